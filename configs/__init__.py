@@ -1,0 +1,1 @@
+"""The packaged YAML configs. Installed as starris_torch.configs."""

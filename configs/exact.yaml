@@ -1,0 +1,17 @@
+# The paper's scenario, designed for the rate that the channel really delivers.
+format_version: 1
+base: paper
+
+design:
+  sinr: exact
+
+network:
+  width: 128
+  depth: 2
+
+training:
+  steps: 14000
+  batch_size: 64
+  learning_rate: 0.003
+  validation_cases: 48
+  test_cases: 192

@@ -1,0 +1,89 @@
+# The paper's scenario. Every other config starts from this one and lists only what it changes.
+# "stated" values are the paper's; "assumed" ones are ours, where the paper gives none.
+format_version: 1
+seed: 0
+
+bs:
+  antennas: 64                    # stated
+  position_m: [0, 0]              # stated
+  correlation: finite_angles      # stated model; or exponential, uncorrelated
+  spacing_wavelengths: 0.3        # assumed
+  coefficient: 0.5                # of the exponential model
+
+surface:
+  rows: 8                         # stated: 64 elements
+  columns: 8
+  spacing_wavelengths: 0.25       # stated
+  element_area_m2: null           # stated: null is the spacing squared
+  position_m: [50, 10]            # stated
+  height_m: 0                     # above the users; sets their elevation, not their path loss
+  correlation: isotropic          # stated; or exponential, uncorrelated
+  coefficient: 0.5                # of the exponential model
+
+users:
+  transmit: 2                     # stated: four users in all
+  reflect: 2
+  line_length_m: 20               # stated: each side's users stand on a line, half of this away
+  surface_spread_deg: null        # a number gives each user its own R_ris,k (local scattering)
+  bs_spread_deg: null             # likewise R_bs,k
+
+link:
+  snr_db: 60                      # assumed: total downlink power over noise power
+  direct: true                    # false blocks the direct links
+  direct_loss_db: 15              # stated
+  pilot_power_dbm: 20             # assumed; per user
+  pilot_length: null              # assumed: null is one symbol per user
+  coherence_length: 400           # assumed
+  wavelength_m: 1                 # assumed
+  path_loss_exponent: 2           # assumed; a link's gain is area * distance^-exponent
+  bandwidth_hz: 200000            # stated
+  noise_density_dbm_per_hz: -174  # stated
+
+# Random cases for `train` and `sample`: uniform in [low, high]. One number fixes the value.
+cases:
+  users_per_side: [0, 4]          # for `train`; `sample` uses users.transmit and users.reflect
+  x_m: [40, 60]
+  transmit_y_m: [15, 25]
+  reflect_y_m: [-5, 5]
+  snr_db: [45, 75]
+  direct_loss_db: [15, 40]
+  pilot_power_dbm: [-60, 20]
+
+# What `train`, `solve` and `compare` design for, unless a flag says otherwise.
+design:
+  sinr: paper                     # or exact
+  protocol: es                    # or ms, ts
+  coupled: false
+  phase_bits: null                # null is continuous
+  objective: sum                  # or min, proportional
+  weights: null                   # one per user, for sum
+  optimize_power: false
+
+network:
+  width: 64
+  depth: 1                        # rounds in which users see each other
+
+training:
+  steps: 12000
+  batch_size: 128                 # for each process
+  learning_rate: 0.004            # the peak, after a warm-up and before a cosine decay
+  validate_every: 500             # steps
+  checkpoint_every: 250           # steps
+  validation_cases: 96
+  test_cases: 384                 # unseen cases of the closing comparison
+  held_out_fraction: 0.2          # of a statistics file: half to validate, half to test
+  accelerator: cpu                # or cuda, mps, auto
+  devices: 1                      # processes on each machine
+  nodes: 1                        # machines
+  precision: float32              # or float64
+
+# What `reproduce` varies. Each figure's config sets the keys that it uses.
+sweep:
+  elements_per_row: [8]           # of square surfaces
+  antennas: [64]
+  spacings_wavelengths: []        # shown beside surface.spacing_wavelengths
+  snr_db: [60]
+  pilot_power_dbm: [20]
+  starts: 5
+  draws: 4000                     # for each Monte Carlo marker
+  blocks: 32                      # for each ON/OFF point

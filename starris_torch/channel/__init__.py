@@ -1,0 +1,1 @@
+"""What is known: statistics, correlation models and scenarios."""

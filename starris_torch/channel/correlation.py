@@ -1,0 +1,194 @@
+"""Correlation models, and the geometry that they assume.
+
+Azimuth is measured from the x axis towards y, and elevation from the horizontal towards z.
+A linear array lies along y, so azimuth 0 is its broadside. A planar array lies in the x-z plane
+and is numbered row by row: columns step along x, rows along z. A path along the unit vector k,
+pointing away from the array, has the response a = exp(+j 2π u·k) at positions u in wavelengths.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from starris_torch import limits
+from starris_torch.channel.matrices import GridCorrelation, expand_offsets
+from starris_torch.errors import InputError, check_count
+from starris_torch.tensors import as_numbers, chunks
+
+
+def linear_array(antennas: int, spacing_wavelengths: float = 0.5) -> Tensor:
+    """Positions `[antennas, 3]` in wavelengths, along the y axis."""
+    check_count("antennas", antennas, 1, limits.DENSE_ELEMENTS)
+    positions = torch.zeros(antennas, 3, dtype=torch.float64)
+    positions[:, 1] = _steps(0, antennas) * _spacing(spacing_wavelengths)
+    return positions
+
+
+def planar_array(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
+    """Positions `[rows · columns, 3]` in wavelengths, in the x-z plane, row by row."""
+    _check_grid(rows, columns)
+    z, x = torch.meshgrid(_steps(0, rows), _steps(0, columns), indexing="ij")
+    return torch.stack((x, torch.zeros_like(x), z), -1).view(-1, 3) * _spacing(spacing_wavelengths)
+
+
+def uncorrelated(size: int) -> Tensor:
+    """The identity."""
+    check_count("size", size, 1, limits.DENSE_ELEMENTS)
+    return torch.eye(size, dtype=torch.float64)
+
+
+def exponential(size: int, coefficient: complex) -> Tensor:
+    """R[m, n] = r^(m − n) for m ≥ n, and its conjugate above the diagonal; |r| ≤ 1."""
+    check_count("size", size, 1, limits.DENSE_ELEMENTS)
+    if not abs(coefficient) <= 1:
+        raise InputError(f"coefficient must have magnitude at most 1, not {coefficient}")
+    offsets = _offsets(size)
+    turn = math.atan2(coefficient.imag, coefficient.real)
+    by_offset = abs(coefficient) ** offsets.abs() * _phasor(turn * offsets)
+    return expand_offsets((by_offset if coefficient.imag else by_offset.real)[None])
+
+
+def isotropic(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
+    """R[m, n] = sinc(2 ‖u_m − u_n‖): a planar array in isotropic scattering."""
+    _check_grid(rows, columns)
+    return isotropic_grid(rows, columns, spacing_wavelengths).matrix
+
+
+def isotropic_grid(rows: int, columns: int, spacing_wavelengths: float) -> GridCorrelation:
+    distance = torch.hypot(_offsets(rows)[:, None], _offsets(columns))
+    return GridCorrelation(torch.sinc(2 * _spacing(spacing_wavelengths) * distance))
+
+
+def exponential_grid(rows: int, columns: int, coefficient: float) -> GridCorrelation:
+    """The exponential model along both axes; coefficient 0 is an uncorrelated surface."""
+    return GridCorrelation(coefficient ** (_offsets(rows).abs()[:, None] + _offsets(columns).abs()))
+
+
+def finite_angles(antennas: int, spacing_wavelengths: float = 0.3) -> Tensor:
+    """The paper's R_bs: M/2 equally strong paths (rounded down), evenly spread in angle."""
+    positions = linear_array(antennas, spacing_wavelengths)
+    paths = max(1, antennas // 2)
+    azimuth_deg = 90 - 180 * _steps(0, paths) / paths
+    return from_paths(positions, torch.full_like(azimuth_deg, 1 / paths), azimuth_deg)
+
+
+def from_paths(positions: Any, gain: Any, azimuth_deg: Any, elevation_deg: Any = 0.0) -> Tensor:
+    """Σ p·a·aᴴ over paths of linear gain p, for `positions` `[n, 3]` in wavelengths.
+
+    This is R_bs, R_bs,k or R_ris,k. R_ris is E[GᴴG], the conjugate of this sum.
+    """
+    places = as_numbers("positions", positions)
+    if places.ndim != 2 or places.shape[1] != 3:
+        raise InputError(f"positions has shape {tuple(places.shape)}, but must be (elements, 3)")
+    limits.check_dense("the correlation", len(places))
+    power, azimuth, elevation = _broadcast(
+        gain=gain, azimuth_deg=azimuth_deg, elevation_deg=elevation_deg
+    )
+    if (power < 0).any():
+        raise InputError("a path's gain is negative (decibels?); give linear gains, 10^(dB/10)")
+    azimuth, elevation = azimuth.flatten().deg2rad(), elevation.flatten().deg2rad()
+    direction = torch.stack(
+        (elevation.cos() * azimuth.cos(), elevation.cos() * azimuth.sin(), elevation.sin())
+    )
+    response = _phasor(2 * math.pi * places @ direction)
+    return (response * power.flatten()) @ response.mH
+
+
+def from_samples(samples: Any) -> Tensor:
+    """The mean of h·hᴴ over zero-mean channel vectors `[..., draws, n]`, one to a row."""
+    vectors = as_numbers("samples", samples, allow_complex=True)
+    if vectors.ndim < 2 or not vectors.numel():
+        raise InputError(f"samples has shape {tuple(vectors.shape)}, but must be (draws, size)")
+    limits.check_dense("the correlation (samples are rows)", vectors.shape[-1])
+    return vectors.mT @ vectors.conj() / vectors.shape[-2]
+
+
+def local_scattering_linear(
+    antennas: int, azimuth_deg: Any, spread_deg: float, spacing_wavelengths: float = 0.5
+) -> Tensor:
+    """E[a·aᴴ] of a linear array, `[..., M, M]`, for a Gaussian azimuth of that deviation."""
+    check_count("antennas", antennas, 1, limits.DENSE_ELEMENTS)
+    slopes = 2 * math.pi * _spacing(spacing_wavelengths) * _offsets(antennas)
+    deviations, weights = _gaussian_rule(spread_deg, float(slopes[-1]))
+    azimuth = as_numbers("azimuth_deg", azimuth_deg).deg2rad()
+    by_offset = torch.empty(azimuth.numel(), 1, len(slopes), dtype=torch.complex128)
+    for part in chunks(len(by_offset), len(slopes) * len(weights)):
+        sines = (azimuth.flatten()[part, None, None] + deviations).sin()
+        by_offset[part, 0] = _mean_phasor(slopes[:, None] * sines, weights)
+    return expand_offsets(by_offset).view(*azimuth.shape, antennas, antennas)
+
+
+def local_scattering_planar(
+    rows: int,
+    columns: int,
+    azimuth_deg: Any,
+    elevation_deg: Any,
+    spread_deg: float,
+    spacing_wavelengths: float = 0.5,
+) -> Tensor:
+    """E[a·aᴴ] of a planar array, `[..., N, N]`, for independent Gaussian azimuth and elevation."""
+    _check_grid(rows, columns)
+    step = 2 * math.pi * _spacing(spacing_wavelengths)
+    deviations, weights = _gaussian_rule(spread_deg, step * math.hypot(rows - 1, columns - 1))
+    azimuth, elevation = _broadcast(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
+    azimuths = azimuth.deg2rad().reshape(-1, 1, 1, 1) + deviations
+    elevations = elevation.deg2rad().reshape(-1, 1, 1) + deviations
+    half = torch.empty(len(azimuths), 2 * rows - 1, columns, dtype=torch.complex128)
+    for part in chunks(len(half), columns * len(weights) ** 2):
+        reach = step * _steps(0, columns)[:, None] * elevations[part].cos()
+        across = _mean_phasor(reach[..., None] * azimuths[part].cos(), weights)
+        down = _phasor(step * _offsets(rows)[:, None] * elevations[part].sin()) * weights
+        half[part] = down @ across.mT
+    # The opposite offset has the conjugate value, and offset zero is 1 but for rounding.
+    half[:, rows - 1, 0] = 1
+    by_offset = torch.cat((half[..., 1:].flip(-2, -1).conj(), half), -1)
+    return expand_offsets(by_offset).view(*azimuth.shape, rows * columns, rows * columns)
+
+
+def _gaussian_rule(spread_deg: float, steepest: float) -> tuple[Tensor, Tensor]:
+    """Trapezoid nodes over ±6σ, close enough for a phase that turns `steepest` per radian."""
+    if not 0 <= spread_deg <= 180:
+        raise InputError(f"spread_deg must be from 0 to 180, not {spread_deg}")
+    spread = math.radians(spread_deg)
+    half = math.ceil(6 * (1.2 * steepest * spread + 7 + 4 * spread) / (2 * math.pi))
+    nodes = torch.linspace(-6, 6, 2 * half + 1, dtype=torch.float64)
+    return spread * nodes, torch.softmax(-nodes.square() / 2, 0)
+
+
+def _phasor(angle: Tensor) -> Tensor:
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def _mean_phasor(angle: Tensor, weights: Tensor) -> Tensor:
+    return torch.complex(angle.cos() @ weights, angle.sin() @ weights)
+
+
+def _steps(start: int, stop: int) -> Tensor:
+    return torch.arange(start, stop, dtype=torch.float64)
+
+
+def _offsets(count: int) -> Tensor:
+    return _steps(1 - count, count)
+
+
+def _spacing(spacing_wavelengths: float) -> float:
+    if not 0 < spacing_wavelengths < math.inf:
+        raise InputError(f"spacing_wavelengths must be positive, not {spacing_wavelengths}")
+    return spacing_wavelengths
+
+
+def _check_grid(rows: int, columns: int) -> None:
+    check_count("rows", rows, 1)
+    check_count("columns", columns, 1)
+    limits.check_dense("the correlation", rows * columns)
+
+
+def _broadcast(**named: Any) -> tuple[Tensor, ...]:
+    values = [as_numbers(name, value) for name, value in named.items()]
+    try:
+        return tuple(torch.broadcast_tensors(*values))
+    except RuntimeError:
+        shapes = ", ".join(f"{n} {tuple(v.shape)}" for n, v in zip(named, values, strict=True))
+        raise InputError(f"the shapes do not match: {shapes}") from None

@@ -1,0 +1,171 @@
+"""From a config's geometry to statistics: its nominal case, and random ones."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from starris_torch import limits
+from starris_torch.channel import correlation
+from starris_torch.channel.matrices import Correlation
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import InputError, check_count
+from starris_torch.settings import BaseStation, Config, Surface
+
+
+def from_decibels(decibels: Tensor | float) -> Tensor:
+    return 10 ** (torch.as_tensor(decibels, dtype=torch.float64) / 10)
+
+
+def watts(power_dbm: Tensor | float) -> Tensor:
+    return from_decibels(power_dbm - 30)
+
+
+def nominal_case(config: Config) -> StatisticalCSI:
+    """Users evenly spaced on one line each side of the surface; a lone user is in the middle."""
+    x, y = config.surface.position_m
+    half = config.users.line_length_m / 2
+    places = [
+        (x + half * (2 * index / (count - 1) - 1 if count > 1 else 0), y + half * sign)
+        for count, sign in ((config.users.transmit, 1), (config.users.reflect, -1))
+        for index in range(count)
+    ]
+    link = config.link
+    return _statistics(
+        config,
+        "t" * config.users.transmit + "r" * config.users.reflect,
+        torch.tensor(places, dtype=torch.float64),
+        *torch.tensor(
+            [link.snr_db, link.direct_loss_db, link.pilot_power_dbm], dtype=torch.float64
+        ),
+    )
+
+
+def random_cases(
+    config: Config, count: int, users: tuple[int, int], generator: torch.Generator
+) -> StatisticalCSI:
+    """`count` cases from `config.cases`, with (transmit, reflect) users."""
+    check_count("count", count, 1)
+    entries = sum(users) * max(2, *_per_user_sizes(config).values(), 1) ** 2
+    limits.check_array(f"{count:,} cases", count * entries)
+
+    def uniform(bounds: tuple[float, float], *shape: int) -> Tensor:
+        draws = torch.rand(count, *shape, dtype=torch.float64, generator=generator)
+        return bounds[0] + (bounds[1] - bounds[0]) * draws
+
+    cases = config.cases
+    x = uniform(cases.x_m, sum(users))
+    y = torch.cat((uniform(cases.transmit_y_m, users[0]), uniform(cases.reflect_y_m, users[1])), 1)
+    return _statistics(
+        config,
+        "t" * users[0] + "r" * users[1],
+        torch.stack((x, y), -1),
+        uniform(cases.snr_db),
+        uniform(cases.direct_loss_db),
+        uniform(cases.pilot_power_dbm),
+    )
+
+
+def user_patterns(config: Config) -> list[tuple[int, int]]:
+    """Every (transmit, reflect) count that training draws from."""
+    least, most = config.cases.users_per_side
+    counts = range(least, most + 1)
+    return [(transmit, reflect) for transmit in counts for reflect in counts if transmit + reflect]
+
+
+def element_area_m2(config: Config) -> float:
+    pitch_m = config.surface.spacing_wavelengths * config.link.wavelength_m
+    return config.surface.element_area_m2 or pitch_m**2
+
+
+def _statistics(
+    config: Config,
+    side: str,
+    places_m: Tensor,
+    snr_db: Tensor,
+    direct_loss_db: Tensor,
+    pilot_power_dbm: Tensor,
+) -> StatisticalCSI:
+    link, surface = config.link, config.surface
+    bs_m, surface_m = torch.tensor([config.bs.position_m, surface.position_m], dtype=torch.float64)
+    from_bs, from_surface = places_m - bs_m, places_m - surface_m
+
+    def gain(offset_m: Tensor) -> Tensor:
+        distance_m = offset_m.norm(dim=-1)
+        if (distance_m == 0).any():
+            raise InputError("bs.position_m, surface.position_m and the users must not coincide")
+        return element_area_m2(config) * distance_m.pow(-link.path_loss_exponent)
+
+    noise_w = watts(link.noise_density_dbm_per_hz) * link.bandwidth_hz
+    return StatisticalCSI(
+        R_bs=_array_correlation(config.bs),
+        R_ris=_surface_correlation(surface),
+        side=side,
+        gain_direct=gain(from_bs) * from_decibels(-direct_loss_db)[..., None] * link.direct,
+        gain_cascade=gain(surface_m - bs_m) * gain(from_surface),
+        noise_power_w=noise_w,
+        pilot_power_w=watts(pilot_power_dbm),
+        downlink_power_w=noise_w * from_decibels(snr_db),
+        pilot_length=link.pilot_length or len(side),
+        coherence_length=link.coherence_length,
+        surface_shape=(surface.rows, surface.columns),
+        **_per_user_correlations(config, from_bs, from_surface),
+    )
+
+
+def _per_user_sizes(config: Config) -> dict[str, int]:
+    sizes = {}
+    if config.users.surface_spread_deg is not None:
+        sizes["R_ris_users"] = config.surface.rows * config.surface.columns
+    if config.users.bs_spread_deg is not None:
+        sizes["R_bs_users"] = config.bs.antennas
+    return sizes
+
+
+def _per_user_correlations(
+    config: Config, from_bs: Tensor, from_surface: Tensor
+) -> dict[str, Correlation]:
+    for name, size in _per_user_sizes(config).items():
+        limits.check_per_user(name, from_bs.shape[-2], size)
+    users, surface, matrices = config.users, config.surface, {}
+    if users.surface_spread_deg is not None:
+        matrices["R_ris_users"] = correlation.local_scattering_planar(
+            surface.rows,
+            surface.columns,
+            _azimuth_deg(from_surface),
+            torch.atan(-surface.height_m / from_surface.norm(dim=-1)).rad2deg(),
+            users.surface_spread_deg,
+            surface.spacing_wavelengths,
+        )
+    if users.bs_spread_deg is not None:
+        matrices["R_bs_users"] = correlation.local_scattering_linear(
+            config.bs.antennas,
+            _azimuth_deg(from_bs),
+            users.bs_spread_deg,
+            config.bs.spacing_wavelengths,
+        )
+    return {name: Correlation(matrix) for name, matrix in matrices.items()}
+
+
+def _azimuth_deg(offset: Tensor) -> Tensor:
+    return torch.atan2(offset[..., 1], offset[..., 0]).rad2deg()
+
+
+# Cached so that every training batch shares one eigendecomposition.
+@lru_cache(maxsize=2)
+def _array_correlation(bs: BaseStation) -> Correlation:
+    if bs.correlation == "finite_angles":
+        return Correlation(correlation.finite_angles(bs.antennas, bs.spacing_wavelengths))
+    return Correlation(correlation.exponential(bs.antennas, _coefficient(bs)))
+
+
+@lru_cache(maxsize=2)
+def _surface_correlation(surface: Surface) -> Correlation:
+    grid = (surface.rows, surface.columns)
+    if surface.correlation == "isotropic":
+        return correlation.isotropic_grid(*grid, surface.spacing_wavelengths)
+    return correlation.exponential_grid(*grid, _coefficient(surface))
+
+
+def _coefficient(array: BaseStation | Surface) -> float:
+    return array.coefficient if array.correlation == "exponential" else 0.0

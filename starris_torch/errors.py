@@ -1,0 +1,48 @@
+"""The errors and the warning that the library raises on purpose."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file or key, the cause and the mend."""
+
+
+class TrainingError(RuntimeError):
+    """Training could not go on. The run's last good checkpoint is kept."""
+
+
+class OutOfRangeWarning(UserWarning):
+    """A network was given statistics unlike those it was trained on."""
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Put the name of a file or key in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The nearest of `choices` as a question, or else all of them."""
+    known = list(choices)
+    close = difflib.get_close_matches(word, known, n=1)
+    return f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    known = list(choices)
+    if value not in known:
+        raise InputError(f"{name} cannot be {value!r}; {suggestion(str(value), known)}")
+
+
+def check_count(name: str, value: object, least: int, most: int | None = None) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    count = value.__index__()
+    if count < least or (most is not None and count > most):
+        allowed = f"at least {least}" if most is None else f"from {least} to {most}"
+        raise InputError(f"{name} must be {allowed}, not {count}")

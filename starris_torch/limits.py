@@ -1,0 +1,76 @@
+"""The largest problems accepted. Every check runs on sizes, before anything is allocated."""
+
+import math
+from collections.abc import Sequence
+
+from starris_torch.errors import InputError
+
+ANTENNAS = 2048
+USERS = 256
+GRID_ELEMENTS = 512 * 512
+DENSE_ELEMENTS = 4096
+EXACT_ELEMENTS = 2048
+PER_USER_ENTRIES = 2**24
+ARRAY_ENTRIES = 2**27
+STARTS = 1024
+PHASE_BITS = 8
+SEED = 2**63 - 1
+
+
+def _at_most(what: str, size: int, limit: int, mend: str) -> None:
+    if size > limit:
+        raise InputError(f"{what} is {size:,}, past the limit of {limit:,}; {mend}")
+
+
+def check_system(antennas: int, elements: int, users: int) -> None:
+    _at_most("the number of antennas (R_bs, bs.antennas)", antennas, ANTENNAS, "use fewer")
+    _at_most("the number of users (side, users.transmit + reflect)", users, USERS, "use fewer")
+    _at_most(
+        "the number of elements (surface.rows × surface.columns)",
+        elements,
+        GRID_ELEMENTS,
+        "use a smaller surface",
+    )
+
+
+def check_dense(name: str, size: int) -> None:
+    _at_most(
+        f"the side of {name} as a full matrix",
+        size,
+        DENSE_ELEMENTS,
+        "larger surfaces need a config's regular grid and the paper form",
+    )
+
+
+def check_per_user(name: str, users: int, size: int) -> None:
+    _at_most(
+        f"the size of {name} ({users} × {size} × {size})",
+        users * size * size,
+        PER_USER_ENTRIES,
+        "use shared correlations or a smaller system",
+    )
+
+
+def exact_fits(elements: int) -> bool:
+    return elements <= EXACT_ELEMENTS
+
+
+def check_exact(elements: int, purpose: str = "the exact form") -> None:
+    _at_most(
+        f"the number of elements for {purpose}",
+        elements,
+        EXACT_ELEMENTS,
+        "use the paper form or a smaller surface",
+    )
+
+
+def check_array(name: str, entries: int) -> None:
+    _at_most(f"the number of entries in {name}", entries, ARRAY_ENTRIES, "use fewer cases at once")
+
+
+def check_stored(name: str, shape: Sequence[int]) -> None:
+    """Check a file's variable from its header, before it is read."""
+    sizes = sorted(shape)
+    if name.lower().startswith("r_") and len(sizes) > 1:
+        check_dense(name, sizes[-2])
+    check_array(name, math.prod(sizes))
