@@ -1,0 +1,1 @@
+"""What a design earns: closed forms, their gradients and simulation."""

@@ -1,0 +1,1 @@
+"""What is chosen: designs and the sets that they must lie in."""
