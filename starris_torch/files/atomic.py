@@ -1,0 +1,64 @@
+"""Writing files so that a reader sees the old one or the new one, never a part."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from starris_torch.errors import InputError
+
+PARTIAL_SUFFIX = ".partial"
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only if the block ends without an error."""
+    path = Path(os.path.realpath(path))
+    partial = path.with_name(f".{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("w+b") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise _unwritable(path, error) from None
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_file(path) as file:
+        file.write(text.encode())
+
+
+def check_writable_folder(folder: Path) -> None:
+    """Fail now if files could not be made in `folder`, without making it."""
+    try:
+        nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+        if not nearest.is_dir():
+            raise InputError(f"{folder}: cannot be written, since {nearest} is a file")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
+def check_writable(path: Path, suffixes: tuple[str, ...]) -> None:
+    """Fail now if `path` is of the wrong kind, or could not be written."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: unknown kind of file; end its name in {' or '.join(suffixes)}")
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: exists and is not a file; choose another name")
+    except OSError as error:
+        raise _unwritable(path, error) from None
+    check_writable_folder(path.parent)
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot be written ({error.strerror}); choose another place")

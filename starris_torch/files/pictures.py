@@ -1,0 +1,50 @@
+"""Pictures, drawn without pyplot so that no global backend or figure list is touched."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps, rc_context
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from starris_torch.files.atomic import atomic_file
+from starris_torch.surface.design import Design
+from starris_torch.surface.planes import TURN, wrapped
+
+
+def surface_figure(design: Design, shape: tuple[int, int] | None) -> Figure:
+    """Amplitude and phase over the surface, for both sides of one design."""
+    shape = shape or (1, design.num_elements)
+    amplitude = design.amplitude.detach().cpu().numpy().reshape(2, *shape)
+    phase = wrapped(design.phase.detach()).cpu().numpy().reshape(2, *shape)
+    figure = Figure(figsize=(6.4, 5.4), layout="constrained")
+    grid = figure.subplots(2, 2, sharex=True, sharey=True)
+    # A side that an element does not serve has no phase worth showing.
+    shown_phase = np.ma.masked_where(amplitude < 1e-3, phase)
+    rows = (
+        ("amplitude", amplitude, colormaps["viridis"], 1.0),
+        ("phase (rad)", shown_phase, colormaps["twilight"].with_extremes(bad="#8fbf8f"), TURN),
+    )
+    for panels, (label, values, colours, top) in zip(grid, rows, strict=True):
+        for panel, side, picture in zip(panels, ("transmit", "reflect"), values, strict=True):
+            image = panel.imshow(
+                picture, cmap=colours, vmin=0, vmax=top, origin="lower", aspect="auto"
+            )
+            panel.set(title=f"{side} {label.split()[0]}", xlabel="column", ylabel="row")
+            panel.label_outer()
+            for axis in (panel.xaxis, panel.yaxis):
+                axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        bar = figure.colorbar(image, ax=panels, label=label)
+    bar.set_ticks([0, math.pi, TURN], labels=["0", "π", "2π"])
+    if shown_phase.mask.any():
+        bar.set_label("phase (rad); green is off")
+    return figure
+
+
+def save_figure(path: Path, figure: Figure) -> None:
+    kind = path.suffix.lower().removeprefix(".")
+    metadata = {"CreationDate": None} if kind == "pdf" else None
+    # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
+    with rc_context({"pdf.fonttype": 42}), atomic_file(path) as file:
+        figure.savefig(file, format=kind, dpi=160, metadata=metadata)

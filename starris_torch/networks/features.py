@@ -1,0 +1,91 @@
+"""What a network sees of the statistics. Nothing here depends on the order of the users."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.matrices import Correlation
+from starris_torch.channel.scaling import scaled
+from starris_torch.channel.statistics import StatisticalCSI, correlations, membership
+from starris_torch.surface.planes import from_complex
+
+# What each of a user's features describes, for warnings; None is never out of range.
+FEATURE_SOURCES = (
+    "gain_direct (or the downlink power)",
+    "gain_cascade (or the downlink power)",
+    "gain_direct (or the pilot power)",
+    "gain_cascade (or the pilot power)",
+    None,
+    "R_bs",
+    "R_ris",
+    "R_bs_users",
+    "R_bs_users",
+    "R_ris_users",
+    None,
+    "the number of users",
+    "the number of users",
+)
+# Ratios far below 1 all mean "lost in the noise", and a blocked link must stay finite.
+_FLOOR = 1e-3
+_STRONG_PILOT = 1e4
+
+
+class Features(NamedTuple):
+    """Scalars `[cases, K, F]`, and for per-user surfaces, signatures `[cases, K, 2, 2, N]`.
+
+    A user's signatures are the middle columns of its R_ris,k and of R_ris, as planes. They hold
+    the phase profile of the arriving wave and how fast it decorrelates.
+    """
+
+    scalars: Tensor
+    signatures: Tensor | None
+
+
+def features_of(csi: StatisticalCSI) -> Features:
+    units, matrices = scaled(csi), correlations(csi)
+    array, surface = matrices["R_bs"], matrices["R_ris"]
+    direct = units.direct * csi.num_antennas
+    cascade = units.cascade * (csi.num_antennas * csi.num_elements)
+    member = membership(csi.side)
+    own_side = member.sum(-1) @ member
+    own_array, own_surface = matrices.get("R_bs_users"), matrices.get("R_ris_users")
+    shared_array, shared_surface = array.concentration[..., None], surface.concentration[..., None]
+    columns = (
+        (direct / units.noise + _FLOOR).log(),
+        (cascade / units.noise + _FLOOR).log(),
+        (direct / units.pilot_noise + _FLOOR).clamp_max(_STRONG_PILOT * csi.num_antennas).log(),
+        (cascade / units.pilot_noise + _FLOOR).clamp_max(_STRONG_PILOT * csi.num_antennas).log(),
+        cascade / (direct + cascade).clamp_min(math.ulp(0.0)),
+        shared_array,
+        shared_surface,
+        shared_array if own_array is None else own_array.concentration,
+        shared_array if own_array is None else _alignment(own_array, array),
+        shared_surface if own_surface is None else own_surface.concentration,
+        member[0],
+        own_side.log(),
+        (1 + csi.num_users - own_side).log(),
+    )
+    shape = (csi.num_cases, csi.num_users)
+    scalars = torch.stack([column.expand(shape) for column in columns], -1)
+    if own_surface is None:
+        return Features(scalars, None)
+    middle = _middle_element(csi)
+    own = own_surface.column(middle).to(torch.complex128)
+    common = surface.column(middle).to(torch.complex128)[..., None, :].expand_as(own)
+    return Features(
+        scalars, from_complex(torch.stack((own, common), -2)).expand(*shape, -1, -1, -1)
+    )
+
+
+def _alignment(users: Correlation, array: Correlation) -> Tensor:
+    """log(1 + tr(R_k R) / n) for unit diagonals: how much of a user's energy R shares."""
+    overlap = (users.unit * array.unit[..., None, :, :].conj()).sum((-2, -1)).real
+    return (overlap.clamp_min(0) / array.size).log1p()
+
+
+def _middle_element(csi: StatisticalCSI) -> int:
+    """The centre of a square surface. It rests on N alone, since files need not give a shape."""
+    side = math.isqrt(csi.num_elements)
+    return side // 2 * (side + 1)

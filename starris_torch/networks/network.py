@@ -1,0 +1,203 @@
+"""DesignNetwork: from statistics to a feasible design in one pass."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from starris_torch.channel.statistics import StatisticalCSI, cases_of, correlations, membership
+from starris_torch.errors import InputError, OutOfRangeWarning
+from starris_torch.goal import Goal
+from starris_torch.networks.features import FEATURE_SOURCES, Features, features_of
+from starris_torch.surface import planes as pl
+from starris_torch.surface.design import Design, design_from_planes, joined
+from starris_torch.surface.shares import default_time_share, served_together
+from starris_torch.tensors import chunks, generator
+
+# A feature may pass the ends of its training range by this share of it before a warning.
+_MARGIN, _LEAST_MARGIN = 0.1, 0.02
+
+
+@dataclass(frozen=True)
+class NetworkSpec:
+    """All that is needed to rebuild a network, and to know what it may be given."""
+
+    antennas: int
+    elements: int
+    surface_shape: tuple[int, int] | None
+    reads_users_correlations: bool
+    width: int
+    depth: int
+    goal: Goal
+
+
+class _Exchange(nn.Module):
+    """Updates each user from its own state and the mean states of its side and the other."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.own = nn.Linear(width, width)
+        self.sides = nn.Linear(2 * width, 2 * width)
+        self.update = nn.Linear(width, width)
+
+    def forward(self, users: Tensor, pool: Tensor, member: Tensor) -> Tensor:
+        context = self.sides((pool @ users).flatten(1)).unflatten(1, (2, -1))
+        hidden = nn.functional.silu(self.own(users) + member.T @ context)
+        return users + self.update(hidden)  # type: ignore[no-any-return]
+
+
+class DesignNetwork(nn.Module):
+    """StatisticalCSI -> Design, for one array and surface and any number of users on each side.
+
+    Users are encoded one by one, see each other only through means over a side, and are pooled,
+    so their order does not matter. With per-user correlations each user also adds a beam: its
+    own phase profile, undone and then shaped by the network. The output layer is the
+    projection onto the feasible set.
+    """
+
+    centre: Tensor
+    spread: Tensor
+    seen: Tensor
+
+    def __init__(self, spec: NetworkSpec, seed: int = 0) -> None:
+        super().__init__()
+        self.spec = spec
+        # Training lowers this at first, to ease into a discrete set.
+        self.hardness = 1.0
+        self._constraint = spec.goal.constraint()
+        count, width, elements = len(FEATURE_SOURCES), spec.width, spec.elements
+        self.register_buffer("centre", torch.zeros(count))
+        self.register_buffer("spread", torch.ones(count))
+        self.register_buffer("seen", torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, count))
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.set_state(generator(seed).get_state())
+            self.embed = nn.Linear(count, width)
+            self.encode = nn.Linear(width, width)
+            self.exchanges = nn.ModuleList(_Exchange(width) for _ in range(spec.depth))
+            self.decode = nn.Sequential(
+                nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
+            )
+            self.surface = nn.Linear(width, 4 * elements)
+            if spec.reads_users_correlations:
+                self.read = nn.Linear(4 * elements, width, bias=False)
+                self.beam = nn.Sequential(
+                    nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, 2 * elements)
+                )
+            if spec.goal.weights:
+                self.weigh = nn.Linear(1, width, bias=False)
+            if spec.goal.optimize_power:
+                self.power = nn.Linear(width, 1)
+            if spec.goal.protocol == "ts" and spec.goal.objective == "min":
+                self.time = nn.Linear(width, 2)
+        with torch.no_grad():
+            # Start near a mirror: at random phases the gradient of the rate is all but zero.
+            self.surface.bias.view(2, 2, -1)[:, 0] += 0.5
+            if self._constraint.coupled:
+                self.surface.bias.view(2, 2, -1)[1] = self.surface.bias.view(2, 2, -1)[1].flip(0)
+
+    @torch.no_grad()
+    def calibrate(self, batches: Iterable[StatisticalCSI]) -> None:
+        """Standardise the inputs on these cases, and remember their range."""
+        values = torch.cat([features_of(batch).scalars.flatten(0, 1) for batch in batches])
+        low, high = values.aminmax(dim=0)
+        margin = (_MARGIN * (high - low)).clamp_min(_LEAST_MARGIN)
+        self.centre.copy_(values.mean(0))
+        self.spread.copy_(values.std(0, correction=0).clamp_min(0.25))
+        self.seen.copy_(torch.stack((low - margin, high + margin)))
+
+    def forward(self, csi: StatisticalCSI) -> Design:
+        self._check_fit(csi)
+        entries = csi.num_users * max(self.spec.width, 4 * self.spec.elements)
+        design = joined(
+            [self._design(cases_of(csi, part)) for part in chunks(csi.num_cases, entries, 2**22)]
+        )
+        return design if csi.batch_shape else design[0]
+
+    def _design(self, csi: StatisticalCSI) -> Design:
+        scalars, signatures = Features(
+            *(None if part is None else part.to(self.centre) for part in features_of(csi))  # type: ignore[arg-type]
+        )
+        if not self.training:
+            self._warn_if_unseen(scalars)
+        member = membership(csi.side).to(self.centre)
+        pool = member / member.sum(-1, keepdim=True).clamp_min(1)
+        users = self.embed((scalars - self.centre) / self.spread)
+        if signatures is not None:
+            users = users + self.read(signatures.flatten(2))
+        if self.spec.goal.weights:
+            weights = users.new_tensor(self.spec.goal.weights)
+            users = users + self.weigh((weights / weights.mean())[:, None])
+        users = self.encode(nn.functional.silu(users))
+        for exchange in self.exchanges:
+            users = exchange(users, pool, member)
+        summary = self.decode((pool @ users).flatten(1))
+        planes = self.surface(summary).unflatten(1, (2, 2, -1))
+        if signatures is not None:
+            shapes = self.beam(torch.cat((users, summary[:, None].expand_as(users)), -1))
+            beams = pl.as_complex(shapes.unflatten(-1, (2, -1)))
+            beams = pl.from_complex(beams * pl.as_complex(signatures[:, :, 0]).conj())
+            planes = planes + (member @ beams.flatten(2)).view_as(planes)
+        planes = self._constraint.straight_through(planes, self.hardness if self.training else 1.0)
+        return design_from_planes(
+            planes,
+            self._constraint,
+            self._power_share(csi, users),
+            self._time_share(summary, member),
+            self.spec.goal.sinr,
+        )
+
+    def _power_share(self, csi: StatisticalCSI, users: Tensor) -> Tensor | None:
+        if not self.spec.goal.optimize_power:
+            return None
+        together = served_together(csi.side, self.spec.goal.protocol).to(users.device) > 0
+        logits: Tensor = self.power(users).mT.where(together, -torch.inf)
+        return logits.softmax(-1).diagonal(dim1=-2, dim2=-1)
+
+    def _time_share(self, summary: Tensor, member: Tensor) -> Tensor | None:
+        if self.spec.goal.protocol != "ts":
+            return None
+        # The default is already the optimum under `proportional`.
+        if self.spec.goal.objective != "min":
+            return default_time_share(member)
+        logits: Tensor = self.time(summary) + default_time_share(member).log()
+        return logits.softmax(-1)
+
+    def _check_fit(self, csi: StatisticalCSI) -> None:
+        spec = self.spec
+        shapes = (spec.surface_shape, csi.surface_shape)
+        if spec.elements != csi.num_elements or (None not in shapes and shapes[0] != shapes[1]):
+            trained, given = (
+                f"{count} elements" + (f" ({shape[0]}×{shape[1]})" if shape else "")
+                for count, shape in zip((spec.elements, csi.num_elements), shapes, strict=True)
+            )
+            problem = f"a surface of {trained}, but R_ris has {given}"
+        elif spec.antennas != csi.num_antennas:
+            problem = f"an array of {spec.antennas} antennas, but R_bs has {csi.num_antennas}"
+        elif spec.goal.weights and len(spec.goal.weights) != csi.num_users:
+            problem = f"the weights of {len(spec.goal.weights)} users, but side has {csi.num_users}"
+        elif spec.reads_users_correlations != ("R_ris_users" in correlations(csi)):
+            problem = (
+                "per-user correlations, but R_ris_users is missing"
+                if spec.reads_users_correlations
+                else "shared correlations, and cannot read R_ris_users"
+            )
+        else:
+            return
+        raise InputError(f"the network was trained for {problem}; train one for these statistics")
+
+    def _warn_if_unseen(self, scalars: Tensor) -> None:
+        outside = ((scalars < self.seen[0]) | (scalars > self.seen[1])).flatten(0, 1).any(0)
+        names = [name for name, out in zip(FEATURE_SOURCES, outside.tolist(), strict=True) if out]
+        # Without per-user matrices, their features only repeat those of the shared ones.
+        for shared in ("R_bs", "R_ris"):
+            if shared in names:
+                names = [name for name in names if name != f"{shared}_users"]
+        if named := [name for name in dict.fromkeys(names) if name]:
+            warnings.warn(
+                f"outside what the network saw in training: {', '.join(named)}; "
+                "check its designs against a solver, or add --refine",
+                OutOfRangeWarning,
+                stacklevel=2,
+            )

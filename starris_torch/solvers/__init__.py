@@ -1,0 +1,1 @@
+"""From statistics to a design by search."""

@@ -1,0 +1,135 @@
+"""Limited-memory BFGS ascent on a manifold, for many rows at once.
+
+Every pass evaluates each live row once. A row whose trial fails only shortens its own step, so no
+row waits for another's line search, and a row that has converged leaves the batch.
+"""
+
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+from starris_torch.solvers.solution import Climb, Ledger, StopReason
+from starris_torch.tensors import Rows, negligible
+
+MAX_ITERATIONS = 1000
+TOLERANCE = 1e-7
+_MEMORY = 8
+_SUFFICIENT_GAIN = 1e-4
+_SHORTEST_STEP = 1e-8
+# The root mean square change of a coordinate in the first step, and in the longest.
+_FIRST_MOVE, _LONGEST_MOVE = 0.25, 1.0
+
+
+class Landscape(Protocol):
+    def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]: ...
+    def tangent(self, point: Tensor, direction: Tensor) -> Tensor: ...
+    def project(self, point: Tensor) -> Tensor: ...
+    def select(self, rows: Rows) -> Self: ...
+
+
+class _Curvature:
+    """Recent steps S and gradient changes Y, as an inverse Hessian in compact form.
+
+    With R the upper triangle of S Yᵀ, the two-loop recursion is two products with R⁻¹. That
+    inverse is kept directly: dropping the oldest pair deletes its row and column, and a new pair
+    adds a column. The pairs can therefore sit in a ring, and nothing is ever shifted.
+    """
+
+    def __init__(self, gradient: Tensor) -> None:
+        rows, size = gradient.shape
+        self.steps = gradient.new_zeros(rows, _MEMORY, size)
+        self.changes = gradient.new_zeros(rows, _MEMORY, size)
+        self.inverse = gradient.new_zeros(rows, _MEMORY, _MEMORY)
+        self.diagonal = gradient.new_zeros(rows, 1, _MEMORY)
+        self.scale = _FIRST_MOVE * size**0.5 / _norm(gradient)
+
+    def keep(self, rows: Tensor) -> None:
+        for name, value in vars(self).items():
+            vars(self)[name] = value.index_select(0, rows)
+
+    def learn(self, slot: int, step: Tensor, change: Tensor, moved: Tensor) -> None:
+        curvature, length = _dot(step, change), _dot(change, change)
+        usable = moved & (curvature > negligible(step)) & (length > negligible(step))
+        reciprocal = torch.where(usable, 1 / curvature, 0.0)
+        self.steps[:, slot], self.changes[:, slot] = step, change
+        self.inverse[:, slot] = 0
+        self.inverse[:, :, slot] = 0
+        overlaps = change[:, None] @ self.steps.mT
+        self.inverse[:, :, slot] = (self.inverse * overlaps).sum(-1) * -reciprocal[:, None]
+        self.inverse[:, slot, slot] = reciprocal
+        self.diagonal[:, 0, slot] = curvature
+        # Where the objective curves upwards, a longer step is the only lesson.
+        self.scale = torch.where(usable, curvature / length, self.scale * (1 + moved))
+
+    def direction(self, gradient: Tensor) -> Tensor:
+        row = gradient[:, None]
+        first = ((row @ self.steps.mT) * self.inverse).sum(-1)[:, None]
+        rest = torch.baddbmm(row, first, self.changes, alpha=-1).mul_(self.scale[:, None, None])
+        second = ((self.diagonal * first - rest @ self.changes.mT).mT * self.inverse).sum(-2)
+        return rest.baddbmm_(second[:, None], self.steps)[:, 0]
+
+
+def lbfgs(
+    landscape: Landscape,
+    point: Tensor,
+    max_iterations: int = MAX_ITERATIONS,
+    tolerance: float = TOLERANCE,
+) -> Climb:
+    """Climb from feasible points `[rows, D]`, never downhill.
+
+    A row stops when the gains of its recent steps, each weighted half as much as the next, add
+    up to less than `tolerance` times its value.
+    """
+    tolerance = max(tolerance, 2 * torch.finfo(point.dtype).eps)
+    value, gradient = landscape.value_and_gradient(point)
+    gradient = landscape.tangent(point, gradient)
+    ledger, curvature = Ledger(point, value), _Curvature(gradient)
+    length, recent_gain = torch.ones_like(value), torch.zeros_like(value)
+    for iteration in range(max_iterations):
+        direction = curvature.direction(gradient)
+        length = torch.minimum(length, _LONGEST_MOVE * point.shape[1] ** 0.5 / _norm(direction))
+        promised = length * _dot(direction, gradient)
+        trial = landscape.project(torch.addcmul(point, length[:, None], direction))
+        trial_value, trial_gradient = landscape.value_and_gradient(trial)
+        trial_gradient = landscape.tangent(trial, trial_gradient)
+        gain = trial_value - value
+        moved = gain > _SUFFICIENT_GAIN * promised.abs()
+        if not moved.all():
+            stuck = (~moved).nonzero()[:, 0]
+            for new, old in ((trial, point), (trial_value, value), (trial_gradient, gradient)):
+                new[stuck] = old[stuck]
+        curvature.learn(iteration % _MEMORY, trial - point, gradient - trial_gradient, moved)
+        point, value, gradient = trial, trial_value, trial_gradient
+        ledger.record(value)
+
+        length = torch.where(moved, 1.0, length * _shrinkage(gain, promised))
+        recent_gain = recent_gain / 2 + torch.where(moved, gain, promised.abs())
+        converged = recent_gain <= tolerance * value.abs()
+        done = converged | ~(length > _SHORTEST_STEP)
+        if done.any():
+            stop = torch.where(converged, StopReason.CONVERGED.code, StopReason.NO_ASCENT.code)
+            kept = ledger.retire(done, point, stop)
+            point, value, gradient, length, recent_gain = (
+                state.index_select(0, kept)
+                for state in (point, value, gradient, length, recent_gain)
+            )
+            if not len(kept):
+                break
+            landscape = landscape.select(kept)
+            curvature.keep(kept)
+    return ledger.close(point)
+
+
+def _shrinkage(gain: Tensor, promised: Tensor) -> Tensor:
+    """The part of a failed step at which the parabola through it peaks."""
+    return (promised / (2 * (promised - gain))).nan_to_num(0.1).clamp(0.1, 0.5)
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(-1)
+
+
+def _norm(vectors: Tensor) -> Tensor:
+    norm: Tensor = torch.linalg.vector_norm(vectors, dim=-1)
+    return norm.clamp_min(negligible(vectors))
