@@ -1,0 +1,243 @@
+"""The commands' signatures and help. Their bodies load lazily, so that --help is instant."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from starris_torch import __version__
+from starris_torch.cli import options as o
+from starris_torch.errors import InputError, TrainingError
+
+app = typer.Typer(
+    help="Design STAR-RIS surfaces from statistical CSI.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def train(
+    source: Annotated[
+        str | None,
+        Argument(metavar="[CONFIG]", help="A config, or a statistics file. [default: paper]"),
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="[default: runs/CONFIG]")] = None,
+    resume: Annotated[bool, Option("--resume", help="Continue the run in the folder.")] = False,
+    sinr: o.Sinr = None,
+    protocol: o.Protocol = None,
+    phase_bits: o.PhaseBits = None,
+    coupled: o.Coupled = False,
+    objective: o.Objective = None,
+    weights: o.Weights = None,
+    optimize_power: o.OptimizePower = False,
+    changes: o.Changes = None,
+    seed: o.Seed = None,
+    device: o.Device = None,
+    as_json: o.Json = False,
+) -> None:
+    """Train a network, then compare it with the solvers on unseen cases."""
+    settings = o.given_changes(locals())
+    from starris_torch.cli.training import run_train
+
+    run_train(source, out, resume, settings, device, as_json)
+
+
+@app.command()
+def solve(
+    source: o.Input,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save as .npz or .mat.")] = None,
+    export: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="Write a controller's .csv, or a .png or .pdf; repeatable."),
+    ] = None,
+    method: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="auto, pgam, lbfgs, global, network; or a baseline: random, split, reflect, none.",
+        ),
+    ] = "auto",
+    model: o.Model = None,
+    refine: o.Refine = 0,
+    starts: o.Starts = 5,
+    sinr: o.Sinr = None,
+    protocol: o.Protocol = None,
+    phase_bits: o.PhaseBits = None,
+    coupled: o.Coupled = False,
+    objective: o.Objective = None,
+    weights: o.Weights = None,
+    optimize_power: o.OptimizePower = False,
+    elements: Annotated[
+        int | None, Option(metavar="N", help="Elements that transmit (split) or exist (reflect).")
+    ] = None,
+    max_iterations: Annotated[int | None, Option(metavar="N", help="Of each climb.")] = None,
+    tolerance: Annotated[float | None, Option(metavar="GAIN", help="Ends a climb.")] = None,
+    step_growth: Annotated[float, Option(metavar="FACTOR", help="Of PGAM's step.")] = 1.0,
+    changes: o.Changes = None,
+    seed: o.Seed = None,
+    device: o.Device = None,
+    as_json: o.Json = False,
+) -> None:
+    """Design a surface for each case."""
+    settings = o.given_changes(locals())
+    from starris_torch.cli.designing import read_job, run_solve
+
+    run_solve(
+        read_job(source, settings, device, model),
+        out,
+        export or [],
+        as_json,
+        method=method.lower(),
+        refine=refine,
+        starts=starts,
+        elements=elements,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        step_growth=step_growth,
+    )
+
+
+@app.command()
+def evaluate(
+    source: o.Input,
+    design: o.DesignFile,
+    monte_carlo: Annotated[
+        int | None, Option(metavar="DRAWS", help="Also simulate this many blocks.")
+    ] = None,
+    precoder: Annotated[str, Option(metavar="mr|zf|rzf", help="Of the simulation.")] = "mr",
+    sinr: Annotated[
+        str | None, Option(metavar="paper|exact", help="The form that the design was made for.")
+    ] = None,
+    changes: o.Changes = None,
+    seed: o.Seed = None,
+    device: o.Device = None,
+    as_json: o.Json = False,
+) -> None:
+    """Score a design under both closed forms, and by simulation."""
+    settings = o.given_changes(locals())
+    from starris_torch.cli.designing import read_job, run_evaluate
+
+    job = read_job(source, settings, device)
+    run_evaluate(job, design, monte_carlo, precoder.lower(), sinr is not None, as_json)
+
+
+@app.command()
+def compare(
+    source: o.Input,
+    model: o.Model = None,
+    refine: o.Refine = 0,
+    starts: o.Starts = 5,
+    sinr: o.Sinr = None,
+    protocol: o.Protocol = None,
+    phase_bits: o.PhaseBits = None,
+    coupled: o.Coupled = False,
+    objective: o.Objective = None,
+    weights: o.Weights = None,
+    optimize_power: o.OptimizePower = False,
+    changes: o.Changes = None,
+    seed: o.Seed = None,
+    device: o.Device = None,
+    as_json: o.Json = False,
+) -> None:
+    """Tabulate every method that applies: both SEs, and time."""
+    settings = o.given_changes(locals())
+    from starris_torch.cli.designing import read_job, run_compare
+
+    run_compare(read_job(source, settings, device, model), refine, starts, as_json)
+
+
+@app.command()
+def sample(
+    source: Annotated[str, Argument(metavar="CONFIG", help="A packaged name or a .yaml file.")],
+    count: Annotated[int, Option(metavar="B", help="How many cases.")],
+    out: Annotated[Path, Option(metavar="FILE", help="A .npz or .mat file.")],
+    changes: o.Changes = None,
+    seed: o.Seed = None,
+    device: Annotated[str | None, Option(hidden=True)] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Write random cases as a statistics file."""
+    settings = o.given_changes(locals())
+    from starris_torch.cli.writing import run_sample
+
+    run_sample(source, count, out, settings, as_json)
+
+
+@app.command()
+def export(
+    source: o.Input,
+    design: o.DesignFile,
+    out: Annotated[Path, Option(metavar="FILE", help="A .csv, .png or .pdf file.")],
+    case: Annotated[int | None, Option(metavar="I", help="One case of a batch, from 0.")] = None,
+    changes: o.Changes = None,
+    as_json: o.Json = False,
+) -> None:
+    """Write a design as a controller's table, or as a picture."""
+    settings = o.given_changes(locals())
+    from starris_torch.cli.writing import run_export
+
+    run_export(source, design, out, case, settings, as_json)
+
+
+@app.command()
+def reproduce(
+    figures: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[FIGURE]...",
+            help="convergence, elements, antennas, snr, approximation, pilots. [default: all]",
+        ),
+    ] = None,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the figures go.")] = Path("figures"),
+    model: o.Model = None,
+    sinr: o.Sinr = None,
+    changes: o.Changes = None,
+    seed: o.Seed = None,
+    device: o.Device = None,
+    as_json: o.Json = False,
+) -> None:
+    """Redraw the paper's experiments, and two of our own."""
+    settings = o.given_changes(locals())
+    from starris_torch.cli.writing import run_reproduce
+
+    run_reproduce(figures or [], out, model, settings, device, as_json)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit status: 0 success, 1 a failed run, 2 bad input, 130 interrupted."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            app(arguments, prog_name="starris")
+        except (InputError, TrainingError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 1)

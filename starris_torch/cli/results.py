@@ -1,0 +1,111 @@
+"""The results of `solve` and `evaluate`: one plain record for each case, and its tables."""
+
+from statistics import fmean
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.cli.output import print_table
+from starris_torch.rate.loss import forms_that_fit, per_user
+from starris_torch.rate.simulation import Simulation
+from starris_torch.solvers.solution import Solution
+from starris_torch.surface.design import Design, check_sizes
+
+Record = dict[str, Any]
+_CASES_SHOWN = 20
+
+
+@torch.no_grad()
+def case_results(
+    csi: StatisticalCSI,
+    design: Design,
+    solution: Solution | None = None,
+    simulation: Simulation | None = None,
+) -> list[Record]:
+    batch = check_sizes(csi, design)
+    records: list[Record] = [{} for _ in range(batch[0] if batch else 1)]
+
+    def put(values: Tensor | None, key: str, inner: str | None = None) -> None:
+        if values is None:
+            return
+        for record, value in zip(
+            records, (values if batch else values[None]).tolist(), strict=True
+        ):
+            if inner:
+                record.setdefault(key, {})[inner] = value
+            else:
+                record[key] = value
+
+    for form in forms_that_fit(csi):
+        sinr, se, _ = per_user(csi, design, form)
+        put(se.sum(-1), "sum_se", form)
+        put(sinr, "sinr", form)
+        put(se, "user_se", form)
+    if simulation is not None:
+        put(simulation.sum_se, "sum_se", "simulated")
+        put(simulation.sinr, "sinr", "simulated")
+        put(simulation.sum_se_error, "standard_error", "sum_se")
+        put(simulation.sinr_error, "standard_error", "sinr")
+    for name in ("power_share", "time_share"):
+        shares = getattr(design, name)
+        put(None if shares is None else shares.expand(*batch, -1), name)
+    if solution is not None:
+        for name in ("objective", "upper_bound", "iterations"):
+            put(getattr(solution, name), name)
+        reasons = solution.stop_reason if batch else [solution.stop_reason]
+        for record, reason in zip(records, reasons, strict=True):
+            record["stop_reason"] = str(reason)
+    return records
+
+
+def print_results(
+    title: str, csi: StatisticalCSI, records: list[Record], objective: str | None = None
+) -> None:
+    rows = [
+        _case_row(str(index), record, objective)
+        for index, record in enumerate(records[:_CASES_SHOWN])
+    ]
+    if len(records) > 1:
+        means = {
+            f"SE {form}": f"{fmean(r['sum_se'][form] for r in records):.4f}"
+            for form in records[0]["sum_se"]
+        }
+        rows.append(dict.fromkeys(rows[0], "") | {"case": f"mean of {len(records)}"} | means)
+    print_table(
+        f"{title}. Sum SE in bit/s/Hz:", list(rows[0]), [list(row.values()) for row in rows]
+    )
+    if len(records) > _CASES_SHOWN:
+        print(f"The first {_CASES_SHOWN} cases are shown; --json lists all.")
+    if len(records) == 1:
+        _print_users(csi, records[0])
+
+
+def _case_row(label: str, record: Record, objective: str | None) -> dict[str, str]:
+    row = {"case": label} | {
+        f"SE {form}": f"{value:.4f}" for form, value in record["sum_se"].items()
+    }
+    if "standard_error" in record:
+        row["standard error"] = f"{record['standard_error']['sum_se']:.4f}"
+    if objective:
+        row[objective] = f"{record['objective']:.4f}"
+    if "upper_bound" in record:
+        row["upper bound"] = f"{record['upper_bound']:.4f}"
+    if "stop_reason" in record:
+        row["stopped"] = record["stop_reason"]
+    return row
+
+
+def _print_users(csi: StatisticalCSI, record: Record) -> None:
+    columns = {f"SINR {form}": values for form, values in record["sinr"].items()}
+    columns |= {f"SE {form}": values for form, values in record["user_se"].items()}
+    if "power_share" in record:
+        columns["power share"] = record["power_share"]
+    if "time_share" in record:
+        columns["time share"] = [record["time_share"][side == "r"] for side in csi.side]
+    rows = [
+        [str(user), side, *(f"{values[user]:.4f}" for values in columns.values())]
+        for user, side in enumerate(csi.side)
+    ]
+    print_table("For each user (SINRs are linear):", ["user", "side", *columns], rows)

@@ -1,0 +1,1 @@
+"""Training with Lightning. Installed as starris_torch.trainers."""

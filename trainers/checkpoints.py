@@ -1,0 +1,85 @@
+"""Checkpoints: written atomically, at intervals and on Ctrl-C, and read as plain values only."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from starris_torch.errors import InputError, TrainingError, blaming
+from starris_torch.files import versions
+from starris_torch.files.atomic import atomic_file
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    with blaming(path):
+        try:
+            checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
+            version = checkpoint[versions.KEY]
+        except Exception:
+            # torch raises a different error for each way in which an archive can be damaged.
+            raise InputError("is damaged or not a checkpoint; delete it to start over") from None
+        versions.check_version(version)
+    return checkpoint
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        with atomic_file(Path(path)) as file:
+            torch.save(checkpoint | {versions.KEY: versions.CURRENT}, file)
+
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: Any = None
+    ) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+
+class Checkpoints(lightning.Callback):
+    """Saves every so many steps, at the end, and when a signal asks the run to stop."""
+
+    def __init__(self, path: Path, every: int) -> None:
+        self.path, self.every = path, every
+        self.interrupted = False
+        self._signalled = False
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        before = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
+        self._handle(dict.fromkeys(_STOP_SIGNALS, self._note_signal))
+        try:
+            yield
+        finally:
+            self._handle(before)
+
+    def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        # Lightning has by now put in its own SIGTERM handler, which exits with status 0.
+        self._handle(dict.fromkeys(_STOP_SIGNALS, self._note_signal))
+
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: Any
+    ) -> None:
+        step = trainer.global_step
+        self.interrupted = trainer.strategy.reduce_boolean_decision(self._signalled, all=False)
+        if self.interrupted or step % self.every == 0 or step == trainer.max_steps:
+            if not all(weight.isfinite().all() for weight in module.parameters()):
+                raise TrainingError(f"the weights are not finite after step {step}")
+            trainer.save_checkpoint(self.path, weights_only=False)
+        trainer.should_stop = self.interrupted
+
+    def _note_signal(self, number: int, frame: object) -> None:
+        self._signalled = True
+
+    @staticmethod
+    def _handle(handlers: dict[signal.Signals, Any]) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
