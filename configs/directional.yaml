@@ -13,7 +13,7 @@ network:
   depth: 2
 
 training:
-  steps: 24000
+  steps: 15000
   batch_size: 32
   learning_rate: 0.002
   validate_every: 1000

@@ -10,7 +10,7 @@ network:
   depth: 2
 
 training:
-  steps: 14000
+  steps: 9000
   batch_size: 64
   learning_rate: 0.003
   validation_cases: 48

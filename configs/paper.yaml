@@ -64,10 +64,10 @@ network:
   depth: 1                        # rounds in which users see each other
 
 training:
-  steps: 12000
+  steps: 5000
   batch_size: 128                 # for each process
   learning_rate: 0.004            # the peak, after a warm-up and before a cosine decay
-  validate_every: 500             # steps
+  validate_every: 250             # steps
   checkpoint_every: 250           # steps
   validation_cases: 96
   test_cases: 384                 # unseen cases of the closing comparison

@@ -16,6 +16,10 @@ Rows = Tensor | slice
 # Numbers that one chunk of work may hold in each of its temporaries: 8 MB, which stays in cache.
 CHUNK_ENTRIES = 2**20
 
+# glibc hands freed blocks back to the system until it has seen a larger one freed, and faulting
+# them in again doubles the time of every evaluation. This block is never touched, so it is free.
+torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
 
 class Immutable:
     """Refuses assignment. Subclasses fill `__dict__` once, when they are made."""

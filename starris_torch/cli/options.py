@@ -51,7 +51,7 @@ _GOAL_FLAGS = (
 
 
 def given_changes(arguments: dict[str, Any]) -> dict[str, Any]:
-    """A command's --set values, with its design flags and --seed as the keys that they stand for."""
+    """A command's --set values, and the keys that its design flags and --seed stand for."""
     from starris_torch.files.config import parse_changes
 
     changes = parse_changes(arguments["changes"] or ())

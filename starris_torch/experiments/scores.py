@@ -38,7 +38,8 @@ def approximation_caution(pairs: Sequence[tuple[StatisticalCSI, Design]]) -> str
     if not (differs | harmful).any():
         return None
     if len(paper) == 1:
-        finding = f"the paper form promises {paper[0]:.3f} bit/s/Hz, and the channel delivers {exact[0]:.3f}"
+        finding = f"the paper form promises {paper[0]:.3f} bit/s/Hz"
+        finding += f", and the channel delivers {exact[0]:.3f}"
         finding += f", less than the {bare[0]:.3f} of no surface" if harmful[0] else ""
     else:
         finding = (

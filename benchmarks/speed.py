@@ -1,0 +1,119 @@
+"""Our solvers beside SciPy and pymanopt, at equal threads and equal final SE."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from peers import SETTINGS, EigenLoss, Peer, dense_pgam
+
+import starris_torch as st
+from starris_torch.goal import Goal
+from starris_torch.solvers.problem import Problem
+
+AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
+EQUAL = 1e-4
+_TUNING_CASES = {"paper": 8, "exact": 3}
+_DENSE_CASES = 2
+
+
+@dataclass(frozen=True)
+class Work:
+    label: str
+    csi: st.StatisticalCSI
+    form: str
+    run: Callable[[st.StatisticalCSI], st.Design]
+    repeats: int
+
+
+def works(network: torch.nn.Module) -> list[Work]:
+    def solver(**options: Any) -> Callable[[st.StatisticalCSI], st.Design]:
+        return lambda csi: st.solve(csi, **options).design
+
+    batch = st.sample("paper", 256, AT_70_DB)
+    one = st.load("paper", {"link.snr_db": 70})
+    return [
+        Work("paper, one case, auto", one, "paper", solver(), 31),
+        Work("paper, 256 cases, lbfgs", batch, "paper", solver(method="lbfgs", starts=1), 7),
+        Work(
+            "exact, 64 cases, lbfgs",
+            batch[:64],
+            "exact",
+            solver(method="lbfgs", starts=1, sinr="exact"),
+            1,
+        ),
+        Work("network, 256 cases", batch, "paper", torch.no_grad()(network), 31),
+    ]
+
+
+def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = function()
+    return time.perf_counter() - began, result
+
+
+def measure(work: Work) -> list[dict[str, Any]]:
+    """One row for each contender. They take turns, so that all meet the same load."""
+    csi = work.csi
+    scores = st.sum_se(csi, work.run(csi), work.form).reshape(-1).numpy()
+    targets = scores * (1 - EQUAL)
+    cases = [csi[i] for i in range(csi.num_cases)] if csi.batch_shape else [csi]
+    losses = [EigenLoss(case, work.form) for case in cases]
+    # Everyone starts where our lbfgs does.
+    start = Problem(csi, Goal()).random_starts(1, 1, 0, vary_split=True).view(4, -1).numpy()
+    _check_same_loss(cases[0], losses[0], start, work.form)
+
+    def run_peer(peer: Peer, indices: Any) -> list[float]:
+        return [peer(losses[i], start.copy(), targets[i]) for i in indices]
+
+    tuning = [i % len(cases) for i in range(_TUNING_CASES[work.form])]
+    chosen = {}
+    for family, settings in SETTINGS.items():
+        times = {
+            name: min(_timed(lambda peer=peer: run_peer(peer, tuning))[0] for _ in range(2))
+            for name, peer in settings.items()
+        }
+        best = min(times, key=times.__getitem__)
+        chosen[f"{family} ({best})"] = settings[best]
+
+    turns = np.array_split(np.arange(max(len(cases), work.repeats)) % len(cases), work.repeats)
+    ours, spent, reached = [], dict.fromkeys(chosen, 0.0), {name: [] for name in chosen}
+    for turn in turns:
+        work.run(csi) if work.repeats > 1 else None
+        ours.append(_timed(lambda: work.run(csi))[0] / len(cases))
+        for name, peer in chosen.items():
+            seconds, values = _timed(lambda peer=peer, turn=turn: run_peer(peer, turn))
+            spent[name] += seconds
+            reached[name] += values
+    mean = scores[np.concatenate(turns)].mean()
+    rows = [{"contender": "starris", "seconds": statistics.median(ours), "se": mean}]
+    rows += [
+        {"contender": name, "seconds": spent[name] / len(values), "se": np.mean(values)}
+        for name, values in reached.items()
+    ]
+    if work.form == "paper":
+        few = range(min(_DENSE_CASES, len(cases)))
+        seconds, values = _timed(lambda: [dense_pgam(cases[i], start, targets[i]) for i in few])
+        scale = mean / scores[: len(few)].mean()
+        rows.append(
+            {
+                "contender": "dense PGAM",
+                "seconds": seconds / len(few),
+                "se": np.mean(values) * scale,
+            }
+        )
+    return [
+        row | {"speed_up": row["seconds"] / rows[0]["seconds"], "se": row["se"] / mean}
+        for row in rows
+    ]
+
+
+def _check_same_loss(
+    case: st.StatisticalCSI, loss: EigenLoss, start: np.ndarray, form: str
+) -> None:
+    v = start[::2] + 1j * start[1::2]
+    ours = st.sum_se(case, st.Design(abs(v), np.angle(v)), form)
+    torch.testing.assert_close(loss(torch.from_numpy(start)), ours, rtol=1e-9, atol=0)

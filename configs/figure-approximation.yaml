@@ -1,0 +1,6 @@
+# Both closed forms and simulation against SNR.
+format_version: 1
+base: paper
+
+sweep:
+  snr_db: [30, 35, 40, 45, 50, 55, 60, 65, 70, 75, 80, 85, 90]

@@ -1,0 +1,71 @@
+"""Draws a Sheet. Curves differ in dash and marker as well as colour, to stay readable in grey."""
+
+import itertools
+import math
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from starris_torch.experiments.sheet import SE_LABEL, SIMULATED, Sheet
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_MARKERS = ("o", "s", "^", "v", "D", "x", "+", "<", ">", "p", "*")
+_PANEL_INCHES = (3.6, 2.7)
+_MOST_MARKERS = 12
+
+
+def draw(sheet: Sheet) -> Figure:
+    panels = list(dict.fromkeys(point.panel for point in sheet.points))
+    names = dict.fromkeys(point.curve.removesuffix(SIMULATED) for point in sheet.points)
+    looks = zip(*map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=False)
+    styles = dict(zip(names, looks, strict=False))
+    rows = math.ceil(len(panels) / sheet.columns)
+    size = (_PANEL_INCHES[0] * sheet.columns, _PANEL_INCHES[1] * rows + 0.7)
+    figure = Figure(figsize=size, layout="constrained")
+    legend = {}
+    for index, panel in enumerate(panels):
+        axes = figure.add_subplot(rows, sheet.columns, index + 1)
+        for curve in dict.fromkeys(p.curve for p in sheet.points if p.panel == panel):
+            _draw_curve(axes, sheet, panel, curve, styles[curve.removesuffix(SIMULATED)])
+        axes.set_title(f"({chr(ord('a') + index)}) {panel}", fontsize=9)
+        axes.set_xlabel(sheet.x_label, fontsize=9)
+        axes.set_ylabel(sheet.y_labels.get(panel, SE_LABEL), fontsize=9)
+        axes.set_yscale("log" if panel in sheet.log_panels else "linear")
+        axes.tick_params(labelsize=8)
+        axes.grid(color="0.9")
+        handles, labels = axes.get_legend_handles_labels()
+        legend |= dict(zip(labels, handles, strict=True))
+    figure.legend(
+        legend.values(),
+        legend,
+        loc="outside lower center",
+        ncols=3,
+        fontsize=8.5,
+        frameon=False,
+        handlelength=3.5,
+    )
+    return figure
+
+
+def _draw_curve(axes: Axes, sheet: Sheet, panel: str, curve: str, style: tuple) -> None:  # type: ignore[type-arg]
+    colour, dashes, marker = style
+    points = sheet.curve(panel, curve)
+    x, y = [p.x for p in points], [p.y for p in points]
+    if curve.endswith(SIMULATED):
+        axes.plot(
+            x, y, "o", color="0.35", markersize=8.5, fillstyle="none", mew=0.7, label="Monte Carlo"
+        )
+        return
+    axes.plot(
+        x,
+        y,
+        color=colour,
+        linestyle=dashes,
+        linewidth=1.2,
+        marker=marker,
+        markersize=3.5,
+        markevery=math.ceil(len(x) / _MOST_MARKERS),
+        label=curve,
+    )

@@ -1,0 +1,92 @@
+"""ON/OFF estimation of every cascade, with a new design in each block.
+
+One pilot round with the surface off gives the direct links. Then each element is on alone, at an
+equal split, and least squares gives its cascade. The rate is the mean of log2(1 + SINR) with the
+instantaneous SINR, which is not the use-and-then-forget bound of the other curves.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.scaling import prelog
+from starris_torch.channel.statistics import StatisticalCSI, membership
+from starris_torch.rate.channels import ChannelSource
+from starris_torch.solvers.lbfgs import lbfgs
+from starris_torch.surface import planes as pl
+from starris_torch.surface.constraints import EnergySplitting
+from starris_torch.tensors import CaseWise, chunks, generator
+
+_AMPLITUDE = math.sqrt(0.5)
+_ITERATIONS, _TOLERANCE = 100, 1e-5
+
+
+class OnOffRate(NamedTuple):
+    """Sum SE with only τ pilot symbols charged, and with all (N + 1)·τ of them."""
+
+    uncharged: float
+    charged: float
+    uncharged_error: float
+    charged_error: float
+
+
+class _Blocks(CaseWise):
+    """Direct links `[blocks, K, M]` and cascades `[blocks, K, N, M]`, with noise and power 1."""
+
+    def __init__(self, direct: Tensor, cascades: Tensor, side: tuple[str, ...]) -> None:
+        self.direct, self.cascades = direct, cascades
+        self.side_index = membership(side)[1].long().tolist()
+
+    def channels(self, point: Tensor) -> Tensor:
+        coefficients = pl.as_complex(_planes(point))[:, self.side_index]
+        return self.direct + (coefficients[:, :, None] @ self.cascades)[:, :, 0]
+
+    def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            point = point.detach().requires_grad_()
+            channels = self.channels(point)
+            value = instantaneous_rate(channels, channels)
+            (gradient,) = torch.autograd.grad(value.sum(), point)
+        return value.detach(), gradient
+
+    def tangent(self, point: Tensor, direction: Tensor) -> Tensor:
+        return EnergySplitting().tangent(_planes(point), _planes(direction)).flatten(1)
+
+    def project(self, point: Tensor) -> Tensor:
+        return EnergySplitting().project(_planes(point)).flatten(1)
+
+
+def _planes(point: Tensor) -> Tensor:
+    return point.unflatten(1, (2, 2, -1))
+
+
+def instantaneous_rate(channel: Tensor, estimate: Tensor) -> Tensor:
+    """Σ log2(1 + SINR) under maximum ratio on `estimate`, at a total power of 1 in each block."""
+    power = torch.view_as_real(estimate).square().sum((1, 2, 3))[:, None]
+    received = torch.view_as_real(channel.conj() @ estimate.mT).square().sum(-1)
+    signal = received.diagonal(dim1=-2, dim2=-1)
+    return torch.log2(1 + signal / (received.sum(-1) - signal + power)).sum(-1)
+
+
+def on_off_rate(csi: StatisticalCSI, blocks: int, seed: int) -> OnOffRate:
+    source = ChannelSource(csi, generator(seed))
+    unit = (csi.downlink_power_w / csi.noise_power_w).sqrt()
+    rates = []
+    for part in chunks(blocks, csi.num_users * csi.num_elements * csi.num_antennas):
+        links = source.links(part.stop - part.start)
+        feed = links.left @ links.core @ links.right
+        cascades = links.user[..., None] * feed.mT[:, None]
+        off = source.received_pilots(links.direct)
+        on = source.received_pilots(links.direct[:, :, None] + _AMPLITUDE * cascades)
+        truth = _Blocks(unit * links.direct, unit * cascades, csi.side)
+        known = _Blocks(unit * off, unit * (on - off[:, :, None]) / _AMPLITUDE, csi.side)
+        mirror = pl.from_polar(_AMPLITUDE, torch.zeros(len(off), 2, csi.num_elements).double())
+        point = lbfgs(known, mirror.flatten(1), _ITERATIONS, _TOLERANCE).point
+        rates.append(instantaneous_rate(truth.channels(point), known.channels(point)))
+    rate = torch.cat(rates)
+    charged = max(0.0, float(1 - (csi.num_elements + 1) * csi.pilot_length / csi.coherence_length))
+    mean, error = float(rate.mean()), float(rate.std()) / math.sqrt(blocks)
+    free = float(prelog(csi))
+    return OnOffRate(free * mean, charged * mean, free * error, charged * error)
