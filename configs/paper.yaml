@@ -65,7 +65,7 @@ network:
 
 training:
   steps: 5000
-  batch_size: 128                 # for each process
+  batch_size: 256                 # for each process
   learning_rate: 0.004            # the peak, after a warm-up and before a cosine decay
   validate_every: 250             # steps
   checkpoint_every: 250           # steps

@@ -70,7 +70,7 @@ class Board(lightning.Callback):
         assert self.writer is not None
         step, last = trainer.global_step, trainer.global_step == trainer.max_steps
         self.advance(1)
-        self.losses.append(outputs["loss"])
+        self.losses.append(outputs["design_loss"])
         if step % _LOG_EVERY == 0 or last:
             self.writer.add_scalar("train/loss", torch.stack(self.losses).mean(), step)
             self.writer.add_scalar("train/learning_rate", module.learning_rate, step)

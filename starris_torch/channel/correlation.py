@@ -152,7 +152,7 @@ def _gaussian_rule(spread_deg: float, steepest: float) -> tuple[Tensor, Tensor]:
     if not 0 <= spread_deg <= 180:
         raise InputError(f"spread_deg must be from 0 to 180, not {spread_deg}")
     spread = math.radians(spread_deg)
-    half = math.ceil(6 * (1.2 * steepest * spread + 7 + 4 * spread) / (2 * math.pi))
+    half = math.ceil(6 * (1.2 * steepest * spread + 7 + 9 * spread) / (2 * math.pi))
     nodes = torch.linspace(-6, 6, 2 * half + 1, dtype=torch.float64)
     return spread * nodes, torch.softmax(-nodes.square() / 2, 0)
 

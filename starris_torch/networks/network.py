@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from starris_torch.channel.statistics import StatisticalCSI, cases_of, correlations, membership
 from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.goal import Goal
-from starris_torch.networks.features import FEATURE_SOURCES, Features, features_of
+from starris_torch.networks.features import FEATURE_SOURCES, features_of
 from starris_torch.surface import planes as pl
 from starris_torch.surface.design import Design, design_from_planes, joined
 from starris_torch.surface.shares import default_time_share, served_together
@@ -18,6 +19,8 @@ from starris_torch.tensors import chunks, generator
 
 # A feature may pass the ends of its training range by this share of it before a warning.
 _MARGIN, _LEAST_MARGIN = 0.1, 0.02
+# The sides that each mode may serve.
+MODES = ((1, 1), (1, 0), (0, 1))
 
 
 @dataclass(frozen=True)
@@ -33,18 +36,35 @@ class NetworkSpec:
     goal: Goal
 
 
+class _Encoding(NamedTuple):
+    users: Tensor
+    summary: Tensor
+    profiles: Tensor | None
+
+
+def _layer(inputs: int, outputs: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(inputs, outputs), nn.SiLU())
+
+
+def _own_then_other(sides: Tensor) -> Tensor:
+    """`[cases, 2, 2·width]`. The rate treats both sides alike, so they share their weights."""
+    return torch.cat((sides, sides.flip(1)), -1)
+
+
 class _Exchange(nn.Module):
     """Updates each user from its own state and the mean states of its side and the other."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
+        self.norm = nn.LayerNorm(width)
         self.own = nn.Linear(width, width)
-        self.sides = nn.Linear(2 * width, 2 * width)
+        self.sides = nn.Linear(2 * width, width)
         self.update = nn.Linear(width, width)
 
     def forward(self, users: Tensor, pool: Tensor, member: Tensor) -> Tensor:
-        context = self.sides((pool @ users).flatten(1)).unflatten(1, (2, -1))
-        hidden = nn.functional.silu(self.own(users) + member.T @ context)
+        normed = self.norm(users)
+        context = self.sides(_own_then_other(pool @ normed))
+        hidden = nn.functional.silu(self.own(normed) + member.T @ context)
         return users + self.update(hidden)  # type: ignore[no-any-return]
 
 
@@ -55,6 +75,9 @@ class DesignNetwork(nn.Module):
     so their order does not matter. With per-user correlations each user also adds a beam: its
     own phase profile, undone and then shaped by the network. The output layer is the
     projection onto the feasible set.
+
+    At low SNR the paper form's sum SE has a local optimum on each side, and no gradient carries a
+    design from one to the other. For that goal a gate chooses a mode: both sides, or one alone.
     """
 
     centre: Tensor
@@ -76,26 +99,26 @@ class DesignNetwork(nn.Module):
             self.embed = nn.Linear(count, width)
             self.encode = nn.Linear(width, width)
             self.exchanges = nn.ModuleList(_Exchange(width) for _ in range(spec.depth))
-            self.decode = nn.Sequential(
-                nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
-            )
-            self.surface = nn.Linear(width, 4 * elements)
+            self.norm = nn.LayerNorm(width)
+            self.decode = _layer(2 * width, width)
+            if self.has_modes:
+                self.gate = nn.Linear(width, 2)
+                self.mode = nn.Embedding(len(MODES), width)
+            self.shape = _layer(width, width)
+            self.surface = nn.Linear(width, 2 * elements, bias=False)
+            # Start near a mirror: at random phases the gradient of the rate is all but zero.
+            turns = torch.tensor([[0.0], [torch.pi / 2 * self._constraint.coupled]])
+            self.offset = nn.Parameter(pl.from_polar(0.5, turns) + torch.randn(2, 2, elements) / 20)
             if spec.reads_users_correlations:
                 self.read = nn.Linear(4 * elements, width, bias=False)
-                self.beam = nn.Sequential(
-                    nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, 2 * elements)
-                )
+                self.context = nn.Linear(width, width)
+                self.beam = nn.Sequential(_layer(width, width), nn.Linear(width, 2 * elements))
             if spec.goal.weights:
                 self.weigh = nn.Linear(1, width, bias=False)
             if spec.goal.optimize_power:
-                self.power = nn.Linear(width, 1)
+                self.power = nn.Sequential(_layer(2 * width, width), nn.Linear(width, 1))
             if spec.goal.protocol == "ts" and spec.goal.objective == "min":
-                self.time = nn.Linear(width, 2)
-        with torch.no_grad():
-            # Start near a mirror: at random phases the gradient of the rate is all but zero.
-            self.surface.bias.view(2, 2, -1)[:, 0] += 0.5
-            if self._constraint.coupled:
-                self.surface.bias.view(2, 2, -1)[1] = self.surface.bias.view(2, 2, -1)[1].flip(0)
+                self.time = nn.Linear(width, 1)
 
     @torch.no_grad()
     def calibrate(self, batches: Iterable[StatisticalCSI]) -> None:
@@ -115,45 +138,79 @@ class DesignNetwork(nn.Module):
         )
         return design if csi.batch_shape else design[0]
 
+    @property
+    def has_modes(self) -> bool:
+        goal = self.spec.goal
+        return goal.sinr == "paper" and goal.objective == "sum" and goal.protocol != "ts"
+
+    def candidates(
+        self, csi: StatisticalCSI, cases: Tensor, modes: Tensor
+    ) -> tuple[Design, Tensor]:
+        """For training: a design for each (case, mode) given, and the gate's logits by case."""
+        encoding = self._encoded(csi)
+        chosen = _Encoding(*(None if part is None else part[cases] for part in encoding))  # type: ignore[arg-type]
+        return self._decoded(csi, chosen, modes), self._gate_logits(encoding.summary)
+
     def _design(self, csi: StatisticalCSI) -> Design:
-        scalars, signatures = Features(
-            *(None if part is None else part.to(self.centre) for part in features_of(csi))  # type: ignore[arg-type]
-        )
+        encoding = self._encoded(csi)
+        modes = self._gate_logits(encoding.summary).argmax(-1) if self.has_modes else None
+        return self._decoded(csi, encoding, modes)
+
+    def _gate_logits(self, summary: Tensor) -> Tensor:
+        for_both, for_itself = self.gate(summary).unbind(-1)
+        return torch.cat((for_both.sum(-1, keepdim=True), for_itself), -1)
+
+    def _encoded(self, csi: StatisticalCSI) -> _Encoding:
+        features = features_of(csi)
+        scalars, profiles = features.scalars.to(self.centre), None
         if not self.training:
             self._warn_if_unseen(scalars)
         member = membership(csi.side).to(self.centre)
         pool = member / member.sum(-1, keepdim=True).clamp_min(1)
         users = self.embed((scalars - self.centre) / self.spread)
-        if signatures is not None:
+        if features.signatures is not None:
+            signatures = features.signatures.to(self.centre)
             users = users + self.read(signatures.flatten(2))
+            profiles = pl.as_complex(signatures[:, :, 0]).conj()
         if self.spec.goal.weights:
             weights = users.new_tensor(self.spec.goal.weights)
             users = users + self.weigh((weights / weights.mean())[:, None])
         users = self.encode(nn.functional.silu(users))
         for exchange in self.exchanges:
             users = exchange(users, pool, member)
-        summary = self.decode((pool @ users).flatten(1))
-        planes = self.surface(summary).unflatten(1, (2, 2, -1))
-        if signatures is not None:
-            shapes = self.beam(torch.cat((users, summary[:, None].expand_as(users)), -1))
-            beams = pl.as_complex(shapes.unflatten(-1, (2, -1)))
-            beams = pl.from_complex(beams * pl.as_complex(signatures[:, :, 0]).conj())
+        users = self.norm(users)
+        return _Encoding(users, self.decode(_own_then_other(pool @ users)), profiles)
+
+    def _decoded(self, csi: StatisticalCSI, encoding: _Encoding, modes: Tensor | None) -> Design:
+        users, summary, profiles = encoding
+        member = membership(csi.side).to(summary)
+        if modes is not None:
+            summary = summary + self.mode(modes)[:, None]
+        hidden = self.shape(summary)
+        planes = self.surface(hidden).unflatten(-1, (2, -1)) + self.offset
+        if profiles is not None:
+            shapes = self.beam(users + member.T @ self.context(hidden)).unflatten(-1, (2, -1))
+            beams = pl.from_complex(pl.as_complex(shapes) * profiles)
             planes = planes + (member @ beams.flatten(2)).view_as(planes)
+        if modes is not None:
+            planes = planes * planes.new_tensor(MODES)[modes][:, :, None, None]
         planes = self._constraint.straight_through(planes, self.hardness if self.training else 1.0)
         return design_from_planes(
             planes,
             self._constraint,
-            self._power_share(csi, users),
-            self._time_share(summary, member),
+            self._power_share(csi, users, hidden),
+            self._time_share(hidden, member),
             self.spec.goal.sinr,
         )
 
-    def _power_share(self, csi: StatisticalCSI, users: Tensor) -> Tensor | None:
+    def _power_share(self, csi: StatisticalCSI, users: Tensor, hidden: Tensor) -> Tensor | None:
         if not self.spec.goal.optimize_power:
             return None
         together = served_together(csi.side, self.spec.goal.protocol).to(users.device) > 0
-        logits: Tensor = self.power(users).mT.where(together, -torch.inf)
-        return logits.softmax(-1).diagonal(dim1=-2, dim2=-1)
+        logits: Tensor = self.power(
+            torch.cat((users, membership(csi.side).to(users).T @ hidden), -1)
+        )
+        return logits.mT.where(together, -torch.inf).softmax(-1).diagonal(dim1=-2, dim2=-1)
 
     def _time_share(self, summary: Tensor, member: Tensor) -> Tensor | None:
         if self.spec.goal.protocol != "ts":
@@ -161,7 +218,7 @@ class DesignNetwork(nn.Module):
         # The default is already the optimum under `proportional`.
         if self.spec.goal.objective != "min":
             return default_time_share(member)
-        logits: Tensor = self.time(summary) + default_time_share(member).log()
+        logits: Tensor = self.time(summary)[..., 0] + default_time_share(member).log()
         return logits.softmax(-1)
 
     def _check_fit(self, csi: StatisticalCSI) -> None:

@@ -39,6 +39,7 @@ class SumSELoss(nn.Module):
         sinr: `"paper"` or `"exact"`.
         objective: `"sum"`; `"min"` for the least SE; `"proportional"` for their geometric mean.
         weights: one for each user, under `"sum"`.
+        reduction: `"none"` gives the loss of each case instead of the mean.
     """
 
     def __init__(
@@ -46,15 +47,18 @@ class SumSELoss(nn.Module):
         sinr: str = "paper",
         objective: str = "sum",
         weights: Sequence[float] | Tensor | None = None,
+        reduction: str = "mean",
     ) -> None:
         super().__init__()
         check_choice("sinr", sinr, FORMS)
-        self._form = sinr
+        check_choice("reduction", reduction, ("mean", "none"))
+        self._form, self._reduction = sinr, reduction
         self._objective = objective_for(objective, weights)
 
     def forward(self, csi: StatisticalCSI, design: Design) -> Tensor:
         _, rates, counted = per_user(csi, design, self._form)
-        return -self._objective.value(rates, counted).mean()
+        losses = -self._objective.value(rates, counted)
+        return losses.mean() if self._reduction == "mean" else losses
 
 
 def forms_that_fit(csi: StatisticalCSI) -> tuple[str, ...]:

@@ -36,13 +36,13 @@ class _Curvature:
     adds a column. The pairs can therefore sit in a ring, and nothing is ever shifted.
     """
 
-    def __init__(self, gradient: Tensor) -> None:
+    def __init__(self, gradient: Tensor, first_move: float) -> None:
         rows, size = gradient.shape
         self.steps = gradient.new_zeros(rows, _MEMORY, size)
         self.changes = gradient.new_zeros(rows, _MEMORY, size)
         self.inverse = gradient.new_zeros(rows, _MEMORY, _MEMORY)
         self.diagonal = gradient.new_zeros(rows, 1, _MEMORY)
-        self.scale = _FIRST_MOVE * size**0.5 / _norm(gradient)
+        self.scale = first_move * size**0.5 / _norm(gradient)
 
     def keep(self, rows: Tensor) -> None:
         for name, value in vars(self).items():
@@ -75,6 +75,7 @@ def lbfgs(
     point: Tensor,
     max_iterations: int = MAX_ITERATIONS,
     tolerance: float = TOLERANCE,
+    first_move: float = _FIRST_MOVE,
 ) -> Climb:
     """Climb from feasible points `[rows, D]`, never downhill.
 
@@ -84,7 +85,7 @@ def lbfgs(
     tolerance = max(tolerance, 2 * torch.finfo(point.dtype).eps)
     value, gradient = landscape.value_and_gradient(point)
     gradient = landscape.tangent(point, gradient)
-    ledger, curvature = Ledger(point, value), _Curvature(gradient)
+    ledger, curvature = Ledger(point, value), _Curvature(gradient, first_move)
     length, recent_gain = torch.ones_like(value), torch.zeros_like(value)
     for iteration in range(max_iterations):
         direction = curvature.direction(gradient)

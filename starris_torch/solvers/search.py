@@ -16,6 +16,8 @@ from starris_torch.surface.constraints import Constraint
 # Small discrete problems have many local optima and cost little: this many starts over N.
 _RESTART_BUDGET = 384
 _FEW_ELEMENTS = 32
+# A design that is already good wants a short first step.
+_CAUTIOUS_MOVE = 0.04
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ def by_pgam(problem: Problem, cases: int, effort: Effort) -> Climb:
 
 def refined(problem: Problem, points: Tensor, steps: int) -> Climb:
     """At most `steps` L-BFGS iterations from `[cases, D]`, and as many discrete moves."""
-    climber = with_moves(Effort(max_iterations=steps).lbfgs(), max_moves=steps, rounds=1)
+    polish = in_stages(partial(lbfgs.lbfgs, max_iterations=steps, first_move=_CAUTIOUS_MOVE))
+    climber = with_moves(polish, max_moves=steps, rounds=1)
     return for_each_row(problem, points[None], climber if steps else unmoved)
 
 

@@ -1,0 +1,118 @@
+"""Random cases, and the model written out literally in numpy, for the tests to compare with."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import starris_torch as st
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+SMALL = {"bs.antennas": 8, "surface.rows": 3, "surface.columns": 3}
+QUICK_TRAINING = SMALL | {
+    "cases.users_per_side": [0, 2],
+    "network.width": 16,
+    "training.steps": 12,
+    "training.batch_size": 8,
+    "training.validate_every": 1000,
+    "training.checkpoint_every": 4,
+    "training.validation_cases": 1,
+    "training.test_cases": 1,
+}
+
+
+def as_flags(changes):
+    return [f"--set={key}={value}" for key, value in changes.items()]
+
+
+def assert_close(actual, expected, rtol=1e-9, atol=0.0):
+    actual, expected = (x.detach() if torch.is_tensor(x) else x for x in (actual, expected))
+    np.testing.assert_allclose(np.asarray(actual), np.asarray(expected), rtol=rtol, atol=atol)
+
+
+def random_correlation(rng, *shape, rank=None, real=False):
+    size = (*shape, rank or shape[-1])
+    root = rng.normal(size=size) + (0 if real else 1j * rng.normal(size=size))
+    return root @ root.conj().swapaxes(-1, -2) / size[-1]
+
+
+def random_variables(seed, side="trt", M=5, N=6, ris_users=False, bs_users=False, real=False):
+    """Unequal users, singular complex correlations and noisy pilots, in SI units."""
+    rng, K = np.random.default_rng(seed), len(side)
+    variables = {
+        "R_bs": random_correlation(rng, M, rank=max(1, M - 1)),
+        "R_ris": random_correlation(rng, N, rank=max(1, N - 2), real=real),
+        "side": list(side),
+        "gain_direct": 1e-13 * 10 ** rng.uniform(-1.5, 0, K),
+        "gain_cascade": 1e-14 * 10 ** rng.uniform(-1.5, 0, K),
+        "noise_power_w": 1e-13,
+        "pilot_power_w": 0.1,
+        "downlink_power_w": 2.0,
+        "pilot_length": K + 1,
+        "coherence_length": 100,
+    }
+    if ris_users:
+        variables["R_ris_users"] = random_correlation(rng, K, N, rank=2)
+    if bs_users:
+        variables["R_bs_users"] = random_correlation(rng, K, M, rank=2)
+    return variables
+
+
+def random_case(seed, **options):
+    return st.StatisticalCSI(**random_variables(seed, **options))
+
+
+def random_batch(count, first_seed=0, **options):
+    """Every variable differs from case to case, the matrices too."""
+    cases = [random_variables(first_seed + seed, **options) for seed in range(count)]
+    batch = {name: np.stack([case[name] for case in cases]) for name in cases[0]}
+    return st.StatisticalCSI(**batch | {"side": cases[0]["side"]})
+
+
+def random_design(seed, N=6, protocol="es", **options):
+    rng = np.random.default_rng(seed)
+    angle = rng.uniform(0, np.pi / 2, N)
+    amplitude = np.ones((2, N)) if protocol == "ts" else np.stack((np.cos(angle), np.sin(angle)))
+    return st.Design(amplitude, rng.uniform(0, 2 * np.pi, (2, N)), protocol=protocol, **options)
+
+
+def dense_statistics(csi, design):
+    """X_k, R_k, W_k and Ψ_k, one user at a time."""
+    R_bs, R_ris = csi.R_bs.numpy(), csi.R_ris.numpy()
+    v = design.amplitude.numpy() * np.exp(1j * design.phase.numpy())
+    e = float(csi.noise_power_w / (csi.pilot_length * csi.pilot_power_w))
+    X, R, W = [], [], []
+    for k, side in enumerate(csi.side):
+        phi = np.diag(v["tr".index(side)])
+        own_ris = R_ris if csi.R_ris_users is None else csi.R_ris_users[k].numpy()
+        own_bs = R_bs if csi.R_bs_users is None else csi.R_bs_users[k].numpy()
+        X.append(phi @ own_ris @ phi.conj().T @ R_ris)
+        cascade = float(csi.gain_cascade[k]) * np.trace(X[k]).real
+        R.append(float(csi.gain_direct[k]) * own_bs + cascade * R_bs)
+        W.append(R[k] @ np.linalg.inv(R[k] + e * np.eye(len(R_bs))))
+    return X, R, W, [w @ r for w, r in zip(W, R, strict=True)]
+
+
+def dense_sinr(csi, design, form):
+    X, R, W, psi = dense_statistics(csi, design)
+    K, R_bs, b, tr = csi.num_users, csi.R_bs.numpy(), csi.gain_cascade.numpy(), np.trace
+    noise = float(csi.noise_power_w / csi.downlink_power_w) * (K if form == "paper" else 1)
+    sinr = []
+    for k in range(K):
+        group = [i for i in range(K) if design.protocol != "ts" or csi.side[i] == csi.side[k]]
+        if design.power_share is None:
+            eta = {i: 1 / sum(tr(psi[j]) for j in group) for i in group}
+        else:
+            eta = {i: float(design.power_share[i]) / tr(psi[i]) for i in group}
+        interference = noise
+        for i in group:
+            T = tr(R[k] @ psi[i])
+            if form == "paper":
+                T -= (i == k) * tr(psi[k] @ psi[k])
+            else:
+                T += b[k] * b[i] * tr(X[k] @ X[i]) * abs(tr(W[i] @ R_bs)) ** 2
+                T += (i == k) * b[k] ** 2 * tr(X[k] @ X[k]) * tr(W[k] @ R_bs @ W[k].conj().T @ R_bs)
+            interference += eta[i] * T
+        sinr.append((eta[k] * tr(psi[k]) ** 2 / interference).real)
+    return np.array(sinr)

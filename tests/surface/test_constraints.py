@@ -1,0 +1,120 @@
+"""One property suite over every constraint set."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from hypothesis import given
+from hypothesis import strategies as hs
+from hypothesis.extra.numpy import arrays
+from support import assert_close
+
+import starris_torch as st
+from starris_torch.surface import planes as pl
+from starris_torch.surface.constraints import constraint_for
+from starris_torch.surface.shares import nearest_shares, served_together
+
+SETS = [
+    constraint_for(protocol, coupled, bits)
+    for protocol, coupled in (
+        ("es", False),
+        ("es", True),
+        ("ms", False),
+        ("ts", False),
+        ("reflect", False),
+    )
+    for bits in (None, 1, 2, 3)
+    if not (coupled and bits == 1)
+]
+every_set = pytest.mark.parametrize("constraint", SETS, ids=repr)
+numbers = hs.floats(-3, 3).map(lambda x: round(x, 6))
+points = arrays(float, (2, 2, 4), elements=numbers).map(torch.from_numpy)
+
+
+def feasible_elements(constraint):
+    """A fine mesh of one element's feasible (v_t, v_r), built from the definitions alone."""
+    levels = 2**constraint.phase_bits if constraint.phase_bits else 48
+    angle = np.linspace(0, np.pi / 2, 25)
+    amplitudes = {
+        "es": np.stack((np.cos(angle), np.sin(angle)), 1),
+        "ms": [(1, 0), (0, 1)],
+        "ts": [(1, 1)],
+        "reflect": [(0, 1), (0, 0)],
+    }[constraint.protocol]
+    turns = np.stack(np.mgrid[:levels, :levels], -1).reshape(-1, 2) / levels
+    if constraint.coupled:
+        turns = turns[np.isclose((turns[:, 0] - turns[:, 1]) % 0.5, 0.25)]
+    return (np.array(amplitudes)[:, None] * np.exp(2j * np.pi * turns)).reshape(-1, 2)
+
+
+@every_set
+@given(point=points)
+def test_projection_is_feasible_nearest_and_idempotent(constraint, point):
+    projected = constraint.project(point)
+    assert constraint.violation(pl.amplitude_of(projected), pl.phase_of(projected)) is None
+    assert_close(constraint.project(projected), projected, atol=1e-12)
+    assert_close(pl.from_polar(*constraint.polar(projected)), projected, atol=1e-12)
+    rivals = abs(feasible_elements(constraint)[..., None] - pl.as_complex(point).numpy()) ** 2
+    distance = (projected - point).square().sum((0, 1)).numpy()
+    assert (distance <= rivals.sum(1).min(0) + 1e-9).all()
+
+
+@every_set
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_projection_and_its_gradient_are_finite_at_zero(constraint, dtype):
+    zero = torch.zeros(2, 2, 3, dtype=dtype, requires_grad=True)
+    for project in (constraint.project, constraint.straight_through):
+        amplitude, phase = constraint.polar(project(zero))
+        assert constraint.violation(amplitude, phase) is None
+        assert torch.autograd.grad((amplitude + phase).sum(), zero)[0].isfinite().all()
+
+
+@every_set
+def test_tangents_and_moves_keep_to_the_set(constraint):
+    random = torch.Generator().manual_seed(0)
+    point, direction = torch.randn(2, 3, 2, 2, 5, dtype=torch.float64, generator=random)
+    point = constraint.project(point)
+    stepped = point + 1e-5 * constraint.tangent(point, direction)
+    assert_close(constraint.project(stepped), stepped, atol=1e-8)
+    moves = constraint.moves(point, direction)
+    assert_close(constraint.project(moves), moves, atol=1e-12)
+    for tighter in constraint.tighter:
+        assert constraint.violation(*tighter.polar(tighter.project(direction))) is None
+
+
+@pytest.mark.parametrize(
+    ("options", "amplitude", "phase", "reason"),
+    [
+        ({}, [0.5, 0.5], [0, 0], "sum to 1"),
+        ({}, [-0.6, 0.8], [0, 0], "negative"),
+        ({"protocol": "ms"}, [0.6, 0.8], [0, 0], "0 and 1"),
+        ({"protocol": "ts"}, [0.6, 0.8], [0, 0], "must be 1"),
+        ({"coupled": True}, [0.6, 0.8], [0, 1], "π/2"),
+        ({"phase_bits": 2}, [0.6, 0.8], [0, 1], "multiple of"),
+        ({"power_share": [0.5, 0.6]}, [0.6, 0.8], [0, 1], "power_share"),
+        ({"protocol": "ts", "time_share": [-0.5, 1.5]}, [1, 1], [0, 1], "time_share"),
+    ],
+)
+def test_an_infeasible_design_is_explained(options, amplitude, phase, reason):
+    with pytest.raises(st.InputError, match=reason):
+        st.Design(np.c_[amplitude], np.c_[phase], **options).check()
+
+
+@pytest.mark.parametrize("protocol", ["es", "ts"])
+@given(values=arrays(float, 4, elements=numbers))
+def test_shares_project_onto_each_groups_simplex(protocol, values):
+    together = served_together("trtt", protocol)
+    projected = nearest_shares(torch.from_numpy(values), together)
+    for group in (together > 0).numpy():
+        own = values[group]
+        shift = scipy.optimize.brentq(lambda t, own=own: np.maximum(own - t, 0).sum() - 1, -5, 5)
+        assert_close(projected[group], np.maximum(own - shift, 0), atol=1e-9)
+    assert_close(nearest_shares(projected, together), projected, atol=1e-12)
+
+
+def test_phases_stay_below_a_whole_turn():
+    for dtype in (torch.float32, torch.float64):
+        phase = pl.wrapped(
+            torch.tensor([-1e-20, -1e-9, 2 * np.pi, 7.0, -7.0], dtype=dtype)
+        ).double()
+        assert ((phase >= 0) & (phase < 2 * np.pi)).all()
