@@ -13,8 +13,8 @@ network:
   depth: 2
 
 training:
-  steps: 15000
-  batch_size: 32
-  learning_rate: 0.002
+  steps: 21000
+  batch_size: 24
+  learning_rate: 0.0015
   validate_every: 1000
-  test_cases: 96
+  validation_cases: 24

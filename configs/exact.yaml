@@ -10,8 +10,8 @@ network:
   depth: 2
 
 training:
-  steps: 9000
+  steps: 6000
   batch_size: 64
-  learning_rate: 0.003
+  learning_rate: 0.002
   validation_cases: 48
-  test_cases: 192
+  test_cases: 96

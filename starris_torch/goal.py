@@ -34,5 +34,5 @@ class Goal:
         return objective_for(self.objective, self.weights)
 
     def updated(self, **options: Any) -> "Goal":
-        """This goal with those of `options` that are not None."""
-        return Goal(**asdict(self) | {k: v for k, v in options.items() if v is not None})
+        """This goal with those of `options` that are given, which is those that are not `...`."""
+        return Goal(**asdict(self) | {k: v for k, v in options.items() if v is not ...})

@@ -47,7 +47,7 @@ def check_per_user(name: str, users: int, size: int) -> None:
         f"the size of {name} ({users} × {size} × {size})",
         users * size * size,
         PER_USER_ENTRIES,
-        "use shared correlations or a smaller system",
+        "use fewer users or a smaller array",
     )
 
 

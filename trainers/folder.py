@@ -1,9 +1,9 @@
 """A run's folder: claiming a new one, or reopening one to resume."""
 
 import hashlib
-import itertools
 import json
 import platform
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import metadata
@@ -61,12 +61,6 @@ class RunFolder:
         )
         if not self.is_free():
             raise taken
-        self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            # Of two runs that start together, only one can make this folder.
-            (self.path / "tensorboard").mkdir()
-        except FileExistsError:
-            raise taken from None
         record = {
             versions.KEY: versions.CURRENT,
             "seed": config.seed,
@@ -74,11 +68,23 @@ class RunFolder:
             "versions": {"starris-torch": __version__, "python": platform.python_version()}
             | {name: metadata.version(name) for name in _PACKAGES},
         }
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            # Of two runs that start together, only one can make this folder.
+            (self.path / "tensorboard").mkdir()
+        except FileExistsError:
+            raise taken from None
         write_text(self.record, json.dumps(record, indent=2) + "\n")
-        self.write_config(config)
+        write_text(self.config, config_text(config, with_scenario=data is None))
 
-    def write_config(self, config: Config) -> None:
-        write_text(self.config, config_text(config))
+    def release_if_half_claimed(self) -> bool:
+        """Empty a folder whose run was killed before it had written its config."""
+        events = self.path / "tensorboard"
+        if not events.is_dir() or any(events.iterdir()) or self.config.exists():
+            return False
+        self.record.unlink(missing_ok=True)
+        events.rmdir()
+        return True
 
     def stored(self) -> tuple[Config, Mapping[str, Any] | None]:
         """The run's config, and the path and digest of its statistics file if it has one."""
@@ -112,26 +118,20 @@ class RunFolder:
             )
         return list(changes.values())
 
-    def reopen(self, config: Config) -> None:
+    def reopen(self, config: Config, data: Path | None) -> None:
         check_writable_folder(self.path)
         for leftover in self.path.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
-        self.write_config(config)
+        write_text(self.config, config_text(config, with_scenario=data is None))
 
 
 def default_folder(name: str, resume: bool) -> RunFolder:
-    """runs/NAME, then runs/NAME-2 and so on: the first that is free, or to resume, the last."""
-    folders = (
-        RunFolder(Path("runs", name if n == 1 else f"{name}-{n}")) for n in itertools.count(1)
-    )
-    last = next(folders)
-    if last.is_free():
-        return last
-    for folder in folders:
-        if folder.is_free():
-            return last if resume else folder
-        last = folder
-    raise AssertionError
+    """runs/NAME, then runs/NAME-2 and so on: the next one, or to resume, the latest."""
+    pattern = re.compile(rf"{re.escape(name)}(?:-([1-9][0-9]*))?")
+    found = (pattern.fullmatch(path.name) for path in Path("runs").glob("*"))
+    latest = max((int(match[1] or 1) for match in found if match), default=0)
+    number = latest if resume else latest + 1
+    return RunFolder(Path("runs", name if number <= 1 else f"{name}-{number}"))
 
 
 def _digest(path: Path) -> str:

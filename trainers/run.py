@@ -16,7 +16,7 @@ from starris_torch.errors import InputError, OutOfRangeWarning, blaming
 from starris_torch.experiments.compare import Tracker, compare, network_entries, plain_baselines
 from starris_torch.files import versions
 from starris_torch.files.atomic import write_text
-from starris_torch.files.config import changed, read_config
+from starris_torch.files.config import changed, read_config, shapes_the_scenario
 from starris_torch.files.models import MODEL_NAME, save_network
 from starris_torch.files.statistics import is_statistics_file, load
 from starris_torch.goal import Goal
@@ -41,29 +41,32 @@ class Run:
     network: DesignNetwork
     resume: bool
     changes: list[str]
+    first_process: bool
 
 
-def is_first_process() -> bool:
+def _is_first_process(config: Config) -> bool:
     """Under DDP every process runs the command; only the first writes or prints."""
-    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+    alone = config.training.devices * config.training.nodes == 1
+    return alone or all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
 def prepare(source: str | None, out: Path | None, changes: Mapping[str, Any], resume: bool) -> Run:
     """Check everything that can be checked before training, and only then touch the folder."""
     folder = RunFolder(out) if out else default_folder(Path(source or "paper").stem, resume)
-    config, data = _settled_source(source, folder, changes, resume)
-    cases = _cases(config, data, changes)
+    resume = resume and not folder.release_if_half_claimed()
+    config, data, cases = _settled_source(source, folder, changes, resume)
     network = _untrained_network(config, cases)
     _check_hardware(config)
     applied = folder.resumed_changes(config, data) if resume else []
     if resume and folder.checkpoint.exists():
-        _check_steps(config, folder)
-    if is_first_process():
+        _check_steps(config, folder, applied)
+    first_process = _is_first_process(config)
+    if first_process:
         if resume:
-            folder.reopen(config)
+            folder.reopen(config, data)
         else:
             folder.claim(config, data)
-    return Run(config, folder, cases, network, resume, applied)
+    return Run(config, folder, cases, network, resume, applied, first_process)
 
 
 def train(run: Run, track: Tracker) -> dict[str, Any] | None:
@@ -71,17 +74,16 @@ def train(run: Run, track: Tracker) -> dict[str, Any] | None:
     # Lightning takes seconds to import, so bad input is refused before this line.
     from .fit import fit
 
-    first = is_first_process()
     fit(
         run.network,
         run.cases,
         run.config,
         run.folder,
         resume=run.resume,
-        first_process=first,
+        first_process=run.first_process,
         track=track,
     )
-    if not first:
+    if not run.first_process:
         return None
     save_network(run.folder.path / MODEL_NAME, run.network.eval())
     report = _closing_comparison(run, track)
@@ -92,30 +94,27 @@ def train(run: Run, track: Tracker) -> dict[str, Any] | None:
 
 def _settled_source(
     source: str | None, folder: RunFolder, changes: Mapping[str, Any], resume: bool
-) -> tuple[Config, Path | None]:
+) -> tuple[Config, Path | None, Cases]:
+    """The config, the statistics file if there is one, and the cases to train on."""
     data = Path(source) if source and is_statistics_file(source) else None
+    config = None
     if resume and (data or not source):
         stored, stored_data = folder.stored()
-        return changed(stored, changes), data or (
-            Path(stored_data["path"]) if stored_data else None
-        )
+        config = changed(stored, changes)
+        data = data or (Path(stored_data["path"]) if stored_data else None)
     if data is None:
-        return read_config(source or "paper", changes), None
-    # A file says nothing of the network, so take the size that suits its kind of statistics.
-    sized = read_config("directional" if load(data).R_ris_users is not None else "exact")
-    sizes = {"network": sized.network.model_dump(), "training": sized.training.model_dump()}
-    return changed(read_config("paper", sizes), changes), data
-
-
-def _cases(config: Config, data: Path | None, changes: Mapping[str, Any]) -> Cases:
-    if data is None:
-        return ScenarioCases(config)
-    for key in changes:
-        if key.partition(".")[0] not in ("design", "network", "training", "seed"):
-            raise InputError(f"--set {key} does not apply to training on a file; change the file")
+        config = config or read_config(source or "paper", changes)
+        return config, None, ScenarioCases(config)
     csi = load(data)
+    if config is None:
+        # A file says nothing of the network, so take the one that suits its kind of statistics.
+        sized = read_config("directional" if "R_ris_users" in correlations(csi) else "exact")
+        sizes = sized.model_dump(include={"network", "training"})
+        config = changed(read_config("paper", sizes), changes)
+    for key in filter(shapes_the_scenario, changes):
+        raise InputError(f"{key} does not apply to training on a file; change the file itself")
     with blaming(data):
-        return FileCases(config, csi)
+        return config, data, FileCases(config, csi)
 
 
 def _untrained_network(config: Config, cases: Cases) -> DesignNetwork:
@@ -149,10 +148,16 @@ def _check_hardware(config: Config) -> None:
         )
 
 
-def _check_steps(config: Config, folder: RunFolder) -> None:
+def _check_steps(config: Config, folder: RunFolder, changes: list[str]) -> None:
     from .checkpoints import read_checkpoint
 
     done = read_checkpoint(folder.checkpoint)["global_step"]
+    unusable = [change for change in changes if "learning_rate" in change or "batch_size" in change]
+    if done == config.training.steps and unusable:
+        raise InputError(
+            f"{folder.path} has finished, so no step would change {unusable[0]}; "
+            "raise training.steps too"
+        )
     if done > config.training.steps:
         raise InputError(
             f"training.steps is {config.training.steps}, but {folder.path} has already run {done}"

@@ -83,7 +83,7 @@ def from_paths(positions: Any, gain: Any, azimuth_deg: Any, elevation_deg: Any =
     if places.ndim != 2 or places.shape[1] != 3:
         raise InputError(f"positions has shape {tuple(places.shape)}, but must be (elements, 3)")
     limits.check_dense("the correlation", len(places))
-    power, azimuth, elevation = _broadcast(
+    power, azimuth, elevation = _matched(
         gain=gain, azimuth_deg=azimuth_deg, elevation_deg=elevation_deg
     )
     if (power < 0).any():
@@ -132,7 +132,7 @@ def local_scattering_planar(
     _check_grid(rows, columns)
     step = 2 * math.pi * _spacing(spacing_wavelengths)
     deviations, weights = _gaussian_rule(spread_deg, step * math.hypot(rows - 1, columns - 1))
-    azimuth, elevation = _broadcast(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
+    azimuth, elevation = _matched(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
     azimuths = azimuth.deg2rad().reshape(-1, 1, 1, 1) + deviations
     elevations = elevation.deg2rad().reshape(-1, 1, 1) + deviations
     half = torch.empty(len(azimuths), 2 * rows - 1, columns, dtype=torch.complex128)
@@ -185,10 +185,14 @@ def _check_grid(rows: int, columns: int) -> None:
     limits.check_dense("the correlation", rows * columns)
 
 
-def _broadcast(**named: Any) -> tuple[Tensor, ...]:
+def _matched(**named: Any) -> tuple[Tensor, ...]:
+    """Arrays of one shape. Scalars are spread; a column and a row must not make a table."""
     values = [as_numbers(name, value) for name, value in named.items()]
-    try:
-        return tuple(torch.broadcast_tensors(*values))
-    except RuntimeError:
-        shapes = ", ".join(f"{n} {tuple(v.shape)}" for n, v in zip(named, values, strict=True))
-        raise InputError(f"the shapes do not match: {shapes}") from None
+    shapes = [value.shape for value in values if value.numel() != 1] or [values[0].shape]
+    if len({tuple(size for size in shape if size != 1) for shape in shapes}) > 1:
+        found = ", ".join(f"{n} {tuple(v.shape)}" for n, v in zip(named, values, strict=True))
+        raise InputError(f"the shapes do not match: {found}")
+    return tuple(
+        value.squeeze().expand(shapes[0]) if value.numel() == 1 else value.view(shapes[0])
+        for value in values
+    )

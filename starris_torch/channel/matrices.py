@@ -1,5 +1,6 @@
 """Correlation matrices as the library stores them, with what is computed once from each."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -76,6 +77,22 @@ class Correlation:
     def concentration(self) -> Tensor:
         """log(ΣC / n): 0 when uncorrelated, log n for a single path."""
         return (self.squared_sum / self.size).clamp_min(1).log()
+
+    @cached_property
+    def middle_column(self) -> Tensor:
+        """The column of `unit` at the centre of a square array; it rests on the size alone."""
+        return self.column(self._middle).to(torch.complex128)
+
+    @cached_property
+    def with_neighbours(self) -> Tensor:
+        """`[..., 4]`: the real and imaginary correlation of the centre with two neighbours."""
+        places = [self._middle - 1, self._middle - math.isqrt(self.size)]
+        return torch.view_as_real(self.middle_column[..., places].resolve_conj()).flatten(-2)
+
+    @property
+    def _middle(self) -> int:
+        side = math.isqrt(self.size)
+        return side // 2 * (side + 1)
 
     def column(self, index: int) -> Tensor:
         """One column of `unit`, `[..., n]`."""

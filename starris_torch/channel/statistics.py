@@ -22,6 +22,18 @@ MATRIX_AXES = {"R_bs": 2, "R_ris": 2, "R_bs_users": 3, "R_ris_users": 3}
 NUMBER_AXES = dict.fromkeys(GAINS, 1) | dict.fromkeys(POWERS + LENGTHS, 0)
 
 
+class _Copied:
+    """An attribute that hands out copies, so that nothing cached can go stale."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, csi: "StatisticalCSI | None", owner: type) -> Tensor:
+        if csi is None:
+            raise AttributeError(self.name)
+        return csi._numbers[self.name].clone()
+
+
 class StatisticalCSI(Immutable):
     """Second-order statistics of K users' channels, h_k = d_k + G Φ_k q_k.
 
@@ -38,22 +50,23 @@ class StatisticalCSI(Immutable):
         R_ris_users, R_bs_users: R_ris,k `[K, N, N]` and R_bs,k `[K, M, M]`, if not shared.
         surface_shape: (rows, columns), used for pictures and exports only.
 
-    The values are copied, and stay in double precision on the CPU, because SI gains underflow
+    The values are copied in and out, and stay in double precision on the CPU, because SI gains underflow
     in float32. `to` chooses the precision and the device of whatever is computed from them.
     """
 
     side: tuple[str, ...]
-    gain_direct: Tensor
-    gain_cascade: Tensor
-    noise_power_w: Tensor
-    pilot_power_w: Tensor
-    downlink_power_w: Tensor
-    pilot_length: Tensor
-    coherence_length: Tensor
+    gain_direct = _Copied()
+    gain_cascade = _Copied()
+    noise_power_w = _Copied()
+    pilot_power_w = _Copied()
+    downlink_power_w = _Copied()
+    pilot_length = _Copied()
+    coherence_length = _Copied()
     surface_shape: tuple[int, int] | None
     batch_shape: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
+    _numbers: dict[str, Tensor]
     _matrices: dict[str, Correlation]
     _derived: dict[Hashable, Any]
 
@@ -81,11 +94,11 @@ class StatisticalCSI(Immutable):
             if axes == 2 or given[name] is not None
         }
         vars(self).update(
-            {name: as_numbers(name, given[name]) for name in NUMBER_AXES},
             side=checked_side(side),
             surface_shape=checked_surface_shape(surface_shape, matrices["R_ris"].size),
             dtype=torch.float64,
             device=torch.device("cpu"),
+            _numbers={name: as_numbers(name, given[name]) for name in NUMBER_AXES},
             _matrices=matrices,
             _derived={},
         )
@@ -94,19 +107,19 @@ class StatisticalCSI(Immutable):
 
     @property
     def R_bs(self) -> Tensor:
-        return self._matrices["R_bs"].matrix
+        return self._matrices["R_bs"].matrix.clone()
 
     @property
     def R_ris(self) -> Tensor:
-        return self._matrices["R_ris"].matrix
+        return self._matrices["R_ris"].matrix.clone()
 
     @property
     def R_bs_users(self) -> Tensor | None:
-        return self._matrices["R_bs_users"].matrix if "R_bs_users" in self._matrices else None
+        return self._optional("R_bs_users")
 
     @property
     def R_ris_users(self) -> Tensor | None:
-        return self._matrices["R_ris_users"].matrix if "R_ris_users" in self._matrices else None
+        return self._optional("R_ris_users")
 
     @property
     def num_antennas(self) -> int:
@@ -145,9 +158,8 @@ class StatisticalCSI(Immutable):
             raise IndexError("these statistics are a single case, with no batch axis")
         chosen = torch.arange(self.num_cases)[cases]
         numbers = {
-            name: getattr(self, name)[chosen]
-            for name, axes in NUMBER_AXES.items()
-            if getattr(self, name).ndim > axes
+            name: values[chosen] if values.ndim > NUMBER_AXES[name] else values
+            for name, values in self._numbers.items()
         }
         matrices = {
             name: Correlation(correlation.matrix[chosen])
@@ -155,7 +167,7 @@ class StatisticalCSI(Immutable):
             if len(correlation.leading_shape) > MATRIX_AXES[name] - 2
         }
         return self._with(
-            **numbers, _matrices=self._matrices | matrices, batch_shape=tuple(chosen.shape)
+            _numbers=numbers, _matrices=self._matrices | matrices, batch_shape=tuple(chosen.shape)
         )
 
     def __repr__(self) -> str:
@@ -163,6 +175,9 @@ class StatisticalCSI(Immutable):
             f"StatisticalCSI(M={self.num_antennas}, N={self.num_elements}, "
             f"side={''.join(self.side)!r}, batch_shape={self.batch_shape}, dtype={self.dtype})"
         )
+
+    def _optional(self, name: str) -> Tensor | None:
+        return self._matrices[name].matrix.clone() if name in self._matrices else None
 
     def _with(self, **changes: Any) -> "StatisticalCSI":
         changed = object.__new__(StatisticalCSI)

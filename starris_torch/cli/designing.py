@@ -9,13 +9,13 @@ import torch
 
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.cli import output
-from starris_torch.cli.results import case_results, print_results
+from starris_torch.cli.results import Record, case_results, print_results
 from starris_torch.errors import InputError, blaming, check_choice
 from starris_torch.experiments.compare import compare, every_method, network_entries
 from starris_torch.experiments.scores import approximation_caution
 from starris_torch.files import arrays
 from starris_torch.files.atomic import check_writable
-from starris_torch.files.config import read_config
+from starris_torch.files.config import read_config, stated_values
 from starris_torch.files.designs import (
     EXPORT_SUFFIXES,
     check_one_picture,
@@ -29,7 +29,7 @@ from starris_torch.goal import Goal
 from starris_torch.networks.network import DesignNetwork
 from starris_torch.rate.simulation import PRECODERS, simulate
 from starris_torch.solvers.solve import solve
-from starris_torch.surface.design import check_sizes
+from starris_torch.surface.design import Design, check_sizes
 
 
 @dataclass(frozen=True)
@@ -56,16 +56,30 @@ def read_job(
 ) -> Job:
     """Flags come first; then what the config asks for; then what the model was trained for."""
     csi = on_device(load(source, changes), device)
-    config = read_config("paper" if is_statistics_file(source) else source, changes)
+    config_source = "paper" if is_statistics_file(source) else source
+    config, stated = read_config(config_source, changes), stated_values(config_source) | changes
+    output.note_unused(changes, ("cases", "network", "training", "sweep"))
     network = None if model is None else load_network(model).to(csi.device)
-    defaults = asdict(Goal())
-    asked = {
-        name: value
-        for name, value in config.design.model_dump().items()
-        if value != defaults[name] or f"design.{name}" in changes
-    }
-    goal = Goal(**(defaults if network is None else asdict(network.spec.goal)) | asked)
+    asked = {name: value for name, value in config.design if f"design.{name}" in stated}
+    goal = (Goal() if network is None else network.spec.goal).updated(**asked)
     return Job(source, csi, goal, config.seed, network)
+
+
+def _note_caution(csi: StatisticalCSI, design: Design, results: list[Record]) -> None:
+    scores = {
+        form: torch.tensor([r["sum_se"][form] for r in results], dtype=torch.float64)
+        for form in results[0]["sum_se"]
+    }
+    output.note(approximation_caution([csi], scores, design.made_for))
+
+
+def _note_other_goal(asked: Goal, trained: Goal) -> None:
+    for name in ("sinr", "objective", "weights"):
+        if getattr(asked, name) != getattr(trained, name):
+            output.note(
+                f"the model was trained for {name} {getattr(trained, name)}, and designs for that; "
+                "add --refine STEPS, or train another"
+            )
 
 
 def run_solve(
@@ -94,13 +108,15 @@ def run_solve(
         save_design(out, solution.design)
     for path in exports:
         export_design(path, solution.design, job.csi.surface_shape)
-    if options["method"] != "none":
-        output.note(approximation_caution([(job.csi, solution.design)]))
     results = case_results(job.csi, solution.design, solution=solution)
+    if options["method"] != "none":
+        _note_caution(job.csi, solution.design, results)
+    if job.network is not None and not options["refine"]:
+        _note_other_goal(job.goal, job.network.spec.goal)
     if as_json:
         output.print_json({"results": results, "seconds": seconds})
         return
-    title = f"Designed for {job.goal.sinr} in {seconds:.2f} s"
+    title = f"Designed for {solution.design.made_for} in {seconds:.2f} s"
     print_results(
         title, job.csi, results, output.objective_label(job.goal.objective, job.goal.weights)
     )
@@ -125,8 +141,8 @@ def run_evaluate(
             simulation = simulate(
                 job.csi, design, draws, precoder=precoder, seed=job.seed, progress=advance
             )
-    output.note(approximation_caution([(job.csi, design)]))
     results = case_results(job.csi, design, simulation=simulation)
+    _note_caution(job.csi, design, results)
     if as_json:
         output.print_json({"results": results})
     else:

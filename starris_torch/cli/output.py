@@ -17,6 +17,7 @@ _NOMINAL_ONLY = {
     "link.snr_db": "cases.snr_db",
     "link.direct_loss_db": "cases.direct_loss_db",
     "link.pilot_power_dbm": "cases.pilot_power_dbm",
+    "users.line_length_m": "cases.x_m",
 }
 
 
@@ -30,6 +31,12 @@ def note_nominal_keys(changes: Mapping[str, Any], more: Mapping[str, str] | None
     for key, instead in (_NOMINAL_ONLY | dict(more or {})).items():
         if key in changes and instead not in changes:
             note(f"{key} sets only the nominal case; random cases follow {instead}")
+
+
+def note_unused(changes: Mapping[str, Any], sections: Sequence[str]) -> None:
+    for key in changes:
+        if key.partition(".")[0] in sections:
+            note(f"{key} has no effect on this command")
 
 
 def print_json(document: Mapping[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ import typer
 from starris_torch.cli import output
 from starris_torch.errors import InputError, TrainingError
 from starris_torch.experiments.compare import untracked
-from starris_torch.trainers.run import is_first_process, prepare, train
+from starris_torch.files.config import stated_values
+from starris_torch.files.statistics import is_statistics_file
+from starris_torch.trainers.run import prepare, train
 
 _INTERRUPTED = 130
 
@@ -28,14 +31,16 @@ def run_train(
     run = prepare(
         source, out, changes | ({"training.accelerator": device} if device else {}), resume
     )
-    if not is_first_process():
-        train(run, untracked)
+    if not run.first_process:
+        # The first process reports these; a failing exit here would make Lightning kill it.
+        with suppress(KeyboardInterrupt, TrainingError):
+            train(run, untracked)
         return
     folder = str(run.folder.path)
     again = shlex.join(["starris", "train", f"--out={folder}", "--resume"])
-    if not run.config.design.weights:
-        per_side = dict.fromkeys(("users.transmit", "users.reflect"), "cases.users_per_side")
-        output.note_nominal_keys(changes, per_side)
+    per_side = dict.fromkeys(("users.transmit", "users.reflect"), "cases.users_per_side")
+    stated = {} if source is None or is_statistics_file(source) else stated_values(source)
+    output.note_nominal_keys(stated | changes, None if run.config.design.weights else per_side)
     for change in run.changes:
         output.note(f"this resume changes {change}")
     output.note(f"watch the run with: {shlex.join(['tensorboard', f'--logdir={folder}'])}")
@@ -43,7 +48,7 @@ def run_train(
         with output.progress_bars() as track:
             report = train(run, track)
     except KeyboardInterrupt:
-        print(f"interrupted and saved; continue with: {again}", file=sys.stderr)
+        print(f"interrupted; the work so far is saved. Resume with: {again}", file=sys.stderr)
         raise typer.Exit(_INTERRUPTED) from None
     except TrainingError as error:
         kept = (

@@ -8,6 +8,7 @@ from starris_torch.cli.designing import on_device
 from starris_torch.errors import check_count
 from starris_torch.files import arrays
 from starris_torch.files.atomic import check_writable, check_writable_folder
+from starris_torch.files.config import stated_values
 from starris_torch.files.designs import export_design, load_design
 from starris_torch.files.models import load_network
 from starris_torch.files.statistics import load, sample, save_statistics
@@ -24,7 +25,8 @@ def run_sample(source: str, count: int, out: Path, changes: dict[str, Any], as_j
     check_count("--count", count, 1)
     check_writable(out, arrays.SUFFIXES)
     save_statistics(out, sample(source, count, changes))
-    output.note_nominal_keys(changes)
+    output.note_nominal_keys(stated_values(source) | changes)
+    output.note_unused(changes, ("design", "network", "training", "sweep"))
     _report([out], as_json, cases=count)
 
 

@@ -45,7 +45,9 @@ class Row:
         }
 
     def caution(self) -> str | None:
-        return approximation_caution(self.designs)
+        return approximation_caution(
+            [csi for csi, _ in self.designs], self.sum_se, self.designs[0][1].made_for
+        )
 
 
 def network_entries(network: DesignNetwork | None, goal: Goal, refine: int) -> Entries:

@@ -11,7 +11,7 @@ import torch
 
 from starris_torch import limits
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import check_choice
+from starris_torch.errors import InputError, check_choice
 from starris_torch.experiments import sweeps
 from starris_torch.experiments.compare import Tracker
 from starris_torch.experiments.convergence import convergence
@@ -51,6 +51,8 @@ def figure_configs(names: Sequence[str], changes: Mapping[str, Any]) -> dict[str
     for name in names or FIGURES:
         check_choice("figure", name, FIGURES)
         configs[name] = read_config(f"figure-{name}", changes)
+        if configs[name].design.protocol != "es":
+            raise InputError("design.protocol cannot be set: each curve names its own protocol")
         limits.check_exact(max(configs[name].sweep.elements_per_row) ** 2)
         for key in _SWEPT[name].keys() & changes.keys():
             warnings.warn(f"the figure {name} follows {_SWEPT[name][key]}, not {key}", stacklevel=2)

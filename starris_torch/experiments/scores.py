@@ -18,22 +18,22 @@ def both_scores(csi: StatisticalCSI, design: Design) -> dict[str, Tensor]:
     return {form: sum_se(csi, design, form).reshape(-1).cpu() for form in forms_that_fit(csi)}
 
 
-def absent_surface(csi: StatisticalCSI) -> Design:
-    zeros = torch.zeros(2, csi.num_elements, dtype=torch.float64)
-    return Design(zeros, zeros, protocol="reflect")
+def _delivered_without_surface(csi: StatisticalCSI) -> Tensor:
+    # One absent element stands for all of them, and spares the N³ work.
+    bare = csi.replace(R_ris=[[1.0]], R_ris_users=None, surface_shape=None)
+    absent = Design([[0.0], [0.0]], [[0.0], [0.0]], protocol="reflect")
+    return sum_se(bare, absent, "exact").reshape(-1).cpu().expand(csi.num_cases)
 
 
-def approximation_caution(pairs: Sequence[tuple[StatisticalCSI, Design]]) -> str | None:
+def approximation_caution(
+    groups: Sequence[StatisticalCSI], scores: dict[str, Tensor], made_for: str | None
+) -> str | None:
     """One line if designs made for `paper` deliver something else, or less than no surface."""
-    columns = []
-    for csi, design in pairs:
-        if design.made_for == "exact" or "exact" not in forms_that_fit(csi):
-            return None
-        scores = both_scores(csi, design)
-        bare = both_scores(csi, absent_surface(csi))["exact"].expand_as(scores["exact"])
-        columns.append(torch.stack((scores["paper"], scores["exact"], bare)))
-    paper, exact, bare = torch.cat(columns, 1)
-    differs = (paper - exact).abs() > _NOTABLE_GAP * torch.minimum(paper, exact)
+    if made_for == "exact" or "exact" not in scores:
+        return None
+    paper, exact = scores["paper"], scores["exact"]
+    bare = torch.cat([_delivered_without_surface(csi) for csi in groups])
+    differs = (paper - exact).abs() > _NOTABLE_GAP * paper
     harmful = exact < bare * (1 - 1e-6)
     if not (differs | harmful).any():
         return None

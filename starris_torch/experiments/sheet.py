@@ -70,7 +70,7 @@ class Bench:
         if key not in self._known:
             csi = self.case(changes)
             goal = Goal(**self.config.design.model_dump()).updated(
-                sinr=form, protocol=options.pop("protocol", None)
+                sinr=form, protocol=options.pop("protocol", ...)
             )
             keywords = (
                 {"method": "lbfgs" if obstacle(csi, goal) else "auto"} | asdict(goal) | options

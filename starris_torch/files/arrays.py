@@ -41,7 +41,10 @@ def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
             f"is truncated, damaged or not a {path.suffix} file ({error}); save it again"
         ) from None
     arrays: Arrays = {}
+    exact = {name for name, _ in found} & set(names.values())
     for name, value in found:
+        if name not in exact and names[name.lower()] in exact:
+            continue
         if names[name.lower()] in arrays:
             raise InputError(f"the variable {names[name.lower()]} is repeated; keep one of the two")
         arrays[names[name.lower()]] = value

@@ -59,10 +59,11 @@ def packaged_names() -> list[str]:
 
 def read_config(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Config:
     """A packaged or a user's config, laid over its base, with dotted keys changed."""
-    with blaming(source):
-        values = _with_bases(source, ())
-    with blaming("--set"):
-        overrides = _flattened(changes or {})
+    return _validated(_own_values(_ROOT)[0] | stated_values(source), changes or {}, source)
+
+
+def _validated(values: Tree, changes: Mapping[str, Any], source: object) -> Config:
+    overrides = _flattened(changes)
     try:
         return Config.model_validate(_nested(values | overrides))
     except ValidationError as error:
@@ -72,7 +73,7 @@ def read_config(source: str | PathLike[str], changes: Mapping[str, Any] | None =
         if key in values:
             value = (values | overrides)[key]
             cause = f"{key} cannot be {value!r}: {cause.replace('Input', 'it', 1)}"
-        raise InputError(f"{'--set' if key in overrides else source}: {cause}") from None
+        raise InputError(cause if key in overrides else f"{source}: {cause}") from None
 
 
 def parse_changes(assignments: Iterable[str]) -> Tree:
@@ -87,9 +88,16 @@ def parse_changes(assignments: Iterable[str]) -> Tree:
     return changes
 
 
-def config_text(config: Config) -> str:
-    tree = {versions.KEY: versions.CURRENT} | config.model_dump(mode="json")
+def config_text(config: Config, with_scenario: bool = True) -> str:
+    values = config.model_dump(mode="json")
+    kept = {key: values[key] for key in values if with_scenario or not shapes_the_scenario(key)}
+    tree = {versions.KEY: versions.CURRENT} | kept
     return yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=100)
+
+
+def shapes_the_scenario(key: str) -> bool:
+    """Whether a statistics file takes the place of this key."""
+    return key.partition(".")[0] not in ("design", "network", "training", "seed")
 
 
 def flat_values(config: Config) -> Tree:
@@ -97,29 +105,34 @@ def flat_values(config: Config) -> Tree:
 
 
 def changed(config: Config, changes: Mapping[str, Any]) -> Config:
-    return read_config(_ROOT, flat_values(config) | dict(changes))
+    return _validated(flat_values(config), changes, "the config")
 
 
-def _with_bases(source: str | PathLike[str], trail: tuple[Path, ...]) -> Tree:
+def stated_values(source: str | PathLike[str], trail: tuple[Path, ...] = ()) -> Tree:
+    """What a config and its bases set, apart from the defaults that all configs start from."""
+    if source == _ROOT:
+        return {}
     path = Path(source)
-    packaged = isinstance(source, str) and source in packaged_names()
-    if packaged:
-        data = (resources.files("starris_torch.configs") / f"{source}.yaml").read_bytes()
-    else:
-        data = _file_bytes(path)
+    with blaming(source):
         if path.resolve() in trail:
             raise InputError("base leads back to this file")
+        values, base = _own_values(source)
+        named = base.lower() if base.lower() in packaged_names() else path.parent / base
+        return stated_values(named, (*trail, path.resolve())) | values
+
+
+def _own_values(source: str | PathLike[str]) -> tuple[Tree, str]:
+    """One file's values, and its base."""
+    if isinstance(source, str) and source in packaged_names():
+        data = (resources.files("starris_torch.configs") / f"{source}.yaml").read_bytes()
+    else:
+        data = _file_bytes(Path(source))
     tree = _parsed(_decoded(data))
     if not isinstance(tree, dict):
         raise InputError("a config must be a mapping of keys, such as 'link: {snr_db: 70}'")
     versions.check_version(tree.pop(versions.KEY, None))
     base = str(tree.pop("base", _ROOT))
-    values = _flattened(tree)
-    if packaged and source == _ROOT:
-        return values
-    with blaming(f"base {base}"):
-        named = base.lower() if base.lower() in packaged_names() else path.parent / base
-        return _with_bases(named, (*trail, path.resolve())) | values
+    return _flattened(tree), base
 
 
 def _file_bytes(path: Path) -> bytes:

@@ -33,7 +33,9 @@ def readings(
         sizes = tuple(free if size is None else size for size in shape)
         long = tuple(size for size in sizes if size != 1)
         extra = core.ndim - len(long)
-        if extra not in (0, 1) or not core.size:
+        # A plain vector is likelier to be eigenvalues than a batch of 1×1 matrices.
+        vector_for_matrices = hermitian and extra and array.ndim <= 2
+        if extra not in (0, 1) or not core.size or vector_for_matrices:
             continue
         for order in itertools.permutations(range(core.ndim)):
             # Swapping a matrix's own two axes would conjugate it.

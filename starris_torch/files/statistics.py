@@ -19,13 +19,12 @@ from starris_torch.channel.statistics import (
 )
 from starris_torch.errors import InputError, blaming
 from starris_torch.files import arrays, layout
-from starris_torch.files.config import SUFFIXES, read_config
+from starris_torch.files.config import SUFFIXES, read_config, shapes_the_scenario
 from starris_torch.tensors import generator
 
 _REQUIRED = ("R_bs", "R_ris", "side", *NUMBER_AXES)
 _OPTIONAL = ("R_ris_users", "R_bs_users", "surface_shape", "batch_size")
 _LINK_KEYS = ("link.snr_db", "link.direct", "link.pilot_power_dbm")
-_OTHER_SECTIONS = ("design", "network", "training", "seed")
 _SIDE_WORDS = {"transmit": "t", "reflect": "r"}
 
 
@@ -108,9 +107,9 @@ def _with_link_changes(csi: StatisticalCSI, changes: Mapping[str, Any]) -> Stati
     link = read_config("paper", changes).link
     keys = [key.lower() for key in changes]
     for key in keys:
-        if key not in _LINK_KEYS and key.partition(".")[0] not in _OTHER_SECTIONS:
+        if key not in _LINK_KEYS and shapes_the_scenario(key):
             raise InputError(
-                f"--set {key} does not apply to a statistics file; of the scenario's keys, "
+                f"{key} does not apply to a statistics file; of the scenario's keys, "
                 f"only {', '.join(_LINK_KEYS)} do"
             )
     updates = {}

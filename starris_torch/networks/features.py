@@ -8,7 +8,7 @@ from torch import Tensor
 
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.scaling import scaled
-from starris_torch.channel.statistics import StatisticalCSI, correlations, membership
+from starris_torch.channel.statistics import MATRIX_AXES, StatisticalCSI, correlations, membership
 from starris_torch.surface.planes import from_complex
 
 # What each of a user's features describes, for warnings; None is never out of range.
@@ -27,6 +27,7 @@ FEATURE_SOURCES = (
     "the number of users",
     "the number of users",
 )
+WATCHED_SOURCES = FEATURE_SOURCES + tuple(name for name in MATRIX_AXES for _ in range(4))
 # Ratios far below 1 all mean "lost in the noise", and a blocked link must stay finite.
 _FLOOR = 1e-3
 _STRONG_PILOT = 1e4
@@ -71,9 +72,8 @@ def features_of(csi: StatisticalCSI) -> Features:
     scalars = torch.stack([column.expand(shape) for column in columns], -1)
     if own_surface is None:
         return Features(scalars, None)
-    middle = _middle_element(csi)
-    own = own_surface.column(middle).to(torch.complex128)
-    common = surface.column(middle).to(torch.complex128)[..., None, :].expand_as(own)
+    own = own_surface.middle_column
+    common = surface.middle_column[..., None, :].expand_as(own)
     return Features(
         scalars, from_complex(torch.stack((own, common), -2)).expand(*shape, -1, -1, -1)
     )
@@ -85,7 +85,16 @@ def _alignment(users: Correlation, array: Correlation) -> Tensor:
     return (overlap.clamp_min(0) / array.size).log1p()
 
 
-def _middle_element(csi: StatisticalCSI) -> int:
-    """The centre of a square surface. It rests on N alone, since files need not give a shape."""
-    side = math.isqrt(csi.num_elements)
-    return side // 2 * (side + 1)
+def watched_values(csi: StatisticalCSI, scalars: Tensor) -> Tensor:
+    """`[2, len(WATCHED_SOURCES)]`: the least and the largest of all that is checked for range.
+
+    Beside the features, these are the correlations of neighbours, which turn with direction.
+    """
+    matrices = correlations(csi)
+    parts = [scalars] + [
+        matrices.get(name, matrices[name.removesuffix("_users")]).with_neighbours
+        for name in MATRIX_AXES
+    ]
+    return torch.cat(
+        [torch.stack(part.reshape(-1, part.shape[-1]).aminmax(dim=0)) for part in parts], 1
+    )

@@ -11,7 +11,12 @@ from torch import Tensor, nn
 from starris_torch.channel.statistics import StatisticalCSI, cases_of, correlations, membership
 from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.goal import Goal
-from starris_torch.networks.features import FEATURE_SOURCES, features_of
+from starris_torch.networks.features import (
+    FEATURE_SOURCES,
+    WATCHED_SOURCES,
+    features_of,
+    watched_values,
+)
 from starris_torch.surface import planes as pl
 from starris_torch.surface.design import Design, design_from_planes, joined
 from starris_torch.surface.shares import default_time_share, served_together
@@ -93,7 +98,9 @@ class DesignNetwork(nn.Module):
         count, width, elements = len(FEATURE_SOURCES), spec.width, spec.elements
         self.register_buffer("centre", torch.zeros(count))
         self.register_buffer("spread", torch.ones(count))
-        self.register_buffer("seen", torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, count))
+        self.register_buffer(
+            "seen", torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, len(WATCHED_SOURCES))
+        )
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.set_state(generator(seed).get_state())
             self.embed = nn.Linear(count, width)
@@ -123,8 +130,12 @@ class DesignNetwork(nn.Module):
     @torch.no_grad()
     def calibrate(self, batches: Iterable[StatisticalCSI]) -> None:
         """Standardise the inputs on these cases, and remember their range."""
-        values = torch.cat([features_of(batch).scalars.flatten(0, 1) for batch in batches])
-        low, high = values.aminmax(dim=0)
+        scalars, ranges = [], []
+        for batch in batches:
+            scalars.append(features_of(batch).scalars.flatten(0, 1))
+            ranges.append(watched_values(batch, scalars[-1]))
+        values = torch.cat(scalars)
+        low, high = torch.cat(ranges).aminmax(dim=0)
         margin = (_MARGIN * (high - low)).clamp_min(_LEAST_MARGIN)
         self.centre.copy_(values.mean(0))
         self.spread.copy_(values.std(0, correction=0).clamp_min(0.25))
@@ -164,7 +175,7 @@ class DesignNetwork(nn.Module):
         features = features_of(csi)
         scalars, profiles = features.scalars.to(self.centre), None
         if not self.training:
-            self._warn_if_unseen(scalars)
+            self._warn_if_unseen(watched_values(csi, features.scalars).to(self.seen))
         member = membership(csi.side).to(self.centre)
         pool = member / member.sum(-1, keepdim=True).clamp_min(1)
         users = self.embed((scalars - self.centre) / self.spread)
@@ -244,9 +255,9 @@ class DesignNetwork(nn.Module):
             return
         raise InputError(f"the network was trained for {problem}; train one for these statistics")
 
-    def _warn_if_unseen(self, scalars: Tensor) -> None:
-        outside = ((scalars < self.seen[0]) | (scalars > self.seen[1])).flatten(0, 1).any(0)
-        names = [name for name, out in zip(FEATURE_SOURCES, outside.tolist(), strict=True) if out]
+    def _warn_if_unseen(self, extremes: Tensor) -> None:
+        outside = (extremes[0] < self.seen[0]) | (extremes[1] > self.seen[1])
+        names = [name for name, out in zip(WATCHED_SOURCES, outside.tolist(), strict=True) if out]
         # Without per-user matrices, their features only repeat those of the shared ones.
         for shared in ("R_bs", "R_ris"):
             if shared in names:

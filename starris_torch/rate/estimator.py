@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from starris_torch import limits
 from starris_torch.channel.scaling import scaled
 from starris_torch.channel.statistics import StatisticalCSI, correlations
 
@@ -21,6 +22,7 @@ def lmmse_filter(covariance: Tensor, pilot_noise: Tensor) -> tuple[Tensor, Tenso
 
 def array_matrices(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
     """The two parts of R_k in scaled units: a_k R_bs,k `[cases, K, M, M]`, and R_bs."""
+    limits.check_per_user("the users' covariances", csi.num_users, csi.num_antennas)
     matrices = correlations(csi)
     array = matrices["R_bs"].unit.to(torch.complex128)
     array = array.reshape(-1, 1, *array.shape[-2:])

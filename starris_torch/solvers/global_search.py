@@ -15,10 +15,10 @@ from starris_torch.channel.statistics import StatisticalCSI, correlations
 from starris_torch.goal import Goal
 from starris_torch.rate.moments import working
 from starris_torch.solvers.lbfgs import lbfgs
-from starris_torch.solvers.problem import Problem, for_each_row, unmoved
-from starris_torch.solvers.solution import Climb, StopReason, best_of, standing
+from starris_torch.solvers.problem import Problem, for_each_row
+from starris_torch.solvers.solution import Climb, StopReason, standing
 from starris_torch.surface import planes as pl
-from starris_torch.tensors import CaseWise, chunks
+from starris_torch.tensors import CaseWise, chunks, negligible
 
 # A place on the band is (tilt, depth), each in [−1, 1]. The logit of the transmit side's share is
 # _STRETCH · sinh(_BEND · tilt): fine in the middle, and down to shares of 1e-16 at the ends,
@@ -27,7 +27,8 @@ _BEND = 3.0
 _STRETCH = 37.0 / math.sinh(_BEND)
 _SMALLEST_TOTAL = 1e-12
 _EDGE_POINTS, _EDGE_PEAKS, _ZOOM_POINTS, _ZOOMS = 97, 3, 25, 3
-_SCREEN_DEPTHS = (-1.0, -0.3, 0.4, 0.999)
+_SCREEN_DEPTHS = (-1.0, -0.4, 0.1, 0.45, 0.7, 0.88)
+_JUST_INSIDE, _NEARLY_BEST = 0.9999, 0.99
 _INNER_GRID, _INNER_PEAKS = (129, 49), 8
 _MEETS = 1e-7
 
@@ -36,7 +37,7 @@ def obstacle(csi: StatisticalCSI, goal: Goal) -> str | None:
     """Why the two-number reduction does not bound this problem, or None if it does."""
     if goal.sinr != "paper":
         return "the exact form depends on more of the design than the two gains g_t and g_r"
-    if csi.R_ris_users is not None:
+    if "R_ris_users" in correlations(csi):
         return "with per-user correlations at the surface, each user has its own gain"
     if goal.protocol != "es":
         return f"it searches energy splitting, not {goal.protocol}"
@@ -103,24 +104,20 @@ def _split(tilt: Tensor) -> Tensor:
 
 
 def upper_bound(csi: StatisticalCSI, problem: Problem) -> Bound:
-    band = _Band(csi, problem)
-    cases, like = csi.num_cases, problem.model.cascade
+    band, like = _Band(csi, problem), problem.model.cascade
     tilts = torch.linspace(-1, 1, _EDGE_POINTS, dtype=like.dtype, device=like.device)
-    tilts = tilts[:, None].expand(-1, cases)
+    tilts = tilts[:, None].expand(-1, csi.num_cases)
     screen = band.gains(tilts[::3], like.new_tensor(_SCREEN_DEPTHS)[:, None, None])
     values = band.value(torch.cat((band.gains(tilts), screen.flatten(0, 1))))
-    edge = values[:_EDGE_POINTS]
-    tilt, value = _zoom(band, tilts.gather(0, _peaks(edge[:, None], _EDGE_PEAKS)))
+    edge, inside = values[:_EDGE_POINTS], values[_EDGE_POINTS:].view(screen.shape[:-1])
+    tilt, value, rises_inwards = _zoom(band, tilts.gather(0, _peaks(edge[:, None], _EDGE_PEAKS)))
 
     # A side's common phase is free: a quarter turn between the two suits coupled elements.
     phase = like.new_tensor([[0.0], [math.pi / 2 if problem.constraint.coupled else 0.0]])
     planes = pl.from_polar(_split(tilt).sqrt()[..., None], phase)
     on_edge = standing(problem.point(planes.expand(-1, -1, -1, problem.elements)), value)
 
-    # Where the objective rises outwards at every place screened, the edge has the maximum.
-    layers = torch.cat((values[_EDGE_POINTS:].view(-1, *tilts[::3].shape), edge[None, ::3]))
-    falls = layers.diff(dim=0) < -8 * torch.finfo(like.dtype).eps * value
-    doubtful = falls.flatten(0, 1).any(0).nonzero()[:, 0]
+    doubtful = (rises_inwards | _hints_of_a_peak(inside, edge[::3], value)).nonzero()[:, 0]
     bound, gains = value.clone(), band.gains(tilt)
     if len(doubtful):
         inner, inner_gains = _inner_maximum(band.select(doubtful), tilt[doubtful])
@@ -129,29 +126,52 @@ def upper_bound(csi: StatisticalCSI, problem: Problem) -> Bound:
     return Bound(bound, gains, on_edge)
 
 
+def _hints_of_a_peak(inside: Tensor, edge: Tensor, best: Tensor) -> Tensor:
+    """Whether a coarse grid `[depths, tilts, cases]` gives any reason to search inside."""
+    layers = torch.cat((inside, edge[None])) / best.clamp_min(negligible(best))
+    rounding = 64 * torch.finfo(layers.dtype).eps
+    high_and_falling = (layers[:-1] > _NEARLY_BEST) & (layers.diff(dim=0) < -rounding)
+    # A slight slope towards the middle of the edge keeps level stretches from counting as peaks.
+    depth, tilt = (torch.arange(count).to(layers) for count in layers.shape[:2])
+    slope = rounding * (depth[:, None] - (tilt - tilt.mean()).abs())
+    grids = layers.permute(2, 0, 1) + slope
+    return high_and_falling.any(0).any(0) | _is_peak(grids)[:, :-1].flatten(1).any(1)
+
+
+def _is_peak(grids: Tensor) -> Tensor:
+    return grids == torch.nn.functional.max_pool2d(grids, 3, stride=1, padding=1)
+
+
 def _peaks(values: Tensor, count: int) -> Tensor:
     """Flat indices `[count, cases]` of the highest local maxima of grids `[A, B, cases]`."""
     grids = values.permute(2, 0, 1)
-    highest_near = torch.nn.functional.max_pool2d(grids, 3, stride=1, padding=1)
     # A plateau would crowd out other peaks, so only its first point counts.
     flat = grids.flatten(1)
     repeated = (flat == flat.roll(1, 1)) | (flat == flat.roll(grids.shape[2], 1))
     repeated[:, 0] = False
-    is_peak = (grids == highest_near).flatten(1) & ~repeated
+    is_peak = _is_peak(grids).flatten(1) & ~repeated
     return flat.where(is_peak, flat - flat.amax(1, keepdim=True) - 1).topk(count).indices.T
 
 
-def _zoom(band: _Band, tilt: Tensor) -> tuple[Tensor, Tensor]:
-    """Narrow in on the edge's peaks `[peaks, cases]`, and give the highest."""
+def _zoom(band: _Band, tilt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The highest of the edge's peaks `[peaks, cases]`, its value, and if inwards is higher."""
     offsets = torch.linspace(-1, 1, _ZOOM_POINTS, dtype=tilt.dtype, device=tilt.device)
+    # One more point, at the centre but just inside, shows the slope across the edge.
+    offsets = torch.nn.functional.pad(offsets, (0, 1))[:, None, None]
+    depth = torch.ones_like(offsets)
+    depth[-1] = _JUST_INSIDE
     reach = 2 / (_EDGE_POINTS - 1)
     for _ in range(_ZOOMS):
-        tried = (tilt + reach * offsets[:, None, None]).clamp(-1, 1)
-        value, best = band.value(band.gains(tried.flatten(0, 1))).view_as(tried).max(0)
+        tried = torch.add(tilt, offsets, alpha=reach).clamp(-1, 1)
+        values = band.value(band.gains(tried, depth).flatten(0, 1)).view_as(tried)
+        value, best = values[:-1].max(0)
         tilt = tried.gather(0, best[None])[0]
         reach *= 2 / (_ZOOM_POINTS - 1)
+    rises_inwards = (values[-1] > values[_ZOOM_POINTS // 2]) & (
+        value > _NEARLY_BEST * value.amax(0)
+    )
     value, best = value.max(0)
-    return tilt.gather(0, best[None])[0], value
+    return tilt.gather(0, best[None])[0], value, rises_inwards.any(0)
 
 
 def _inner_maximum(band: _Band, edge_tilt: Tensor) -> tuple[Tensor, Tensor]:
@@ -217,17 +237,3 @@ def judged(found: Climb, bound: Tensor) -> Climb:
     stop = torch.full_like(found.stop, StopReason.OPTIMAL.code)
     stop[falls_short(found, bound)] = StopReason.BELOW_BOUND.code
     return found._replace(stop=stop)
-
-
-def reach_for(problem: Problem, bound: Bound, starts: int, seed: int) -> Climb:
-    """The edge design where it meets the bound; elsewhere, the better of it and an aimed search."""
-    found = bound.on_edge
-    rows = falls_short(found, bound.value)
-    if len(rows):
-        chosen = problem.select(rows)
-        free = chosen.changed(constraint=chosen.constraint.relaxed)
-        aimed = aimed_search(free, bound.gains[rows], starts, seed)
-        if chosen.constraint.is_discrete:
-            aimed = for_each_row(chosen, chosen.project(aimed.point)[None], unmoved)
-        found = found.patched(rows, best_of([found.take(rows), aimed], len(rows)))
-    return found

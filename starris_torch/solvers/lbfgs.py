@@ -34,38 +34,53 @@ class _Curvature:
     With R the upper triangle of S Yᵀ, the two-loop recursion is two products with R⁻¹. That
     inverse is kept directly: dropping the oldest pair deletes its row and column, and a new pair
     adds a column. The pairs can therefore sit in a ring, and nothing is ever shifted.
+
+    It only proposes directions, so single precision is enough, and halves the memory traffic.
+    Gradients are measured in units of the first one, to stay within its range.
     """
 
     def __init__(self, gradient: Tensor, first_move: float) -> None:
         rows, size = gradient.shape
-        self.steps = gradient.new_zeros(rows, _MEMORY, size)
-        self.changes = gradient.new_zeros(rows, _MEMORY, size)
-        self.inverse = gradient.new_zeros(rows, _MEMORY, _MEMORY)
-        self.diagonal = gradient.new_zeros(rows, 1, _MEMORY)
-        self.scale = first_move * size**0.5 / _norm(gradient)
+        self.unit = 1 / _norm(gradient)[:, None]
+        self.gradient = (gradient * self.unit).float()
+        self.steps = self.gradient.new_zeros(rows, _MEMORY, size)
+        self.changes = self.gradient.new_zeros(rows, _MEMORY, size)
+        self.inverse = self.gradient.new_zeros(rows, _MEMORY, _MEMORY)
+        self.diagonal = self.gradient.new_zeros(rows, 1, _MEMORY)
+        self.along_steps = self.gradient.new_zeros(rows, 1, _MEMORY)
+        self.scale = self.gradient.new_full((rows,), first_move * size**0.5)
 
     def keep(self, rows: Tensor) -> None:
+        """Most rows stay where they are, and only the others are copied."""
+        holes = (rows != torch.arange(len(rows), device=rows.device)).nonzero()[:, 0]
+        sources = rows[holes]
         for name, value in vars(self).items():
-            vars(self)[name] = value.index_select(0, rows)
+            vars(self)[name] = value.index_copy_(0, holes, value[sources])[: len(rows)]
 
-    def learn(self, slot: int, step: Tensor, change: Tensor, moved: Tensor) -> None:
+    def learn(self, slot: int, step: Tensor, gradient: Tensor, moved: Tensor) -> None:
+        step, gradient = step.float(), (gradient * self.unit).float()
+        change = self.gradient - gradient
         curvature, length = _dot(step, change), _dot(change, change)
-        usable = moved & (curvature > negligible(step)) & (length > negligible(step))
+        usable = moved & (torch.minimum(curvature, length) > negligible(step))
         reciprocal = torch.where(usable, 1 / curvature, 0.0)
         self.steps[:, slot], self.changes[:, slot] = step, change
+        along_steps = gradient[:, None] @ self.steps.mT
         self.inverse[:, slot] = 0
         self.inverse[:, :, slot] = 0
-        overlaps = change[:, None] @ self.steps.mT
-        self.inverse[:, :, slot] = (self.inverse * overlaps).sum(-1) * -reciprocal[:, None]
+        column = (self.inverse * (along_steps - self.along_steps)).sum(-1)
+        self.inverse[:, :, slot] = column * reciprocal[:, None]
         self.inverse[:, slot, slot] = reciprocal
         self.diagonal[:, 0, slot] = curvature
+        self.gradient, self.along_steps = gradient, along_steps
         # Where the objective curves upwards, a longer step is the only lesson.
-        self.scale = torch.where(usable, curvature / length, self.scale * (1 + moved))
+        self.scale = torch.where(usable, curvature / length, self.scale * (1 + moved)).clamp_max(
+            1e12
+        )
 
-    def direction(self, gradient: Tensor) -> Tensor:
-        row = gradient[:, None]
-        first = ((row @ self.steps.mT) * self.inverse).sum(-1)[:, None]
-        rest = torch.baddbmm(row, first, self.changes, alpha=-1).mul_(self.scale[:, None, None])
+    def direction(self) -> Tensor:
+        first = (self.along_steps * self.inverse).sum(-1)[:, None]
+        rest = torch.baddbmm(self.gradient[:, None], first, self.changes, alpha=-1)
+        rest *= self.scale[:, None, None]
         second = ((self.diagonal * first - rest @ self.changes.mT).mT * self.inverse).sum(-2)
         return rest.baddbmm_(second[:, None], self.steps)[:, 0]
 
@@ -88,10 +103,10 @@ def lbfgs(
     ledger, curvature = Ledger(point, value), _Curvature(gradient, first_move)
     length, recent_gain = torch.ones_like(value), torch.zeros_like(value)
     for iteration in range(max_iterations):
-        direction = curvature.direction(gradient)
+        direction = curvature.direction()
         length = torch.minimum(length, _LONGEST_MOVE * point.shape[1] ** 0.5 / _norm(direction))
-        promised = length * _dot(direction, gradient)
-        trial = landscape.project(torch.addcmul(point, length[:, None], direction))
+        promised = length * _dot(direction, curvature.gradient) / curvature.unit[:, 0]
+        trial = landscape.project(torch.addcmul(point, length[:, None], direction.to(point.dtype)))
         trial_value, trial_gradient = landscape.value_and_gradient(trial)
         trial_gradient = landscape.tangent(trial, trial_gradient)
         gain = trial_value - value
@@ -100,7 +115,7 @@ def lbfgs(
             stuck = (~moved).nonzero()[:, 0]
             for new, old in ((trial, point), (trial_value, value), (trial_gradient, gradient)):
                 new[stuck] = old[stuck]
-        curvature.learn(iteration % _MEMORY, trial - point, gradient - trial_gradient, moved)
+        curvature.learn(iteration % _MEMORY, trial - point, trial_gradient, moved)
         point, value, gradient = trial, trial_value, trial_gradient
         ledger.record(value)
 

@@ -29,7 +29,7 @@ class Problem(CaseWise):
 
     def __init__(self, csi: StatisticalCSI, goal: Goal) -> None:
         self.model = rate_model(csi, goal.sinr, goal.protocol)
-        self.form = goal.sinr
+        self.made_for = goal.sinr
         self.constraint = goal.constraint()
         self.objective = goal.criterion()
         self.optimize_power = goal.optimize_power
@@ -115,7 +115,7 @@ class Problem(CaseWise):
         planes, shares = self.planes(point), self.shares(point)
         rates = self.model(planes, shares)[0]
         design = design_from_planes(
-            planes, self.constraint, shares, self._time_share(rates), self.form
+            planes, self.constraint, shares, self._time_share(rates), self.made_for
         )
         return design, self._timed(rates)[0].sum(-1)
 

@@ -67,6 +67,7 @@ class Search:
     problem: Problem
     cases: int
     effort: Effort
+    hint: Tensor | None = None  # designs `[cases, 4N]` to start from in every space
     _continuous: dict[tuple[Constraint, bool], Climb] = field(default_factory=dict)
     _thorough: dict[tuple[Constraint, bool], Climb] = field(default_factory=dict)
 
@@ -105,6 +106,8 @@ class Search:
             if constraint.phase_bits:
                 continuous = self.thorough(type(constraint)(), power).point
                 starts.append(problem.project(continuous))
+            if self.hint is not None:
+                starts.append(problem.point(constraint.project(problem.planes(self.hint))))
             found = [self.direct(constraint, power)]
             if starts:
                 found.append(self._polished(problem, torch.stack(starts)))

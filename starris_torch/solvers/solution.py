@@ -123,10 +123,16 @@ class Ledger:
         self._values.append(self._values[-1].index_copy(0, self.rows, value))
 
     def retire(self, done: Tensor, point: Tensor, stop: Tensor | int) -> Tensor:
-        """Close the rows marked `done`, and give the indices of the others."""
-        closing, kept = self.rows[done], (~done).nonzero()[:, 0]
-        self._point[closing] = point[done]
-        self._stop[closing] = stop[done] if isinstance(stop, Tensor) else stop
+        """Close the rows marked `done`, and give the indices of the others.
+
+        The last rows fill the gaps, so that all others keep their places.
+        """
+        leaving = done.nonzero()[:, 0]
+        closing, count = self.rows[leaving], len(done) - len(leaving)
+        kept = torch.arange(count, device=done.device)
+        kept[leaving[leaving < count]] = (~done[count:]).nonzero()[:, 0] + count
+        self._point[closing] = point[leaving]
+        self._stop[closing] = stop[leaving] if isinstance(stop, Tensor) else stop
         self._iterations[closing] = len(self._values) - 1
         self.rows = self.rows[kept]
         return kept

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
+from types import EllipsisType
 
 import torch
 from torch import Tensor
@@ -15,15 +16,17 @@ from starris_torch.goal import Goal
 from starris_torch.networks.network import DesignNetwork
 from starris_torch.rate.loss import model_chunks
 from starris_torch.solvers import baselines, global_search
+from starris_torch.solvers.auto import best_known
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.search import Effort, Search, by_pgam, refined
-from starris_torch.solvers.solution import REASONS, Climb, Solution, best_of, stacked
+from starris_torch.solvers.solution import REASONS, Climb, Solution, stacked
 from starris_torch.surface.constraints import ModeSwitching, ReflectOnly
 from starris_torch.surface.design import Design, joined
 from starris_torch.tensors import chunks
 
 METHODS = ("auto", "pgam", "lbfgs", "global", "network", "random", "split", "reflect", "none")
 _FIXED_SURFACES = ("split", "reflect", "none")
+_CLIMBING = ("auto", "pgam", "lbfgs", *_FIXED_SURFACES)
 
 
 @dataclass(frozen=True)
@@ -43,13 +46,13 @@ def solve(
     model: DesignNetwork | str | PathLike[str] | None = None,
     refine: int = 0,
     starts: int = 5,
-    sinr: str | None = None,
-    protocol: str | None = None,
-    phase_bits: int | None = None,
-    coupled: bool | None = None,
-    objective: str | None = None,
-    weights: Sequence[float] | Tensor | None = None,
-    optimize_power: bool | None = None,
+    sinr: str | EllipsisType = ...,
+    protocol: str | EllipsisType = ...,
+    phase_bits: int | EllipsisType | None = ...,
+    coupled: bool | EllipsisType = ...,
+    objective: str | EllipsisType = ...,
+    weights: Sequence[float] | Tensor | EllipsisType | None = ...,
+    optimize_power: bool | EllipsisType = ...,
     elements: int | None = None,
     max_iterations: int | None = None,
     tolerance: float | None = None,
@@ -129,6 +132,8 @@ def _check_combination(csi: StatisticalCSI, request: _Request) -> None:
         ("refine", request.refine > 0, ("network",)),
         ("elements", request.elements is not None, ("split", "reflect")),
         ("step_growth", request.effort.step_growth != 1, ("pgam",)),
+        ("max_iterations", request.effort.max_iterations is not None, _CLIMBING),
+        ("tolerance", request.effort.tolerance is not None, _CLIMBING),
     ):
         if given and method not in owners:
             raise InputError(f"{option} belongs to the method {' or '.join(owners)}, not {method}")
@@ -194,6 +199,8 @@ def _solve_in_chunks(
 
 def _problem(csi: StatisticalCSI, request: _Request) -> Problem:
     problem, bits = Problem(csi, request.goal), request.goal.phase_bits
+    if request.network is not None and not request.refine:
+        return problem.changed(made_for=request.network.spec.goal.sinr)
     if request.method not in _FIXED_SURFACES:
         return problem
     return problem.changed(
@@ -205,13 +212,10 @@ def _run(
     csi: StatisticalCSI, problem: Problem, numbers: range, request: _Request
 ) -> tuple[Climb, Tensor | None]:
     method, effort, cases = request.method, request.effort, len(numbers)
-    if method in ("auto", "global") and not global_search.obstacle(csi, request.goal):
-        return _bounded(csi, problem, request)
-    space = (problem.constraint, problem.optimize_power)
-    if method == "auto":
-        found = Search(problem, cases, effort).thorough(*space)
-    elif method == "lbfgs":
-        found = Search(problem, cases, effort).direct(*space)
+    if method in ("auto", "global"):
+        return best_known(csi, problem, request.goal, effort, search_further=method == "auto")
+    if method == "lbfgs":
+        found = Search(problem, cases, effort).direct(problem.constraint, problem.optimize_power)
     elif method == "pgam":
         found = by_pgam(problem, cases, effort)
     elif method == "random":
@@ -222,19 +226,6 @@ def _run(
     else:
         found = _fixed_surface(problem, cases, request)
     return found, None
-
-
-def _bounded(csi: StatisticalCSI, problem: Problem, request: _Request) -> tuple[Climb, Tensor]:
-    effort = request.effort
-    bound = global_search.upper_bound(csi, problem)
-    found = global_search.reach_for(problem, bound, effort.starts, effort.seed)
-    rows = global_search.falls_short(found, bound.value)
-    if request.method == "auto" and len(rows):
-        searched = Search(problem.select(rows), len(rows), effort).thorough(
-            problem.constraint, False
-        )
-        found = found.patched(rows, best_of([found.take(rows), searched], len(rows)))
-    return global_search.judged(found, bound.value), bound.value
 
 
 def _fixed_surface(problem: Problem, cases: int, request: _Request) -> Climb:

@@ -21,23 +21,26 @@ def from_polar(amplitude: Tensor | float, phase: Tensor) -> Tensor:
 
 def amplitude_of(planes: Tensor) -> Tensor:
     """|v|, with gradient 0 where v is 0."""
-    power = planes.square().sum(PART)
+    real, imaginary = planes.unbind(PART)
+    power = torch.addcmul(real * real, imaginary, imaginary)
+    if not planes.requires_grad:
+        return power.sqrt_()
     floor = torch.finfo(planes.dtype).tiny
     return power.clamp_min(floor).sqrt() * (power > floor)
 
 
 def phase_of(planes: Tensor) -> Tensor:
-    """arg v in [−π, π]; 0, with gradient 0, where v is 0."""
+    """arg v in [−π, π]; 0, with a finite gradient, where v is 0."""
     real, imaginary = planes.unbind(PART)
-    vanishes = (real == 0) & (imaginary == 0)
-    return torch.atan2(imaginary, real.masked_fill(vanishes, 1.0))
+    # The nudge moves zero onto the positive axis, and is lost in the rounding of anything else.
+    return torch.atan2(imaginary, real + 2 * negligible(planes))
 
 
 def wrapped(phase: Tensor) -> Tensor:
     """The same angle in [0, 2π)."""
-    phase = phase - TURN * torch.floor(phase / TURN)
-    # A tiny negative angle rounds up to a whole turn; keep its gradient as it moves to zero.
-    return phase - phase.detach() * ((phase >= TURN) | (phase < 0))
+    turns = (phase.detach() / TURN).floor_()
+    # Rounding can land on a whole turn, or just below zero.
+    return torch.add(phase, turns, alpha=-TURN).clamp(0, TURN * (1 - torch.finfo(phase.dtype).eps))
 
 
 def rotated(planes: Tensor, angle: Tensor) -> Tensor:

@@ -42,11 +42,13 @@ def test_local_scattering_matches_the_massive_mimo_networks_code():
 
 @pytest.mark.parametrize("spread", [0, 10, 40])
 def test_local_scattering_is_the_mean_over_gaussian_paths(spread):
-    nodes, weights = np.polynomial.hermite_e.hermegauss(120)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(250)
     weights /= weights.sum()
     positions = c.planar_array(3, 5, 0.5)
     expected = c.from_paths(
-        positions, np.outer(weights, weights), 70 + spread * nodes[:, None], -25 + spread * nodes
+        positions,
+        np.outer(weights, weights),
+        *np.meshgrid(70 + spread * nodes, -25 + spread * nodes),
     )
     assert_close(c.local_scattering_planar(3, 5, 70, -25, spread), expected, atol=1e-7)
     expected = c.from_paths(c.linear_array(6), weights, 70 + spread * nodes)
@@ -103,3 +105,10 @@ def test_direct_paths_become_gains_and_correlations():
         st.statistics_from_paths(**arguments, users_at_bs=[st.Paths([-90], [0])], **LINK)
     with pytest.raises(st.InputError, match="total gains differ"):
         st.statistics_from_paths(**arguments | {"feed_at_bs": st.Paths([1], [0])}, **LINK)
+
+
+def test_a_column_of_gains_pairs_with_a_row_of_angles():
+    array = c.linear_array(3)
+    assert_close(c.from_paths(array, [[1], [2]], [[10, 50]]), c.from_paths(array, [1, 2], [10, 50]))
+    with pytest.raises(st.InputError, match="shapes do not match"):
+        c.from_paths(array, [1, 2], [10, 20, 30])

@@ -10,7 +10,10 @@ def test_statistics_are_immutable_and_own_their_values():
     variables = random_variables(0)
     csi = st.StatisticalCSI(**variables)
     variables["gain_direct"][:] = 0
+    csi.gain_direct.zero_()
+    csi.R_ris.zero_()
     assert (csi.gain_direct > 0).all()
+    assert csi.R_ris.any()
     with pytest.raises(AttributeError, match="immutable"):
         csi.gain_direct = None
 

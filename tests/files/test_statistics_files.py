@@ -69,7 +69,7 @@ HABITS = {
     "struct": {"stats": CLEAN, "notes": {"run": 3.0}},
     "side as a string": CLEAN | {"side": "TRT"},
     "side as cells": CLEAN | {"side": cell("tRt")},
-    "extra variables": CLEAN | {"comment": "hello", "H": np.full((2, 2), np.nan)},
+    "extra variables": CLEAN | {"r_ris": 50.0, "comment": "hello", "H": np.full((2, 2), np.nan)},
     "names in another case": {name.upper(): value for name, value in CLEAN.items()},
     "rounding": CLEAN | {"R_bs": CLEAN["R_bs"] + 1e-9 * (np.tri(5) - 3 * np.eye(5))},
 }
@@ -148,7 +148,8 @@ def test_cases_may_be_on_the_last_axis(tmp_path):
         ({"pilot_length": 4.5}, "pilot_length must be a whole number"),
         ({"coherence_length": 3}, "coherence_length must exceed"),
         ({"coherence_length": None}, "needs coherence_length"),
-        ({"r_bs": np.eye(5)}, "R_bs is repeated"),
+        ({"R_bs": None, "r_bs": np.eye(5), "R_BS": np.eye(5)}, "R_bs is repeated"),
+        ({"R_bs": np.ones((1, 5))}, "R_bs has shape"),
         ({"format_version": 99}, "upgrade"),
     ],
 )

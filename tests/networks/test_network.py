@@ -90,3 +90,10 @@ def test_other_hardware_is_refused(trained_run, changes, reason):
 def test_unseen_statistics_bring_a_warning(trained_run, changes, name):
     with pytest.warns(st.OutOfRangeWarning, match=name):
         st.load_network(trained_run)(st.load("paper", SMALL | changes)).check()
+
+
+def test_a_new_direction_brings_a_warning(trained_run):
+    csi = st.load("paper", SMALL)
+    turns = torch.exp(1j * torch.arange(9.0).double())
+    with pytest.warns(st.OutOfRangeWarning, match="R_ris"):
+        st.load_network(trained_run)(csi.replace(R_ris=csi.R_ris * turns.outer(turns.conj())))

@@ -6,12 +6,14 @@ import starris_torch as st
 
 
 def optimise(surface, csi, loss, steps=120):
-    optimizer = torch.optim.Adam(surface.parameters(), lr=0.05)
+    optimizer = torch.optim.Adam(surface.parameters(), lr=0.2)
     surface.project_after_step(optimizer)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         optimizer.zero_grad()
         loss(csi, surface()).backward()
         optimizer.step()
+        schedule.step()
     return -loss(csi, surface()).item()
 
 

@@ -137,6 +137,7 @@ def test_a_changed_config_is_applied_or_refused(starris, trained_run):
     for change, message in (
         ("network.width=8", "network.width"),
         ("training.steps=9", "already run 300"),
+        ("training.batch_size=2", "has finished"),
     ):
         status, _, err = starris(*resume, "--set", change)
         assert status == 2

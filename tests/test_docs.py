@@ -1,0 +1,42 @@
+import re
+import shutil
+
+import pytest
+from support import ROOT
+
+import starris_torch as st
+from starris_torch.files.config import read_config
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "tests/released/1/run", "runs/paper")
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["st"] is st
+
+
+def test_the_example_config_is_valid(tmp_path):
+    (text,) = blocks(ROOT / "docs/config.md", "yaml")
+    (tmp_path / "example.yaml").write_text(text)
+    assert read_config(tmp_path / "example.yaml").design.sinr == "exact"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs/config.md").read_text()
+    assert [name for name in st.__all__ if f"`{name}`" not in reference] == []
+    assert all(getattr(st, name).__doc__ for name in st.__all__)
