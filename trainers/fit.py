@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 import lightning
 import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from starris_torch.errors import InputError
 from starris_torch.experiments.compare import Tracker

@@ -64,14 +64,12 @@ class Correlation:
         """ΣC, `[...]`."""
         unit = self.unit.resolve_conj()
         parts = torch.view_as_real(unit).flatten(-3) if unit.is_complex() else unit.flatten(-2)
-        norm: Tensor = torch.linalg.vector_norm(parts, dim=-1)
-        return norm.square()
+        return torch.linalg.vector_norm(parts, dim=-1).square()
 
     @cached_property
     def least_squared_eigenvalue(self) -> Tensor:
         """λ_min(C), or a number no larger, `[...]`."""
-        least: Tensor = torch.linalg.eigvalsh(self.squared)[..., 0]
-        return least.clamp_min(0)
+        return torch.linalg.eigvalsh(self.squared)[..., 0].clamp_min(0)
 
     @cached_property
     def concentration(self) -> Tensor:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from starris_torch.channel.correlation import from_paths
 from starris_torch.channel.matrices import Correlation
@@ -49,7 +48,7 @@ def statistics_from_paths(
             "feed_at_bs and feed_at_surface are one link, but their total gains differ"
         )
     users = _seen("users_at_surface", surface_positions, users_at_surface, len(sides))
-    direct: dict[str, Tensor] = {"gain_direct": torch.zeros(len(sides))}
+    direct: dict[str, Any] = {"gain_direct": torch.zeros(len(sides))}
     if users_at_bs is not None:
         seen = _seen("users_at_bs", bs_positions, users_at_bs, len(sides))
         direct = {"gain_direct": seen.scale, "R_bs_users": seen.unit}

@@ -50,8 +50,8 @@ class StatisticalCSI(Immutable):
         R_ris_users, R_bs_users: R_ris,k `[K, N, N]` and R_bs,k `[K, M, M]`, if not shared.
         surface_shape: (rows, columns), used for pictures and exports only.
 
-    The values are copied in and out, and stay in double precision on the CPU, because SI gains underflow
-    in float32. `to` chooses the precision and the device of whatever is computed from them.
+    Values are copied in and out. They stay in double precision on the CPU, because SI gains
+    underflow in float32; `to` chooses the precision and device of what is computed from them.
     """
 
     side: tuple[str, ...]

@@ -40,6 +40,6 @@ def convergence(bench: Bench, track: Tracker) -> Sheet:
     label = "best found" if obstacle(csi, goal) else "global optimum"
     best = bench.score({}, goal.sinr)
     for panel in (STARTS_PANEL, VARIABLES_PANEL):
-        for iteration in (0, max(point.x for point in sheet.points if point.panel == panel)):
-            sheet.add(panel, label, iteration, best)
+        for end in (0, max(point.x for point in sheet.points if point.panel == panel)):
+            sheet.add(panel, label, end, best)
     return sheet

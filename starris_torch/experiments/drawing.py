@@ -2,7 +2,9 @@
 
 import itertools
 import math
+from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -24,7 +26,7 @@ def draw(sheet: Sheet) -> Figure:
     rows = math.ceil(len(panels) / sheet.columns)
     size = (_PANEL_INCHES[0] * sheet.columns, _PANEL_INCHES[1] * rows + 0.7)
     figure = Figure(figsize=size, layout="constrained")
-    legend = {}
+    legend: dict[str, Artist] = {}
     for index, panel in enumerate(panels):
         axes = figure.add_subplot(rows, sheet.columns, index + 1)
         for curve in dict.fromkeys(p.curve for p in sheet.points if p.panel == panel):
@@ -49,7 +51,7 @@ def draw(sheet: Sheet) -> Figure:
     return figure
 
 
-def _draw_curve(axes: Axes, sheet: Sheet, panel: str, curve: str, style: tuple) -> None:  # type: ignore[type-arg]
+def _draw_curve(axes: Axes, sheet: Sheet, panel: str, curve: str, style: tuple[Any, ...]) -> None:
     colour, dashes, marker = style
     points = sheet.curve(panel, curve)
     x, y = [p.x for p in points], [p.y for p in points]

@@ -72,7 +72,7 @@ class Bench:
             goal = Goal(**self.config.design.model_dump()).updated(
                 sinr=form, protocol=options.pop("protocol", ...)
             )
-            keywords = (
+            keywords: dict[str, Any] = (
                 {"method": "lbfgs" if obstacle(csi, goal) else "auto"} | asdict(goal) | options
             )
             if keywords["method"] == "random":

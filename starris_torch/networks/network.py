@@ -8,7 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from starris_torch.channel.statistics import StatisticalCSI, cases_of, correlations, membership
+from starris_torch.channel.statistics import (
+    SIDES,
+    StatisticalCSI,
+    cases_of,
+    correlations,
+    membership,
+)
 from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.goal import Goal
 from starris_torch.networks.features import (
@@ -26,6 +32,7 @@ from starris_torch.tensors import chunks, generator
 _MARGIN, _LEAST_MARGIN = 0.1, 0.02
 # The sides that each mode may serve.
 MODES = ((1, 1), (1, 0), (0, 1))
+_NEVER = 1e4
 
 
 @dataclass(frozen=True)
@@ -70,7 +77,7 @@ class _Exchange(nn.Module):
         normed = self.norm(users)
         context = self.sides(_own_then_other(pool @ normed))
         hidden = nn.functional.silu(self.own(normed) + member.T @ context)
-        return users + self.update(hidden)  # type: ignore[no-any-return]
+        return users + self.update(hidden)
 
 
 class DesignNetwork(nn.Module):
@@ -160,16 +167,17 @@ class DesignNetwork(nn.Module):
         """For training: a design for each (case, mode) given, and the gate's logits by case."""
         encoding = self._encoded(csi)
         chosen = _Encoding(*(None if part is None else part[cases] for part in encoding))  # type: ignore[arg-type]
-        return self._decoded(csi, chosen, modes), self._gate_logits(encoding.summary)
+        return self._decoded(csi, chosen, modes), self._gate_logits(csi, encoding.summary)
 
     def _design(self, csi: StatisticalCSI) -> Design:
         encoding = self._encoded(csi)
-        modes = self._gate_logits(encoding.summary).argmax(-1) if self.has_modes else None
+        modes = self._gate_logits(csi, encoding.summary).argmax(-1) if self.has_modes else None
         return self._decoded(csi, encoding, modes)
 
-    def _gate_logits(self, summary: Tensor) -> Tensor:
+    def _gate_logits(self, csi: StatisticalCSI, summary: Tensor) -> Tensor:
         for_both, for_itself = self.gate(summary).unbind(-1)
-        return torch.cat((for_both.sum(-1, keepdim=True), for_itself), -1)
+        empty = summary.new_tensor([side not in csi.side for side in SIDES])
+        return torch.cat((for_both.sum(-1, keepdim=True), for_itself - _NEVER * empty), -1)
 
     def _encoded(self, csi: StatisticalCSI) -> _Encoding:
         features = features_of(csi)
@@ -229,8 +237,7 @@ class DesignNetwork(nn.Module):
         # The default is already the optimum under `proportional`.
         if self.spec.goal.objective != "min":
             return default_time_share(member)
-        logits: Tensor = self.time(summary)[..., 0] + default_time_share(member).log()
-        return logits.softmax(-1)
+        return self.time(summary)[..., 0] + default_time_share(member).log().softmax(-1)
 
     def _check_fit(self, csi: StatisticalCSI) -> None:
         spec = self.spec

@@ -147,5 +147,4 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _norm(vectors: Tensor) -> Tensor:
-    norm: Tensor = torch.linalg.vector_norm(vectors, dim=-1)
-    return norm.clamp_min(negligible(vectors))
+    return torch.linalg.vector_norm(vectors, dim=-1).clamp_min(negligible(vectors))

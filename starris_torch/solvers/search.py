@@ -6,6 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from starris_torch.channel.statistics import SIDES, StatisticalCSI
+from starris_torch.networks.network import DesignNetwork
 from starris_torch.solvers import baselines, lbfgs, pgam
 from starris_torch.solvers.discrete import round_gradually, with_moves
 from starris_torch.solvers.problem import Climber, Problem, for_each_row, in_stages, unmoved
@@ -53,11 +55,23 @@ def by_pgam(problem: Problem, cases: int, effort: Effort) -> Climb:
     return found.best(cases)
 
 
-def refined(problem: Problem, points: Tensor, steps: int) -> Climb:
-    """At most `steps` L-BFGS iterations from `[cases, D]`, and as many discrete moves."""
+def by_network(problem: Problem, csi: StatisticalCSI, network: DesignNetwork, steps: int) -> Climb:
+    """The network's design, after at most `steps` L-BFGS iterations and as many discrete moves.
+
+    The rate is the same with the sides' names exchanged, but the network is not quite. Refinement
+    climbs from that second opinion too.
+    """
+
+    def start(case: StatisticalCSI) -> Tensor:
+        return problem.point_of(network(case).to(csi.device, csi.dtype), csi.num_cases)
+
+    if not steps:
+        return for_each_row(problem, start(csi)[None], unmoved)
+    exchanged = start(csi.replace(side=[SIDES[letter == "t"] for letter in csi.side]))
+    starts = (start(csi), problem.with_planes(exchanged, problem.planes(exchanged).flip(pl.SIDE)))
     polish = in_stages(partial(lbfgs.lbfgs, max_iterations=steps, first_move=_CAUTIOUS_MOVE))
     climber = with_moves(polish, max_moves=steps, rounds=1)
-    return for_each_row(problem, points[None], climber if steps else unmoved)
+    return for_each_row(problem, torch.stack(starts), climber).best(csi.num_cases)
 
 
 @dataclass

@@ -18,7 +18,7 @@ from starris_torch.rate.loss import model_chunks
 from starris_torch.solvers import baselines, global_search
 from starris_torch.solvers.auto import best_known
 from starris_torch.solvers.problem import Problem
-from starris_torch.solvers.search import Effort, Search, by_pgam, refined
+from starris_torch.solvers.search import Effort, Search, by_network, by_pgam
 from starris_torch.solvers.solution import REASONS, Climb, Solution, stacked
 from starris_torch.surface.constraints import ModeSwitching, ReflectOnly
 from starris_torch.surface.design import Design, joined
@@ -221,8 +221,7 @@ def _run(
     elif method == "random":
         found = baselines.random_design(problem, numbers, effort.seed)
     elif request.network is not None:
-        points = problem.point_of(request.network(csi).to(csi.device, csi.dtype), cases)
-        found = refined(problem, points, request.refine)
+        found = by_network(problem, csi, request.network, request.refine)
     else:
         found = _fixed_surface(problem, cases, request)
     return found, None

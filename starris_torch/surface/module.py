@@ -81,7 +81,9 @@ class StarRIS(nn.Module):
             name: normalized_shares(values.clamp_min(0), together)
             for name, values, together in self._shares()
         }
-        return design_from_planes(planes, self._constraint, **shares)
+        return design_from_planes(
+            planes, self._constraint, shares.get("power_share"), shares.get("time_share")
+        )
 
     def project_(self) -> None:
         """Move the parameters to the nearest feasible point, in place."""

@@ -3,7 +3,8 @@ import pytest
 import starris_torch as st
 from starris_torch.files.config import config_text, packaged_names, parse_changes, read_config
 
-TEXT = "# für λ/4\nlink:\n  snr_db: 1e-3\n  bandwidth_hz: 3.5e9\nbs:\n  antennas: 016\ntraining:\n  steps: 1e3\n"
+TEXT = "# für λ/4\nlink:\n  snr_db: 1e-3\n  bandwidth_hz: 3.5e9\n"
+TEXT += "bs:\n  antennas: 016\ntraining:\n  steps: 1e3\n"
 
 
 @pytest.mark.parametrize(

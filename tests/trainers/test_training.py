@@ -207,7 +207,9 @@ def spy(self, batch, index):
     seen.extend(batch.downlink_power_w.tolist())
     return step(self, batch, index)
 DesignModule.training_step = spy
-DesignModule.on_train_end = lambda self: torch.save((seen, self.state_dict()), f"{self.global_rank}.pt")
+def report(self):
+    torch.save((seen, self.state_dict()), f"{self.global_rank}.pt")
+DesignModule.on_train_end = report
 main()
 """
 
