@@ -16,6 +16,7 @@ from starris_torch.solvers.problem import Problem
 
 AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
 EQUAL = 1e-4
+LOOSE = 3e-4
 _TUNING_CASES = {"paper": 8, "exact": 3}
 _DENSE_CASES = 2
 
@@ -27,6 +28,8 @@ class Work:
     form: str
     run: Callable[[st.StatisticalCSI], st.Design]
     repeats: int
+    # Ours again, stopping as early as the peers may. It must still reach their mean SE.
+    run_loosely: Callable[[st.StatisticalCSI], st.Design] | None = None
 
 
 def works(network: torch.nn.Module) -> list[Work]:
@@ -37,7 +40,14 @@ def works(network: torch.nn.Module) -> list[Work]:
     one = st.load("paper", {"link.snr_db": 70})
     return [
         Work("paper, one case, auto", one, "paper", solver(), 31),
-        Work("paper, 256 cases, lbfgs", batch, "paper", solver(method="lbfgs", starts=1), 7),
+        Work(
+            "paper, 256 cases, lbfgs",
+            batch,
+            "paper",
+            solver(method="lbfgs", starts=1),
+            7,
+            solver(method="lbfgs", starts=1, tolerance=LOOSE),
+        ),
         Work(
             "exact, 64 cases, lbfgs",
             batch[:64],
@@ -45,7 +55,7 @@ def works(network: torch.nn.Module) -> list[Work]:
             solver(method="lbfgs", starts=1, sinr="exact"),
             1,
         ),
-        Work("network, 256 cases", batch, "paper", torch.no_grad()(network), 31),
+        Work("network, 256 cases", batch, "paper", torch.inference_mode()(network), 31),
     ]
 
 
@@ -80,16 +90,29 @@ def measure(work: Work) -> list[dict[str, Any]]:
         chosen[f"{family} ({best})"] = settings[best]
 
     turns = np.array_split(np.arange(max(len(cases), work.repeats)) % len(cases), work.repeats)
-    ours, spent, reached = [], dict.fromkeys(chosen, 0.0), {name: [] for name in chosen}
+    runs = {"starris": work.run}
+    if work.run_loosely:
+        runs = {f"starris (tolerance {LOOSE:g})": work.run_loosely, "starris (defaults)": work.run}
+    ours = {name: [] for name in runs}
+    spent, reached = dict.fromkeys(chosen, 0.0), {name: [] for name in chosen}
     for turn in turns:
-        work.run(csi) if work.repeats > 1 else None
-        ours.append(_timed(lambda: work.run(csi))[0] / len(cases))
+        for name, run in runs.items():
+            if work.repeats > 1:
+                run(csi)
+            ours[name].append(_timed(lambda run=run: run(csi))[0] / len(cases))
         for name, peer in chosen.items():
             seconds, values = _timed(lambda peer=peer, turn=turn: run_peer(peer, turn))
             spent[name] += seconds
             reached[name] += values
-    mean = scores[np.concatenate(turns)].mean()
-    rows = [{"contender": "starris", "seconds": statistics.median(ours), "se": mean}]
+    mean = scores.mean()
+    rows = [
+        {
+            "contender": name,
+            "seconds": statistics.mean(ours[name]),
+            "se": float(st.sum_se(csi, run(csi), work.form).mean()),
+        }
+        for name, run in runs.items()
+    ]
     rows += [
         {"contender": name, "seconds": spent[name] / len(values), "se": np.mean(values)}
         for name, values in reached.items()

@@ -60,8 +60,8 @@ design:
   optimize_power: false
 
 network:
-  width: 64
-  depth: 1                        # rounds in which users see each other
+  width: 32
+  depth: 0                        # rounds in which users see each other
 
 training:
   steps: 5000

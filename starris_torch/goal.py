@@ -1,6 +1,6 @@
 """What a design is for: one form of the rate, one feasible set, one objective."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from starris_torch.errors import check_choice
@@ -35,4 +35,4 @@ class Goal:
 
     def updated(self, **options: Any) -> "Goal":
         """This goal with those of `options` that are given, which is those that are not `...`."""
-        return Goal(**asdict(self) | {k: v for k, v in options.items() if v is not ...})
+        return replace(self, **{k: v for k, v in options.items() if v is not ...})

@@ -40,7 +40,7 @@ class CaseWise:
         for name, value in vars(self).items():
             if isinstance(value, CaseWise):
                 vars(chosen)[name] = value.select(rows)
-            elif isinstance(value, Tensor) and len(value) > 1:
+            elif isinstance(value, Tensor) and value.shape[0] > 1:
                 vars(chosen)[name] = value[rows]
         return chosen
 
@@ -54,7 +54,7 @@ def chunks(count: int, entries_each: int, budget: int = CHUNK_ENTRIES) -> Iterat
 
 def times_matrix(rows: Tensor, matrix: Tensor) -> Tensor:
     """`rows @ matrix` for a case-wise matrix; one common to all cases takes a single product."""
-    return rows @ (matrix[0] if len(matrix) == 1 else matrix)
+    return rows @ (matrix[0] if matrix.shape[0] == 1 else matrix)
 
 
 def negligible(like: Tensor) -> float:

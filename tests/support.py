@@ -13,6 +13,7 @@ SMALL = {"bs.antennas": 8, "surface.rows": 3, "surface.columns": 3}
 QUICK_TRAINING = SMALL | {
     "cases.users_per_side": [0, 2],
     "network.width": 16,
+    "network.depth": 1,
     "training.steps": 12,
     "training.batch_size": 8,
     "training.validate_every": 1000,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.scaling import scaled
-from starris_torch.channel.statistics import MATRIX_AXES, StatisticalCSI, correlations, membership
+from starris_torch.channel.statistics import MATRIX_AXES, StatisticalCSI, correlations
 from starris_torch.surface.planes import from_complex
 
 # What each of a user's features describes, for warnings; None is never out of range.
@@ -47,29 +47,27 @@ class Features(NamedTuple):
 def features_of(csi: StatisticalCSI) -> Features:
     units, matrices = scaled(csi), correlations(csi)
     array, surface = matrices["R_bs"], matrices["R_ris"]
-    direct = units.direct * csi.num_antennas
-    cascade = units.cascade * (csi.num_antennas * csi.num_elements)
-    member = membership(csi.side)
-    own_side = member.sum(-1) @ member
+    gains = torch.broadcast_tensors(units.direct, units.cascade * csi.num_elements)
+    links = csi.num_antennas * torch.stack(gains, -1)
     own_array, own_surface = matrices.get("R_bs_users"), matrices.get("R_ris_users")
     shared_array, shared_surface = array.concentration[..., None], surface.concentration[..., None]
-    columns = (
-        (direct / units.noise + _FLOOR).log(),
-        (cascade / units.noise + _FLOOR).log(),
-        (direct / units.pilot_noise + _FLOOR).clamp_max(_STRONG_PILOT * csi.num_antennas).log(),
-        (cascade / units.pilot_noise + _FLOOR).clamp_max(_STRONG_PILOT * csi.num_antennas).log(),
-        cascade / (direct + cascade).clamp_min(math.ulp(0.0)),
+    structure = torch.broadcast_tensors(
         shared_array,
         shared_surface,
         shared_array if own_array is None else own_array.concentration,
         shared_array if own_array is None else _alignment(own_array, array),
         shared_surface if own_surface is None else own_surface.concentration,
-        member[0],
-        own_side.log(),
-        (1 + csi.num_users - own_side).log(),
+    )
+    pilot_ratios = links / units.pilot_noise[..., None] + _FLOOR
+    groups = (
+        (links / units.noise[..., None] + _FLOOR).log(),
+        pilot_ratios.clamp_max(_STRONG_PILOT * csi.num_antennas).log(),
+        links[..., 1:] / (links[..., :1] + links[..., 1:]).clamp_min(math.ulp(0.0)),
+        torch.stack(structure, -1),
+        torch.tensor([_company(letter, csi.side) for letter in csi.side], dtype=torch.float64),
     )
     shape = (csi.num_cases, csi.num_users)
-    scalars = torch.stack([column.expand(shape) for column in columns], -1)
+    scalars = torch.cat([group.expand(*shape, -1) for group in groups], -1)
     if own_surface is None:
         return Features(scalars, None)
     own = own_surface.middle_column
@@ -77,6 +75,12 @@ def features_of(csi: StatisticalCSI) -> Features:
     return Features(
         scalars, from_complex(torch.stack((own, common), -2)).expand(*shape, -1, -1, -1)
     )
+
+
+def _company(letter: str, side: tuple[str, ...]) -> tuple[float, float, float]:
+    """A user's side, and the logarithms of how many are on it and on the other."""
+    own = side.count(letter)
+    return float(letter == "t"), math.log(own), math.log1p(len(side) - own)
 
 
 def _alignment(users: Correlation, array: Correlation) -> Tensor:
@@ -91,10 +95,10 @@ def watched_values(csi: StatisticalCSI, scalars: Tensor) -> Tensor:
     Beside the features, these are the correlations of neighbours, which turn with direction.
     """
     matrices = correlations(csi)
-    parts = [scalars] + [
-        matrices.get(name, matrices[name.removesuffix("_users")]).with_neighbours
-        for name in MATRIX_AXES
-    ]
-    return torch.cat(
-        [torch.stack(part.reshape(-1, part.shape[-1]).aminmax(dim=0)) for part in parts], 1
-    )
+    flat = scalars.flatten(0, -2)
+    least, largest = [flat.amin(0)], [flat.amax(0)]
+    for name in MATRIX_AXES:
+        values = matrices.get(name, matrices[name.removesuffix("_users")]).with_neighbours
+        least.append(values if values.ndim == 1 else values.flatten(0, -2).amin(0))
+        largest.append(values if values.ndim == 1 else values.flatten(0, -2).amax(0))
+    return torch.cat(least + largest).view(2, -1)

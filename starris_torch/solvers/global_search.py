@@ -6,12 +6,15 @@ its outer edge; a point inside is aimed at by local search, and may be out of re
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, correlations
+from starris_torch.channel.statistics import StatisticalCSI, correlations, derived
 from starris_torch.goal import Goal
 from starris_torch.rate.moments import working
 from starris_torch.solvers.lbfgs import lbfgs
@@ -26,7 +29,8 @@ from starris_torch.tensors import CaseWise, chunks, negligible
 _BEND = 3.0
 _STRETCH = 37.0 / math.sinh(_BEND)
 _SMALLEST_TOTAL = 1e-12
-_EDGE_POINTS, _EDGE_PEAKS, _ZOOM_POINTS, _ZOOMS = 97, 3, 25, 3
+_EDGE_POINTS, _EDGE_PEAKS, _SCREEN_STRIDE = 97, 3, 3
+_ZOOM_POINTS, _FINE_POINTS = 21, 4097
 _SCREEN_DEPTHS = (-1.0, -0.4, 0.1, 0.45, 0.7, 0.88)
 _JUST_INSIDE, _NEARLY_BEST = 0.9999, 0.99
 _INNER_GRID, _INNER_PEAKS = (129, 49), 8
@@ -60,16 +64,16 @@ class _Band(CaseWise):
     """The objective over the band. As a landscape, its points are the arcsines of places."""
 
     def __init__(self, csi: StatisticalCSI, problem: Problem) -> None:
-        surface = correlations(csi)["R_ris"]
-        least = surface.size * surface.least_squared_eigenvalue / surface.squared_sum
         self.problem = problem
-        self.most = working(csi, surface.squared_sum, 0)
-        self.half_span = working(csi, -least.nan_to_num(1.0).clamp(_SMALLEST_TOTAL, 1).log() / 2, 0)
+        self.most, self.half_span = derived(csi, "band", lambda: _extent(csi))
 
-    def gains(self, tilt: Tensor, depth: Tensor | None = None) -> Tensor:
-        """(g_t, g_r) `[..., cases, 2]` at places `[..., cases]`; without a depth, on the edge."""
+    def gains(self, split: Tensor, depth: Tensor | None = None) -> Tensor:
+        """(g_t, g_r) for splits `[..., cases, 2]`; without a depth, on the edge."""
         total = self.most if depth is None else self.most * (self.half_span * (depth - 1)).exp()
-        return _split(tilt) * total[..., None]
+        return split * total[..., None]
+
+    def gains_at(self, place: Tensor) -> Tensor:
+        return self.gains(_split(place[..., 0]), place[..., 1])
 
     def value(self, gains: Tensor) -> Tensor:
         model = self.problem.model
@@ -78,11 +82,10 @@ class _Band(CaseWise):
             self.problem.value_of(model.from_moments(per_user[part])[0])
             for part in chunks(len(per_user), gains.shape[1] * model.array.entries, 2**17)
         ]
-        return torch.cat(values)
+        return torch.cat(values) if len(values) > 1 else values[0]
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        tilt, depth = point.sin().unbind(-1)
-        gains, model = self.gains(tilt, depth), self.problem.model
+        tilt, gains, model = point[:, 0].sin(), self.gains_at(point.sin()), self.problem.model
         rates, pullback = model.from_moments(gains @ model.moments.member[0])
         value, slope = self.problem.value_and_slope(rates)
         d_logs = (pullback(slope).gains @ model.moments.member[0].T) * gains
@@ -98,27 +101,69 @@ class _Band(CaseWise):
         return point
 
 
+def _extent(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
+    """ΣC, and half the logarithm of its ratio to the least g_t + g_r."""
+    surface = correlations(csi)["R_ris"]
+    least = surface.size * surface.least_squared_eigenvalue / surface.squared_sum
+    half_span = -least.nan_to_num(1.0).clamp(_SMALLEST_TOTAL, 1).log() / 2
+    return working(csi, surface.squared_sum, 0), working(csi, half_span, 0)
+
+
 def _split(tilt: Tensor) -> Tensor:
     logit = _STRETCH * (_BEND * tilt).sinh()
     return torch.stack((logit, -logit), -1).sigmoid()
 
 
+class _Grids(NamedTuple):
+    """Constants of the search; those that meet cases have a case axis of length 1."""
+
+    edge_tilts: Tensor
+    splits: Tensor  # the edge's points, then the screen's
+    depths: Tensor
+    towards_the_middle: Tensor
+    zoom_offsets: Tensor
+    zoom_depths: Tensor
+    fine_offsets: Tensor
+    to_fine: Tensor  # from values at the zoom's offsets to their polynomial at the fine ones
+
+
+@cache
+def _grids(dtype: torch.dtype, device: torch.device) -> _Grids:
+    tilts, depths = np.linspace(-1, 1, _EDGE_POINTS), np.array(_SCREEN_DEPTHS)
+    coarse = tilts[::_SCREEN_STRIDE]
+    nodes, fine = chebyshev.chebpts2(_ZOOM_POINTS), np.linspace(-1, 1, _FINE_POINTS)
+    basis, fine_basis = (chebyshev.chebvander(x, _ZOOM_POINTS - 1) for x in (nodes, fine))
+    reach = tilts[1] - tilts[0]
+    arrays = (
+        tilts,
+        _split(torch.from_numpy(np.r_[tilts, np.tile(coarse, len(depths))][:, None])),
+        np.r_[np.ones_like(tilts), depths.repeat(len(coarse))][:, None],
+        np.arange(len(depths) + 1)[:, None] - abs(coarse) * (len(coarse) // 2),
+        # One more point, at the centre but just inside, shows the slope across the edge.
+        np.r_[reach * nodes, 0][:, None, None],
+        np.r_[np.ones_like(nodes), _JUST_INSIDE][:, None, None],
+        reach * fine,
+        (fine_basis @ np.linalg.inv(basis)).T.copy(),
+    )
+    return _Grids(*(torch.as_tensor(array, dtype=dtype, device=device) for array in arrays))
+
+
 def upper_bound(csi: StatisticalCSI, problem: Problem) -> Bound:
     band, like = _Band(csi, problem), problem.model.cascade
-    tilts = torch.linspace(-1, 1, _EDGE_POINTS, dtype=like.dtype, device=like.device)
-    tilts = tilts[:, None].expand(-1, csi.num_cases)
-    screen = band.gains(tilts[::3], like.new_tensor(_SCREEN_DEPTHS)[:, None, None])
-    values = band.value(torch.cat((band.gains(tilts), screen.flatten(0, 1))))
-    edge, inside = values[:_EDGE_POINTS], values[_EDGE_POINTS:].view(screen.shape[:-1])
-    tilt, value, rises_inwards = _zoom(band, tilts.gather(0, _peaks(edge[:, None], _EDGE_PEAKS)))
+    grids = _grids(like.dtype, like.device)
+    values = band.value(band.gains(grids.splits, grids.depths).expand(-1, csi.num_cases, -1))
+    edge, inside = values[:_EDGE_POINTS], values[_EDGE_POINTS:]
+    tilt, value, rises_inwards = _zoom(band, grids, _peaks(edge[:, None], _EDGE_PEAKS))
+    split = _split(tilt)
 
     # A side's common phase is free: a quarter turn between the two suits coupled elements.
-    phase = like.new_tensor([[0.0], [math.pi / 2 if problem.constraint.coupled else 0.0]])
-    planes = pl.from_polar(_split(tilt).sqrt()[..., None], phase)
-    on_edge = standing(problem.point(planes.expand(-1, -1, -1, problem.elements)), value)
+    phasors = like.new_tensor([[1, 0], [0, 1] if problem.constraint.coupled else [1, 0]])
+    planes = (split.sqrt()[..., None] * phasors)[..., None].expand(-1, -1, -1, problem.elements)
+    on_edge = standing(problem.point(planes), value)
 
-    doubtful = (rises_inwards | _hints_of_a_peak(inside, edge[::3], value)).nonzero()[:, 0]
-    bound, gains = value.clone(), band.gains(tilt)
+    screen = torch.cat((inside, edge[::_SCREEN_STRIDE])) / value.clamp_min(negligible(value))
+    doubtful = (rises_inwards | _hints_of_a_peak(screen, grids)).nonzero()[:, 0]
+    bound, gains = value.clone(), band.gains(split)
     if len(doubtful):
         inner, inner_gains = _inner_maximum(band.select(doubtful), tilt[doubtful])
         gains[doubtful] = inner_gains.where((inner > value[doubtful])[:, None], gains[doubtful])
@@ -126,16 +171,14 @@ def upper_bound(csi: StatisticalCSI, problem: Problem) -> Bound:
     return Bound(bound, gains, on_edge)
 
 
-def _hints_of_a_peak(inside: Tensor, edge: Tensor, best: Tensor) -> Tensor:
-    """Whether a coarse grid `[depths, tilts, cases]` gives any reason to search inside."""
-    layers = torch.cat((inside, edge[None])) / best.clamp_min(negligible(best))
+def _hints_of_a_peak(screen: Tensor, grids: _Grids) -> Tensor:
+    """Whether the coarse grid, as shares of the edge's best, gives any reason to search inside."""
+    layers = screen.T.unflatten(1, grids.towards_the_middle.shape)
     rounding = 64 * torch.finfo(layers.dtype).eps
-    high_and_falling = (layers[:-1] > _NEARLY_BEST) & (layers.diff(dim=0) < -rounding)
+    high_and_falling = layers[:, :-1] > (layers[:, 1:] + rounding).clamp_min_(_NEARLY_BEST)
     # A slight slope towards the middle of the edge keeps level stretches from counting as peaks.
-    depth, tilt = (torch.arange(count).to(layers) for count in layers.shape[:2])
-    slope = rounding * (depth[:, None] - (tilt - tilt.mean()).abs())
-    grids = layers.permute(2, 0, 1) + slope
-    return high_and_falling.any(0).any(0) | _is_peak(grids)[:, :-1].flatten(1).any(1)
+    peak = _is_peak(torch.add(layers, grids.towards_the_middle, alpha=rounding))
+    return (high_and_falling | peak[:, :-1]).any((1, 2))
 
 
 def _is_peak(grids: Tensor) -> Tensor:
@@ -145,33 +188,24 @@ def _is_peak(grids: Tensor) -> Tensor:
 def _peaks(values: Tensor, count: int) -> Tensor:
     """Flat indices `[count, cases]` of the highest local maxima of grids `[A, B, cases]`."""
     grids = values.permute(2, 0, 1)
-    # A plateau would crowd out other peaks, so only its first point counts.
-    flat = grids.flatten(1)
-    repeated = (flat == flat.roll(1, 1)) | (flat == flat.roll(grids.shape[2], 1))
-    repeated[:, 0] = False
-    is_peak = _is_peak(grids).flatten(1) & ~repeated
-    return flat.where(is_peak, flat - flat.amax(1, keepdim=True) - 1).topk(count).indices.T
+    # On a plateau only the first point counts, or it would crowd out the other peaks.
+    _, winner = torch.nn.functional.max_pool2d(grids, 3, 1, 1, return_indices=True)
+    is_peak = winner.flatten(1) == torch.arange(winner[0].numel(), device=values.device)
+    return (grids.flatten(1) * is_peak).topk(count).indices.T
 
 
-def _zoom(band: _Band, tilt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The highest of the edge's peaks `[peaks, cases]`, its value, and if inwards is higher."""
-    offsets = torch.linspace(-1, 1, _ZOOM_POINTS, dtype=tilt.dtype, device=tilt.device)
-    # One more point, at the centre but just inside, shows the slope across the edge.
-    offsets = torch.nn.functional.pad(offsets, (0, 1))[:, None, None]
-    depth = torch.ones_like(offsets)
-    depth[-1] = _JUST_INSIDE
-    reach = 2 / (_EDGE_POINTS - 1)
-    for _ in range(_ZOOMS):
-        tried = torch.add(tilt, offsets, alpha=reach).clamp(-1, 1)
-        values = band.value(band.gains(tried, depth).flatten(0, 1)).view_as(tried)
-        value, best = values[:-1].max(0)
-        tilt = tried.gather(0, best[None])[0]
-        reach *= 2 / (_ZOOM_POINTS - 1)
-    rises_inwards = (values[-1] > values[_ZOOM_POINTS // 2]) & (
-        value > _NEARLY_BEST * value.amax(0)
-    )
-    value, best = value.max(0)
-    return tilt.gather(0, best[None])[0], value, rises_inwards.any(0)
+def _zoom(band: _Band, grids: _Grids, peaks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The highest of the edge's peaks `[peaks, cases]`, its value, and if inwards is higher.
+
+    The objective is analytic, so one Chebyshev interpolant around each peak is as good as it.
+    """
+    centre = grids.edge_tilts[peaks]
+    gains = band.gains(_split(centre + grids.zoom_offsets), grids.zoom_depths)
+    values = band.value(gains.flatten(0, 1)).view(gains.shape[:-1])
+    value, best = (values[:-1].permute(1, 2, 0) @ grids.to_fine).max(-1)
+    highest, peak = value.max(0, keepdim=True)
+    rises_inwards = (values[-1] > values[_ZOOM_POINTS // 2]) & (value > _NEARLY_BEST * highest)
+    return (centre + grids.fine_offsets[best]).gather(0, peak)[0], highest[0], rises_inwards.any(0)
 
 
 def _inner_maximum(band: _Band, edge_tilt: Tensor) -> tuple[Tensor, Tensor]:
@@ -181,14 +215,14 @@ def _inner_maximum(band: _Band, edge_tilt: Tensor) -> tuple[Tensor, Tensor]:
     peaks = []
     for part in chunks(cases, 4 * len(grid)):
         chosen, count = band.select(part), part.stop - part.start
-        values = chosen.value(chosen.gains(*grid[:, None].expand(-1, count, -1).unbind(-1)))
+        values = chosen.value(chosen.gains_at(grid[:, None].expand(-1, count, -1)))
         peaks.append(grid[_peaks(values.view(*_INNER_GRID, count), _INNER_PEAKS)])
     edge = torch.stack((edge_tilt, torch.ones_like(edge_tilt)), -1)
     # The arcsine has no gradient on the boundary, so start just inside it.
     starts = torch.cat((torch.cat(peaks, 1), edge[None])).clamp(-0.995, 0.995).asin().flatten(0, 1)
     rows = band.select(torch.arange(len(starts), device=device) % cases)
     best = lbfgs(rows, starts, tolerance=0).best(cases)
-    return best.value, band.gains(*best.point.sin().unbind(-1))
+    return best.value, band.gains_at(best.point.sin())
 
 
 class _Aim(CaseWise):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from types import EllipsisType
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,6 +27,7 @@ from starris_torch.tensors import chunks
 
 METHODS = ("auto", "pgam", "lbfgs", "global", "network", "random", "split", "reflect", "none")
 _FIXED_SURFACES = ("split", "reflect", "none")
+_DEFAULT_GOAL = Goal()
 _CLIMBING = ("auto", "pgam", "lbfgs", *_FIXED_SURFACES)
 
 
@@ -83,7 +85,7 @@ def solve(
         from starris_torch.files.models import load_network
 
         model = load_network(model)
-    goal = (Goal() if model is None else model.spec.goal).updated(
+    goal = (_DEFAULT_GOAL if model is None else model.spec.goal).updated(
         sinr=sinr,
         protocol=protocol,
         phase_bits=phase_bits,
@@ -102,8 +104,14 @@ def solve(
     )
     _check_numbers(csi, request)
     _check_combination(csi, request)
-    with torch.no_grad():
-        return _solve_in_chunks(csi if device is None else csi.to(device), request, progress)
+    with torch.inference_mode():
+        solution = _solve_in_chunks(csi if device is None else csi.to(device), request, progress)
+    # Inference mode is faster, but its tensors could not take part in a user's backward pass.
+    return Solution(**{name: _ordinary(value) for name, value in vars(solution).items()})
+
+
+def _ordinary(value: Any) -> Any:
+    return value.clone() if isinstance(value, Tensor | Design) else value
 
 
 def _check_numbers(csi: StatisticalCSI, request: _Request) -> None:
@@ -172,7 +180,8 @@ def _solve_in_chunks(
         whole = _problem(stored, request)
         entries = max(whole.model.entries, 16 * csi.num_elements)
         for part in chunks(stored.num_cases, entries):
-            cases, problem = cases_of(stored, part), whole.select(part)
+            cases = cases_of(stored, part)
+            problem = whole if cases is stored else whole.select(part)
             numbers = range(block.start + part.start, block.start + part.stop)
             found, bound = _run(cases, problem, numbers, request)
             design, sum_se = problem.design(found.point)

@@ -99,6 +99,9 @@ class Design(Immutable):
     def detach(self) -> "Design":
         return self._mapped(Tensor.detach)
 
+    def clone(self) -> "Design":
+        return self._mapped(Tensor.clone)
+
     def replace(self, **changes: Any) -> "Design":
         """A copy with some of the constructor's arguments changed."""
         return Design(**{name: getattr(self, name) for name in _TENSORS[:-1] + _OPTIONS} | changes)
