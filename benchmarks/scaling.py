@@ -1,10 +1,11 @@
 """Time and memory at ten times the batch and ten times N. Each point is a process of its own."""
 
 import json
-import resource
+import math
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import starris_torch as st
@@ -35,9 +36,10 @@ def measure(label: str) -> dict[str, float]:
 
 
 def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
+    """From Linux's own record: getrusage would report the parent's peak, if that is higher."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if "VmHWM" in line), math.nan)
 
 
 def _run_here(label: str) -> None:

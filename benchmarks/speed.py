@@ -16,7 +16,8 @@ from starris_torch.solvers.problem import Problem
 
 AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
 EQUAL = 1e-4
-LOOSE = 3e-4
+# Tolerances at which our lbfgs stops about as early as the peers may.
+LOOSE = {"paper": 3e-5, "exact": 3e-6}
 _TUNING_CASES = {"paper": 8, "exact": 3}
 _DENSE_CASES = 2
 
@@ -46,14 +47,15 @@ def works(network: torch.nn.Module) -> list[Work]:
             "paper",
             solver(method="lbfgs", starts=1),
             7,
-            solver(method="lbfgs", starts=1, tolerance=LOOSE),
+            solver(method="lbfgs", starts=1, tolerance=LOOSE["paper"]),
         ),
         Work(
             "exact, 64 cases, lbfgs",
             batch[:64],
             "exact",
             solver(method="lbfgs", starts=1, sinr="exact"),
-            1,
+            2,
+            solver(method="lbfgs", starts=1, sinr="exact", tolerance=LOOSE["exact"]),
         ),
         Work("network, 256 cases", batch, "paper", torch.inference_mode()(network), 31),
     ]
@@ -92,12 +94,15 @@ def measure(work: Work) -> list[dict[str, Any]]:
     turns = np.array_split(np.arange(max(len(cases), work.repeats)) % len(cases), work.repeats)
     runs = {"starris": work.run}
     if work.run_loosely:
-        runs = {f"starris (tolerance {LOOSE:g})": work.run_loosely, "starris (defaults)": work.run}
+        runs = {
+            f"starris (tolerance {LOOSE[work.form]:g})": work.run_loosely,
+            "starris (defaults)": work.run,
+        }
     ours = {name: [] for name in runs}
     spent, reached = dict.fromkeys(chosen, 0.0), {name: [] for name in chosen}
     for turn in turns:
         for name, run in runs.items():
-            if work.repeats > 1:
+            if work.form == "paper":  # so short that the peers' turn would leave the caches cold
                 run(csi)
             ours[name].append(_timed(lambda run=run: run(csi))[0] / len(cases))
         for name, peer in chosen.items():

@@ -3,6 +3,6 @@ format_version: 1
 base: paper
 
 sweep:
-  elements_per_row: [8, 10]                 # stated
-  snr_db: [30, 40, 50, 60, 70, 80]          # assumed
+  elements_per_row: [8, 10]                     # stated
+  snr_db: [30, 40, 45, 50, 55, 60, 70, 80]      # assumed
   starts: 2

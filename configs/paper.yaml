@@ -60,13 +60,13 @@ design:
   optimize_power: false
 
 network:
-  width: 32
+  width: 16
   depth: 0                        # rounds in which users see each other
 
 training:
   steps: 5000
   batch_size: 256                 # for each process
-  learning_rate: 0.004            # the peak, after a warm-up and before a cosine decay
+  learning_rate: 0.01             # the peak, after a warm-up and before a cosine decay
   validate_every: 250             # steps
   checkpoint_every: 250           # steps
   validation_cases: 96

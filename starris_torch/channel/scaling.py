@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, correlations
+from starris_torch.channel.statistics import StatisticalCSI, correlations, derived
 
 
 class Scaled(NamedTuple):
@@ -31,6 +31,10 @@ def prelog(csi: StatisticalCSI) -> Tensor:
 
 
 def scaled(csi: StatisticalCSI) -> Scaled:
+    return derived(csi, Scaled, lambda: _scaled(csi))
+
+
+def _scaled(csi: StatisticalCSI) -> Scaled:
     scale = {name: matrices.scale for name, matrices in correlations(csi).items()}
     array, surface = scale["R_bs"][..., None], scale["R_ris"][..., None]
     direct = csi.gain_direct * scale.get("R_bs_users", array)

@@ -13,9 +13,9 @@ from starris_torch.experiments.sheet import SE_LABEL, SIMULATED, Sheet
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_MARKERS = ("o", "s", "^", "v", "D", "x", "+", "<", ">", "p", "*")
+_MARKERS = ("o", "s", "^", "v", "D", "x", "+", "<", ">", "p", "*", "h")
 _PANEL_INCHES = (3.6, 2.7)
-_MOST_MARKERS = 12
+_MOST_MARKERS = 14
 
 
 def draw(sheet: Sheet) -> Figure:
@@ -31,7 +31,7 @@ def draw(sheet: Sheet) -> Figure:
         axes = figure.add_subplot(rows, sheet.columns, index + 1)
         for curve in dict.fromkeys(p.curve for p in sheet.points if p.panel == panel):
             _draw_curve(axes, sheet, panel, curve, styles[curve.removesuffix(SIMULATED)])
-        axes.set_title(f"({chr(ord('a') + index)}) {panel}", fontsize=9)
+        axes.set_title(f"({chr(ord('a') + index)}) {panel}", fontsize=8.5)
         axes.set_xlabel(sheet.x_label, fontsize=9)
         axes.set_ylabel(sheet.y_labels.get(panel, SE_LABEL), fontsize=9)
         axes.set_yscale("log" if panel in sheet.log_panels else "linear")

@@ -36,6 +36,10 @@ def _square(per_row: int) -> Changes:
     return {"surface.rows": per_row, "surface.columns": per_row}
 
 
+def _at_own_spacing(bench: Bench) -> Curve:
+    return _ES._replace(name=f"ES, {bench.config.surface.spacing_wavelengths:g} λ")
+
+
 def _spacings(bench: Bench, more: Changes | None = None) -> list[Curve]:
     return [
         Curve(f"ES, {spacing:g} λ", {"surface.spacing_wavelengths": spacing} | (more or {}), {})
@@ -71,7 +75,7 @@ def elements(bench: Bench, track: Tracker) -> Sheet:
     for per_row in config.sweep.elements_per_row:
         count, at = per_row**2, _square(per_row)
         surfaces = [
-            _ES,
+            _at_own_spacing(bench),
             _MS,
             _conventional(count),
             Curve("reflect-only", {}, {"method": "reflect", "protocol": "ms"}),
@@ -80,7 +84,13 @@ def elements(bench: Bench, track: Tracker) -> Sheet:
         _measure(sheet, bench, "surfaces", count, at, surfaces)
         for title, more in (("area follows spacing", {}), ("area fixed", fixed_area)):
             _measure(
-                sheet, bench, title, count, at, [_ES, *_spacings(bench, more=more)], markers=False
+                sheet,
+                bench,
+                title,
+                count,
+                at,
+                [_at_own_spacing(bench), *_spacings(bench, more=more)],
+                markers=False,
             )
         advance(1)
     return sheet
@@ -88,12 +98,12 @@ def elements(bench: Bench, track: Tracker) -> Sheet:
 
 def antennas(bench: Bench, track: Tracker) -> Sheet:
     config, sheet = bench.config, Sheet("antennas M", columns=2)
-    sweep = config.sweep
+    sweep, on_off = config.sweep, Sheet(sheet.x_label, sheet.columns)
     advance = track("antennas", len(sweep.elements_per_row) * len(sweep.antennas))
     for per_row in sweep.elements_per_row:
         count = per_row**2
         curves = [
-            _ES,
+            _at_own_spacing(bench),
             _MS,
             *_spacings(bench),
             Curve("uncorrelated", {"surface.correlation": "uncorrelated"}, {}),
@@ -108,12 +118,13 @@ def antennas(bench: Bench, track: Tracker) -> Sheet:
             at = _square(per_row) | {"bs.antennas": size}
             _measure(sheet, bench, f"N = {count}", size, at, curves, markers=False)
             rate = on_off_rate(bench.case(at).to("cpu"), sweep.blocks, config.seed)
+            panel = f"N = {count}, ON/OFF (mean rate) and ES (bound)"
             for form in FORMS:
-                panel = f"N = {count}, ON/OFF beside {form}"
-                sheet.add(panel, "ES", size, bench.score(at, form))
-                sheet.add(panel, "ON/OFF, pilots free", size, rate.uncharged, rate.uncharged_error)
-                sheet.add(panel, "ON/OFF, pilots charged", size, rate.charged, rate.charged_error)
+                on_off.add(panel, f"ES, {form}", size, bench.score(at, form))
+            on_off.add(panel, "ON/OFF, pilots free", size, rate.uncharged, rate.uncharged_error)
+            on_off.add(panel, "ON/OFF, pilots charged", size, rate.charged, rate.charged_error)
             advance(1)
+    sheet.points += on_off.points
     return sheet
 
 

@@ -55,7 +55,7 @@ class _Encoding(NamedTuple):
 
 
 def _layer(inputs: int, outputs: int) -> nn.Module:
-    return nn.Sequential(nn.Linear(inputs, outputs), nn.SiLU())
+    return nn.Sequential(nn.Linear(inputs, outputs), nn.SiLU(inplace=True))
 
 
 def _own_then_other(sides: Tensor) -> Tensor:

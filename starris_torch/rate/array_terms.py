@@ -14,7 +14,7 @@ from starris_torch.channel.scaling import Scaled
 from starris_torch.channel.statistics import StatisticalCSI, correlations
 from starris_torch.rate.estimator import array_matrices, lmmse_filter
 from starris_torch.rate.moments import working
-from starris_torch.tensors import CaseWise
+from starris_torch.tensors import CaseWise, times_matrix
 
 
 class ArrayTerms(NamedTuple):
@@ -35,47 +35,46 @@ class SharedArray(CaseWise):
         spectrum = correlations(csi)["R_bs"].spectrum
         self.entries = csi.num_users * spectrum.shape[-1]
         self.spectrum = working(csi, spectrum[..., None, :], 2)
+        self.powers = working(csi, torch.stack((spectrum, spectrum.square()), -1), 2)
         self.direct = working(csi, gains.direct, 1)
         self.pilot_noise = working(csi, gains.pilot_noise, 1)
 
     def __call__(self, cascade: Tensor) -> tuple[ArrayTerms, Pullback]:
-        spectrum, noise = self.spectrum, self.pilot_noise
         level = self.direct + cascade  # R_k = level · R_bs
-        covariance = level[..., None] * spectrum
-        received = covariance + noise[..., None]
+        covariance = level.unsqueeze(-1) * self.spectrum
+        received = covariance + self.pilot_noise.unsqueeze(-1)
         weight = covariance / received  # the eigenvalues of W_k
-        filtered = weight * spectrum
-        through = filtered.sum(-1)
-        spread = (filtered * spectrum).sum(-1)
-        residue = (filtered * weight).sum(-1)
-        sent = level * spread  # tr(R_bs Ψ_k)
-        terms = ArrayTerms(
-            level * through,
-            level[..., :, None] * sent[..., None, :],
-            noise * level * residue,
-            through,
-            (filtered * filtered).sum(-1),
-        )
+        through, spread = self._sums(weight)
+        residue, through_twice = self._sums(weight * weight)
+        sent = (level * spread).unsqueeze(-2)  # tr(R_bs Ψ_i)
+        overlap = level.unsqueeze(-1) * sent
+        noisy = self.pilot_noise * level
+        terms = ArrayTerms(level * through, overlap, noisy * residue, through, through_twice)
 
         def pullback(d: ArrayTerms) -> Tensor:
-            d_sent = (d.overlap * level[..., :, None]).sum(-2)
-            d_error = d.error * noise
-            d_weight = spectrum * (
-                torch.addcmul(d.through, d.estimate, level)[..., None]
-                + (d_sent * level)[..., None] * spectrum
-            ) + 2 * filtered * torch.addcmul(
-                (d_error * level)[..., None], d.through_twice[..., None], spectrum
+            weight_slope = (self.spectrum / received).mul_(
+                self.pilot_noise.unsqueeze(-1) / received
             )
-            weight_slope = (spectrum / received) * (noise[..., None] / received)
+            through_slope, spread_slope = self._sums(weight_slope)
+            half_residue_slope, half_twice_slope = self._sums(weight_slope.mul_(weight))
+            d_sent = (d.overlap * level.unsqueeze(-1)).sum(-2)
             return (
-                (d_weight * weight_slope).sum(-1)
-                + (d.overlap * sent[..., None, :]).sum(-1)
-                + d.estimate * through
-                + d_sent * spread
-                + d_error * residue
+                (d.overlap * sent)
+                .sum(-1)
+                .addcmul_(d_sent, spread.addcmul(level, spread_slope))
+                .addcmul_(d.estimate, through.addcmul(level, through_slope))
+                .addcmul_(
+                    d.error * self.pilot_noise, residue.addcmul(level, half_residue_slope, value=2)
+                )
+                .addcmul_(d.through, through_slope)
+                .addcmul_(d.through_twice, half_twice_slope, value=2)
             )
 
         return terms, pullback
+
+    def _sums(self, values: Tensor) -> tuple[Tensor, ...]:
+        """Σ λ·values and Σ λ²·values over the eigenvalues λ."""
+        return times_matrix(values, self.powers).unbind(-1)
 
 
 class UserArrays(CaseWise):

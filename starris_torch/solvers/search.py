@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,15 +33,15 @@ class Effort:
     tolerance: float | None = None
     step_growth: float = 1.0
 
-    def _limits(self) -> dict[str, float]:
+    def _limits(self) -> dict[str, Any]:
         given = {"max_iterations": self.max_iterations, "tolerance": self.tolerance}
         return {name: value for name, value in given.items() if value is not None}
 
-    def lbfgs(self) -> Climber:
-        return in_stages(partial(lbfgs.lbfgs, **self._limits()))  # type: ignore[arg-type]
+    def lbfgs(self, **options: Any) -> Climber:
+        return in_stages(partial(lbfgs.lbfgs, **self._limits(), **options))
 
     def pgam(self) -> Climber:
-        return in_stages(pgam.Pgam(step_growth=self.step_growth, **self._limits()))  # type: ignore[arg-type]
+        return in_stages(pgam.Pgam(step_growth=self.step_growth, **self._limits()))
 
 
 def by_pgam(problem: Problem, cases: int, effort: Effort) -> Climb:
@@ -69,7 +70,7 @@ def by_network(problem: Problem, csi: StatisticalCSI, network: DesignNetwork, st
         return for_each_row(problem, start(csi)[None], unmoved)
     exchanged = start(csi.replace(side=[SIDES[letter == "t"] for letter in csi.side]))
     starts = (start(csi), problem.with_planes(exchanged, problem.planes(exchanged).flip(pl.SIDE)))
-    polish = in_stages(partial(lbfgs.lbfgs, max_iterations=steps, first_move=_CAUTIOUS_MOVE))
+    polish = Effort(max_iterations=steps).lbfgs(first_move=_CAUTIOUS_MOVE)
     climber = with_moves(polish, max_moves=steps, rounds=1)
     return for_each_row(problem, torch.stack(starts), climber).best(csi.num_cases)
 
