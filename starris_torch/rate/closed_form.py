@@ -54,6 +54,7 @@ class RateModel(CaseWise):
         self.bits_per_nat = working(csi, prelog(csi)[..., None] / math.log(2), 1)
         self.has_channel = working(csi, (gains.direct + gains.cascade > 0).double(), 1)
         self.together = working(csi, served_together(csi.side, protocol), 2)
+        self.in_turns = protocol == "ts"
         self.identity = working(csi, torch.eye(csi.num_users), 2)
         self.others = self.together - self.identity
 
@@ -79,15 +80,15 @@ class RateModel(CaseWise):
         estimate = terms.estimate
         if products is None:
             leakage = torch.addcmul(
-                terms.overlap * self.others, self.identity, terms.error[..., None]
+                terms.overlap * self.others, self.identity, terms.error.unsqueeze(-1)
             )
         else:
             both = self.cascade[..., :, None] * self.cascade[..., None, :]
             shape = terms.through.square()[..., None, :] + torch.diag_embed(terms.through_twice)
             leakage = (terms.overlap + both * products * shape) * self.together
-        per_share = reciprocal_or_zero(estimate @ self.together[0] if shares is None else estimate)
+        per_share = reciprocal_or_zero(self._group_total(estimate) if shares is None else estimate)
         eta = per_share if shares is None else shares * per_share
-        interference = (leakage * eta[..., None, :]).sum(-1) + self.noise
+        interference = (leakage * eta.unsqueeze(-2)).sum(-1) + self.noise
         power = eta * estimate
         signal = power * estimate
         sinr = signal / interference
@@ -95,13 +96,13 @@ class RateModel(CaseWise):
         def pullback(d_se: Tensor) -> MomentSlopes:
             # (∇S − SINR·∇I)/(S + I): the quotient rule's I² would overflow float32.
             d_signal = d_se * self.bits_per_nat / (signal + interference)
-            d_interference = (-d_signal * sinr)[..., :, None]
+            d_interference = (-d_signal * sinr).unsqueeze(-1)
             d_eta = d_signal * estimate * estimate + (d_interference * leakage).sum(-2)
             d_log_eta = d_eta * eta
             if shares is None:
-                d_log_eta = d_log_eta @ self.together[0]
+                d_log_eta = self._group_total(d_log_eta)
             d_estimate = 2 * d_signal * power - d_log_eta * per_share
-            d_leakage = d_interference * eta[..., None, :]
+            d_leakage = d_interference * eta.unsqueeze(-2)
             nothing, d_products = torch.zeros_like(estimate), None
             if products is None:
                 d_error = d_leakage.diagonal(dim1=-2, dim2=-1)
@@ -115,6 +116,12 @@ class RateModel(CaseWise):
             return MomentSlopes(self.cascade * to_cascade(d_terms), d_products, d_eta * per_share)
 
         return Rates(sinr, self.bits_per_nat * torch.log1p(sinr), estimate), pullback
+
+    def _group_total(self, values: Tensor) -> Tensor:
+        """For each user, the sum over those served with it."""
+        if self.in_turns:
+            return values @ self.together[0]
+        return values.sum(-1, keepdim=True).expand_as(values)
 
 
 def rate_model(csi: StatisticalCSI, form: str, protocol: str) -> RateModel:

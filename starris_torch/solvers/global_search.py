@@ -29,11 +29,12 @@ from starris_torch.tensors import CaseWise, chunks, negligible
 _BEND = 3.0
 _STRETCH = 37.0 / math.sinh(_BEND)
 _SMALLEST_TOTAL = 1e-12
-_EDGE_POINTS, _EDGE_PEAKS, _SCREEN_STRIDE = 97, 3, 3
-_ZOOM_POINTS, _FINE_POINTS = 17, 2049
+_EDGE_POINTS, _EDGE_PEAKS, _SCREEN_STRIDE = 65, 3, 2
+_ZOOM_POINTS, _FINE_POINTS = 21, 2049
 _SCREEN_DEPTHS = (-1.0, -0.4, 0.1, 0.45, 0.7, 0.88)
 _JUST_INSIDE, _NEARLY_BEST = 0.9999, 0.99
 _INNER_GRID, _INNER_PEAKS = (129, 49), 8
+_PLACES_BUDGET = 2**17
 _MEETS = 1e-7
 
 
@@ -70,19 +71,17 @@ class _Band(CaseWise):
     def gains(self, split: Tensor, depth: Tensor | None = None) -> Tensor:
         """(g_t, g_r) for splits `[..., cases, 2]`; without a depth, on the edge."""
         total = self.most if depth is None else self.most * (self.half_span * (depth - 1)).exp()
-        return split * total[..., None]
+        return split * total.unsqueeze(-1)
 
     def gains_at(self, place: Tensor) -> Tensor:
         return self.gains(_split(place[..., 0]), place[..., 1])
 
     def value(self, gains: Tensor) -> Tensor:
         model = self.problem.model
-        per_user = gains @ model.moments.member[0]
-        values = [
-            self.problem.value_of(model.from_moments(per_user[part])[0])
-            for part in chunks(len(per_user), gains.shape[1] * model.array.entries, 2**17)
-        ]
-        return torch.cat(values) if len(values) > 1 else values[0]
+        places = max(1, _PLACES_BUDGET // (gains.shape[1] * model.array.entries))
+        if gains.shape[0] > places:
+            return torch.cat([self.value(part) for part in gains.split(places)])
+        return self.problem.value_of(model.from_moments(gains @ model.moments.member[0])[0])
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         tilt, gains, model = point[:, 0].sin(), self.gains_at(point.sin()), self.problem.model
@@ -263,11 +262,15 @@ def aimed_search(problem: Problem, gains: Tensor, starts: int, seed: int) -> Cli
 
 def falls_short(found: Climb, bound: Tensor) -> Tensor:
     """The cases whose design does not meet the bound."""
-    slack = max(_MEETS, 100 * torch.finfo(bound.dtype).eps)
-    return (found.value < bound * (1 - slack)).nonzero()[:, 0]
+    return _is_short(found, bound).nonzero()[:, 0]
+
+
+def _is_short(found: Climb, bound: Tensor) -> Tensor:
+    return found.value < bound * (1 - max(_MEETS, 100 * torch.finfo(bound.dtype).eps))
 
 
 def judged(found: Climb, bound: Tensor) -> Climb:
-    stop = torch.full_like(found.stop, StopReason.OPTIMAL.code)
-    stop[falls_short(found, bound)] = StopReason.BELOW_BOUND.code
-    return found._replace(stop=stop)
+    short = _is_short(found, bound)
+    return found._replace(
+        stop=torch.where(short, StopReason.BELOW_BOUND.code, StopReason.OPTIMAL.code)
+    )

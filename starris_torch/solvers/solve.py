@@ -186,7 +186,7 @@ def _solve_in_chunks(
             found, bound = _run(cases, problem, numbers, request)
             design, sum_se = problem.design(found.point)
             # Points take twice the room of designs, and are not needed again.
-            climbs.append(found._replace(point=found.point[:, :0].clone()))
+            climbs.append(found._replace(point=torch.empty_like(found.value)))
             designs.append(design)
             scores.append(sum_se)
             bounds += [] if bound is None else [bound]
