@@ -32,28 +32,23 @@ FREER = [
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=0, help="random cases; 0 is the nominal one")
-    parser.add_argument("--snr-db", type=float, default=60, help="of the nominal case")
-    arguments = parser.parse_args()
-    if arguments.count:
-        csi = st.sample("directional", arguments.count)
-    else:
-        csi = st.load("directional", {"link.snr_db": arguments.snr_db})
+    parser.add_argument("--blocked", action="store_true", help="block the direct links")
+    csi = st.load("directional", {"link.direct": not parser.parse_args().blocked})
     print("| flags | sum SE | change | weakest user | seconds |\n| --- | --- | --- | --- | --- |")
     scores: dict[str, torch.Tensor] = {}
     for flags, options in ROWS.items():
         began = time.perf_counter()
         solution = st.solve(csi, sinr="exact", **options)
         seconds, scores[flags] = time.perf_counter() - began, solution.sum_se
-        weakest = st.user_se(csi, solution.design, "exact").amin(-1).mean()
-        change = solution.sum_se.mean() / scores["(none)"].mean() - 1
+        weakest = st.user_se(csi, solution.design, "exact").min()
+        change = solution.sum_se / scores["(none)"] - 1
         print(
-            f"| `{flags}` | {solution.sum_se.mean():.3f} | {change:+.1%} | {weakest:.3f} "
+            f"| `{flags}` | {solution.sum_se:.3f} | {change:+.1%} | {weakest:.3f} "
             f"| {seconds:.0f} |",
             flush=True,
         )
     for freer, tighter in FREER:
-        print(f"{freer} less {tighter}: at least {(scores[freer] - scores[tighter]).min():+.2g}")
+        print(f"{freer} less {tighter}: {scores[freer] - scores[tighter]:+.2g}")
 
 
 if __name__ == "__main__":

@@ -51,6 +51,8 @@ class Board(lightning.Callback):
         self.shown = max(
             range(len(groups)), key=lambda i: (len(set(groups[i].side)), groups[i].num_users)
         )
+        # The case with the highest rate is the likeliest to use both sides.
+        self.case = int(baseline[self.shown].objective.argmax())
         self.losses: list[torch.Tensor] = []
         self.writer: SummaryWriter | None = None
 
@@ -96,7 +98,7 @@ class Board(lightning.Callback):
                     s.history[:, min(iteration, s.history.shape[-1] - 1)] for s in self.baseline
                 ]
                 own.add_scalar("pgam/convergence", torch.cat(values).mean(), iteration)
-            self._picture(own, "surface/pgam", self.baseline[self.shown].design[0], 0)
+            self._picture(own, "surface/pgam", self.baseline[self.shown].design[self.case], 0)
 
     def _validate(self, writer: SummaryWriter, step: int, with_picture: bool) -> None:
         self.network.eval()
@@ -109,7 +111,7 @@ class Board(lightning.Callback):
         reference = torch.cat([solution.objective for solution in self.baseline]).mean()
         writer.add_scalar("validation/ratio_to_pgam", row.objective.mean() / reference, step)
         if with_picture:
-            self._picture(writer, "surface/network", row.designs[self.shown][1][0], step)
+            self._picture(writer, "surface/network", row.designs[self.shown][1][self.case], step)
 
     def _picture(self, writer: SummaryWriter, tag: str, design: Design, step: int) -> None:
         canvas = FigureCanvasAgg(surface_figure(design, self.groups[self.shown].surface_shape))

@@ -20,7 +20,8 @@ from starris_torch.files.config import changed, read_config, shapes_the_scenario
 from starris_torch.files.models import MODEL_NAME, save_network
 from starris_torch.files.statistics import is_statistics_file, load
 from starris_torch.goal import Goal
-from starris_torch.networks.network import DesignNetwork, NetworkSpec
+from starris_torch.networks.network import DesignNetwork
+from starris_torch.networks.scope import NetworkSpec
 from starris_torch.rate.loss import SumSELoss
 from starris_torch.settings import Config
 

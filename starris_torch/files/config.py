@@ -131,7 +131,7 @@ def _own_values(source: str | PathLike[str]) -> tuple[Tree, str]:
     if not isinstance(tree, dict):
         raise InputError("a config must be a mapping of keys, such as 'link: {snr_db: 70}'")
     versions.check_version(tree.pop(versions.KEY, None))
-    base = str(tree.pop("base", _ROOT))
+    base = str(tree.pop("base", None) or _ROOT)
     return _flattened(tree), base
 
 

@@ -13,7 +13,8 @@ from starris_torch.errors import InputError, blaming
 from starris_torch.files import versions
 from starris_torch.files.atomic import atomic_file
 from starris_torch.goal import Goal
-from starris_torch.networks.network import DesignNetwork, NetworkSpec
+from starris_torch.networks.network import DesignNetwork
+from starris_torch.networks.scope import NetworkSpec
 
 MODEL_NAME = "model.safetensors"
 

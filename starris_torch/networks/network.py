@@ -1,8 +1,6 @@
 """DesignNetwork: from statistics to a feasible design in one pass."""
 
-import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -12,17 +10,15 @@ from starris_torch.channel.statistics import (
     SIDES,
     StatisticalCSI,
     cases_of,
-    correlations,
     membership,
 )
-from starris_torch.errors import InputError, OutOfRangeWarning
-from starris_torch.goal import Goal
 from starris_torch.networks.features import (
     FEATURE_SOURCES,
     WATCHED_SOURCES,
     features_of,
     watched_values,
 )
+from starris_torch.networks.scope import NetworkSpec, check_fit, warn_if_unseen
 from starris_torch.surface import planes as pl
 from starris_torch.surface.design import Design, design_from_planes, joined
 from starris_torch.surface.shares import default_time_share, served_together
@@ -32,20 +28,8 @@ from starris_torch.tensors import chunks, generator
 _MARGIN, _LEAST_MARGIN = 0.1, 0.02
 # The sides that each mode may serve.
 MODES = ((1, 1), (1, 0), (0, 1))
+# Taken from the logit of a side with no users; −∞ would turn the gate's loss into NaN.
 _NEVER = 1e4
-
-
-@dataclass(frozen=True)
-class NetworkSpec:
-    """All that is needed to rebuild a network, and to know what it may be given."""
-
-    antennas: int
-    elements: int
-    surface_shape: tuple[int, int] | None
-    reads_users_correlations: bool
-    width: int
-    depth: int
-    goal: Goal
 
 
 class _Encoding(NamedTuple):
@@ -149,7 +133,7 @@ class DesignNetwork(nn.Module):
         self.seen.copy_(torch.stack((low - margin, high + margin)))
 
     def forward(self, csi: StatisticalCSI) -> Design:
-        self._check_fit(csi)
+        check_fit(self.spec, csi)
         entries = csi.num_users * max(self.spec.width, 4 * self.spec.elements)
         design = joined(
             [self._design(cases_of(csi, part)) for part in chunks(csi.num_cases, entries, 2**22)]
@@ -183,7 +167,7 @@ class DesignNetwork(nn.Module):
         features = features_of(csi)
         scalars, profiles = features.scalars.to(self.centre), None
         if not self.training:
-            self._warn_if_unseen(watched_values(csi, features.scalars).to(self.seen))
+            warn_if_unseen(self.seen, watched_values(csi, features.scalars).to(self.seen))
         member = membership(csi.side).to(self.centre)
         pool = member / member.sum(-1, keepdim=True).clamp_min(1)
         users = self.embed((scalars - self.centre) / self.spread)
@@ -237,42 +221,4 @@ class DesignNetwork(nn.Module):
         # The default is already the optimum under `proportional`.
         if self.spec.goal.objective != "min":
             return default_time_share(member)
-        return self.time(summary)[..., 0] + default_time_share(member).log().softmax(-1)
-
-    def _check_fit(self, csi: StatisticalCSI) -> None:
-        spec = self.spec
-        shapes = (spec.surface_shape, csi.surface_shape)
-        if spec.elements != csi.num_elements or (None not in shapes and shapes[0] != shapes[1]):
-            trained, given = (
-                f"{count} elements" + (f" ({shape[0]}×{shape[1]})" if shape else "")
-                for count, shape in zip((spec.elements, csi.num_elements), shapes, strict=True)
-            )
-            problem = f"a surface of {trained}, but R_ris has {given}"
-        elif spec.antennas != csi.num_antennas:
-            problem = f"an array of {spec.antennas} antennas, but R_bs has {csi.num_antennas}"
-        elif spec.goal.weights and len(spec.goal.weights) != csi.num_users:
-            problem = f"the weights of {len(spec.goal.weights)} users, but side has {csi.num_users}"
-        elif spec.reads_users_correlations != ("R_ris_users" in correlations(csi)):
-            problem = (
-                "per-user correlations, but R_ris_users is missing"
-                if spec.reads_users_correlations
-                else "shared correlations, and cannot read R_ris_users"
-            )
-        else:
-            return
-        raise InputError(f"the network was trained for {problem}; train one for these statistics")
-
-    def _warn_if_unseen(self, extremes: Tensor) -> None:
-        outside = (extremes[0] < self.seen[0]) | (extremes[1] > self.seen[1])
-        names = [name for name, out in zip(WATCHED_SOURCES, outside.tolist(), strict=True) if out]
-        # Without per-user matrices, their features only repeat those of the shared ones.
-        for shared in ("R_bs", "R_ris"):
-            if shared in names:
-                names = [name for name in names if name != f"{shared}_users"]
-        if named := [name for name in dict.fromkeys(names) if name]:
-            warnings.warn(
-                f"outside what the network saw in training: {', '.join(named)}; "
-                "check its designs against a solver, or add --refine",
-                OutOfRangeWarning,
-                stacklevel=2,
-            )
+        return (self.time(summary)[..., 0] + default_time_share(member).log()).softmax(-1)

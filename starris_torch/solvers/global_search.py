@@ -35,7 +35,8 @@ _SCREEN_DEPTHS = (-1.0, -0.4, 0.1, 0.45, 0.7, 0.88)
 _JUST_INSIDE, _NEARLY_BEST = 0.9999, 0.99
 _INNER_GRID, _INNER_PEAKS = (129, 49), 8
 _PLACES_BUDGET = 2**17
-_MEETS = 1e-7
+# The maximum is located to about 1e-9 of its value; the margin keeps the bound above it.
+_MARGIN, _MEETS = 1e-8, 1e-7
 
 
 def obstacle(csi: StatisticalCSI, goal: Goal) -> str | None:
@@ -167,7 +168,7 @@ def upper_bound(csi: StatisticalCSI, problem: Problem) -> Bound:
         inner, inner_gains = _inner_maximum(band.select(doubtful), tilt[doubtful])
         gains[doubtful] = inner_gains.where((inner > value[doubtful])[:, None], gains[doubtful])
         bound[doubtful] = torch.maximum(inner, value[doubtful])
-    return Bound(bound, gains, on_edge)
+    return Bound(bound * (1 + _MARGIN), gains, on_edge)
 
 
 def _hints_of_a_peak(screen: Tensor, grids: _Grids) -> Tensor:

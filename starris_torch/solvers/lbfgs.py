@@ -16,7 +16,7 @@ MAX_ITERATIONS = 1000
 TOLERANCE = 1e-7
 _MEMORY = 8
 _SUFFICIENT_GAIN = 1e-4
-_SHORTEST_STEP = 1e-8
+_SHORTEST_STEP, _LARGEST_SCALE = 1e-8, 1e12
 # The root mean square change of a coordinate in the first step, and in the longest.
 _FIRST_MOVE, _LONGEST_MOVE = 0.25, 1.0
 
@@ -73,9 +73,8 @@ class _Curvature:
         self.diagonal[:, 0, slot] = curvature
         self.gradient, self.along_steps = gradient, along_steps
         # Where the objective curves upwards, a longer step is the only lesson.
-        self.scale = torch.where(usable, curvature / length, self.scale * (1 + moved)).clamp_max(
-            1e12
-        )
+        longer = (self.scale * (1 + moved)).clamp_max(_LARGEST_SCALE)
+        self.scale = torch.where(usable, curvature / length, longer)
 
     def direction(self) -> Tensor:
         first = (self.along_steps * self.inverse).sum(-1)[:, None]

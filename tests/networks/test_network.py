@@ -4,7 +4,8 @@ from support import SMALL, assert_close, random_batch
 
 import starris_torch as st
 from starris_torch.goal import Goal
-from starris_torch.networks.network import DesignNetwork, NetworkSpec
+from starris_torch.networks.network import DesignNetwork
+from starris_torch.networks.scope import NetworkSpec
 
 
 def untrained(per_user=False, **goal):

@@ -105,8 +105,8 @@ def test_no_solver_beats_the_bound_on_a_thousand_cases():
     csi = unequal_cases(1000, 1)
     best = st.solve(csi, "global", starts=2)
     for options in ({"method": "lbfgs"}, {"method": "pgam", "starts": 1, "max_iterations": 50}):
-        assert (st.solve(csi, **options).sum_se <= best.upper_bound * (1 + 1e-9)).all()
-    assert (best.sum_se <= best.upper_bound * (1 + 1e-9)).all()
+        assert (st.solve(csi, **options).sum_se <= best.upper_bound).all()
+    assert (best.sum_se <= best.upper_bound).all()
     optimal = torch.tensor([reason == "optimal" for reason in best.stop_reason])
     assert torch.equal(optimal, best.sum_se >= best.upper_bound * (1 - 1e-7))
     off_edge = best.design.phase.std(-1).amax(-1) > 0
