@@ -83,6 +83,8 @@ def _read(path: Path) -> StatisticalCSI:
     # MATLAB users write [] for an option that they do not use.
     stored = {name: array for name, array in stored.items() if array.size or name in _REQUIRED}
     missing = [name for name in _REQUIRED if name not in stored]
+    if len(missing) == len(_REQUIRED):
+        raise InputError(f"has none of {', '.join(missing[:4])}, ...; is it a statistics file?")
     if missing:
         raise InputError(f"a statistics file needs {', '.join(missing)}, which this one lacks")
     words = layout.text_of("side", stored["side"], "'ttrr'")
