@@ -102,3 +102,7 @@ def generator(seed: int, *stream: int) -> torch.Generator:
     check_count("seed", seed, 0, limits.SEED)
     state = np.random.SeedSequence(int(seed), spawn_key=stream).generate_state(1, np.uint64)
     return torch.Generator().manual_seed(int(state[0]))
+
+
+def real_trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.errors import InputError
-from starris_torch.tensors import as_numbers, chunks
+from starris_torch.tensors import as_numbers, chunks, real_trace
 
 # Relative departures up to this size are taken for rounding, as single precision leaves it.
 ROUNDING = 1e-5
@@ -192,7 +192,7 @@ def checked_correlation(name: str, value: Any, axes: tuple[int, int]) -> Correla
 
 def _semidefinite(name: str, stack: Tensor) -> Tensor:
     size = stack.shape[-1]
-    slack = size * _EPSILON * stack.diagonal(dim1=-2, dim2=-1).real.sum(-1).abs()
+    slack = size * _EPSILON * real_trace(stack).abs()
     identity = torch.eye(size, dtype=torch.float64)
     # Cholesky is several times cheaper than eigh, and clears nearly every matrix.
     doubtful = torch.linalg.cholesky_ex(stack + slack[:, None, None] * identity).info > 0

@@ -70,7 +70,7 @@ def _arrays(stored: arrays.Arrays, csi: StatisticalCSI | None) -> dict[str, Any]
         }
     )
     batch = {v.shape[0] for name, v in values.items() if v.ndim > len(shapes[name])}
-    if not batch and np.array_equal(np.ravel(stored.get("batch_size", 0)), [1]):
+    if not batch and layout.is_batch_of_one(stored):
         batch = {1}
     return {
         name: np.broadcast_to(value, (*batch, *value.shape[-len(shapes[name]) :]))

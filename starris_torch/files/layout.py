@@ -79,3 +79,8 @@ def text_of(name: str, array: np.ndarray, example: str) -> list[str]:
         raise InputError(f"{name} is numeric, which is ambiguous; write it as text, like {example}")
     items = (x.decode(errors="replace") if isinstance(x, bytes) else x for x in array.flat)
     return [word for item in items for word in re.findall(r"[^\s,;]+", item.lower())]
+
+
+def is_batch_of_one(stored: Mapping[str, np.ndarray]) -> bool:
+    """A batch of one looks like a row vector, so files written here say which it is."""
+    return np.array_equal(np.ravel(stored.get("batch_size", 0)), [1])

@@ -99,8 +99,7 @@ def _read(path: Path) -> StatisticalCSI:
             shape = (len(side), size, size)[-axes:]
             choices[name] = layout.readings(name, stored[name], shape, hermitian=True)
     values = layout.settled(choices)
-    # A batch of one looks like a row vector, so files written here say which it is.
-    if np.array_equal(np.ravel(stored.get("batch_size", 0)), [1]):
+    if layout.is_batch_of_one(stored):
         values |= {name: np.atleast_2d(values[name]) for name in GAINS}
     return StatisticalCSI(**values, side=side, surface_shape=stored.get("surface_shape"))  # type: ignore[arg-type]
 

@@ -14,7 +14,7 @@ from starris_torch.channel.scaling import Scaled
 from starris_torch.channel.statistics import StatisticalCSI, correlations
 from starris_torch.rate.estimator import array_matrices, lmmse_filter
 from starris_torch.rate.moments import working
-from starris_torch.tensors import CaseWise, times_matrix
+from starris_torch.tensors import CaseWise, real_trace, times_matrix
 
 
 class ArrayTerms(NamedTuple):
@@ -92,10 +92,10 @@ class UserArrays(CaseWise):
         estimate = covariance @ weight
         filtered = array @ weight
         terms = (
-            _trace(estimate),
+            real_trace(estimate),
             _all_traces(covariance, estimate),
             noise * _trace_of_product(weight, estimate),
-            _trace(filtered),
+            real_trace(filtered),
             _trace_of_product(filtered, filtered),
         )
 
@@ -106,20 +106,16 @@ class UserArrays(CaseWise):
             d_filtered = array @ d_weight
             d_error = _trace_of_product(d_weight, estimate) + _trace_of_product(weight, d_estimate)
             total = (
-                d.estimate * _trace(d_estimate)
+                d.estimate * real_trace(d_estimate)
                 + (d.overlap * _trace_of_product(array, estimate)[..., None, :]).sum(-1)
                 + (d.overlap * _all_traces(covariance, d_estimate)).sum(-2)
                 + d.error * noise * d_error
-                + d.through * _trace(d_filtered)
+                + d.through * real_trace(d_filtered)
                 + d.through_twice * 2 * _trace_of_product(d_filtered, filtered)
             )
             return total.to(cascade.dtype)
 
         return ArrayTerms(*(term.to(cascade.dtype) for term in terms)), pullback
-
-
-def _trace(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
 
 
 def _trace_of_product(left: Tensor, right: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from starris_torch.errors import check_count
 from starris_torch.rate.closed_form import rate_model
 from starris_torch.rate.estimator import array_matrices, lmmse_filter
 from starris_torch.surface.design import Design, check_sizes, planes_of
-from starris_torch.tensors import chunks, generator, reciprocal_or_zero
+from starris_torch.tensors import chunks, generator, real_trace, reciprocal_or_zero
 
 
 class Links(NamedTuple):
@@ -117,11 +117,7 @@ def nmse(csi: StatisticalCSI, design: Design) -> Tensor:
     """E‖h_k − ĥ_k‖² / E‖h_k‖² = e · tr W_k / tr R_k, `[..., K]`; 0 for a user with no channel."""
     values = []
     for case, its_design in paired_cases(csi, design):
-        traces = (
-            matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-            for matrix in _covariance_and_filter(case, its_design)
-        )
-        power, weight = traces
+        power, weight = map(real_trace, _covariance_and_filter(case, its_design))
         values.append(scaled(case).pilot_noise[0] * weight * reciprocal_or_zero(power))
     return torch.stack(values).view(*check_sizes(csi, design), -1).to(csi.device, csi.dtype)
 

@@ -6,12 +6,13 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel.scaling import scaled
 from starris_torch.channel.statistics import StatisticalCSI, correlations
+from starris_torch.tensors import real_trace
 
 
 def lmmse_filter(covariance: Tensor, pilot_noise: Tensor) -> tuple[Tensor, Tensor]:
     """W = R (R + e I)⁻¹ and (R + e I)⁻¹, for R `[..., M, M]` and e `[...]`."""
     size = covariance.shape[-1]
-    trace = covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1).detach()
+    trace = real_trace(covariance).detach()
     # Noise below the rounding of a singular R would leave nothing to invert.
     noise = torch.maximum(pilot_noise, 1e-14 * trace)[..., None, None]
     identity = torch.eye(size, dtype=covariance.dtype, device=covariance.device)
