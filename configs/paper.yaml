@@ -1,6 +1,7 @@
-# The paper's scenario. Every other config starts from this one and lists only what it changes.
+# The paper's scenario. Other configs start from this one and list only what they change.
 # "stated" values are the paper's; "assumed" ones are ours, where the paper gives none.
 format_version: 1
+scenario: paper                   # street.yaml has the keys of the other kind, physical
 seed: 0
 
 bs:
@@ -51,7 +52,11 @@ cases:
 
 # What `train`, `solve` and `compare` design for, unless a flag says otherwise.
 design:
-  sinr: paper                     # or exact
+  sinr: null                      # paper, exact, sampled; null is paper where that applies, else exact
+  precoder: mr                    # or zf, rzf, which imply sampled
+  phase_noise_deg: 0              # more implies sampled
+  draws: null                     # of sampled: null is 512 for a solver, and 32 for a training step
+  uplink: false
   protocol: es                    # or ms, ts
   coupled: false
   phase_bits: null                # null is continuous
@@ -60,6 +65,7 @@ design:
   optimize_power: false
 
 network:
+  kind: null                      # fixed or size_free; null is fixed where that can read the cases
   width: 16
   depth: 0                        # rounds in which users see each other
 

@@ -3,37 +3,62 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that `starris --help` does not wait for torch.
 _HOMES = {
+    "channel.drawing": ("ChannelDraws",),
     "channel.paths": ("Paths", "statistics_from_paths"),
+    "channel.rays": ("Rays", "statistics_from_rays"),
+    "channel.samples": ("statistics_from_samples",),
     "channel.statistics": ("StatisticalCSI",),
-    "errors": ("InputError", "OutOfRangeWarning"),
-    "files.designs": ("export_design", "load_design", "save_design"),
+    "errors": ("InputError", "InputWarning", "OutOfRangeWarning"),
+    "experiments.compare": ("compare",),
+    "experiments.comparison": ("Comparison",),
+    "experiments.fixed_sets": ("score",),
+    "files.designs": ("load_design", "save_design"),
+    "files.exports": ("export_design",),
+    "files.inputs": ("load", "sample"),
     "files.models": ("load_network",),
-    "files.statistics": ("load", "sample", "save_statistics"),
+    "files.statistics": ("save_statistics",),
+    "networks.inputs": ("features",),
+    "networks.network": ("DesignNetwork",),
     "rate.channels": ("draw_channels", "nmse"),
+    "rate.exact": ("ExactRate",),
     "rate.loss": ("SumSELoss", "sum_se", "user_se", "user_sinr"),
-    "rate.simulation": ("simulate",),
+    "rate.paper": ("PaperRate",),
+    "rate.sampled": ("SampledRate",),
+    "rate.simulation": ("Simulation", "simulate"),
     "solvers.solution": ("Solution", "StopReason"),
-    "solvers.solve": ("solve",),
+    "solving": ("solve",),
     "surface.design": ("Design",),
     "surface.module": ("StarRIS",),
+    "trainers.run": ("train",),
 }
 __all__ = [
+    "ChannelDraws",
+    "Comparison",
     "Design",
+    "DesignNetwork",
+    "ExactRate",
     "InputError",
+    "InputWarning",
     "OutOfRangeWarning",
+    "PaperRate",
     "Paths",
+    "Rays",
+    "SampledRate",
+    "Simulation",
     "Solution",
     "StarRIS",
     "StatisticalCSI",
     "StopReason",
     "SumSELoss",
+    "compare",
     "correlation",
     "draw_channels",
     "export_design",
+    "features",
     "load",
     "load_design",
     "load_network",
@@ -41,29 +66,47 @@ __all__ = [
     "sample",
     "save_design",
     "save_statistics",
+    "score",
     "simulate",
     "solve",
     "statistics_from_paths",
+    "statistics_from_rays",
+    "statistics_from_samples",
     "sum_se",
+    "train",
     "user_se",
     "user_sinr",
 ]
 
 if TYPE_CHECKING:
     from starris_torch import correlation
+    from starris_torch.channel.drawing import ChannelDraws
     from starris_torch.channel.paths import Paths, statistics_from_paths
+    from starris_torch.channel.rays import Rays, statistics_from_rays
+    from starris_torch.channel.samples import statistics_from_samples
     from starris_torch.channel.statistics import StatisticalCSI
-    from starris_torch.errors import InputError, OutOfRangeWarning
-    from starris_torch.files.designs import export_design, load_design, save_design
+    from starris_torch.errors import InputError, InputWarning, OutOfRangeWarning
+    from starris_torch.experiments.compare import compare
+    from starris_torch.experiments.comparison import Comparison
+    from starris_torch.experiments.fixed_sets import score
+    from starris_torch.files.designs import load_design, save_design
+    from starris_torch.files.exports import export_design
+    from starris_torch.files.inputs import load, sample
     from starris_torch.files.models import load_network
-    from starris_torch.files.statistics import load, sample, save_statistics
+    from starris_torch.files.statistics import save_statistics
+    from starris_torch.networks.inputs import features
+    from starris_torch.networks.network import DesignNetwork
     from starris_torch.rate.channels import draw_channels, nmse
+    from starris_torch.rate.exact import ExactRate
     from starris_torch.rate.loss import SumSELoss, sum_se, user_se, user_sinr
-    from starris_torch.rate.simulation import simulate
+    from starris_torch.rate.paper import PaperRate
+    from starris_torch.rate.sampled import SampledRate
+    from starris_torch.rate.simulation import Simulation, simulate
     from starris_torch.solvers.solution import Solution, StopReason
-    from starris_torch.solvers.solve import solve
+    from starris_torch.solving import solve
     from starris_torch.surface.design import Design
     from starris_torch.surface.module import StarRIS
+    from starris_torch.trainers.run import train
 else:
 
     def __getattr__(name: str) -> Any:

@@ -1,6 +1,8 @@
-"""The errors and the warning that the library raises on purpose."""
+"""The errors and warnings that the library raises on purpose."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -15,6 +17,26 @@ class TrainingError(RuntimeError):
 
 class OutOfRangeWarning(UserWarning):
     """A network was given statistics unlike those it was trained on."""
+
+
+class InputWarning(UserWarning):
+    """A note on input that is legal, but probably not what was meant.
+
+    It names the variable, what it was taken for, and how to say the other thing.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", st.InputWarning)  # refuse doubtful input
+    ...     csi = st.load("paper")
+    """
+
+
+def note(message: str) -> None:
+    """Issue an InputWarning that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("starris_torch.", "torch.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 @contextmanager

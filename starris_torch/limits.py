@@ -10,11 +10,14 @@ USERS = 256
 GRID_ELEMENTS = 512 * 512
 DENSE_ELEMENTS = 4096
 EXACT_ELEMENTS = 2048
+LOW_RANK = 512
+DRAWS = 2**30
 PER_USER_ENTRIES = 2**24
 ARRAY_ENTRIES = 2**27
 STARTS = 1024
 PHASE_BITS = 8
 SEED = 2**63 - 1
+_FULL_MATRICES = ("r_bs", "r_ris", "r_bs_users", "r_ris_users")
 
 
 def _at_most(what: str, size: int, limit: int, mend: str) -> None:
@@ -51,16 +54,21 @@ def check_per_user(name: str, users: int, size: int) -> None:
     )
 
 
-def exact_fits(elements: int) -> bool:
-    return elements <= EXACT_ELEMENTS
-
-
 def check_exact(elements: int, purpose: str = "the exact form") -> None:
     _at_most(
-        f"the number of elements for {purpose}",
+        f"the number of elements for {purpose} at full rank",
         elements,
         EXACT_ELEMENTS,
-        "use the paper form or a smaller surface",
+        f"use the paper form, a smaller surface, or correlations of rank up to {LOW_RANK}",
+    )
+
+
+def check_window(name: str, users: int, elements: int, rank: int) -> None:
+    _at_most(
+        f"the size of the factors of {name} ({users} × {elements} × {rank})",
+        users * elements * rank,
+        2 * PER_USER_ENTRIES,
+        "use fewer users, paths or elements",
     )
 
 
@@ -71,6 +79,6 @@ def check_array(name: str, entries: int) -> None:
 def check_stored(name: str, shape: Sequence[int]) -> None:
     """Check a file's variable from its header, before it is read."""
     sizes = sorted(shape)
-    if name.lower().startswith("r_") and len(sizes) > 1:
+    if name.lower() in _FULL_MATRICES and len(sizes) > 1:
         check_dense(name, sizes[-2])
     check_array(name, math.prod(sizes))

@@ -1,8 +1,10 @@
 """Small tensor helpers that every layer shares."""
 
-import copy
-from collections.abc import Iterator
-from typing import Any, NoReturn, Self
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from functools import cache
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -11,38 +13,61 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.errors import InputError, check_count
 
+T = TypeVar("T")
 Rows = Tensor | slice
 
 # Numbers that one chunk of work may hold in each of its temporaries: 8 MB, which stays in cache.
 CHUNK_ENTRIES = 2**20
 
-# glibc hands freed blocks back to the system until it has seen a larger one freed, and faulting
-# them in again doubles the time of every evaluation. This block is never touched, so it is free.
-torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
-
-class Immutable:
-    """Refuses assignment. Subclasses fill `__dict__` once, when they are made."""
-
-    def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise AttributeError(f"{type(self).__name__} is immutable; use replace({name}=...)")
-
-    def __delattr__(self, name: str) -> NoReturn:
-        raise AttributeError(f"{type(self).__name__} is immutable")
-
-
+@dataclass(frozen=True)
 class CaseWise:
-    """An object whose tensors all lead with a case axis, of length 1 where cases agree."""
+    """A dataclass whose tensors all lead with a case axis, of length 1 where cases agree."""
 
     def select(self, rows: Rows) -> Self:
         """The same object for the given cases, which may repeat."""
-        chosen = copy.copy(self)
-        for name, value in vars(self).items():
+        changes: dict[str, Any] = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
             if isinstance(value, CaseWise):
-                vars(chosen)[name] = value.select(rows)
+                changes[field.name] = value.select(rows)
             elif isinstance(value, Tensor) and value.shape[0] > 1:
-                vars(chosen)[name] = value[rows]
-        return chosen
+                changes[field.name] = value[rows]
+        return replace(self, **changes) if changes else self
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each evaluation's temporaries back to the system.
+
+    It does so until it has seen a larger block freed, and faulting the pages in again doubles the
+    time of an evaluation. This block is never touched, so it costs nothing.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def has_history(tensor: Tensor) -> bool:
+    """Whether autograd or a `torch.func` transform follows this tensor."""
+    return tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """A tensor made in inference mode could not take part in a later backward pass."""
+    recording = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(recording):
+        yield
+
+
+def remembered(store: dict[Hashable, Any], key: Hashable, build: Callable[[], T]) -> T:
+    """`build()`, kept in `store` unless it was made inside `torch.func` and dies with it."""
+    if key not in store:
+        if torch._C._are_functorch_transforms_active():
+            return build()
+        with outside_inference_mode():
+            store[key] = build()
+    result: T = store[key]
+    return result
 
 
 def chunks(count: int, entries_each: int, budget: int = CHUNK_ENTRIES) -> Iterator[slice]:
@@ -68,41 +93,119 @@ def reciprocal_or_zero(values: Tensor) -> Tensor:
     return (values > floor) / values.clamp_min(floor)
 
 
-def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
-    """A finite float64 (or complex128) copy of `value` on the CPU."""
-    if isinstance(value, Tensor):
-        value = value.detach().cpu().resolve_conj().numpy()
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} has rows of different lengths; give a regular array") from None
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must hold numbers, not text or objects")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} contains NaN or infinity; every entry must be finite")
-    if array.dtype.kind == "c" and array.imag.any():
-        if not allow_complex:
-            raise InputError(f"{name} is complex, but must be real")
-        return torch.from_numpy(np.array(array, dtype=np.complex128, order="C"))
-    return torch.from_numpy(np.array(array.real, dtype=np.float64, order="C"))
+def root_or_zero(values: Tensor) -> Tensor:
+    """√values, with gradient 0 where they vanish."""
+    floor = torch.finfo(values.dtype).tiny
+    return values.clamp_min(floor).sqrt() * (values > floor)
 
 
-def placement(
-    dtype: torch.dtype, device: torch.device, *args: Any, **kwargs: Any
-) -> tuple[torch.dtype, torch.device]:
-    """Where `Tensor.to(*args, **kwargs)` would move a tensor of this dtype and device."""
-    moved = torch.empty(0, dtype=dtype, device=device).to(*args, **kwargs)
-    if moved.dtype not in (torch.float32, torch.float64):
-        raise InputError(f"the precision must be float32 or float64, not {moved.dtype}")
-    return moved.dtype, moved.device
+def power(values: Tensor) -> Tensor:
+    """|values|², entry by entry."""
+    return (values * values.conj()).real
 
 
-def generator(seed: int, *stream: int) -> torch.Generator:
-    """A private CPU generator. Different `stream` numbers give independent draws."""
-    check_count("seed", seed, 0, limits.SEED)
-    state = np.random.SeedSequence(int(seed), spawn_key=stream).generate_state(1, np.uint64)
-    return torch.Generator().manual_seed(int(state[0]))
+def phasor(angle: Tensor) -> Tensor:
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
 def real_trace(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+
+
+def as_double(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
+    """A float64 (or complex128) copy of `value` on the CPU, with its autograd history."""
+    if isinstance(value, list | tuple) and _holds_history(value):
+        parts = [as_double(name, item, allow_complex=allow_complex) for item in value]
+        if len({part.shape for part in parts}) > 1:
+            raise _ragged(name)
+        return torch.stack(parts)
+    if isinstance(value, Tensor):
+        value = value.to_dense() if value.is_sparse else value
+        # Moving and casting in one call loses the values of an mps tensor.
+        dtype = torch.complex128 if value.is_complex() else torch.float64
+        copy = value.cpu().to(dtype, copy=True, memory_format=torch.contiguous_format)
+    else:
+        copy = _from_array(name, value.toarray() if hasattr(value, "toarray") else value)
+    if not copy.is_complex() or (allow_complex and (has_history(copy) or copy.imag.any())):
+        return copy.resolve_conj()
+    if copy.imag.nan_to_num().any():
+        raise InputError(f"{name} is complex, but must be real")
+    return copy.real.contiguous()
+
+
+def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
+    """`as_double`, with every entry finite."""
+    numbers = as_double(name, value, allow_complex=allow_complex)
+    if not numbers.isfinite().all():
+        place = f" at index {first_index(~numbers.isfinite())}" if numbers.ndim else ""
+        raise InputError(f"{name} contains NaN or infinity{place}; every entry must be finite")
+    return numbers
+
+
+def first_index(mask: Tensor) -> list[int]:
+    first = int(mask.flatten().to(torch.uint8).argmax())
+    return [int(index) for index in np.unravel_index(first, tuple(mask.shape))]
+
+
+def _holds_history(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_history(item) for item in value)
+    return isinstance(value, Tensor) and has_history(value)
+
+
+def _from_array(name: str, value: Any) -> Tensor:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise _ragged(name) from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not text or objects")
+    dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+    with np.errstate(invalid="ignore", over="ignore"):
+        return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+
+
+def _ragged(name: str) -> InputError:
+    return InputError(f"{name} has rows of different lengths; give a regular array")
+
+
+def placement(
+    dtype: torch.dtype, device: torch.device, /, *args: Any, **kwargs: Any
+) -> tuple[torch.dtype, torch.device]:
+    """Where `Tensor.to(*args, **kwargs)` would move a tensor of this dtype and device."""
+    probe = torch.empty(0, dtype=dtype, device=device).to(*args, **kwargs)
+    if probe.dtype not in (torch.float32, torch.float64):
+        raise InputError(f"the precision must be float32 or float64, not {probe.dtype}")
+    return probe.dtype, probe.device
+
+
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Move and cast in two steps, with the cast on the CPU: mps has no float64."""
+    if tensor.device.type == "cpu":
+        return tensor.to(dtype).to(device)
+    return tensor.to(device).to(dtype)
+
+
+def stream_seed(seed: int, *stream: int) -> int:
+    check_count("seed", seed, 0, limits.SEED)
+    return int(np.random.SeedSequence(int(seed), spawn_key=stream).generate_state(1, np.uint64)[0])
+
+
+def generator(seed: int, *stream: int) -> torch.Generator:
+    """A private CPU generator. Different `stream` numbers give independent draws."""
+    return torch.Generator().manual_seed(stream_seed(seed, *stream))
+
+
+@contextmanager
+def seeded(seed: int, *stream: int) -> Iterator[None]:
+    """Seed torch's global generators for a block, and leave them as they were."""
+    devices = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=devices):
+        torch.default_generator.set_state(generator(seed, *stream).get_state())
+        if devices:
+            torch.cuda.manual_seed(stream_seed(seed, *stream))
+        yield

@@ -1,9 +1,7 @@
-"""TensorBoard: the loss, validation against PGAM, PGAM's convergence, and the surface."""
+"""TensorBoard: the network beside its yardsticks, the loss, the surface, and the closing table."""
 
 import time
-import warnings
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +9,24 @@ import lightning
 import numpy as np
 import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from torch import nn
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
-from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import OutOfRangeWarning
-from starris_torch.experiments.compare import Tracker, compare
-from starris_torch.files.pictures import surface_figure
-from starris_torch.goal import Goal
-from starris_torch.networks.network import DesignNetwork
-from starris_torch.solvers.solution import Solution
-from starris_torch.solvers.solve import solve
-from starris_torch.surface.design import Design
+from starris_torch.channel.statistics import lines_of_sight
+from starris_torch.experiments.compare import NO_SURFACE, RANDOM
+from starris_torch.experiments.comparison import Comparison, Row, gain_share, objective_label
+from starris_torch.files import tables
+from starris_torch.files.config import flat_values
+from starris_torch.files.config_keys import shapes_the_scenario
+from starris_torch.files.exports import row_by_row
+from starris_torch.files.pictures import surface_figure, without_common_phase
+
+from .task import Task
+from .yardsticks import Validation
 
 _LOG_EVERY = 25
 _PICTURES_PER_RUN = 8
-
-
-def pgam_baseline(
-    groups: list[StatisticalCSI], goal: Goal, seed: int, track: Tracker
-) -> list[Solution]:
-    advance = track("PGAM on validation cases", sum(group.num_cases for group in groups))
-    return [solve(group, "pgam", seed=seed, progress=advance, **asdict(goal)) for group in groups]
 
 
 class Board(lightning.Callback):
@@ -40,83 +35,136 @@ class Board(lightning.Callback):
     def __init__(
         self,
         folder: Path,
-        network: DesignNetwork,
-        groups: list[StatisticalCSI],
-        baseline: list[Solution],
-        validate_every: int,
+        network: nn.Module,
+        task: Task,
+        first_step: int,
+        validation: Validation | None,
         advance: Callable[[int], None],
     ) -> None:
-        self.folder, self.network, self.groups, self.baseline = folder, network, groups, baseline
-        self.validate_every, self.advance = validate_every, advance
-        self.shown = max(
-            range(len(groups)), key=lambda i: (len(set(groups[i].side)), groups[i].num_users)
+        """Without `validation`, nothing is left to train, and only the closing table is written."""
+        self.folder, self.network, self.task = folder, network, task
+        self.validation, self.advance = validation, advance
+        # TensorBoard opens the groups that come first in the alphabet.
+        self.headline = (
+            f"am_I_beating_PGAM/{(objective_label(task.goal) or 'sum SE').replace(' ', '_')}"
         )
-        # The case with the highest rate is the likeliest to use both sides.
-        self.case = int(baseline[self.shown].objective.argmax())
         self.losses: list[torch.Tensor] = []
-        self.writer: SummaryWriter | None = None
+        _wait_for_a_later_name(folder)
+        # Steps after the checkpoint are about to be run again; purging hides their first record.
+        self.writer = SummaryWriter(
+            str(folder), purge_step=first_step and first_step + 1, flush_secs=10
+        )
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        step = trainer.global_step
-        _wait_for_a_later_name(self.folder)
-        # Steps after the checkpoint are about to be run again; purging hides their first record.
-        self.writer = SummaryWriter(str(self.folder), purge_step=step and step + 1, flush_secs=10)
-        self.advance(step)
-        if step == 0:
-            self._log_baseline(self.writer)
-            self._validate(self.writer, 0, with_picture=True)
+        self.advance(trainer.global_step)
+        self._log_yardsticks()
+        if trainer.global_step == 0:
+            self._validate(0, with_picture=True)
 
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: Any, outputs: Any, *_: Any
     ) -> None:
-        assert self.writer is not None
         step, last = trainer.global_step, trainer.global_step == trainer.max_steps
+        every = self.task.config.training.validate_every
         self.advance(1)
         self.losses.append(outputs["design_loss"])
         if step % _LOG_EVERY == 0 or last:
             self.writer.add_scalar("train/loss", torch.stack(self.losses).mean(), step)
             self.writer.add_scalar("train/learning_rate", module.learning_rate, step)
             self.losses.clear()
-        if step % self.validate_every == 0 or last:
-            stride = max(1, trainer.max_steps // self.validate_every // _PICTURES_PER_RUN)
-            self._validate(self.writer, step, last or step // self.validate_every % stride == 0)
+        if step % every == 0 or last:
+            stride = max(1, trainer.max_steps // every // _PICTURES_PER_RUN)
+            self._validate(step, last or step // every % stride == 0)
 
     def on_save_checkpoint(self, *_: Any) -> None:
-        if self.writer is not None:
-            self.writer.flush()
+        self.writer.flush()
+
+    def log_closing(self, table: Comparison) -> None:
+        config, row = self.task.config, table["network"]
+        step = config.training.steps
+        self.writer.add_text("test/table", tables.markdown(table.cells()), step)
+        settings = {
+            key: value if isinstance(value, bool | int | float) else str(value)
+            for key, value in flat_values(config).items()
+            if not shapes_the_scenario(key)
+        }
+        metrics = {
+            "test/objective": row["objective"],
+            "test/gain_share": row["gain_share"] or 0.0,
+            "test/ratio_to_best_solver": row["ratio_to_best_solver"]["mean"],
+        }
+        # add_hparams would put these in a run of their own.
+        for summary in hparams(settings | {"network": type(self.network).__name__}, metrics):
+            self.writer._get_file_writer().add_summary(summary, step)
+        for tag, value in metrics.items():
+            self.writer.add_scalar(tag, value, step)
 
     def close(self) -> None:
-        if self.writer is not None:
-            self.writer.close()
+        self.writer.close()
 
-    def _log_baseline(self, writer: SummaryWriter) -> None:
-        # Its own run, since its steps are PGAM's iterations and must outlive a purge.
-        with SummaryWriter(str(self.folder / "pgam"), purge_step=0) as own:
-            longest = max(solution.history.shape[-1] for solution in self.baseline)
-            for iteration in range(longest):
-                values = [
-                    s.history[:, min(iteration, s.history.shape[-1] - 1)] for s in self.baseline
-                ]
-                own.add_scalar("pgam/convergence", torch.cat(values).mean(), iteration)
-            self._picture(own, "surface/pgam", self.baseline[self.shown].design[self.case], 0)
+    @property
+    def _rows(self) -> dict[str, Row]:
+        assert self.validation is not None
+        return self.validation.rows
 
-    def _validate(self, writer: SummaryWriter, step: int, with_picture: bool) -> None:
-        self.network.eval()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", OutOfRangeWarning)
-            (row,) = compare(self.groups, self.network.spec.goal, {"": {"model": self.network}})
-        self.network.train()
-        for form, values in row.sum_se.items():
-            writer.add_scalar(f"validation/sum_se_{form}", values.mean(), step)
-        reference = torch.cat([solution.objective for solution in self.baseline]).mean()
-        writer.add_scalar("validation/ratio_to_pgam", row.objective.mean() / reference, step)
+    @property
+    def _best(self) -> torch.Tensor:
+        return torch.stack([row.objective for row in self._rows.values() if row.is_solver]).amax(0)
+
+    def _log_yardsticks(self) -> None:
+        """Each is a run of its own, which puts it in the network's chart, and outlives a purge."""
+        rows, training = self._rows, self.task.config.training
+        levels = {"pgam": rows["pgam"].objective, "best_solver": self._best}
+        levels |= {name.replace(" ", "_"): rows[name].objective for name in (RANDOM, NO_SURFACE)}
+        for name, values in levels.items():
+            for earlier in (self.folder / name).glob("events.out.tfevents.*"):
+                earlier.unlink()
+            with SummaryWriter(str(self.folder / name)) as own:
+                for step in (*range(0, training.steps, training.validate_every), training.steps):
+                    own.add_scalar(self.headline, values.mean(), step)
+                if name == "pgam":
+                    self._log_pgam(own, rows[name])
+
+    def _log_pgam(self, writer: SummaryWriter, row: Row) -> None:
+        for iteration in range(max(history.shape[-1] for history in row.histories)):
+            values = [h[:, min(iteration, h.shape[-1] - 1)] for h in row.histories]
+            writer.add_scalar("pgam/convergence", torch.cat(values).mean(), iteration)
+        self._picture(writer, "pgam", row, 0)
+
+    def _validate(self, step: int, with_picture: bool) -> None:
+        assert self.validation is not None
+        row, rows = self.validation.of(self.network), self._rows
+        scalars = {
+            f"validation/sum_se_{form}": values.mean() for form, values in row.sum_se.items()
+        }
+        scalars[self.headline] = row.objective.mean()
+        scalars["validation/ratio_to_pgam"] = row.objective.mean() / rows["pgam"].objective.mean()
+        for tag, value in scalars.items():
+            self.writer.add_scalar(tag, value, step)
+        share, _ = gain_share(row.objective, self._best, rows[RANDOM].objective)
+        self.writer.add_scalar("validation/gain_share", share or 0.0, step)
         if with_picture:
-            self._picture(writer, "surface/network", row.designs[self.shown][1][self.case], step)
+            self._picture(self.writer, "network", row, step)
 
-    def _picture(self, writer: SummaryWriter, tag: str, design: Design, step: int) -> None:
-        canvas = FigureCanvasAgg(surface_figure(design, self.groups[self.shown].surface_shape))
+    def _picture(self, writer: SummaryWriter, name: str, row: Row, step: int) -> None:
+        groups = [csi for csi, _ in row.designs]
+        shown = max(
+            range(len(groups)), key=lambda i: (len(set(groups[i].side)), groups[i].num_users)
+        )
+        csi, design = row.designs[shown]
+        # The case with the highest rate is the likeliest to use both sides.
+        first = sum(group.num_cases for group in groups[:shown])
+        case = int(self._rows["pgam"].objective[first : first + csi.num_cases].argmax())
+        design = row_by_row(design[case], csi.surface_shape, csi.element_order)
+        if "direct" not in lines_of_sight(csi) and not callable(self.task.goal.sinr):
+            design = without_common_phase(design)
+        form = str(self.task.goal.form)
+        title = f"{name}: {row.sum_se[form][first + case]:.3f} bit/s/Hz ({form})"
+        canvas = FigureCanvasAgg(surface_figure(design, csi.surface_shape, title))
         canvas.draw()
-        writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+        writer.add_image(
+            f"surface/{name}", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC"
+        )
 
 
 def _wait_for_a_later_name(folder: Path) -> None:

@@ -11,23 +11,16 @@ import lightning
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from starris_torch.errors import InputError, TrainingError, blaming
+from starris_torch.errors import TrainingError
 from starris_torch.files import versions
 from starris_torch.files.atomic import atomic_file
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+from .folder import read_checkpoint
 
-
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    with blaming(path):
-        try:
-            checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
-            version = checkpoint[versions.KEY]
-        except Exception:
-            # torch raises a different error for each way in which an archive can be damaged.
-            raise InputError("is damaged or not a checkpoint; delete it to start over") from None
-        versions.check_version(version)
-    return checkpoint
+# SLURM warns of a job's time limit with SIGUSR1, which Windows does not have.
+_STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
+]
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -35,7 +28,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         with atomic_file(Path(path)) as file:
-            torch.save(checkpoint | {versions.KEY: versions.CURRENT}, file)
+            torch.save(checkpoint | {versions.KEY: versions.FIRST}, file)
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: Any = None

@@ -1,89 +1,111 @@
 """One call of Lightning's Trainer, quiet, and with the process left as it was found."""
 
 import logging
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import lightning
 import torch
+from lightning.fabric.plugins.environments.cluster_environment import ClusterEnvironment
+from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.fabric.utilities.rank_zero import rank_zero_only
 from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.strategies import DDPStrategy
+from torch import nn
 
 from starris_torch.errors import InputError
-from starris_torch.experiments.compare import Tracker
-from starris_torch.networks.network import DesignNetwork
-from starris_torch.settings import Config
 
-from .board import Board, pgam_baseline
-from .checkpoints import AtomicCheckpointIO, Checkpoints, read_checkpoint
-from .data import Cases
+from .checkpoints import AtomicCheckpointIO, Checkpoints
 from .folder import RunFolder
 from .module import DesignModule
+from .processes import Place
+from .task import Task
 
 
 def fit(
-    network: DesignNetwork,
-    cases: Cases,
-    config: Config,
+    network: nn.Module,
+    task: Task,
     folder: RunFolder,
-    *,
+    place: Place,
     resume: bool,
-    first_process: bool,
-    track: Tracker,
+    callbacks: list[lightning.Callback],
 ) -> None:
     """Train `network` in place. A signal saves a checkpoint and raises KeyboardInterrupt."""
-    training = config.training
-    module = DesignModule(network, cases, training)
-    checkpoint = folder.checkpoint if resume and folder.checkpoint.exists() else None
-    if checkpoint and _restore_if_finished(module, folder):
-        return
-    saver, boards = Checkpoints(folder.checkpoint, training.checkpoint_every), []
-    if first_process:
-        groups = cases.validation()
-        baseline = pgam_baseline(groups, network.spec.goal, config.seed, track)
-        advance = track("training", training.steps)
-        boards.append(
-            Board(
-                folder.path / "tensorboard",
-                network,
-                groups,
-                baseline,
-                training.validate_every,
-                advance,
-            )
-        )
+    saver = Checkpoints(folder.checkpoint, task.config.training.checkpoint_every)
     with _quiet_and_restored(), saver.catching_signals():
-        try:
-            _trainer(config, [*boards, saver]).fit(module, ckpt_path=checkpoint)
-        finally:
-            for board in boards:
-                board.close()
+        trainer = _trainer(task, folder, place, [*callbacks, saver])
+        trainer.fit(DesignModule(network, task), ckpt_path=folder.checkpoint if resume else None)
     if saver.interrupted:
         raise KeyboardInterrupt
 
 
-def _restore_if_finished(module: DesignModule, folder: RunFolder) -> bool:
-    stored = read_checkpoint(folder.checkpoint)
-    try:
-        module.load_state_dict(stored["state_dict"])
-    except RuntimeError:
-        raise InputError(f"{folder.checkpoint}: is not of the network in {folder.config}") from None
-    return bool(stored["global_step"] >= module.settings.steps)
+class _Environment(ClusterEnvironment):
+    """Tells Lightning our own reading of the launchers, so that it goes by no variable itself."""
+
+    def __init__(self, place: Place) -> None:
+        self.place = place
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    @property
+    def main_address(self) -> str:
+        if self.place.under_slurm:
+            return SLURMEnvironment(auto_requeue=False).main_address
+        return os.environ.get("MASTER_ADDR", "127.0.0.1")
+
+    @property
+    def main_port(self) -> int:
+        if self.place.under_slurm:
+            return SLURMEnvironment(auto_requeue=False).main_port
+        return self.place.port or int(os.environ["MASTER_PORT"])
+
+    @staticmethod
+    def detect() -> bool:
+        return True
+
+    def world_size(self) -> int:
+        return self.place.world_size
+
+    def global_rank(self) -> int:
+        return self.place.rank
+
+    def local_rank(self) -> int:
+        return self.place.local_rank
+
+    def node_rank(self) -> int:
+        return self.place.node_rank
+
+    def set_world_size(self, size: int) -> None:
+        """The place is settled already."""
+
+    def set_global_rank(self, rank: int) -> None:
+        """The place is settled already."""
 
 
-def _trainer(config: Config, callbacks: list[lightning.Callback]) -> lightning.Trainer:
-    training = config.training
+def _trainer(
+    task: Task, folder: RunFolder, place: Place, callbacks: list[lightning.Callback]
+) -> lightning.Trainer:
+    training = task.config.training
+    # Lightning reads its rank from the first variable that it finds, which may be another's.
+    rank_zero_only.rank = place.rank  # type: ignore[attr-defined]
     try:
         return lightning.Trainer(
             accelerator=training.accelerator,
             devices=training.devices,
             num_nodes=training.nodes,
-            strategy="ddp" if training.devices * training.nodes > 1 else "auto",
+            strategy=DDPStrategy(find_unused_parameters=True) if place.world_size > 1 else "auto",
             max_steps=training.steps,
             max_epochs=-1,
+            limit_val_batches=0,
             callbacks=callbacks,
-            plugins=[AtomicCheckpointIO()],
+            plugins=[AtomicCheckpointIO(), _Environment(place)],
+            # In a SLURM job, Lightning resumes from any hpc_ckpt file that it finds here.
+            default_root_dir=folder.events,
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,
@@ -98,6 +120,7 @@ def _trainer(config: Config, callbacks: list[lightning.Callback]) -> lightning.T
 def _quiet_and_restored() -> Iterator[None]:
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels, threads = [logger.level for logger in loggers], torch.get_num_threads()
+    variables, had_group = dict(os.environ), torch.distributed.is_initialized()
     for logger in loggers:
         logger.setLevel(logging.WARNING)
     try:
@@ -107,6 +130,10 @@ def _quiet_and_restored() -> Iterator[None]:
             warnings.filterwarnings("ignore", message=".*LeafSpec.*")
             yield
     finally:
+        if torch.distributed.is_initialized() and not had_group:
+            torch.distributed.destroy_process_group()
+        for name in os.environ.keys() - variables.keys():
+            del os.environ[name]
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
         torch.set_num_threads(threads)

@@ -1,91 +1,99 @@
-"""The Lightning module: the network, the loss, the optimiser and its schedule."""
+"""The Lightning module: a network, the loss, the optimiser and its schedule."""
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from starris_torch import limits
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import TrainingError
-from starris_torch.networks.network import MODES, DesignNetwork
-from starris_torch.rate.loss import SumSELoss
-from starris_torch.settings import Training
+from starris_torch.networks.interface import as_input, remember_goal
+from starris_torch.rate.prepared import Rate
+from starris_torch.tensors import seeded, stream_seed
 
-from .data import Cases
+from .objective import loss_of, training_loss, within_limits
+from .task import Task, task_for
 
 _WARM_UP = 0.03
-_HARDENING = (0.05, 0.6)
 _GRADIENT_LIMIT = 1.0
-_SHARE_IN_EVERY_MODE = 0.25
+_STEP_STREAM = 6
 
 
 class DesignModule(lightning.LightningModule):
-    """Trains without labels. All schedules are functions of the step, and so hold no state."""
+    """Trains any network without labels, in our Trainer or in yours.
 
-    def __init__(self, network: DesignNetwork, cases: Cases, training: Training) -> None:
+    The arguments are those of `train`. Given no loader, it draws the config's cases without end,
+    so set the Trainer's `max_steps`; a `DataLoader` of statistics takes their place. Schedules are
+    functions of the step, and so hold no state.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        config: str | PathLike[str] | Task = "paper",
+        changes: Mapping[str, Any] | None = None,
+        *,
+        sinr: str | Rate | None = None,
+    ) -> None:
         super().__init__()
-        goal = network.spec.goal
-        self.network, self.cases, self.settings = network, cases, training
-        self.loss = SumSELoss(goal.sinr, goal.objective, goal.weights, reduction="none")
-        self.first_step = 0
+        self.task = (
+            config if isinstance(config, Task) else task_for(network, config, changes or {}, sinr)
+        )
+        self.network, self.first_step = network.train(), 0
+        remember_goal(network, self.task.goal)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Lightning asks for batches before it restores its own count of steps.
         self.first_step = checkpoint["global_step"]
 
     def train_dataloader(self) -> Iterable[StatisticalCSI]:
-        return _Batches(self)
+        def batches() -> Iterator[StatisticalCSI]:
+            for step in itertools.count(self.first_step):
+                yield self.task.cases.batch(self.global_rank, step)
+
+        return _Loader(batches)
+
+    def val_dataloader(self) -> Iterable[StatisticalCSI]:
+        return _Loader(lambda: iter(self.task.cases.validation()))
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        return batch.to(device, self.network.centre.dtype)
+        return as_input(self.network, batch)
 
     def training_step(self, batch: StatisticalCSI, batch_index: int) -> dict[str, Tensor]:
-        begin, end = _HARDENING
-        self.network.hardness = min(1.0, max(0.0, (self._progress - begin) / (end - begin)))
-        if self.network.has_modes:
-            loss, shown = self._loss_over_modes(batch)
-        else:
-            loss = shown = self.loss(batch, self.network(batch)).mean()
+        # Draws and dropout depend on the step alone, so a resumed run meets the same.
+        stream = (self.task.config.seed, _STEP_STREAM, self.global_rank, self.global_step)
+        draw_seed = stream_seed(*stream) % limits.SEED
+        with seeded(*stream):
+            loss, shown = training_loss(
+                self.network, batch, self.task.goal, draw_seed, self._progress
+            )
         # Adding 0 · loss to the gradient carries a NaN to every process, so all stop together.
-        loss = loss + (0 * loss.detach()) * self.network.embed.bias[0]
+        loss = loss + (0 * loss.detach()) * self._trained[0].flatten()[0].real
+        if self.trainer.loggers:
+            self.log("train/loss", shown.detach(), batch_size=batch.num_cases)
         return {"loss": loss, "design_loss": shown.detach()}
 
-    def _loss_over_modes(self, batch: StatisticalCSI) -> tuple[Tensor, Tensor]:
-        """The loss to descend, and the mean loss of the designs that the gate would choose.
-
-        Every case trains the two-sided mode. A few also try the others, and teach the gate.
-        """
-        count = batch.num_cases
-        tried = math.ceil(count * _SHARE_IN_EVERY_MODE)
-        sizes = torch.tensor([count] + [tried] * (len(MODES) - 1))
-        cases = torch.cat([torch.arange(int(size)) for size in sizes])
-        modes = torch.repeat_interleave(sizes).to(self.device)
-        designs, logits = self.network.candidates(batch, cases, modes)
-        losses = self.loss(batch[cases], designs)
-        by_mode = torch.cat((losses[:tried], losses[count:])).view(-1, tried).T.detach()
-        regret = by_mode - by_mode.amin(-1, keepdim=True)
-        # −log(1 − p), not p: a gate that is sure and wrong must still feel a gradient.
-        logits = logits[:tried]
-        others = logits[:, None].masked_fill(
-            torch.eye(len(MODES), device=self.device) > 0, -torch.inf
-        )
-        penalty = logits.logsumexp(-1, keepdim=True) - others.logsumexp(-1)
-        chosen = by_mode.gather(1, logits.argmax(-1, keepdim=True))
-        return losses.mean() + (regret * penalty).sum(-1).mean(), chosen.mean()
+    def validation_step(self, batch: StatisticalCSI, batch_index: int) -> None:
+        design = within_limits(self.network(batch), self.task.goal, 1.0)
+        loss = loss_of(self.task.goal, 0)(batch, design).mean()
+        self.log("validation/loss", loss, batch_size=batch.num_cases, sync_dist=True)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99), fused=True)
+        real = all(weight.is_floating_point() for weight in self._trained)
+        return torch.optim.Adam(self._trained, betas=(0.9, 0.99), fused=real or None)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        norm = torch.nn.utils.clip_grad_norm_(
-            self.network.parameters(), _GRADIENT_LIMIT, foreach=True
-        )
+        together = self.device.type in ("cpu", "cuda") or None
+        norm = torch.nn.utils.clip_grad_norm_(self._trained, _GRADIENT_LIMIT, foreach=together)
         if not norm.isfinite():
             raise TrainingError(
                 f"the loss or its gradient is not finite at step {self.global_step + 1}"
@@ -95,21 +103,34 @@ class DesignModule(lightning.LightningModule):
 
     @property
     def learning_rate(self) -> float:
-        warm = min(1.0, (self._progress + 1 / self.settings.steps) / _WARM_UP)
-        return self.settings.learning_rate * warm * (1 + math.cos(math.pi * self._progress)) / 2
+        warm = min(1.0, (self._progress + 1 / self._steps) / _WARM_UP)
+        peak = self.task.config.training.learning_rate
+        return peak * warm * (1 + math.cos(math.pi * self._progress)) / 2
+
+    @property
+    def _trained(self) -> list[nn.Parameter]:
+        return [weight for weight in self.network.parameters() if weight.requires_grad]
+
+    @property
+    def _steps(self) -> int:
+        trainer = self.trainer
+        if trainer.max_steps > 0:
+            return trainer.max_steps
+        planned = trainer.num_training_batches * (trainer.max_epochs or 0)
+        if 0 < planned < math.inf:
+            return math.ceil(planned / trainer.accumulate_grad_batches)
+        return self.task.config.training.steps
 
     @property
     def _progress(self) -> float:
-        return self.global_step / self.settings.steps
+        return min(1.0, self.global_step / self._steps)
 
 
-class _Batches:
-    """One endless epoch, from the step at which the run starts or resumes."""
+@dataclass(frozen=True)
+class _Loader:
+    """Lightning would take a list of batches for a list of loaders."""
 
-    def __init__(self, module: DesignModule) -> None:
-        self.module = module
+    batches: Callable[[], Iterator[StatisticalCSI]]
 
     def __iter__(self) -> Iterator[StatisticalCSI]:
-        module = self.module
-        for step in itertools.count(module.first_step):
-            yield module.cases.batch(module.global_rank, step)
+        return self.batches()

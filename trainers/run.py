@@ -1,191 +1,215 @@
 """A whole run: settle what it is, train, save the model, and compare it on unseen cases."""
 
 import json
-import os
-import warnings
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
-from starris_torch import limits
-from starris_torch.channel.statistics import correlations
-from starris_torch.errors import InputError, OutOfRangeWarning, blaming
-from starris_torch.experiments.compare import Tracker, compare, network_entries, plain_baselines
+from starris_torch.errors import InputError, TrainingError, note
+from starris_torch.experiments.compare import Tracker, untracked
+from starris_torch.experiments.comparison import Comparison
 from starris_torch.files import versions
-from starris_torch.files.atomic import write_text
-from starris_torch.files.config import changed, read_config, shapes_the_scenario
+from starris_torch.files.atomic import check_writable_folder, write_text
 from starris_torch.files.models import MODEL_NAME, save_network
-from starris_torch.files.statistics import is_statistics_file, load
-from starris_torch.goal import Goal
-from starris_torch.networks.network import DesignNetwork
-from starris_torch.networks.scope import NetworkSpec
-from starris_torch.rate.loss import SumSELoss
-from starris_torch.settings import Config
+from starris_torch.networks.interface import remember_goal
+from starris_torch.rate.prepared import Rate
+from starris_torch.settings import Training
 
-from .data import Cases, FileCases, ScenarioCases
-from .folder import RunFolder, default_folder
-
-_REFINE_STEPS = 20
-_RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+from . import processes
+from .data import FileCases
+from .folder import Origin, RunFolder, default_folder, digest_of, read_checkpoint
+from .processes import Place
+from .task import Task, our_network, task_for
+from .yardsticks import Validation, closing_comparison
 
 
 @dataclass(frozen=True)
 class Run:
-    """A run that has passed every check, and owns its folder."""
+    """A run that has passed every check. In the first process, it owns its folder."""
 
-    config: Config
+    task: Task
     folder: RunFolder
-    cases: Cases
-    network: DesignNetwork
-    resume: bool
-    changes: list[str]
-    first_process: bool
+    network: nn.Module
+    place: Place
+    steps_done: int
+    changes: dict[str, str]
 
 
-def _is_first_process(config: Config) -> bool:
-    """Under DDP every process runs the command; only the first writes or prints."""
-    alone = config.training.devices * config.training.nodes == 1
-    return alone or all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+def train(
+    model: nn.Module,
+    config: str | PathLike[str] | None = None,
+    *,
+    out: str | PathLike[str] | None = None,
+    changes: Mapping[str, Any] | None = None,
+    sinr: str | Rate | None = None,
+    resume: bool = False,
+) -> Comparison | None:
+    """Train any module from statistics to a `Design`, in place, and compare it on unseen cases.
+
+    It is all that `starris train` does: TensorBoard, checkpoints, exact resuming and, with
+    `training.devices`, several processes. The result is the closing table; None in the further
+    processes of torchrun or srun.
+
+    Args:
+        config: a packaged name, a .yaml file or a statistics file. Left out, it is `paper`, or on
+            resuming, the run's own.
+        out: the run's folder; `runs/CONFIG` if left out.
+        changes: config keys, such as `{"training.steps": 300}`.
+        sinr: a name or a rate, in place of the config's.
+        resume: continue the run in `out`.
+
+    >>> class Constant(torch.nn.Module):
+    ...     def __init__(self):
+    ...         super().__init__()
+    ...         self.surface = st.StarRIS(64)
+    ...     def forward(self, csi):
+    ...         return self.surface()
+    >>> few = {"training": {"steps": 2, "validation_cases": 1, "test_cases": 1}}
+    >>> "pgam" in st.train(Constant(), "paper", out="runs/constant", changes=few)
+    True
+    """
+    if model is None:
+        raise InputError("train needs a module; for our own network, run `starris train`")
+    try:
+        with prepared(
+            model, config, None if out is None else Path(out), changes or {}, sinr, resume
+        ) as run:
+            for change in run.changes.values():
+                note(f"this resume changes {change}")
+            return execute(run, untracked, may_fork=True)
+    except (KeyboardInterrupt, TrainingError):
+        if not processes.was_started_by_us():
+            raise
+        return None
+    finally:
+        # Where processes cannot fork, they ran the script again, and must not go on with it.
+        if processes.was_started_by_us() and sys.exception() is None:
+            sys.exit(0)
 
 
-def prepare(source: str | None, out: Path | None, changes: Mapping[str, Any], resume: bool) -> Run:
+@contextmanager
+def prepared(
+    network: nn.Module | None,
+    source: str | PathLike[str] | None,
+    out: Path | None,
+    changes: Mapping[str, Any],
+    sinr: str | Rate | None,
+    resume: bool,
+) -> Iterator[Run]:
     """Check everything that can be checked before training, and only then touch the folder."""
     folder = RunFolder(out) if out else default_folder(Path(source or "paper").stem, resume)
     resume = resume and not folder.release_if_half_claimed()
-    config, data, cases = _settled_source(source, folder, changes, resume)
-    network = _untrained_network(config, cases)
-    _check_hardware(config)
-    applied = folder.resumed_changes(config, data) if resume else []
-    if resume and folder.checkpoint.exists():
-        _check_steps(config, folder, applied)
-    first_process = _is_first_process(config)
-    if first_process:
-        if resume:
-            folder.reopen(config, data)
-        else:
-            folder.claim(config, data)
-    return Run(config, folder, cases, network, resume, applied, first_process)
+    task = task_for(network, source, changes, sinr, folder if resume else None)
+    training = task.config.training
+    origin = Origin(
+        task.data,
+        digest_of(task.data) if task.data else None,
+        task.cases.test_room if isinstance(task.cases, FileCases) else 0,
+        None if network is None else type(network).__name__,
+        callable(task.goal.sinr),
+    )
+    network = our_network(task) if network is None else network
+    _check_hardware(training)
+    place = processes.place_in(training)
+    applied = folder.resumed_changes(task.config, origin) if resume else {}
+    with ExitStack() as held:
+        if place.rank == 0:
+            check_writable_folder(folder.path) if resume else folder.claim(task.config, origin)
+            held.enter_context(folder.locked())
+        steps_done = 0
+        if resume and folder.checkpoint.exists():
+            steps_done = _restored(network, folder, training, applied)
+        elif hasattr(network, "calibrate"):
+            network.calibrate(task.cases.calibration())  # type: ignore[operator]
+        if resume and place.rank == 0:
+            folder.reopen(task.config, origin)
+        remember_goal(network, task.goal)
+        yield Run(task, folder, network, place, steps_done, applied)
 
 
-def train(run: Run, track: Tracker) -> dict[str, Any] | None:
+def execute(run: Run, track: Tracker, may_fork: bool = False) -> Comparison | None:
     """The closing comparison, which is also written to the folder; None in other processes."""
-    # Lightning takes seconds to import, so bad input is refused before this line.
+    # Lightning takes seconds to import, so bad input is refused before these lines.
+    from .board import Board
     from .fit import fit
 
-    fit(
-        run.network,
-        run.cases,
-        run.config,
-        run.folder,
-        resume=run.resume,
-        first_process=run.first_process,
-        track=track,
-    )
-    if not run.first_process:
+    task, network, training = run.task, run.network, run.task.config.training
+    unfinished = run.steps_done < training.steps
+
+    def work(place: Place, *boards: Board) -> None:
+        if unfinished:
+            fit(network, task, run.folder, place, run.steps_done > 0, [*boards])
+
+    devices = training.devices if unfinished else 1
+    forked = work if may_fork and processes.can_fork(training) else None
+    if run.place.rank:
+        with processes.with_the_others(run.place, devices, forked) as place:
+            work(place)
         return None
-    save_network(run.folder.path / MODEL_NAME, run.network.eval())
-    report = _closing_comparison(run, track)
-    text = json.dumps({versions.KEY: versions.CURRENT} | report, indent=2)
-    write_text(run.folder.results, text + "\n")
-    return report
+    validation = Validation(task, track) if unfinished else None
+    with ExitStack() as open_board:
+        with processes.with_the_others(run.place, devices, forked) as place:
+            board = Board(
+                run.folder.events,
+                network,
+                task,
+                run.steps_done,
+                validation,
+                track("training", training.steps),
+            )
+            work(place, open_board.enter_context(closing(board)))
+        save_network(run.folder.path / MODEL_NAME, network.eval())
+        table = closing_comparison(network, task, track)
+        board.log_closing(table)
+    report = {versions.KEY: versions.FIRST, "cases": table.cases, "sinr": table.sinr}
+    report |= {"methods": table.methods} | further_results(run, table)
+    write_text(run.folder.results, json.dumps(report, indent=2) + "\n")
+    return table
 
 
-def _settled_source(
-    source: str | None, folder: RunFolder, changes: Mapping[str, Any], resume: bool
-) -> tuple[Config, Path | None, Cases]:
-    """The config, the statistics file if there is one, and the cases to train on."""
-    data = Path(source) if source and is_statistics_file(source) else None
-    config = None
-    if resume and (data or not source):
-        stored, stored_data = folder.stored()
-        config = changed(stored, changes)
-        data = data or (Path(stored_data["path"]) if stored_data else None)
-    if data is None:
-        config = config or read_config(source or "paper", changes)
-        return config, None, ScenarioCases(config)
-    csi = load(data)
-    if config is None:
-        # A file says nothing of the network, so take the one that suits its kind of statistics.
-        sized = read_config("directional" if "R_ris_users" in correlations(csi) else "exact")
-        sizes = sized.model_dump(include={"network", "training"})
-        config = changed(read_config("paper", sizes), changes)
-    for key in filter(shapes_the_scenario, changes):
-        raise InputError(f"{key} does not apply to training on a file; change the file itself")
-    with blaming(data):
-        return config, data, FileCases(config, csi)
+def further_results(run: Run, table: Comparison) -> dict[str, Any]:
+    caution = table.cautions["network"]
+    return {"run": str(run.folder.path), "objective": run.task.goal.objective, "caution": caution}
 
 
-def _untrained_network(config: Config, cases: Cases) -> DesignNetwork:
-    goal, batch = Goal(**config.design.model_dump()), cases.batch(0, 0)
-    if goal.sinr == "exact":
-        limits.check_exact(batch.num_elements)
-    limits.check_array("the network's last layer", 4 * batch.num_elements * config.network.width)
-    spec = NetworkSpec(
-        batch.num_antennas,
-        batch.num_elements,
-        batch.surface_shape,
-        "R_ris_users" in correlations(batch),
-        config.network.width,
-        config.network.depth,
-        goal,
-    )
-    network = DesignNetwork(spec, config.seed).to(getattr(torch, config.training.precision))
-    network.calibrate(cases.calibration())
-    with torch.no_grad():
-        SumSELoss(goal.sinr, goal.objective, goal.weights)(batch[:1], network(batch[:1]))
-    return network
-
-
-def _check_hardware(config: Config) -> None:
-    training = config.training
+def _check_hardware(training: Training) -> None:
     present = {"cuda": torch.cuda.device_count, "mps": torch.mps.device_count}
     if training.accelerator in present and present[training.accelerator]() < training.devices:
         raise InputError(
             f"training.accelerator (--device) is {training.accelerator}, but this machine has "
             f"{present[training.accelerator]()} such devices, not {training.devices}; use cpu"
         )
+    if training.accelerator == "mps" and training.precision == "float64":
+        raise InputError("mps has no float64; set training.precision to float32, or use cpu")
 
 
-def _check_steps(config: Config, folder: RunFolder, changes: list[str]) -> None:
-    from .checkpoints import read_checkpoint
-
-    done = read_checkpoint(folder.checkpoint)["global_step"]
-    unusable = [change for change in changes if "learning_rate" in change or "batch_size" in change]
-    if done == config.training.steps and unusable:
+def _restored(
+    network: nn.Module, folder: RunFolder, training: Training, changes: Mapping[str, str]
+) -> int:
+    """Give the network the checkpoint's weights, and say how many steps that has taken."""
+    stored = read_checkpoint(folder.checkpoint)
+    done: int = stored["global_step"]
+    for key in changes.keys() & {"training.learning_rate", "training.batch_size"}:
+        if done == training.steps:
+            raise InputError(
+                f"{folder.path} has finished, so no step would change {changes[key]}; "
+                "raise training.steps too"
+            )
+    if done > training.steps:
         raise InputError(
-            f"{folder.path} has finished, so no step would change {unusable[0]}; "
-            "raise training.steps too"
+            f"training.steps is {training.steps}, but {folder.path} has already run {done}"
         )
-    if done > config.training.steps:
-        raise InputError(
-            f"training.steps is {config.training.steps}, but {folder.path} has already run {done}"
+    try:
+        network.load_state_dict(
+            {k.removeprefix("network."): v for k, v in stored["state_dict"].items()}
         )
-
-
-def _closing_comparison(run: Run, track: Tracker) -> dict[str, Any]:
-    goal = run.network.spec.goal
-    solvers = {name: {"method": name} for name in ("pgam", "lbfgs")}
-    entries = {**network_entries(run.network, goal, _REFINE_STEPS), **solvers, **plain_baselines()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", OutOfRangeWarning)
-        rows = {
-            row.method: row
-            for row in compare(run.cases.test(), goal, entries, track, seed=run.config.seed)
-        }
-    best = torch.stack([rows[name].objective for name in solvers]).amax(0)
-    report: dict[str, Any] = {
-        "run": str(run.folder.path),
-        "cases": len(best),
-        "sinr": goal.sinr,
-        "objective": goal.objective,
-        "methods": [],
-        "caution": rows["network"].caution(),
-    }
-    for row in rows.values():
-        ratios = torch.where(best > 0, row.objective / best, 1.0)
-        shares = {"mean": float(ratios.mean()), "worst": float(ratios.min())}
-        report["methods"].append(row.summary() | {"ratio_to_best_solver": shares})
-    return report
+    except RuntimeError:
+        raise InputError(f"{folder.checkpoint}: holds the weights of another network") from None
+    return done

@@ -4,6 +4,8 @@ Azimuth is measured from the x axis towards y, and elevation from the horizontal
 A linear array lies along y, so azimuth 0 is its broadside. A planar array lies in the x-z plane
 and is numbered row by row: columns step along x, rows along z. A path along the unit vector k,
 pointing away from the array, has the response a = exp(+j 2π u·k) at positions u in wavelengths.
+
+Angles, spreads, gains, positions and spacings may be tensors that require a gradient.
 """
 
 import math
@@ -13,9 +15,17 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
+from starris_torch.channel import plausibility
+from starris_torch.channel.geometry import (
+    array_response,
+    checked_positions,
+    direction,
+    matched,
+    present_paths,
+)
 from starris_torch.channel.matrices import GridCorrelation, expand_offsets
 from starris_torch.errors import InputError, check_count
-from starris_torch.tensors import as_numbers, chunks
+from starris_torch.tensors import as_numbers, chunks, phasor
 
 
 def linear_array(antennas: int, spacing_wavelengths: float = 0.5) -> Tensor:
@@ -42,12 +52,11 @@ def uncorrelated(size: int) -> Tensor:
 def exponential(size: int, coefficient: complex) -> Tensor:
     """R[m, n] = r^(m − n) for m ≥ n, and its conjugate above the diagonal; |r| ≤ 1."""
     check_count("size", size, 1, limits.DENSE_ELEMENTS)
-    if not abs(coefficient) <= 1:
+    ratio = as_numbers("coefficient", coefficient, allow_complex=True)
+    if ratio.numel() != 1 or ratio.abs() > 1 + 1e-15:
         raise InputError(f"coefficient must have magnitude at most 1, not {coefficient}")
-    offsets = _offsets(size)
-    turn = math.atan2(coefficient.imag, coefficient.real)
-    by_offset = abs(coefficient) ** offsets.abs() * _phasor(turn * offsets)
-    return expand_offsets((by_offset if coefficient.imag else by_offset.real)[None])
+    powers = torch.cat((ratio.new_ones(1), ratio.reshape(1).expand(size - 1))).cumprod(0)
+    return expand_offsets(torch.cat((powers[1:].flip(0).conj(), powers))[None])
 
 
 def isotropic(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
@@ -71,7 +80,8 @@ def finite_angles(antennas: int, spacing_wavelengths: float = 0.3) -> Tensor:
     positions = linear_array(antennas, spacing_wavelengths)
     paths = max(1, antennas // 2)
     azimuth_deg = 90 - 180 * _steps(0, paths) / paths
-    return from_paths(positions, torch.full_like(azimuth_deg, 1 / paths), azimuth_deg)
+    response = array_response(positions, direction(azimuth_deg, 0 * azimuth_deg))
+    return (response * (1 / paths)) @ response.mH
 
 
 def from_paths(positions: Any, gain: Any, azimuth_deg: Any, elevation_deg: Any = 0.0) -> Tensor:
@@ -79,21 +89,17 @@ def from_paths(positions: Any, gain: Any, azimuth_deg: Any, elevation_deg: Any =
 
     This is R_bs, R_bs,k or R_ris,k. R_ris is E[GᴴG], the conjugate of this sum.
     """
-    places = as_numbers("positions", positions)
-    if places.ndim != 2 or places.shape[1] != 3:
-        raise InputError(f"positions has shape {tuple(places.shape)}, but must be (elements, 3)")
+    places = checked_positions("positions", positions)
     limits.check_dense("the correlation", len(places))
-    power, azimuth, elevation = _matched(
+    power, azimuth, elevation = present_paths(
         gain=gain, azimuth_deg=azimuth_deg, elevation_deg=elevation_deg
     )
     if (power < 0).any():
         raise InputError("a path's gain is negative (decibels?); give linear gains, 10^(dB/10)")
-    azimuth, elevation = azimuth.flatten().deg2rad(), elevation.flatten().deg2rad()
-    direction = torch.stack(
-        (elevation.cos() * azimuth.cos(), elevation.cos() * azimuth.sin(), elevation.sin())
-    )
-    response = _phasor(2 * math.pi * places @ direction)
-    return (response * power.flatten()) @ response.mH
+    plausibility.note_positions("positions", places)
+    plausibility.note_angles("azimuth_deg and elevation_deg", azimuth, elevation)
+    response = array_response(places, direction(azimuth, elevation))
+    return (response * power) @ response.mH
 
 
 def from_samples(samples: Any) -> Tensor:
@@ -111,7 +117,7 @@ def local_scattering_linear(
     """E[a·aᴴ] of a linear array, `[..., M, M]`, for a Gaussian azimuth of that deviation."""
     check_count("antennas", antennas, 1, limits.DENSE_ELEMENTS)
     slopes = 2 * math.pi * _spacing(spacing_wavelengths) * _offsets(antennas)
-    deviations, weights = _gaussian_rule(spread_deg, float(slopes[-1]))
+    deviations, weights = _gaussian_rule(spread_deg, slopes[-1])
     azimuth = as_numbers("azimuth_deg", azimuth_deg).deg2rad()
     by_offset = torch.empty(azimuth.numel(), 1, len(slopes), dtype=torch.complex128)
     for part in chunks(len(by_offset), len(slopes) * len(weights)):
@@ -132,14 +138,15 @@ def local_scattering_planar(
     _check_grid(rows, columns)
     step = 2 * math.pi * _spacing(spacing_wavelengths)
     deviations, weights = _gaussian_rule(spread_deg, step * math.hypot(rows - 1, columns - 1))
-    azimuth, elevation = _matched(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
+    azimuth, elevation = matched(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
+    plausibility.note_zenith("elevation_deg", elevation)
     azimuths = azimuth.deg2rad().reshape(-1, 1, 1, 1) + deviations
     elevations = elevation.deg2rad().reshape(-1, 1, 1) + deviations
     half = torch.empty(len(azimuths), 2 * rows - 1, columns, dtype=torch.complex128)
     for part in chunks(len(half), columns * len(weights) ** 2):
         reach = step * _steps(0, columns)[:, None] * elevations[part].cos()
         across = _mean_phasor(reach[..., None] * azimuths[part].cos(), weights)
-        down = _phasor(step * _offsets(rows)[:, None] * elevations[part].sin()) * weights
+        down = phasor(step * _offsets(rows)[:, None] * elevations[part].sin()) * weights
         half[part] = down @ across.mT
     # The opposite offset has the conjugate value, and offset zero is 1 but for rounding.
     half[:, rows - 1, 0] = 1
@@ -147,18 +154,14 @@ def local_scattering_planar(
     return expand_offsets(by_offset).view(*azimuth.shape, rows * columns, rows * columns)
 
 
-def _gaussian_rule(spread_deg: float, steepest: float) -> tuple[Tensor, Tensor]:
+def _gaussian_rule(spread_deg: float, steepest: Tensor) -> tuple[Tensor, Tensor]:
     """Trapezoid nodes over ±6σ, close enough for a phase that turns `steepest` per radian."""
     if not 0 <= spread_deg <= 180:
         raise InputError(f"spread_deg must be from 0 to 180, not {spread_deg}")
-    spread = math.radians(spread_deg)
-    half = math.ceil(6 * (1.2 * steepest * spread + 7 + 9 * spread) / (2 * math.pi))
+    spread = as_numbers("spread_deg", spread_deg).deg2rad()
+    half = int((6 * (1.2 * steepest * spread + 7 + 9 * spread) / (2 * math.pi)).detach().ceil())
     nodes = torch.linspace(-6, 6, 2 * half + 1, dtype=torch.float64)
     return spread * nodes, torch.softmax(-nodes.square() / 2, 0)
-
-
-def _phasor(angle: Tensor) -> Tensor:
-    return torch.complex(angle.cos(), angle.sin())
 
 
 def _mean_phasor(angle: Tensor, weights: Tensor) -> Tensor:
@@ -173,26 +176,13 @@ def _offsets(count: int) -> Tensor:
     return _steps(1 - count, count)
 
 
-def _spacing(spacing_wavelengths: float) -> float:
+def _spacing(spacing_wavelengths: float) -> Tensor:
     if not 0 < spacing_wavelengths < math.inf:
         raise InputError(f"spacing_wavelengths must be positive, not {spacing_wavelengths}")
-    return spacing_wavelengths
+    return as_numbers("spacing_wavelengths", spacing_wavelengths)
 
 
 def _check_grid(rows: int, columns: int) -> None:
     check_count("rows", rows, 1)
     check_count("columns", columns, 1)
     limits.check_dense("the correlation", rows * columns)
-
-
-def _matched(**named: Any) -> tuple[Tensor, ...]:
-    """Arrays of one shape. Scalars are spread; a column and a row must not make a table."""
-    values = [as_numbers(name, value) for name, value in named.items()]
-    shapes = [value.shape for value in values if value.numel() != 1] or [values[0].shape]
-    if len({tuple(size for size in shape if size != 1) for shape in shapes}) > 1:
-        found = ", ".join(f"{n} {tuple(v.shape)}" for n, v in zip(named, values, strict=True))
-        raise InputError(f"the shapes do not match: {found}")
-    return tuple(
-        value.squeeze().expand(shapes[0]) if value.numel() == 1 else value.view(shapes[0])
-        for value in values
-    )

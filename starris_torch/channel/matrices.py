@@ -1,128 +1,211 @@
 """Correlation matrices as the library stores them, with what is computed once from each."""
 
 import math
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.errors import InputError
-from starris_torch.tensors import as_numbers, chunks, real_trace
+from starris_torch.channel import factors
+from starris_torch.tensors import has_history, power, remembered
 
-# Relative departures up to this size are taken for rounding, as single precision leaves it.
-ROUNDING = 1e-5
-_EPSILON = torch.finfo(torch.float64).eps
+T = TypeVar("T")
+
+
+class _once(Generic[T]):
+    """A cached property. What has autograd history is never kept: its graph serves one pass."""
+
+    def __init__(self, build: Callable[[Any], T]) -> None:
+        self.build, self.__doc__ = build, build.__doc__
+
+    def __get__(self, correlation: "Correlation", owner: type) -> T:
+        if correlation.has_history:
+            return self.build(correlation)
+        return remembered(correlation.cache, self.build, lambda: self.build(correlation))
 
 
 class Correlation:
-    """Hermitian positive semidefinite matrices `[..., n, n]`, in double precision."""
+    """Hermitian positive semidefinite matrices `[..., n, n]`, in double precision.
 
-    def __init__(self, matrix: Tensor) -> None:
-        self._matrix = matrix
-        self.size = matrix.shape[-1]
-        self.leading_shape = tuple(matrix.shape[:-2])
+    `stored` is the one tensor that defines them: here, the matrices themselves.
+    """
+
+    def __init__(self, stored: Tensor) -> None:
+        self.stored = stored
+        self.size = stored.shape[-2]
+        self.leading_shape = tuple(stored.shape[:-2])
+        self.has_history = has_history(stored)
+        self.cache: dict[Hashable, Any] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Tensor]]:
+        return type(self), (self.stored,)
+
+    def __getitem__(self, cases: Tensor) -> "Correlation":
+        return type(self)(self.stored[cases])
+
+    def detach(self) -> "Correlation":
+        return type(self)(self.stored.detach()) if self.has_history else self
 
     @property
-    def matrix(self) -> Tensor:
-        return self._matrix
+    def shape(self) -> tuple[int, ...]:
+        return (*self.leading_shape, self.size, self.size)
 
-    @cached_property
+    @_once
+    def matrix(self) -> Tensor:
+        return self.stored
+
+    @_once
+    def diagonal(self) -> Tensor:
+        return self.matrix.diagonal(dim1=-2, dim2=-1).real
+
+    @_once
     def scale(self) -> Tensor:
         """The mean of the diagonal, `[...]`."""
-        return self.matrix.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+        return self.diagonal.mean(-1)
 
     @property
     def unit(self) -> Tensor:
         """The matrices divided by their scale; a zero matrix stays zero."""
-        if bool((self.scale == 1).all()):
+        if not self.has_history and bool((self.scale == 1).all()):
             return self.matrix
-        return self.matrix / torch.where(self.scale > 0, self.scale, 1.0)[..., None, None]
+        return self.matrix / self._divisor[..., None, None]
 
-    @cached_property
+    @_once
     def spectrum(self) -> Tensor:
         """Eigenvalues of `unit`, `[..., rank]`, without those that are null in every matrix."""
-        values = _without_rounding(torch.linalg.eigvalsh(self.unit))
-        return values[..., -_rank(values) :]
+        return factors.nonzero_eigenvalues(self.unit)
 
-    @cached_property
+    @_once
     def factor(self) -> Tensor:
-        """`[..., n, rank]`, with factor · factorᴴ = matrix. Cholesky fails on singular ones."""
-        values, vectors = torch.linalg.eigh(self.matrix)
-        values = _without_rounding(values)
-        factor = (vectors * values.sqrt()[..., None, :])[..., -_rank(values) :]
-        return factor.to(torch.complex128)
+        """F `[..., n, rank]`, with F Fᴴ = matrix."""
+        return factors.from_eigenvectors(self.matrix)
 
-    @cached_property
+    @_once
+    def low_rank_factor(self) -> Tensor | None:
+        """A factor that costs n · rank² to find; None unless the rank is low."""
+        if self.size <= factors.SMALL or self.has_history:
+            return None
+        return factors.pivoted_cholesky(self.matrix, min(self.size // 4, limits.LOW_RANK))
+
+    @_once
     def squared(self) -> Tensor:
         """C = |unit|², entry by entry."""
         return self.unit.abs().square()
 
-    @cached_property
+    @_once
     def squared_sum(self) -> Tensor:
         """ΣC, `[...]`."""
         unit = self.unit.resolve_conj()
         parts = torch.view_as_real(unit).flatten(-3) if unit.is_complex() else unit.flatten(-2)
         return torch.linalg.vector_norm(parts, dim=-1).square()
 
-    @cached_property
+    @_once
     def least_squared_eigenvalue(self) -> Tensor:
         """λ_min(C), or a number no larger, `[...]`."""
         return torch.linalg.eigvalsh(self.squared)[..., 0].clamp_min(0)
 
-    @cached_property
+    @_once
     def concentration(self) -> Tensor:
         """log(ΣC / n): 0 when uncorrelated, log n for a single path."""
         return (self.squared_sum / self.size).clamp_min(1).log()
 
-    @cached_property
+    @_once
     def middle_column(self) -> Tensor:
         """The column of `unit` at the centre of a square array; it rests on the size alone."""
         return self.column(self._middle).to(torch.complex128)
 
-    @cached_property
+    @_once
     def with_neighbours(self) -> Tensor:
         """`[..., 4]`: the real and imaginary correlation of the centre with two neighbours."""
         places = [self._middle - 1, self._middle - math.isqrt(self.size)]
         return torch.view_as_real(self.middle_column[..., places].resolve_conj()).flatten(-2)
+
+    def column(self, index: int) -> Tensor:
+        """One column of `unit`, `[..., n]`."""
+        return self.matrix[..., index] / self._divisor[..., None]
 
     @property
     def _middle(self) -> int:
         side = math.isqrt(self.size)
         return side // 2 * (side + 1)
 
+    @property
+    def _divisor(self) -> Tensor:
+        return torch.where(self.scale > 0, self.scale, 1.0)
+
+
+class FactoredCorrelation(Correlation):
+    """F Fᴴ, stored as the complex F `[..., n, rank]`. The matrix is built only if asked for."""
+
+    @_once
+    def matrix(self) -> Tensor:
+        limits.check_dense("a correlation", self.size)
+        limits.check_array("the full correlation matrices", math.prod(self.shape))
+        return self.stored @ self.stored.mH
+
+    @_once
+    def diagonal(self) -> Tensor:
+        return power(self.stored).sum(-1)
+
+    @_once
+    def factor(self) -> Tensor:
+        return self.stored
+
+    @_once
+    def low_rank_factor(self) -> Tensor | None:
+        return self.stored
+
+    @_once
+    def squared_sum(self) -> Tensor:
+        return power(self.stored.mH @ self.stored).sum((-2, -1)) / self._divisor.square()
+
+    @_once
+    def least_squared_eigenvalue(self) -> Tensor:
+        return torch.zeros_like(self.scale)
+
     def column(self, index: int) -> Tensor:
-        """One column of `unit`, `[..., n]`."""
-        return self.matrix[..., index] / torch.where(self.scale > 0, self.scale, 1.0)[..., None]
+        return (self.stored @ self.stored[..., index, None, :].mH)[..., 0] / self._divisor[
+            ..., None
+        ]
+
+
+class PathCorrelation(FactoredCorrelation):
+    """A factor whose columns are traced paths, each a response times the root of its power.
+
+    The closed forms take it as Gaussian. Draws give each path a uniform phase instead.
+    """
 
 
 class GridCorrelation(Correlation):
-    """The correlation of a regular grid, held as one real value for each offset.
+    """The correlation of a regular grid, stored as one real value for each offset.
 
-    `by_offset` is `[2·rows − 1, 2·columns − 1]`, with offset zero, whose value is 1, in the
-    middle. The full matrix is built only for whoever asks for it.
+    That is `[2·rows − 1, 2·columns − 1]`, with offset zero, whose value is 1, in the middle.
     """
 
-    def __init__(self, by_offset: Tensor) -> None:
-        self.by_offset = by_offset
-        self.rows, self.columns = ((length + 1) // 2 for length in by_offset.shape)
+    def __init__(self, stored: Tensor) -> None:
+        super().__init__(stored)
+        self.rows, self.columns = ((length + 1) // 2 for length in stored.shape)
         self.size = self.rows * self.columns
-        self.leading_shape = ()
 
-    @cached_property
+    @_once
     def matrix(self) -> Tensor:
         limits.check_dense("R_ris", self.size)
-        return expand_offsets(self.by_offset)
+        return expand_offsets(self.stored)
 
-    @cached_property
-    def scale(self) -> Tensor:
-        return torch.ones((), dtype=torch.float64)
+    @_once
+    def diagonal(self) -> Tensor:
+        return torch.ones(self.size, dtype=torch.float64)
 
-    @cached_property
+    @_once
+    def low_rank_factor(self) -> Tensor | None:
+        return None
+
+    @_once
     def squared_transform(self) -> Tensor:
         """Eigenvalues of the circulant that embeds C, laid out as `rfft2` gives them."""
-        padded = torch.nn.functional.pad(self.by_offset.square(), (0, 1, 0, 1))
+        padded = torch.nn.functional.pad(self.stored.square(), (0, 1, 0, 1))
         return torch.fft.rfft2(padded.roll((1 - self.rows, 1 - self.columns), (0, 1))).real
 
     @property
@@ -130,15 +213,15 @@ class GridCorrelation(Correlation):
         """Up to 256 elements, a matrix product is faster than the transforms."""
         return self.size > 256
 
-    @cached_property
+    @_once
     def squared_sum(self) -> Tensor:
         down, across = (
             (count - torch.arange(1 - count, count).abs()).double()
             for count in (self.rows, self.columns)
         )
-        return down @ self.by_offset.square() @ across
+        return down @ self.stored.square() @ across
 
-    @cached_property
+    @_once
     def least_squared_eigenvalue(self) -> Tensor:
         if not self.wants_fft:
             return super().least_squared_eigenvalue
@@ -148,7 +231,7 @@ class GridCorrelation(Correlation):
     def column(self, index: int) -> Tensor:
         row, column = divmod(index, self.columns)
         top, left = self.rows - 1 - row, self.columns - 1 - column
-        return self.by_offset[top : top + self.rows, left : left + self.columns].flatten()
+        return self.stored[top : top + self.rows, left : left + self.columns].flatten()
 
 
 def expand_offsets(by_offset: Tensor) -> Tensor:
@@ -162,57 +245,9 @@ def expand_offsets(by_offset: Tensor) -> Tensor:
     return full.view(*by_offset.shape[:-2], *index.shape)
 
 
-def is_hermitian(matrix: Tensor) -> bool:
-    """Whether every matrix of `[..., n, n]` is Hermitian to within rounding."""
-    departure = (matrix - matrix.mH).abs().amax((-2, -1))
-    return bool((departure <= ROUNDING * matrix.abs().amax((-2, -1))).all())
-
-
-def checked_correlation(name: str, value: Any, axes: tuple[int, int]) -> Correlation:
-    """Check a user's matrices, and take rounding-level asymmetry and negativity out of them."""
-    if isinstance(value, Correlation):
-        return value
-    if getattr(value, "shape", ()):
-        limits.check_dense(name, value.shape[-1])
-    matrix = as_numbers(name, value, allow_complex=True)
-    if matrix.ndim not in axes or matrix.shape[-1] != matrix.shape[-2] or not matrix.numel():
-        raise InputError(
-            f"{name} has shape {tuple(matrix.shape)}; it needs {axes[0]} axes "
-            f"({axes[1]} for a batch), the last two equal"
-        )
-    stack = matrix.view(-1, *matrix.shape[-2:])
-    for part in chunks(len(stack), stack[0].numel()):
-        if not is_hermitian(stack[part]):
-            raise InputError(
-                f"{name} is not Hermitian; a correlation equals its conjugate transpose"
-            )
-        stack[part] = _semidefinite(name, (stack[part] + stack[part].mH) / 2)
-    return Correlation(matrix)
-
-
-def _semidefinite(name: str, stack: Tensor) -> Tensor:
-    size = stack.shape[-1]
-    slack = size * _EPSILON * real_trace(stack).abs()
-    identity = torch.eye(size, dtype=torch.float64)
-    # Cholesky is several times cheaper than eigh, and clears nearly every matrix.
-    doubtful = torch.linalg.cholesky_ex(stack + slack[:, None, None] * identity).info > 0
-    if doubtful.any():
-        values, vectors = torch.linalg.eigh(stack[doubtful])
-        negative = values[:, 0] < -ROUNDING * values[:, -1]
-        if negative.any():
-            least, largest = values[negative][0, [0, -1]].tolist()
-            raise InputError(
-                f"{name} is not positive semidefinite: its eigenvalues run from {least:.3g} to "
-                f"{largest:.3g}, and a correlation has no negative one"
-            )
-        mended = (vectors * values.clamp_min(0)[:, None, :]) @ vectors.mH
-        stack[doubtful] = (mended + mended.mH) / 2
-    return stack
-
-
-def _without_rounding(values: Tensor) -> Tensor:
-    return torch.where(values > values.shape[-1] * _EPSILON * values[..., -1:], values, 0.0)
-
-
-def _rank(values: Tensor) -> int:
-    return max(1, int((values > 0).sum(-1).max()))
+def stacked_correlations(parts: list[Correlation]) -> Correlation:
+    """A new leading axis. Factors are padded with zero columns to one rank."""
+    kind = type(parts[0])
+    if issubclass(kind, FactoredCorrelation) and all(type(part) is kind for part in parts):
+        return kind(factors.stacked([part.stored for part in parts]))
+    return Correlation(torch.stack([part.matrix for part in parts]))

@@ -4,10 +4,19 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-from starris_torch.channel.correlation import from_paths
+from starris_torch import limits
+from starris_torch.channel import plausibility
+from starris_torch.channel.checks import checked_side
+from starris_torch.channel.geometry import (
+    array_response,
+    checked_positions,
+    direction,
+    present_paths,
+)
 from starris_torch.channel.matrices import Correlation
-from starris_torch.channel.statistics import StatisticalCSI, checked_side
+from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, blaming
 
 
@@ -25,8 +34,8 @@ def statistics_from_paths(
     surface_positions: Any,
     feed_at_bs: Paths,
     feed_at_surface: Paths,
-    users_at_surface: Sequence[Paths],
-    users_at_bs: Sequence[Paths] | None = None,
+    users_at_surface: Sequence[Paths | None],
+    users_at_bs: Sequence[Paths | None] | None = None,
     side: Iterable[str],
     **link: Any,
 ) -> StatisticalCSI:
@@ -37,33 +46,64 @@ def statistics_from_paths(
         feed_at_bs, feed_at_surface: the link from base station to surface, seen from each end.
         users_at_surface: for each user, the paths that leave the surface for it.
         users_at_bs: for each user, its direct paths. Left out, direct links are blocked.
+            `None` blocks one user's link, and paths with a gain of NaN are padding.
         side: `"t"` or `"r"` for each user.
         link: the powers, lengths and `surface_shape` of `StatisticalCSI`.
     """
     sides = checked_side(side)
-    array = _seen("feed_at_bs", bs_positions, [feed_at_bs], 1)
-    surface = _seen("feed_at_surface", surface_positions, [feed_at_surface], 1)
-    if not torch.allclose(array.scale, surface.scale, rtol=1e-4, atol=0):
+    antennas = checked_positions("bs_positions", bs_positions)
+    elements = checked_positions("surface_positions", surface_positions)
+    feed_bs = _tables("feed_at_bs", [feed_at_bs], 1)
+    feed_surface = _tables("feed_at_surface", [feed_at_surface], 1)
+    onward = _tables("users_at_surface", users_at_surface, len(sides))
+    unaided = [] if users_at_bs is None else _tables("users_at_bs", users_at_bs, len(sides))
+    _, azimuth, elevation = map(
+        torch.cat, zip(*feed_bs, *feed_surface, *onward, *unaided, strict=True)
+    )
+    plausibility.note_angles("the paths' angles", azimuth, elevation)
+    plausibility.note_positions("bs_positions", antennas)
+    plausibility.note_positions("surface_positions", elements)
+
+    (feed_gain,), array = _seen(antennas, feed_bs)
+    (same_gain,), surface = _seen(elements, feed_surface)
+    if not torch.allclose(feed_gain, same_gain, rtol=1e-4, atol=0):
         raise InputError(
             "feed_at_bs and feed_at_surface are one link, but their total gains differ"
         )
-    users = _seen("users_at_surface", surface_positions, users_at_surface, len(sides))
+    user_gain, users = _seen(elements, onward)
     direct: dict[str, Any] = {"gain_direct": torch.zeros(len(sides))}
-    if users_at_bs is not None:
-        seen = _seen("users_at_bs", bs_positions, users_at_bs, len(sides))
-        direct = {"gain_direct": seen.scale, "R_bs_users": seen.unit}
+    if unaided:
+        direct_gain, own_array = _seen(antennas, unaided)
+        direct = {"gain_direct": direct_gain, "R_bs_users": own_array}
     return StatisticalCSI(
-        R_bs=array.unit[0],
-        R_ris=surface.unit[0].conj(),
-        R_ris_users=users.unit,
+        R_bs=array[0],
+        R_ris=surface[0].conj(),
+        R_ris_users=users,
         side=sides,
-        gain_cascade=array.scale * users.scale,
+        gain_cascade=feed_gain * user_gain,
         **direct | link,
     )
 
 
-def _seen(name: str, positions: Any, links: Sequence[Paths], count: int) -> Correlation:
-    with blaming(name):
-        if len(links) != count:
-            raise InputError(f"{len(links)} users are given, but side names {count}")
-        return Correlation(torch.stack([from_paths(positions, *paths) for paths in links]))
+def _tables(name: str, links: Sequence[Paths | None], count: int) -> list[tuple[Tensor, ...]]:
+    if len(links) != count:
+        raise InputError(f"{name}: {len(links)} users are given, but side names {count}")
+    tables = []
+    for user, paths in enumerate(links):
+        with blaming(f"{name}, user {user}" if name.startswith("users") else name):
+            given = Paths([], []) if paths is None else Paths(*paths)
+            tables.append(present_paths(**given._asdict()))
+            if (tables[-1][0] < 0).any():
+                raise InputError("a path's gain is negative (decibels?); give 10^(dB/10)")
+    return tables
+
+
+def _seen(positions: Tensor, tables: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, Tensor]:
+    """Each link's total gain, and its Σ p·a·aᴴ with a unit diagonal."""
+    limits.check_dense("the correlation", len(positions))
+    matrices = []
+    for gain, azimuth, elevation in tables:
+        response = array_response(positions, direction(azimuth, elevation))
+        matrices.append((response * gain) @ response.mH)
+    sums = Correlation(torch.stack(matrices))
+    return sums.scale, sums.unit

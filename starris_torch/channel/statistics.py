@@ -1,74 +1,123 @@
 """StatisticalCSI: all that the base station knows about the channels."""
 
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from starris_torch import limits
-from starris_torch.channel.matrices import Correlation, checked_correlation
+from starris_torch.channel import checks, layout, plausibility
+from starris_torch.channel.fields import FIELDS, LINKS, SIDES, Kind, Value, is_batched, names_of
+from starris_torch.channel.matrices import Correlation, stacked_correlations
 from starris_torch.errors import InputError, suggestion
-from starris_torch.tensors import Immutable, as_numbers, placement
+from starris_torch.tensors import (
+    as_double,
+    has_history,
+    moved,
+    outside_inference_mode,
+    placement,
+    remembered,
+)
 
 T = TypeVar("T")
-
-SIDES = ("t", "r")
-GAINS = ("gain_direct", "gain_cascade")
-POWERS = ("noise_power_w", "pilot_power_w", "downlink_power_w")
-LENGTHS = ("pilot_length", "coherence_length")
-# Each variable with its number of axes in a single case.
-MATRIX_AXES = {"R_bs": 2, "R_ris": 2, "R_bs_users": 3, "R_ris_users": 3}
-NUMBER_AXES = dict.fromkeys(GAINS, 1) | dict.fromkeys(POWERS + LENGTHS, 0)
+_LABELS = ("side", "pilot_index", "surface_shape", "element_order")
 
 
-class _Copied:
+class Samples(NamedTuple):
+    """A user's draws, G `[S, M, N]`, q `[S, K, N]` and d `[S, K, M]`, each link at unit gain."""
+
+    G: Tensor
+    q: Tensor
+    d: Tensor
+
+
+@dataclass(frozen=True)
+class Content:
+    """What statistics hold, once checked. Internal code reads it without making copies."""
+
+    values: Mapping[str, Value]
+    side: tuple[str, ...]
+    pilot_index: tuple[int, ...] | None
+    surface_shape: tuple[int, int] | None
+    element_order: str
+    batch_shape: tuple[int, ...]
+    samples: Samples | None = None
+    dtype: torch.dtype = torch.float64
+    device: torch.device = field(default=torch.device("cpu"))
+
+
+class _Variable(Generic[T]):
     """An attribute that hands out copies, so that nothing cached can go stale."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, csi: "StatisticalCSI | None", owner: type) -> Tensor:
+    def __get__(self, csi: "StatisticalCSI | None", owner: type) -> T:
         if csi is None:
             raise AttributeError(self.name)
-        return csi._numbers[self.name].clone()
+        value = csi._content.values.get(self.name)
+        tensor = value.matrix if isinstance(value, Correlation) else value
+        return None if tensor is None else tensor.clone()  # type: ignore[return-value]
 
 
-class StatisticalCSI(Immutable):
-    """Second-order statistics of K users' channels, h_k = d_k + G Φ_k q_k.
+class StatisticalCSI:
+    """The statistics of K users' channels, h_k = d_k + G Φ_k q_k, for M antennas and N elements.
 
-    G = R_bs^½ D R_ris^½ with D i.i.d. CN(0, 1), d_k ~ CN(0, a_k R_bs,k) and
-    q_k ~ CN(0, b_k R_ris,k). Values are in SI units and linear scale. Any but `side` and
-    `surface_shape` may have a leading batch axis; one without it is common to all cases.
+    With no line of sight, G = R_bs^½ D R_ris^½ with D i.i.d. CN(0, 1), d_k ~ CN(0, a_k R_bs,k)
+    and q_k ~ CN(0, b_k R_ris,k). A line of sight takes the share κ/(1 + κ) of its link's gain.
+    Values are in SI units and linear scale. Each array but `pilot_index` may have a leading batch
+    axis; one without it is common to all cases.
 
     Args:
-        R_bs, R_ris: `[M, M]` and `[N, N]`, Hermitian positive semidefinite.
+        R_bs, R_ris: `[M, M]` and `[N, N]`, Hermitian positive semidefinite, with a unit diagonal.
         side: `"t"` or `"r"` for each user, such as `"ttrr"`.
-        gain_direct, gain_cascade: a_k and b_k, `[K]`. Zero is allowed.
+        gain_direct, gain_cascade: a_k and b_k, `[K]` or one for all. Zero is allowed.
         noise_power_w, pilot_power_w, downlink_power_w: σ², P per user, ρ in total.
         pilot_length, coherence_length: τ and τ_c, in symbols.
         R_ris_users, R_bs_users: R_ris,k `[K, N, N]` and R_bs,k `[K, M, M]`, if not shared.
+        los_feed, los_users, los_direct: the lines of sight of G, q and d: `[M, N]`, `[K, N]` and
+            `[K, M]`, with entries of mean square 1.
+        rician_feed, rician_users, rician_direct: their κ, from 0 to ∞: a scalar, `[K]` and `[K]`.
+        pilot_index: `[K]`; users with equal numbers share a pilot.
+        uplink_power_w: each user's largest data power; `pilot_power_w` if left out.
         surface_shape: (rows, columns), used for pictures and exports only.
+        element_order: `"rows"` if elements are numbered row by row; `"columns"` as MATLAB does.
 
-    Values are copied in and out. They stay in double precision on the CPU, because SI gains
-    underflow in float32; `to` chooses the precision and device of what is computed from them.
+    Values are copied in and out, with their autograd history. They stay in double precision on
+    the CPU, because SI gains underflow in float32; `to` chooses the precision and device of what
+    is computed from them. A batch has a length, can be indexed, and works with a `DataLoader`.
+
+    >>> csi = st.StatisticalCSI(
+    ...     R_bs=st.correlation.exponential(8, 0.5), R_ris=st.correlation.isotropic(4, 4, 0.25),
+    ...     side="tr", gain_direct=1e-13, gain_cascade=[2e-14, 1e-14], noise_power_w=1e-13,
+    ...     pilot_power_w=0.1, downlink_power_w=1.0, pilot_length=2, coherence_length=200)
+    >>> csi.replace(downlink_power_w=[1.0, 2.0, 4.0]).batch_shape
+    (3,)
     """
 
-    side: tuple[str, ...]
-    gain_direct = _Copied()
-    gain_cascade = _Copied()
-    noise_power_w = _Copied()
-    pilot_power_w = _Copied()
-    downlink_power_w = _Copied()
-    pilot_length = _Copied()
-    coherence_length = _Copied()
-    surface_shape: tuple[int, int] | None
-    batch_shape: tuple[int, ...]
-    dtype: torch.dtype
-    device: torch.device
-    _numbers: dict[str, Tensor]
-    _matrices: dict[str, Correlation]
+    R_bs = _Variable[Tensor]()
+    R_ris = _Variable[Tensor]()
+    gain_direct = _Variable[Tensor]()
+    gain_cascade = _Variable[Tensor]()
+    noise_power_w = _Variable[Tensor]()
+    pilot_power_w = _Variable[Tensor]()
+    downlink_power_w = _Variable[Tensor]()
+    pilot_length = _Variable[Tensor]()
+    coherence_length = _Variable[Tensor]()
+    R_bs_users = _Variable[Tensor | None]()
+    R_ris_users = _Variable[Tensor | None]()
+    los_feed = _Variable[Tensor | None]()
+    los_users = _Variable[Tensor | None]()
+    los_direct = _Variable[Tensor | None]()
+    rician_feed = _Variable[Tensor | None]()
+    rician_users = _Variable[Tensor | None]()
+    rician_direct = _Variable[Tensor | None]()
+    _content: Content
     _derived: dict[Hashable, Any]
+    _has_history: bool
 
     def __init__(
         self,
@@ -86,48 +135,84 @@ class StatisticalCSI(Immutable):
         R_ris_users: Any = None,
         R_bs_users: Any = None,
         surface_shape: tuple[int, int] | None = None,
+        los_feed: Any = None,
+        los_users: Any = None,
+        los_direct: Any = None,
+        rician_feed: Any = None,
+        rician_users: Any = None,
+        rician_direct: Any = None,
+        pilot_index: Any = None,
+        uplink_power_w: Any = None,
+        element_order: str = "rows",
     ) -> None:
-        given = locals()
-        matrices = {
-            name: checked_correlation(name, given[name], (axes, axes + 1))
-            for name, axes in MATRIX_AXES.items()
-            if axes == 2 or given[name] is not None
+        given = {
+            "R_bs": R_bs,
+            "R_ris": R_ris,
+            "side": side,
+            "gain_direct": gain_direct,
+            "gain_cascade": gain_cascade,
+            "noise_power_w": noise_power_w,
+            "pilot_power_w": pilot_power_w,
+            "downlink_power_w": downlink_power_w,
+            "pilot_length": pilot_length,
+            "coherence_length": coherence_length,
+            "R_ris_users": R_ris_users,
+            "R_bs_users": R_bs_users,
+            "surface_shape": surface_shape,
+            "los_feed": los_feed,
+            "los_users": los_users,
+            "los_direct": los_direct,
+            "rician_feed": rician_feed,
+            "rician_users": rician_users,
+            "rician_direct": rician_direct,
+            "pilot_index": pilot_index,
+            "uplink_power_w": uplink_power_w,
+            "element_order": element_order,
         }
-        vars(self).update(
-            side=checked_side(side),
-            surface_shape=checked_surface_shape(surface_shape, matrices["R_ris"].size),
-            dtype=torch.float64,
-            device=torch.device("cpu"),
-            _numbers={name: as_numbers(name, given[name]) for name in NUMBER_AXES},
-            _matrices=matrices,
-            _derived={},
+        self.__setstate__(_checked_content(given, doubted=given))
+
+    @property
+    def uplink_power_w(self) -> Tensor:
+        return (
+            number(self, "uplink_power_w" if has(self, "uplink_power_w") else "pilot_power_w") * 1
         )
-        vars(self)["batch_shape"] = self._checked_batch_shape()
-        self._check_values()
 
     @property
-    def R_bs(self) -> Tensor:
-        return self._matrices["R_bs"].matrix.clone()
+    def pilot_index(self) -> Tensor | None:
+        index = self._content.pilot_index
+        return None if index is None else torch.tensor(index)
 
     @property
-    def R_ris(self) -> Tensor:
-        return self._matrices["R_ris"].matrix.clone()
+    def side(self) -> tuple[str, ...]:
+        return self._content.side
 
     @property
-    def R_bs_users(self) -> Tensor | None:
-        return self._optional("R_bs_users")
+    def surface_shape(self) -> tuple[int, int] | None:
+        return self._content.surface_shape
 
     @property
-    def R_ris_users(self) -> Tensor | None:
-        return self._optional("R_ris_users")
+    def element_order(self) -> str:
+        return self._content.element_order
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._content.batch_shape
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._content.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._content.device
 
     @property
     def num_antennas(self) -> int:
-        return self._matrices["R_bs"].size
+        return correlation(self, "R_bs").size
 
     @property
     def num_elements(self) -> int:
-        return self._matrices["R_ris"].size
+        return correlation(self, "R_ris").size
 
     @property
     def num_users(self) -> int:
@@ -142,33 +227,45 @@ class StatisticalCSI(Immutable):
         dtype, device = placement(self.dtype, self.device, *args, **kwargs)
         if (dtype, device) == (self.dtype, self.device):
             return self
-        return self._with(dtype=dtype, device=device)
+        return holding(replace(self._content, dtype=dtype, device=device))
+
+    def detach(self) -> "StatisticalCSI":
+        """The same statistics without autograd history."""
+        if not self._has_history:
+            return self
+        values = {name: value.detach() for name, value in self._content.values.items()}
+        return holding(replace(self._content, values=values))
 
     def replace(self, **changes: Any) -> "StatisticalCSI":
-        """A checked copy with some of the constructor's arguments changed."""
-        current = {name: getattr(self, name) for name in (*NUMBER_AXES, "side", "surface_shape")}
-        current |= dict.fromkeys(MATRIX_AXES) | self._matrices
-        for name in changes.keys() - current.keys():
-            raise InputError(f"statistics have no variable {name}; {suggestion(name, current)}")
-        return StatisticalCSI(**current | changes).to(self.device, self.dtype)
+        """A checked copy with some of the constructor's arguments changed.
+
+        Rays and samples follow a change of gains. They are dropped with the correlations or, for
+        samples, the lines of sight that were made from them.
+        """
+        return changed(self, changes, doubted=changes)
 
     def __getitem__(self, cases: Any) -> "StatisticalCSI":
         """One case of a batch, or a smaller batch for a slice or a list of indices."""
         if not self.batch_shape:
             raise IndexError("these statistics are a single case, with no batch axis")
-        chosen = torch.arange(self.num_cases)[cases]
-        numbers = {
-            name: values[chosen] if values.ndim > NUMBER_AXES[name] else values
-            for name, values in self._numbers.items()
-        }
-        matrices = {
-            name: Correlation(correlation.matrix[chosen])
-            for name, correlation in self._matrices.items()
-            if len(correlation.leading_shape) > MATRIX_AXES[name] - 2
-        }
-        return self._with(
-            _numbers=numbers, _matrices=self._matrices | matrices, batch_shape=tuple(chosen.shape)
-        )
+        with outside_inference_mode():
+            chosen = torch.arange(self.num_cases)[cases.cpu() if torch.is_tensor(cases) else cases]
+            values = {
+                name: value[chosen] if is_batched(name, value) else value
+                for name, value in self._content.values.items()
+            }
+        return holding(replace(self._content, values=values, batch_shape=tuple(chosen.shape)))
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("these statistics are a single case, with no batch axis")
+        return self.num_cases
+
+    def __iter__(self) -> Iterator["StatisticalCSI"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
         return (
@@ -176,106 +273,200 @@ class StatisticalCSI(Immutable):
             f"side={''.join(self.side)!r}, batch_shape={self.batch_shape}, dtype={self.dtype})"
         )
 
-    def _optional(self, name: str) -> Tensor | None:
-        return self._matrices[name].matrix.clone() if name in self._matrices else None
+    def __getstate__(self) -> Content:
+        return self._content
 
-    def _with(self, **changes: Any) -> "StatisticalCSI":
-        changed = object.__new__(StatisticalCSI)
-        vars(changed).update(vars(self), **changes, _derived={})
-        return changed
+    def __setstate__(self, content: Content) -> None:
+        followed = any(
+            value.has_history if isinstance(value, Correlation) else has_history(value)
+            for value in content.values.values()
+        )
+        object.__setattr__(self, "_content", content)
+        object.__setattr__(self, "_derived", {})
+        object.__setattr__(self, "_has_history", followed)
 
-    def _checked_batch_shape(self) -> tuple[int, ...]:
-        users = self.num_users
-        limits.check_system(self.num_antennas, self.num_elements, users)
-        expected: dict[str, tuple[int, ...]] = {
-            name: (users,) * axes for name, axes in NUMBER_AXES.items()
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"StatisticalCSI is immutable; use replace({name}=...)")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("StatisticalCSI is immutable")
+
+
+def holding(content: Content) -> StatisticalCSI:
+    csi = object.__new__(StatisticalCSI)
+    csi.__setstate__(content)
+    return csi
+
+
+def generated(**given: Any) -> StatisticalCSI:
+    """Statistics that the library has worked out itself: checked, but never doubted."""
+    return holding(_checked_content(given, doubted=()))
+
+
+def changed(
+    csi: StatisticalCSI, changes: Mapping[str, Any], doubted: Iterable[str] = ()
+) -> StatisticalCSI:
+    old = csi._content
+    labels = {name: getattr(old, name) for name in _LABELS}
+    new = _checked_content({**old.values, **labels, **changes}, doubted)
+    refitted = changes.keys() & set(names_of(Kind.CORRELATION, Kind.RESPONSE, Kind.RICIAN_FACTOR))
+    samples = None if refitted else old.samples
+    return holding(replace(new, samples=samples, dtype=old.dtype, device=old.device))
+
+
+def _checked_content(given: Mapping[str, Any], doubted: Iterable[str]) -> Content:
+    for name in given.keys() - {*FIELDS, *_LABELS}:
+        hint = suggestion(name, [*FIELDS, *_LABELS])
+        raise InputError(f"statistics have no variable {name}; {hint}")
+    for name in ("side", *FIELDS):
+        if given.get(name) is None and (name == "side" or FIELDS[name].required):
+            raise InputError(f"statistics need {name}")
+    side = checks.checked_side(given["side"])
+    with outside_inference_mode():
+        values = {
+            name: as_value(name, given[name]) for name in FIELDS if given.get(name) is not None
         }
-        found = {name: tuple(getattr(self, name).shape) for name in NUMBER_AXES}
-        for name, correlation in self._matrices.items():
-            size = self._matrices[name.removesuffix("_users")].size
-            expected[name] = (users, size, size)[-MATRIX_AXES[name] :]
-            found[name] = (*correlation.leading_shape, correlation.size, correlation.size)
-            if name.endswith("_users"):
-                limits.check_per_user(name, users, size)
-        batches = {}
-        for name, shape in found.items():
-            if shape[1:] == expected[name] and shape != expected[name] and shape[0] > 0:
-                batches[name] = shape[0]
-            elif shape != expected[name]:
-                raise InputError(
-                    f"{name} has shape {shape}, but with {users} users in side it must be "
-                    f"{expected[name]}, after an optional batch axis"
-                )
-        if len(set(batches.values())) > 1:
-            sizes = ", ".join(f"{name} has {count}" for name, count in batches.items())
-            raise InputError(f"the numbers of cases differ: {sizes}")
-        return tuple(set(batches.values()))
-
-    def _check_values(self) -> None:
-        for name in GAINS:
-            if (getattr(self, name) < 0).any():
-                raise InputError(f"{name} is negative (decibels?); give linear gains, 10^(dB/10)")
-        for name in POWERS:
-            if (getattr(self, name) <= 0).any():
-                raise InputError(f"{name} is not positive (decibels?); give it in watts")
-        for name in LENGTHS:
-            if (getattr(self, name) % 1 != 0).any():
-                raise InputError(f"{name} must be a whole number of symbols")
-        if (self.pilot_length < self.num_users).any():
-            raise InputError(
-                f"pilot_length is {self.pilot_length.min():g}, fewer pilots than the "
-                f"{self.num_users} users; orthogonal pilots need one for each"
-            )
-        if (self.coherence_length <= self.pilot_length).any():
-            raise InputError("coherence_length must exceed pilot_length, or no data is sent")
+        choices = layout.statistics_readings(values, len(side), as_documented=True)
+        values |= {name: checks.checked_value(name, r[0].array) for name, r in choices.items()}
+    batch_shape = layout.batch_shape_of(values)
+    pilots = checks.checked_pilots(given.get("pilot_index"), len(side))
+    checks.check_together(values, len(side), pilots)
+    shape = checks.checked_surface_shape(given.get("surface_shape"), values["R_ris"].shape[-1])
+    order = checks.checked_element_order(given.get("element_order") or "rows", shape)
+    if names := set(doubted):
+        plausibility.note_doubts(values, len(side), names)
+    return Content(values, side, pilots, shape, order, batch_shape)
 
 
-def checked_side(side: Iterable[str]) -> tuple[str, ...]:
-    letters = list(side) if isinstance(side, Iterable) else [side]
-    if not all(isinstance(letter, str) for letter in letters):
-        raise InputError("side is numeric, which is ambiguous; write 't' or 'r' for each user")
-    if not letters:
-        raise InputError("side is empty; there must be at least one user")
-    for letter in letters:
-        if letter.lower() not in SIDES:
-            raise InputError(f"side contains {str(letter)!r}; write 't' or 'r' for each user")
-    return tuple(str(letter).lower() for letter in letters)
+def as_value(name: str, value: Any) -> Value:
+    if isinstance(value, Correlation):
+        return value
+    kind = FIELDS[name].kind
+    limits.check_stored(name, getattr(value, "shape", ()))
+    return as_double(name, value, allow_complex=kind in (Kind.CORRELATION, Kind.RESPONSE))
 
 
-def checked_surface_shape(shape: Any, elements: int) -> tuple[int, int] | None:
-    if shape is None:
-        return None
-    sizes = as_numbers("surface_shape", shape).flatten().tolist()
-    if len(sizes) != 2 or min(sizes) < 1 or sizes[0] % 1 or sizes[0] * sizes[1] != elements:
-        raise InputError(f"surface_shape {sizes} is not (rows, columns) of {elements} elements")
-    return int(sizes[0]), int(sizes[1])
+def content_of(csi: StatisticalCSI) -> Content:
+    return csi._content
+
+
+def check_statistics(csi: object) -> None:
+    if not isinstance(csi, StatisticalCSI):
+        raise InputError(
+            f"statistics must be a StatisticalCSI, not {type(csi).__name__}; load a config or a "
+            "file with st.load"
+        )
+
+
+def has(csi: StatisticalCSI, name: str) -> bool:
+    return name in csi._content.values
+
+
+def number(csi: StatisticalCSI, name: str) -> Tensor:
+    """A stored array itself, which must not be written to."""
+    value = csi._content.values[name]
+    assert isinstance(value, Tensor)
+    return value
+
+
+def correlation(csi: StatisticalCSI, name: str) -> Correlation:
+    """A stored correlation; for `R_..._users` that is not given, the shared one."""
+    values = csi._content.values
+    value = values[name if name in values else name.removesuffix("_users")]
+    assert isinstance(value, Correlation)
+    return value
 
 
 def correlations(csi: StatisticalCSI) -> dict[str, Correlation]:
-    """The stored matrices by name; the per-user ones only where they were given."""
-    return csi._matrices
+    """The stored correlations by name; the per-user ones only where they were given."""
+    return {k: v for k, v in csi._content.values.items() if isinstance(v, Correlation)}
 
 
 def derived(csi: StatisticalCSI, key: Hashable, build: Callable[[], T]) -> T:
-    """`build()`, computed once for these statistics and kept with them."""
-    if key not in csi._derived:
-        # A tensor made in inference mode could not take part in a later backward pass.
-        with torch.inference_mode(False):
-            csi._derived[key] = build()
-    result: T = csi._derived[key]
-    return result
+    """`build()`, kept with these statistics unless it has a graph, which serves one pass only."""
+    return build() if csi._has_history else remembered(csi._derived, key, build)
 
 
-def cases_of(csi: StatisticalCSI, part: slice) -> StatisticalCSI:
-    """A slice of the cases; the same object, with all it has cached, if that is every case."""
-    return csi if part == slice(0, csi.num_cases) or not csi.batch_shape else csi[part]
+def working(csi: StatisticalCSI, values: Tensor, axes: int) -> Tensor:
+    """`values` in the working precision and device, with a case axis before its last `axes`."""
+    dtype = csi.dtype.to_complex() if values.is_complex() else csi.dtype
+    values = moved(values, csi.device, dtype).contiguous()
+    return values if values.ndim > axes else values[None]
 
 
-def each_case(csi: StatisticalCSI) -> Iterable[StatisticalCSI]:
-    return (csi[index] for index in range(csi.num_cases)) if csi.batch_shape else (csi,)
+def check_double_precision(csi: StatisticalCSI, purpose: str) -> None:
+    if csi.device.type == "mps":
+        raise InputError(f"{purpose} must run in float64, which mps lacks; use the device cpu")
+
+
+def lines_of_sight(csi: StatisticalCSI) -> tuple[str, ...]:
+    """The links that have a line of sight in some case."""
+
+    def present(link: str) -> bool:
+        name = f"rician_{link}"
+        return has(csi, name) and (has_history(number(csi, name)) or bool(number(csi, name).any()))
+
+    return derived(csi, lines_of_sight, lambda: tuple(filter(present, LINKS)))
+
+
+def shares_pilots(csi: StatisticalCSI) -> bool:
+    index = csi._content.pilot_index
+    return index is not None and len(set(index)) < len(index)
+
+
+def beyond_the_paper(csi: StatisticalCSI) -> str | None:
+    """What these statistics have that the paper's system lacks, in words; None if nothing."""
+    if links := lines_of_sight(csi):
+        return f"a line of sight (los_{links[0]})"
+    return "shared pilots (pilot_index)" if shares_pilots(csi) else None
+
+
+def same_pilot(csi: StatisticalCSI) -> Tensor:
+    """`[K, K]`: 1 where two users send the same pilot."""
+    index = torch.tensor(csi._content.pilot_index or range(csi.num_users))
+    return (index[:, None] == index).double()
 
 
 def membership(side: Iterable[str]) -> Tensor:
     """`[2, K]`: 1 where user k is on that side. Row 0 transmits, row 1 reflects."""
     letters = tuple(side)
     return torch.tensor([[letter == s for letter in letters] for s in SIDES], dtype=torch.float64)
+
+
+def side_index(side: Iterable[str]) -> list[int]:
+    return [SIDES.index(letter) for letter in side]
+
+
+def cases_of(csi: StatisticalCSI, part: slice) -> StatisticalCSI:
+    """A slice of the cases; the same object, with all it has cached, if that is every case."""
+    return csi if part == slice(0, csi.num_cases) or csi.num_cases == 1 else csi[part]
+
+
+def as_batch(csi: StatisticalCSI) -> StatisticalCSI:
+    """A single case as a batch of one."""
+    return csi if csi.batch_shape else stacked_cases([csi])
+
+
+def stacked_cases(cases: Sequence[StatisticalCSI], **_: Any) -> StatisticalCSI:
+    """Single cases as one batch. But for the gains, what is one object in all stays common."""
+    first = cases[0]._content
+    for other in (case._content for case in cases):
+        if other.batch_shape or other.samples is not first.samples:
+            raise InputError("only single cases without samples of their own make a batch")
+        for name in _LABELS:
+            if getattr(other, name) != getattr(first, name):
+                raise InputError(f"{name} differs from case to case, but a batch has only one")
+        for name in {*first.values, *other.values}:
+            if len({getattr(c.values.get(name), "shape", None) for c in (first, other)}) > 1:
+                raise InputError(f"{name} must be given in every case of a batch, in one shape")
+    values = dict(first.values)
+    for name in values:
+        parts: list[Any] = [case._content.values[name] for case in cases]
+        if FIELDS[name].kind is Kind.GAIN or any(part is not parts[0] for part in parts):
+            stack = torch.stack if isinstance(parts[0], Tensor) else stacked_correlations
+            values[name] = stack(parts)
+    return holding(replace(first, values=values, batch_shape=(len(cases),)))
+
+
+# torch's documented way to teach a DataLoader a new type.
+default_collate_fn_map[StatisticalCSI] = stacked_cases

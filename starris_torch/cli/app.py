@@ -1,16 +1,17 @@
 """The commands' signatures and help. Their bodies load lazily, so that --help is instant."""
 
+import io
 import sys
 import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from starris_torch import __version__
 from starris_torch.cli import options as o
-from starris_torch.errors import InputError, TrainingError
+from starris_torch.errors import InputError, InputWarning, TrainingError
 
 app = typer.Typer(
     help="Design STAR-RIS surfaces from statistical CSI.",
@@ -39,13 +40,20 @@ def _root(
 
 @app.command()
 def train(
+    context: Context,
     source: Annotated[
         str | None,
         Argument(metavar="[CONFIG]", help="A config, or a statistics file. [default: paper]"),
     ] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="[default: runs/CONFIG]")] = None,
     resume: Annotated[bool, Option("--resume", help="Continue the run in the folder.")] = False,
+    network: o.Network = None,
+    tables: o.Tables = None,
     sinr: o.Sinr = None,
+    precoder: o.Precoder = None,
+    draws: o.Draws = None,
+    phase_noise_deg: o.PhaseNoise = None,
+    uplink: o.Uplink = False,
     protocol: o.Protocol = None,
     phase_bits: o.PhaseBits = None,
     coupled: o.Coupled = False,
@@ -58,14 +66,15 @@ def train(
     as_json: o.Json = False,
 ) -> None:
     """Train a network, then compare it with the solvers on unseen cases."""
-    settings = o.given_changes(locals())
+    settings = o.given_changes(context.params)
     from starris_torch.cli.training import run_train
 
-    run_train(source, out, resume, settings, device, as_json)
+    run_train(source, out, resume, network, settings, device, tables or [], as_json)
 
 
 @app.command()
 def solve(
+    context: Context,
     source: o.Input,
     out: Annotated[Path | None, Option(metavar="FILE", help="Save as .npz or .mat.")] = None,
     export: Annotated[
@@ -80,9 +89,14 @@ def solve(
         ),
     ] = "auto",
     model: o.Model = None,
+    network: o.Network = None,
     refine: o.Refine = 0,
     starts: o.Starts = 5,
     sinr: o.Sinr = None,
+    precoder: o.Precoder = None,
+    draws: o.Draws = None,
+    phase_noise_deg: o.PhaseNoise = None,
+    uplink: o.Uplink = False,
     protocol: o.Protocol = None,
     phase_bits: o.PhaseBits = None,
     coupled: o.Coupled = False,
@@ -101,18 +115,19 @@ def solve(
     as_json: o.Json = False,
 ) -> None:
     """Design a surface for each case."""
-    settings = o.given_changes(locals())
-    from starris_torch.cli.designing import read_job, run_solve
+    settings = o.given_changes(context.params)
+    from starris_torch.cli.designing import run_solve
+    from starris_torch.cli.job import read_job
 
     run_solve(
-        read_job(source, settings, device, model),
+        read_job(source, settings, device, model, network),
         out,
         export or [],
         as_json,
-        method=method.lower(),
-        refine=refine,
+        method.lower(),
+        refine,
+        elements,
         starts=starts,
-        elements=elements,
         max_iterations=max_iterations,
         tolerance=tolerance,
         step_growth=step_growth,
@@ -121,35 +136,47 @@ def solve(
 
 @app.command()
 def evaluate(
+    context: Context,
     source: o.Input,
     design: o.DesignFile,
     monte_carlo: Annotated[
         int | None, Option(metavar="DRAWS", help="Also simulate this many blocks.")
     ] = None,
-    precoder: Annotated[str, Option(metavar="mr|zf|rzf", help="Of the simulation.")] = "mr",
+    precoder: Annotated[
+        str | None, Option(metavar="mr|zf|rzf", help="Of the simulation. [default: the design's]")
+    ] = None,
+    phase_noise_deg: o.PhaseNoise = None,
+    uplink: o.Uplink = False,
     sinr: Annotated[
-        str | None, Option(metavar="paper|exact", help="The form that the design was made for.")
+        str | None,
+        Option(metavar="paper|exact|sampled", help="The rate that the design was made for."),
     ] = None,
     changes: o.Changes = None,
     seed: o.Seed = None,
     device: o.Device = None,
     as_json: o.Json = False,
 ) -> None:
-    """Score a design under both closed forms, and by simulation."""
-    settings = o.given_changes(locals())
-    from starris_torch.cli.designing import read_job, run_evaluate
+    """Score a design under the closed forms, and by simulation."""
+    settings = o.given_changes(context.params)
+    from starris_torch.cli.evaluating import run_evaluate
 
-    job = read_job(source, settings, device)
-    run_evaluate(job, design, monte_carlo, precoder.lower(), sinr is not None, as_json)
+    run_evaluate(source, design, settings, device, monte_carlo, as_json)
 
 
 @app.command()
 def compare(
+    context: Context,
     source: o.Input,
+    tables: o.Tables = None,
     model: o.Model = None,
+    network: o.Network = None,
     refine: o.Refine = 0,
     starts: o.Starts = 5,
     sinr: o.Sinr = None,
+    precoder: o.Precoder = None,
+    draws: o.Draws = None,
+    phase_noise_deg: o.PhaseNoise = None,
+    uplink: o.Uplink = False,
     protocol: o.Protocol = None,
     phase_bits: o.PhaseBits = None,
     coupled: o.Coupled = False,
@@ -161,15 +188,100 @@ def compare(
     device: o.Device = None,
     as_json: o.Json = False,
 ) -> None:
-    """Tabulate every method that applies: both SEs, and time."""
-    settings = o.given_changes(locals())
-    from starris_torch.cli.designing import read_job, run_compare
+    """Tabulate every method that applies: its SEs, its gain share and its time."""
+    settings = o.given_changes(context.params)
+    from starris_torch.cli.comparing import run_compare
+    from starris_torch.cli.job import read_job
 
-    run_compare(read_job(source, settings, device, model), refine, starts, as_json)
+    run_compare(
+        read_job(source, settings, device, model, network), refine, starts, tables or [], as_json
+    )
+
+
+@app.command()
+def score(
+    test_set: Annotated[str, Argument(metavar="SET", help="paper, exact, directional or indoor.")],
+    model: o.Model = None,
+    network: o.Network = None,
+    refine: o.Refine = 0,
+    tables: o.Tables = None,
+    as_json: o.Json = False,
+) -> None:
+    """Score a network on one of the fixed test sets."""
+    from starris_torch.cli.comparing import run_score
+
+    run_score(test_set.lower(), model, network, refine, tables or [], as_json)
+
+
+@app.command()
+def sweep(
+    context: Context,
+    source: Annotated[str, Argument(metavar="CONFIG", help="A packaged name or a .yaml file.")],
+    over: Annotated[
+        list[str], Option(metavar="KEY=V1,V2,...", help="The x axis; a second one gives panels.")
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="Where the figure goes.")] = Path("figures"),
+    methods: Annotated[
+        list[str] | None,
+        Option("--method", "--methods", metavar="A,B,...", help="[default: auto,random,none]"),
+    ] = None,
+    count: Annotated[
+        int, Option("--count", "--cases", metavar="B", help="Random cases; 0 is the nominal one.")
+    ] = 8,
+    model: o.Model = None,
+    network: o.Network = None,
+    refine: o.Refine = 0,
+    starts: o.Starts = 5,
+    sinr: o.Sinr = None,
+    precoder: o.Precoder = None,
+    draws: o.Draws = None,
+    phase_noise_deg: o.PhaseNoise = None,
+    uplink: o.Uplink = False,
+    protocol: o.Protocol = None,
+    phase_bits: o.PhaseBits = None,
+    coupled: o.Coupled = False,
+    objective: o.Objective = None,
+    weights: o.Weights = None,
+    optimize_power: o.OptimizePower = False,
+    changes: o.Changes = None,
+    seed: o.Seed = None,
+    device: o.Device = None,
+    as_json: o.Json = False,
+) -> None:
+    """Plot the SE of some methods against any key of a config."""
+    settings = o.given_changes(context.params)
+    from starris_torch.cli.figures import SweepPlan, run_sweep
+
+    plan = SweepPlan(over, methods or [], count, starts, refine, model, network)
+    run_sweep(source, plan, out, settings, device, as_json)
+
+
+@app.command()
+def budget(
+    context: Context,
+    source: o.Input,
+    design: Annotated[
+        Path | None, Option(metavar="FILE", help="The surface's setting. [default: solved for]")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option("--out", "--layout", metavar="FILE", help="Draw the layout, as .png or .pdf."),
+    ] = None,
+    uplink: o.Uplink = False,
+    changes: o.Changes = None,
+    seed: o.Seed = None,
+    as_json: o.Json = False,
+) -> None:
+    """Show each user's gains and received SNRs, in dB."""
+    settings = o.given_changes(context.params)
+    from starris_torch.cli.budgeting import run_budget
+
+    run_budget(source, design, out, settings, as_json)
 
 
 @app.command()
 def sample(
+    context: Context,
     source: Annotated[str, Argument(metavar="CONFIG", help="A packaged name or a .yaml file.")],
     count: Annotated[int, Option(metavar="B", help="How many cases.")],
     out: Annotated[Path, Option(metavar="FILE", help="A .npz or .mat file.")],
@@ -179,7 +291,7 @@ def sample(
     as_json: o.Json = False,
 ) -> None:
     """Write random cases as a statistics file."""
-    settings = o.given_changes(locals())
+    settings = o.given_changes(context.params)
     from starris_torch.cli.writing import run_sample
 
     run_sample(source, count, out, settings, as_json)
@@ -187,6 +299,7 @@ def sample(
 
 @app.command()
 def export(
+    context: Context,
     source: o.Input,
     design: o.DesignFile,
     out: Annotated[Path, Option(metavar="FILE", help="A .csv, .png or .pdf file.")],
@@ -195,7 +308,7 @@ def export(
     as_json: o.Json = False,
 ) -> None:
     """Write a design as a controller's table, or as a picture."""
-    settings = o.given_changes(locals())
+    settings = o.given_changes(context.params)
     from starris_torch.cli.writing import run_export
 
     run_export(source, design, out, case, settings, as_json)
@@ -203,6 +316,7 @@ def export(
 
 @app.command()
 def reproduce(
+    context: Context,
     figures: Annotated[
         list[str] | None,
         Argument(
@@ -212,6 +326,7 @@ def reproduce(
     ] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Where the figures go.")] = Path("figures"),
     model: o.Model = None,
+    network: o.Network = None,
     sinr: o.Sinr = None,
     changes: o.Changes = None,
     seed: o.Seed = None,
@@ -219,22 +334,29 @@ def reproduce(
     as_json: o.Json = False,
 ) -> None:
     """Redraw the paper's experiments, and two of our own."""
-    settings = o.given_changes(locals())
-    from starris_torch.cli.writing import run_reproduce
+    settings = o.given_changes(context.params)
+    from starris_torch.cli.figures import run_reproduce
 
-    run_reproduce(figures or [], out, model, settings, device, as_json)
+    run_reproduce(figures or [], out, model, network, settings, device, as_json)
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0 success, 1 a failed run, 2 bad input, 130 interrupted."""
     shown: set[str] = set()
 
-    def show(message: Warning | str, *_: object, **__: object) -> None:
+    def show(message: Warning | str, category: type, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            print(
+                f"{'note' if category is InputWarning else 'warning'}: {message}", file=sys.stderr
+            )
 
+    for stream in (sys.stdout, sys.stderr):
+        # A legacy code page cannot spell every file name, and the work is done by then.
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
         warnings.showwarning = show
         try:
             app(arguments, prog_name="starris")

@@ -1,5 +1,6 @@
 """The arguments and flags that commands share. Nothing here may import torch."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,13 +22,30 @@ Changes = Annotated[
 Seed = Annotated[int | None, _flag("--seed", "Seed of all random draws. [default: 0]", "N")]
 Device = Annotated[str | None, _flag("--device", "cpu, cuda, cuda:1, ... [default: cpu]", "NAME")]
 Json = Annotated[bool, _flag("--json", "Print one JSON document and nothing else.")]
-Model = Annotated[Path | None, _flag("--model", "A run's folder, or a model file.", "DIR")]
+Model = Annotated[
+    Path | None, _flag("--model", "A run's folder, a model file, or paper, exact or sight.", "DIR")
+]
+Network = Annotated[
+    str | None,
+    _flag("--network", "Your own module's class, built with no arguments.", "FILE.py:CLASS"),
+]
+Tables = Annotated[
+    list[Path] | None, _flag("--table", "Write the table as .csv or .tex; repeatable.", "FILE")
+]
 Refine = Annotated[
     int, _flag("--refine", "Solver steps that polish the network's design.", "STEPS")
 ]
 Starts = Annotated[int, Option("--starts", help="Random starts of a solver.", metavar="S")]
 
-Sinr = Annotated[str | None, _flag("--sinr", "The form to design for.", "paper|exact")]
+Sinr = Annotated[str | None, _flag("--sinr", "The rate to design for.", "paper|exact|sampled")]
+Precoder = Annotated[str | None, _flag("--precoder", "zf and rzf imply sampled.", "mr|zf|rzf")]
+Draws = Annotated[
+    int | None, _flag("--draws", "Of a sampled rate. [default: 512; 32 a training step]", "N")
+]
+PhaseNoise = Annotated[
+    float | None, _flag("--phase-noise-deg", "Deviation of each phase; implies sampled.", "DEG")
+]
+Uplink = Annotated[bool, _flag("--uplink", "The uplink, in place of the downlink.")]
 Protocol = Annotated[
     str | None, _flag("--protocol", "Energy splitting, mode or time switching.", "es|ms|ts")
 ]
@@ -41,6 +59,10 @@ OptimizePower = Annotated[bool, _flag("--optimize-power", "Optimise the users' p
 
 _GOAL_FLAGS = (
     "sinr",
+    "precoder",
+    "draws",
+    "phase_noise_deg",
+    "uplink",
     "protocol",
     "phase_bits",
     "coupled",
@@ -50,15 +72,15 @@ _GOAL_FLAGS = (
 )
 
 
-def given_changes(arguments: dict[str, Any]) -> dict[str, Any]:
+def given_changes(flags: Mapping[str, Any]) -> dict[str, Any]:
     """A command's --set values, and the keys that its design flags and --seed stand for."""
     from starris_torch.files.config import parse_changes
 
-    changes = parse_changes(arguments["changes"] or ())
+    changes = parse_changes(flags["changes"] or ())
     for name in _GOAL_FLAGS:
-        value = arguments.get(name)
+        value = flags.get(name)
         if value is not None and value is not False:
             changes[f"design.{name}"] = value.split(",") if name == "weights" else value
-    if arguments.get("seed") is not None:
-        changes["seed"] = arguments["seed"]
+    if flags.get("seed") is not None:
+        changes["seed"] = flags["seed"]
     return changes

@@ -1,9 +1,12 @@
 """Tables and JSON on standard output; notes and progress on standard error."""
 
 import json
+import re
+import shlex
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -12,13 +15,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 from starris_torch.experiments.compare import Tracker
+from starris_torch.experiments.comparison import TABLE_SUFFIXES, Comparison
+from starris_torch.experiments.sweep import NOMINAL_ONLY
+from starris_torch.files.atomic import check_writable
 
-_NOMINAL_ONLY = {
-    "link.snr_db": "cases.snr_db",
-    "link.direct_loss_db": "cases.direct_loss_db",
-    "link.pilot_power_dbm": "cases.pilot_power_dbm",
-    "users.line_length_m": "cases.x_m",
-}
+_NOMINAL_ONLY = NOMINAL_ONLY | {"users.line_length_m": "cases.x_m"}
 
 
 def note(text: str | None) -> None:
@@ -35,7 +36,7 @@ def note_nominal_keys(changes: Mapping[str, Any], more: Mapping[str, str] | None
 
 def note_unused(changes: Mapping[str, Any], sections: Sequence[str]) -> None:
     for key in changes:
-        if key.partition(".")[0] in sections:
+        if key.startswith(tuple(sections)):
             note(f"{key} has no effect on this command")
 
 
@@ -50,29 +51,45 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     for row in rows:
         table.add_row(*row)
     print(title)
-    width = None if sys.stdout.isatty() else 140
+    width = None if sys.stdout.isatty() else 160
     Console(markup=False, emoji=False, highlight=False, width=width).print(table)
 
 
-def print_methods(
-    title: str, summaries: Sequence[Mapping[str, Any]], objective: str | None
+def check_tables(paths: Sequence[Path]) -> None:
+    for path in paths:
+        check_writable(path, TABLE_SUFFIXES)
+
+
+def report_comparison(
+    title: str, table: Comparison, paths: Sequence[Path], as_json: bool, **more: Any
 ) -> None:
-    """`objective` names a column for the value maximised, where that is not the sum SE."""
-    rows = []
-    for summary in summaries:
-        row = {"method": summary["method"]}
-        row |= {f"SE {form}": f"{value:.4f}" for form, value in summary["sum_se"].items()}
-        if objective:
-            row[objective] = f"{summary['objective']:.4f}"
-        for name, ratio in summary.get("ratio_to_best_solver", {}).items():
-            row[f"{name} % of best"] = f"{100 * ratio:.2f}"
-        rows.append(row | {"ms per case": f"{1000 * summary['seconds_per_case']:.2f}"})
-    print_table(title, list(rows[0]), [list(row.values()) for row in rows])
+    for path in paths:
+        table.save(path)
+    if as_json:
+        print_json({"cases": table.cases, "sinr": table.sinr, "methods": table.methods} | more)
+        return
+    header, *rows = table.cells()
+    print_table(title, header, rows)
+    print_written(paths)
 
 
-def objective_label(objective: str, weights: object) -> str | None:
-    labels = {"min": "least SE", "proportional": "geometric mean"}
-    return "weighted SE" if weights else labels.get(objective)
+def print_written(paths: Iterable[Path]) -> None:
+    for path in paths:
+        print(f"Wrote {path}")
+
+
+def report_files(paths: Sequence[Path], as_json: bool, **more: Any) -> None:
+    if as_json:
+        print_json({"files": [str(path) for path in paths]} | more)
+    else:
+        print_written(paths)
+
+
+def command_line(words: Iterable[str]) -> str:
+    """Quoted for this system's shell. cmd.exe knows double quotes only."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+    return " ".join(word if re.fullmatch(r"[\w\-=.:/\\]+", word) else f'"{word}"' for word in words)
 
 
 @contextmanager

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.cli.output import print_table
-from starris_torch.rate.loss import forms_that_fit, per_user
+from starris_torch.cli.output import note, print_table
+from starris_torch.experiments.scores import approximation_caution, scores_of
+from starris_torch.goal import Goal
 from starris_torch.rate.simulation import Simulation
 from starris_torch.solvers.solution import Solution
 from starris_torch.surface.design import Design, check_sizes
@@ -21,9 +22,13 @@ _CASES_SHOWN = 20
 def case_results(
     csi: StatisticalCSI,
     design: Design,
+    goal: Goal,
     solution: Solution | None = None,
     simulation: Simulation | None = None,
+    *,
+    as_simulated: bool = False,
 ) -> list[Record]:
+    """A simulation is listed as `sampled` under such a goal, and as `simulated` if asked."""
     batch = check_sizes(csi, design)
     records: list[Record] = [{} for _ in range(batch[0] if batch else 1)]
 
@@ -38,14 +43,15 @@ def case_results(
             else:
                 record[key] = value
 
-    for form in forms_that_fit(csi):
-        sinr, se, _ = per_user(csi, design, form)
+    sampled = simulation if goal.sinr == "sampled" else None
+    for form, score in scores_of(csi, design, goal, sampled).items():
+        sinr, se = (values.view(*batch, -1) for values in score)
         put(se.sum(-1), "sum_se", form)
         put(sinr, "sinr", form)
         put(se, "user_se", form)
     if simulation is not None:
-        put(simulation.sum_se, "sum_se", "simulated")
-        put(simulation.sinr, "sinr", "simulated")
+        put(simulation.sum_se if as_simulated else None, "sum_se", "simulated")
+        put(simulation.sinr if as_simulated else None, "sinr", "simulated")
         put(simulation.sum_se_error, "standard_error", "sum_se")
         put(simulation.sinr_error, "standard_error", "sinr")
     for name in ("power_share", "time_share"):
@@ -58,6 +64,14 @@ def case_results(
         for record, reason in zip(records, reasons, strict=True):
             record["stop_reason"] = str(reason)
     return records
+
+
+def note_caution(csi: StatisticalCSI, design: Design, records: list[Record]) -> None:
+    sums = {
+        form: torch.tensor([record["sum_se"][form] for record in records], dtype=torch.float64)
+        for form in records[0]["sum_se"]
+    }
+    note(approximation_caution([csi], sums, design.made_for))
 
 
 def print_results(

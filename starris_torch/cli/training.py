@@ -1,6 +1,5 @@
 """The body of `starris train`."""
 
-import shlex
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -9,11 +8,14 @@ from typing import Any
 import typer
 
 from starris_torch.cli import output
+from starris_torch.cli.job import built, check_one_rate
 from starris_torch.errors import InputError, TrainingError
 from starris_torch.experiments.compare import untracked
-from starris_torch.files.config import stated_values
-from starris_torch.files.statistics import is_statistics_file
-from starris_torch.trainers.run import prepare, train
+from starris_torch.experiments.comparison import Comparison
+from starris_torch.files.config import read_config, stated_values
+from starris_torch.files.inputs import is_statistics_file
+from starris_torch.trainers.folder import RunFolder
+from starris_torch.trainers.run import Run, execute, further_results, prepared
 
 _INTERRUPTED = 130
 
@@ -22,53 +24,74 @@ def run_train(
     source: str | None,
     out: Path | None,
     resume: bool,
+    network_class: str | None,
     changes: dict[str, Any],
     device: str | None,
+    tables: list[Path],
     as_json: bool,
 ) -> None:
     if device and ":" in device:
         raise InputError(f"--device {device}: train takes cuda; pick one with CUDA_VISIBLE_DEVICES")
-    run = prepare(
-        source, out, changes | ({"training.accelerator": device} if device else {}), resume
-    )
-    if not run.first_process:
-        # The first process reports these; a failing exit here would make Lightning kill it.
-        with suppress(KeyboardInterrupt, TrainingError):
-            train(run, untracked)
-        return
-    folder = str(run.folder.path)
-    again = shlex.join(["starris", "train", f"--out={folder}", "--resume"])
+    check_one_rate(changes)
+    output.check_tables(tables)
+    changes = changes | ({"training.accelerator": device} if device else {})
+    config = None if source is None or is_statistics_file(source) else source
+    network = None
+    if network_class is not None:
+        stored = (
+            RunFolder(out).config if resume and out and RunFolder(out).config.is_file() else "paper"
+        )
+        network = built(network_class, read_config(config or stored, changes).seed)
+    with prepared(network, source, out, changes, None, resume) as run:
+        if run.place.rank:
+            # The first process reports these.
+            with suppress(KeyboardInterrupt, TrainingError):
+                execute(run, untracked)
+            return
+        _note_keys(run, changes, stated_values(config) if config else {}, network is not None)
+        table = _executed(run, network_class)
+    output.note(table.cautions["network"])
+    title = f"Mean sum SE in bit/s/Hz on {table.cases} unseen cases, designed for {table.sinr}"
+    output.report_comparison(title, table, tables, as_json, **further_results(run, table))
+    if not as_json:
+        print(
+            "'best' is the best solver's, case by case; the gain share is the part of its lead "
+            f"over random phases. The model is in {run.folder.path}"
+        )
+
+
+def _note_keys(run: Run, changes: dict[str, Any], stated: dict[str, Any], is_own: bool) -> None:
     per_side = dict.fromkeys(("users.transmit", "users.reflect"), "cases.users_per_side")
-    stated = {} if source is None or is_statistics_file(source) else stated_values(source)
-    output.note_nominal_keys(stated | changes, None if run.config.design.weights else per_side)
-    for change in run.changes:
+    config = run.task.config
+    if config.scenario == "paper":
+        output.note_nominal_keys(stated | changes, None if config.design.weights else per_side)
+    elif not config.design.weights:
+        output.note_nominal_keys(
+            {key: changes[key] for key in changes if key.startswith(("users", "cases"))}, per_side
+        )
+    output.note_unused(changes, ["network"] * is_own)
+    for change in run.changes.values():
         output.note(f"this resume changes {change}")
-    output.note(f"watch the run with: {shlex.join(['tensorboard', f'--logdir={folder}'])}")
+
+
+def _executed(run: Run, network_class: str | None) -> Comparison:
+    folder = run.folder.path
+    words = ["starris", "train", f"--out={folder}", "--resume"]
+    again = output.command_line(words + [f"--network={network_class}"] * bool(network_class))
+    output.note(f"watch the run with: {output.command_line(['tensorboard', f'--logdir={folder}'])}")
     try:
         with output.progress_bars() as track:
-            report = train(run, track)
+            table = execute(run, track)
     except KeyboardInterrupt:
         print(f"interrupted; the work so far is saved. Resume with: {again}", file=sys.stderr)
         raise typer.Exit(_INTERRUPTED) from None
     except TrainingError as error:
-        kept = (
-            "the last good checkpoint is kept"
-            if run.folder.checkpoint.exists()
-            else "nothing was saved"
-        )
+        saved = run.folder.checkpoint.exists()
+        kept = "the last good checkpoint is kept" if saved else "nothing was saved"
+        lower = run.task.config.training.learning_rate / 10
         raise TrainingError(
             f"{error}, so training stopped; {kept}. Try a lower rate: "
-            f"{again} --set training.learning_rate={run.config.training.learning_rate / 10:g}"
+            f"{again} --set training.learning_rate={lower:g}"
         ) from None
-    output.note(report["caution"])
-    if as_json:
-        output.print_json(report)
-        return
-    title = (
-        f"Mean sum SE in bit/s/Hz on {report['cases']} unseen cases, designed for {report['sinr']}"
-    )
-    design = run.config.design
-    output.print_methods(
-        title, report["methods"], output.objective_label(design.objective, design.weights)
-    )
-    print(f"'best' is the better of pgam and lbfgs, five starts each. The model is in {folder}")
+    assert table is not None
+    return table

@@ -6,14 +6,15 @@ instantaneous SINR, which is not the use-and-then-forget bound of the other curv
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from starris_torch.channel.scaling import prelog
-from starris_torch.channel.statistics import StatisticalCSI, membership
-from starris_torch.rate.channels import ChannelSource
+from starris_torch.channel.drawing import ModelSource, normal, source_of
+from starris_torch.channel.scaling import prelog, scaled
+from starris_torch.channel.statistics import StatisticalCSI, side_index
 from starris_torch.solvers.lbfgs import lbfgs
 from starris_torch.surface import planes as pl
 from starris_torch.surface.constraints import EnergySplitting
@@ -32,12 +33,13 @@ class OnOffRate(NamedTuple):
     charged_error: float
 
 
+@dataclass(frozen=True)
 class _Blocks(CaseWise):
     """Direct links `[blocks, K, M]` and cascades `[blocks, K, N, M]`, with noise and power 1."""
 
-    def __init__(self, direct: Tensor, cascades: Tensor, side: tuple[str, ...]) -> None:
-        self.direct, self.cascades = direct, cascades
-        self.side_index = membership(side)[1].long().tolist()
+    direct: Tensor
+    cascades: Tensor
+    side_index: list[int]
 
     def channels(self, point: Tensor) -> Tensor:
         coefficients = pl.as_complex(_planes(point))[:, self.side_index]
@@ -71,17 +73,21 @@ def instantaneous_rate(channel: Tensor, estimate: Tensor) -> Tensor:
 
 
 def on_off_rate(csi: StatisticalCSI, blocks: int, seed: int) -> OnOffRate:
-    source = ChannelSource(csi, generator(seed))
-    unit = (csi.downlink_power_w / csi.noise_power_w).sqrt()
+    source, random, sides = source_of(csi), generator(seed), side_index(csi.side)
+    assert isinstance(source, ModelSource)
+    to_noise_units = scaled(csi).downlink_noise[0].rsqrt()
+
+    def received(channel: Tensor) -> Tensor:
+        return channel + source.pilots.noise[0].sqrt() * normal(random, *channel.shape)
+
     rates = []
     for part in chunks(blocks, csi.num_users * csi.num_elements * csi.num_antennas):
-        links = source.links(part.stop - part.start)
-        feed = links.left @ links.core @ links.right
-        cascades = links.user[..., None] * feed.mT[:, None]
-        off = source.received_pilots(links.direct)
-        on = source.received_pilots(links.direct[:, :, None] + _AMPLITUDE * cascades)
-        truth = _Blocks(unit * links.direct, unit * cascades, csi.side)
-        known = _Blocks(unit * off, unit * (on - off[:, :, None]) / _AMPLITUDE, csi.side)
+        G, q, d = source.in_full(source.links(part, random))
+        cascades = q[..., None] * G.mT[:, None]
+        off, on = received(d), received(d[:, :, None] + _AMPLITUDE * cascades)
+        truth = _Blocks(to_noise_units * d, to_noise_units * cascades, sides)
+        estimated = (on - off[:, :, None]) / _AMPLITUDE
+        known = _Blocks(to_noise_units * off, to_noise_units * estimated, sides)
         mirror = pl.from_polar(_AMPLITUDE, torch.zeros(len(off), 2, csi.num_elements).double())
         point = lbfgs(known, mirror.flatten(1), _ITERATIONS, _TOLERANCE).point
         rates.append(instantaneous_rate(truth.channels(point), known.channels(point)))

@@ -1,5 +1,6 @@
 """Named arrays in .npz and .mat files. Nothing is ever unpickled."""
 
+import re
 import zipfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -48,15 +49,15 @@ def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
         if names[name.lower()] in arrays:
             raise InputError(f"the variable {names[name.lower()]} is repeated; keep one of the two")
         arrays[names[name.lower()]] = value
-    version = arrays.pop(versions.KEY, None)
+    version = arrays.get(versions.KEY)
     if version is not None:
         versions.check_version(version.item() if version.size == 1 else version.tolist())
     return arrays
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
     check_writable(path, SUFFIXES)
-    content = {versions.KEY: np.array(versions.CURRENT)} | {
+    content = {versions.KEY: np.array(version)} | {
         name: np.asarray(value) for name, value in arrays.items()
     }
     with atomic_file(path) as file:
@@ -66,6 +67,19 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
             from starris_torch.files.matlab import write_mat
 
             write_mat(file, content)
+
+
+def text_of(name: str, array: np.ndarray, example: str) -> list[str]:
+    """The words of a text variable, in lower case."""
+    if array.dtype.kind not in "US":
+        raise InputError(f"{name} is numeric, which is ambiguous; write it as text, like {example}")
+    items = (x.decode(errors="replace") if isinstance(x, bytes) else x for x in array.flat)
+    return [word for item in items for word in re.findall(r"[^\s,;]+", item.lower())]
+
+
+def is_batch_of_one(stored: Mapping[str, np.ndarray]) -> bool:
+    """A batch of one looks like a row vector, so files written here say which it is."""
+    return np.array_equal(np.ravel(stored.get("batch_size", 0)), [1])
 
 
 def _read_npz(path: Path, names: Collection[str]) -> list[tuple[str, np.ndarray]]:

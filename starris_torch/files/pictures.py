@@ -13,12 +13,21 @@ from starris_torch.surface.design import Design
 from starris_torch.surface.planes import TURN, wrapped
 
 
-def surface_figure(design: Design, shape: tuple[int, int] | None) -> Figure:
+def without_common_phase(design: Design) -> Design:
+    """Each side turned so that its mean phase is π, mid-scale. A coupled pair turns as one."""
+    mean = design.coefficients.sum(-1, keepdim=True).angle()
+    return design.replace(phase=design.phase + math.pi - (mean[:1] if design.coupled else mean))
+
+
+def surface_figure(design: Design, shape: tuple[int, int] | None, title: str = "") -> Figure:
     """Amplitude and phase over the surface, for both sides of one design."""
     shape = shape or (1, design.num_elements)
     amplitude = design.amplitude.detach().cpu().numpy().reshape(2, *shape)
     phase = wrapped(design.phase.detach()).cpu().numpy().reshape(2, *shape)
-    figure = Figure(figsize=(6.4, 5.4), layout="constrained")
+    # TensorBoard shows a picture a few hundred pixels wide, so the figure is small for its text.
+    figure = Figure(figsize=(4.6, 4.0), dpi=140, layout="constrained")
+    if title:
+        figure.suptitle(title, fontweight="bold")
     grid = figure.subplots(2, 2, sharex=True, sharey=True)
     # A side that an element does not serve has no phase worth showing.
     shown_phase = np.ma.masked_where(amplitude < 1e-3, phase)
@@ -31,14 +40,14 @@ def surface_figure(design: Design, shape: tuple[int, int] | None) -> Figure:
             image = panel.imshow(
                 picture, cmap=colours, vmin=0, vmax=top, origin="lower", aspect="auto"
             )
-            panel.set(title=f"{side} {label.split()[0]}", xlabel="column", ylabel="row")
+            panel.set(title=side * (label == "amplitude"), xlabel="column", ylabel="row")
             panel.label_outer()
             for axis in (panel.xaxis, panel.yaxis):
-                axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+                axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
         bar = figure.colorbar(image, ax=panels, label=label)
     bar.set_ticks([0, math.pi, TURN], labels=["0", "π", "2π"])
     if shown_phase.mask.any():
-        bar.set_label("phase (rad); green is off")
+        bar.set_label("phase; green is off")
     return figure
 
 

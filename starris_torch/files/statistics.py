@@ -1,4 +1,4 @@
-"""Statistics files, and `load`, which takes a config as well."""
+"""Statistics files: correlations and gains, or channel samples."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -6,119 +6,180 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from starris_torch import limits
-from starris_torch.channel import scenario
+from starris_torch.channel import layout, plausibility
+from starris_torch.channel.checks import checked_side, sides_by_case
+from starris_torch.channel.fields import FIELDS, Kind, Value, names_of
+from starris_torch.channel.matrices import Correlation, FactoredCorrelation, PathCorrelation
+from starris_torch.channel.samples import statistics_from_samples
 from starris_torch.channel.statistics import (
-    GAINS,
-    MATRIX_AXES,
-    NUMBER_AXES,
+    Samples,
     StatisticalCSI,
-    checked_side,
-    correlations,
+    as_value,
+    check_statistics,
+    content_of,
 )
-from starris_torch.errors import InputError, blaming
-from starris_torch.files import arrays, layout
-from starris_torch.files.config import SUFFIXES, read_config, shapes_the_scenario
-from starris_torch.tensors import generator
+from starris_torch.errors import InputError
+from starris_torch.files import arrays, versions
+from starris_torch.files.arrays import Arrays, is_batch_of_one, text_of
+from starris_torch.tensors import as_numbers
 
-_REQUIRED = ("R_bs", "R_ris", "side", *NUMBER_AXES)
-_OPTIONAL = ("R_ris_users", "R_bs_users", "surface_shape", "batch_size")
-_LINK_KEYS = ("link.snr_db", "link.direct", "link.pilot_power_dbm")
-_SIDE_WORDS = {"transmit": "t", "reflect": "r"}
-
-
-def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> StatisticalCSI:
-    """The cases of a .npz or .mat file, or the nominal case of a packaged or .yaml config.
-
-    `changes` sets config keys, as in `{"link.snr_db": 70}`. A statistics file takes only
-    `link.snr_db`, `link.pilot_power_dbm` and `link.direct`.
-    """
-    if not is_statistics_file(source):
-        config = read_config(source, changes)
-        with blaming(source):
-            return scenario.nominal_case(config)
-    with blaming(source):
-        csi = _read(Path(source))
-    return _with_link_changes(csi, changes) if changes else csi
-
-
-def sample(
-    config: str | PathLike[str],
-    count: int,
-    changes: Mapping[str, Any] | None = None,
-    seed: int | None = None,
-) -> StatisticalCSI:
-    """`count` random cases from a config's `cases`, with its numbers of users on each side."""
-    settings = read_config(config, changes)
-    users = (settings.users.transmit, settings.users.reflect)
-    random = generator(settings.seed if seed is None else seed)
-    with blaming(config):
-        return scenario.random_cases(settings, count, users, random)
+# A correlation R may be stored as a factor F, with R = F Fᴴ, under its name and one of these.
+_FACTORS = {"_paths": PathCorrelation, "_factor": FactoredCorrelation}
+_FACTOR_NAMES = tuple(name + end for name in names_of(Kind.CORRELATION) for end in _FACTORS)
+_LABELS = ("side", "pilot_index", "surface_shape", "element_order", "batch_size")
+_LINK = names_of(Kind.POWER, Kind.LENGTH)
+_REQUIRED = ("side", *(name for name, field in FIELDS.items() if field.required))
 
 
 def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
-    """Write a .npz or .mat statistics file."""
-    content: dict[str, Any] = {name: getattr(csi, name).numpy() for name in NUMBER_AXES}
-    for name, matrices in correlations(csi).items():
-        content[name] = matrices.matrix.resolve_conj().numpy()
-        limits.check_stored(name, content[name].shape)
-    content["side"] = list(csi.side)
+    """Write a .npz or .mat statistics file, with any rays or samples that the statistics keep.
+
+    >>> st.save_statistics("cases.npz", st.sample("paper", 10))
+    >>> len(st.load("cases.npz"))
+    10
+    """
+    check_statistics(csi)
+    content = content_of(csi.detach())
+    stored: dict[str, Any] = {}
+    for name, value in content.values.items():
+        if content.samples is None or name in _LINK:
+            stored |= _stored(name, value)
+    if content.samples is not None:
+        stored |= _stored_samples(csi.detach(), content.samples)
+    if content.pilot_index is not None:
+        stored["pilot_index"] = content.pilot_index
+    if csi.element_order != "rows":
+        stored["element_order"] = csi.element_order
+    version = max(FIELDS[name].format_version if name in FIELDS else 2 for name in stored)
+    stored["side"] = list(csi.side)
     if csi.surface_shape:
-        content["surface_shape"] = csi.surface_shape
+        stored["surface_shape"] = csi.surface_shape
     if csi.batch_shape:
-        content["batch_size"] = csi.num_cases
-    arrays.write_arrays(Path(path), content)
+        stored["batch_size"] = csi.num_cases
+    arrays.write_arrays(Path(path), stored, version)
 
 
-def is_statistics_file(source: str | PathLike[str]) -> bool:
-    suffix = Path(source).suffix.lower()
-    if suffix and suffix not in arrays.SUFFIXES + SUFFIXES:
-        raise InputError(f"{source}: unknown kind of file; give a .yaml, .npz or .mat file")
-    return suffix in arrays.SUFFIXES
+def _stored(name: str, value: Value) -> Arrays:
+    if isinstance(value, FactoredCorrelation):
+        name += next(end for end, kind in _FACTORS.items() if isinstance(value, kind))
+        value = value.stored
+    elif isinstance(value, Correlation):
+        value = value.matrix
+    limits.check_stored(name, value.shape)
+    return {name: value.resolve_conj().numpy()}
 
 
-def _read(path: Path) -> StatisticalCSI:
-    stored = arrays.read_arrays(path, _REQUIRED + _OPTIONAL)
-    # MATLAB users write [] for an option that they do not use.
-    stored = {name: array for name, array in stored.items() if array.size or name in _REQUIRED}
-    missing = [name for name in _REQUIRED if name not in stored]
+def _stored_samples(csi: StatisticalCSI, samples: Samples) -> Arrays:
+    if csi.batch_shape:
+        raise InputError("a file of channel samples is one case; save each of the batch apart")
+    cascade, direct = (gain.sqrt()[:, None] for gain in (csi.gain_cascade, csi.gain_direct))
+    stored = {"G": samples.G.numpy(), "q": (samples.q * cascade).numpy()}
+    return stored | ({"d": (samples.d * direct).numpy()} if direct.any() else {})
+
+
+def read_statistics(path: Path) -> StatisticalCSI:
+    stored = _given(arrays.read_arrays(path, (*FIELDS, *_FACTOR_NAMES, *_LABELS)))
+    present = {name.removesuffix("_paths").removesuffix("_factor") for name in stored}
+    # A workspace may hold large arrays of these names beside its correlations.
+    if not {"R_bs", "R_ris"} <= present:
+        samples = _given(arrays.read_arrays(path, (*Samples._fields, "H")))
+        if {"G", "q"} & samples.keys() and not {"R_bs", "R_ris"} & present:
+            return _from_samples(stored, samples)
+    missing = [name for name in _REQUIRED if name not in present]
     if len(missing) == len(_REQUIRED):
         raise InputError(f"has none of {', '.join(missing[:4])}, ...; is it a statistics file?")
     if missing:
         raise InputError(f"a statistics file needs {', '.join(missing)}, which this one lacks")
-    words = layout.text_of("side", stored["side"], "'ttrr'")
-    side = checked_side("".join(_SIDE_WORDS.get(word, word) for word in words))
-    choices = {
-        name: layout.readings(name, stored[name], (len(side),) * axes)
-        for name, axes in NUMBER_AXES.items()
-    }
-    for name, axes in MATRIX_AXES.items():
-        if name in stored:
-            size = choices[name.removesuffix("_users")][0].array.shape[-1] if axes == 3 else None
-            shape = (len(side), size, size)[-axes:]
-            choices[name] = layout.readings(name, stored[name], shape, hermitian=True)
-    values = layout.settled(choices)
-    if layout.is_batch_of_one(stored):
-        values |= {name: np.atleast_2d(values[name]) for name in GAINS}
-    return StatisticalCSI(**values, side=side, surface_shape=stored.get("surface_shape"))  # type: ignore[arg-type]
+    return _from_correlations(stored, from_matlab=path.suffix.lower() == ".mat")
 
 
-def _with_link_changes(csi: StatisticalCSI, changes: Mapping[str, Any]) -> StatisticalCSI:
-    link = read_config("paper", changes).link
-    keys = [key.lower() for key in changes]
-    for key in keys:
-        if key not in _LINK_KEYS and shapes_the_scenario(key):
-            raise InputError(
-                f"{key} does not apply to a statistics file; of the scenario's keys, "
-                f"only {', '.join(_LINK_KEYS)} do"
-            )
-    updates = {}
-    if "link.snr_db" in keys:
-        updates["downlink_power_w"] = csi.noise_power_w * scenario.from_decibels(link.snr_db)
-    if "link.pilot_power_dbm" in keys:
-        updates["pilot_power_w"] = scenario.watts(link.pilot_power_dbm)
-    if not link.direct:
-        updates["gain_direct"] = 0 * csi.gain_direct
-    updated = {name: new + 0 * getattr(csi, name) for name, new in updates.items()}
-    return csi.replace(**updated) if updated else csi
+def _given(stored: Arrays) -> Arrays:
+    """MATLAB users write [] for an option that they do not use."""
+    return {name: array for name, array in stored.items() if array.size or name in _REQUIRED}
+
+
+def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
+    labels = _labels(stored)
+    users = len(labels["side"])
+    values = {name: as_value(name, stored[name]) for name in FIELDS if name in stored}
+    for name in stored.keys() & set(_FACTOR_NAMES):
+        matrix, _, end = name.rpartition("_")
+        if matrix in values:
+            raise InputError(f"{matrix} is given both whole and as {name}; keep one of the two")
+        values[matrix] = _FACTORS[f"_{end}"](_factor(name, stored[name], len(FIELDS[matrix].axes)))
+    choices = layout.statistics_readings(values, users, as_documented=False)
+    if versions.KEY not in stored:
+        plausibility.note_ties(choices, from_matlab=from_matlab)
+    values |= {name: readings[0].array for name, readings in choices.items()}
+    cases = 1 if is_batch_of_one(stored) else None
+    if versions.KEY in stored and "batch_size" in stored:
+        cases = max((1, *layout.batch_shape_of(values)))
+    # The file says that its cases are cases, so there is nothing to doubt.
+    if cases in (1, users):
+        values |= {name: choices[name][0].array.expand(cases, -1) for name in names_of(Kind.GAIN)}
+    return StatisticalCSI(**values, **labels)  # type: ignore[arg-type]
+
+
+def _factor(name: str, array: np.ndarray, axes: int) -> torch.Tensor:
+    factor = as_numbers(name, array, allow_complex=True).to(torch.complex128)
+    # MATLAB drops a last axis of length 1.
+    factor = factor[..., None] if factor.ndim == axes - 1 else factor
+    if factor.ndim not in (axes, axes + 1):
+        raise InputError(f"{name} has shape {array.shape}, but needs {axes} axes, its columns last")
+    return factor
+
+
+def _from_samples(stored: Arrays, samples: Arrays) -> StatisticalCSI:
+    if "q" not in samples and "H" in samples:
+        raise InputError(
+            "H and G look like samples in downlink form, whose G is not ours; save G as H with "
+            "its first two axes exchanged, the users' rows of the old G as q, and D as d, all "
+            "without a conjugate"
+        )
+    needed = ("G", "q", *(name for name in _REQUIRED if name in ("side", *_LINK)))
+    if missing := [name for name in needed if name not in {**stored, **samples}]:
+        raise InputError(f"a file of samples needs {', '.join(missing)}, which this one lacks")
+    if unused := [name for name in FIELDS if name in stored and name not in _LINK]:
+        raise InputError(
+            f"{', '.join(unused)} cannot stand beside the samples G and q, which hold the gains "
+            "and the lines of sight; keep one or the other"
+        )
+    link = {name: stored[name].squeeze() for name in _LINK if name in stored}
+    if several := [name for name, value in link.items() if value.ndim]:
+        raise InputError(f"a file of samples is one case, so {several[0]} must be one number")
+    drawn: dict[str, Any] = {name: samples.get(name) for name in Samples._fields}
+    return statistics_from_samples(**drawn, **link, **_labels(stored))
+
+
+def _labels(stored: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    labels: dict[str, Any] = {name: stored.get(name) for name in ("pilot_index", "surface_shape")}
+    if "element_order" in stored:
+        labels["element_order"] = "".join(
+            text_of("element_order", stored["element_order"], "'columns'")
+        )
+    return labels | {"side": _side(stored)}
+
+
+def _side(stored: Mapping[str, np.ndarray]) -> tuple[str, ...]:
+    words = text_of("side", stored["side"], "'ttrr'")
+    parts = [word[0] if word in ("transmit", "reflect") else word for word in words]
+    table = stored["side"].squeeze()
+    if table.ndim == 2 and len(parts) == table.size:
+        letters = np.reshape(parts, table.shape)
+        by_user = (letters == letters[:, :1]).all() and not (letters == letters[:1]).all()
+        parts = ["".join(row) for row in (letters.T if by_user else letters)]
+    # Words of one length are a side for each case, unless the gains count them all as users.
+    sizes = {size for name in names_of(Kind.GAIN) if name in stored for size in stored[name].shape}
+    if (
+        len({len(part) for part in parts}) == 1
+        and len(parts[0]) > 1
+        and len("".join(parts)) not in sizes
+        and len(parts[0]) in sizes
+    ):
+        if len(set(parts)) > 1:
+            raise sides_by_case()
+        parts = parts[:1]
+    return checked_side("".join(parts))

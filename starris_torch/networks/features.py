@@ -8,7 +8,7 @@ from torch import Tensor
 
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.scaling import scaled
-from starris_torch.channel.statistics import MATRIX_AXES, StatisticalCSI, correlations
+from starris_torch.channel.statistics import StatisticalCSI, correlations
 from starris_torch.surface.planes import from_complex
 
 # What each of a user's features describes, for warnings; None is never out of range.
@@ -27,7 +27,8 @@ FEATURE_SOURCES = (
     "the number of users",
     "the number of users",
 )
-WATCHED_SOURCES = FEATURE_SOURCES + tuple(name for name in MATRIX_AXES for _ in range(4))
+_WATCHED_MATRICES = ("R_bs", "R_ris", "R_bs_users", "R_ris_users")
+WATCHED_SOURCES = FEATURE_SOURCES + tuple(name for name in _WATCHED_MATRICES for _ in range(4))
 # Ratios far below 1 all mean "lost in the noise", and a blocked link must stay finite.
 _FLOOR = 1e-3
 _STRONG_PILOT = 1e4
@@ -44,8 +45,9 @@ class Features(NamedTuple):
     signatures: Tensor | None
 
 
-def features_of(csi: StatisticalCSI) -> Features:
+def features_of(csi: StatisticalCSI, uplink: bool = False) -> Features:
     units, matrices = scaled(csi), correlations(csi)
+    noise = units.uplink_noise if uplink else units.downlink_noise
     array, surface = matrices["R_bs"], matrices["R_ris"]
     gains = torch.broadcast_tensors(units.direct, units.cascade * csi.num_elements)
     links = csi.num_antennas * torch.stack(gains, -1)
@@ -60,7 +62,7 @@ def features_of(csi: StatisticalCSI) -> Features:
     )
     pilot_ratios = links / units.pilot_noise[..., None] + _FLOOR
     groups = (
-        (links / units.noise[..., None] + _FLOOR).log(),
+        (links / noise[..., None] + _FLOOR).log(),
         pilot_ratios.clamp_max(_STRONG_PILOT * csi.num_antennas).log(),
         links[..., 1:] / (links[..., :1] + links[..., 1:]).clamp_min(math.ulp(0.0)),
         torch.stack(structure, -1),
@@ -97,7 +99,7 @@ def watched_values(csi: StatisticalCSI, scalars: Tensor) -> Tensor:
     matrices = correlations(csi)
     flat = scalars.flatten(0, -2)
     least, largest = [flat.amin(0)], [flat.amax(0)]
-    for name in MATRIX_AXES:
+    for name in _WATCHED_MATRICES:
         values = matrices.get(name, matrices[name.removesuffix("_users")]).with_neighbours
         least.append(values if values.ndim == 1 else values.flatten(0, -2).amin(0))
         largest.append(values if values.ndim == 1 else values.flatten(0, -2).amax(0))

@@ -1,28 +1,27 @@
 """DesignNetwork: from statistics to a feasible design in one pass."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from starris_torch.channel.statistics import (
-    SIDES,
-    StatisticalCSI,
-    cases_of,
-    membership,
-)
+from starris_torch.channel.fields import SIDES
+from starris_torch.channel.statistics import StatisticalCSI, cases_of, changed, membership
+from starris_torch.goal import Goal
 from starris_torch.networks.features import (
     FEATURE_SOURCES,
     WATCHED_SOURCES,
     features_of,
     watched_values,
 )
+from starris_torch.networks.hardening import hardness_at
 from starris_torch.networks.scope import NetworkSpec, check_fit, warn_if_unseen
 from starris_torch.surface import planes as pl
-from starris_torch.surface.design import Design, design_from_planes, joined
-from starris_torch.surface.shares import default_time_share, served_together
-from starris_torch.tensors import chunks, generator
+from starris_torch.surface.design import Design, joined, nearest_design
+from starris_torch.surface.shares import default_time_share, shares_from_logits
+from starris_torch.tensors import chunks, moved, seeded
 
 # A feature may pass the ends of its training range by this share of it before a warning.
 _MARGIN, _LEAST_MARGIN = 0.1, 0.02
@@ -30,6 +29,7 @@ _MARGIN, _LEAST_MARGIN = 0.1, 0.02
 MODES = ((1, 1), (1, 0), (0, 1))
 # Taken from the logit of a side with no users; −∞ would turn the gate's loss into NaN.
 _NEVER = 1e4
+_SHARE_IN_EVERY_MODE = 0.25
 
 
 class _Encoding(NamedTuple):
@@ -74,17 +74,21 @@ class DesignNetwork(nn.Module):
 
     At low SNR the paper form's sum SE has a local optimum on each side, and no gradient carries a
     design from one to the other. For that goal a gate chooses a mode: both sides, or one alone.
+
+    `starris train` and `load_network` make it; it is not built by hand.
+
+    >>> st.load_network("paper")(st.load("paper")).amplitude.shape
+    torch.Size([2, 64])
     """
 
     centre: Tensor
     spread: Tensor
     seen: Tensor
+    provenance: dict[str, Any] | None = None
 
     def __init__(self, spec: NetworkSpec, seed: int = 0) -> None:
         super().__init__()
         self.spec = spec
-        # Training lowers this at first, to ease into a discrete set.
-        self.hardness = 1.0
         self._constraint = spec.goal.constraint()
         count, width, elements = len(FEATURE_SOURCES), spec.width, spec.elements
         self.register_buffer("centre", torch.zeros(count))
@@ -92,8 +96,7 @@ class DesignNetwork(nn.Module):
         self.register_buffer(
             "seen", torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, len(WATCHED_SOURCES))
         )
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.set_state(generator(seed).get_state())
+        with seeded(seed):
             self.embed = nn.Linear(count, width)
             self.encode = nn.Linear(width, width)
             self.exchanges = nn.ModuleList(_Exchange(width) for _ in range(spec.depth))
@@ -123,7 +126,7 @@ class DesignNetwork(nn.Module):
         """Standardise the inputs on these cases, and remember their range."""
         scalars, ranges = [], []
         for batch in batches:
-            scalars.append(features_of(batch).scalars.flatten(0, 1))
+            scalars.append(features_of(batch, self.spec.goal.uplink).scalars.flatten(0, 1))
             ranges.append(watched_values(batch, scalars[-1]))
         values = torch.cat(scalars)
         low, high = torch.cat(ranges).aminmax(dim=0)
@@ -145,18 +148,51 @@ class DesignNetwork(nn.Module):
         goal = self.spec.goal
         return goal.sinr == "paper" and goal.objective == "sum" and goal.protocol != "ts"
 
-    def candidates(
-        self, csi: StatisticalCSI, cases: Tensor, modes: Tensor
-    ) -> tuple[Design, Tensor]:
-        """For training: a design for each (case, mode) given, and the gate's logits by case."""
-        encoding = self._encoded(csi)
+    @property
+    def trained_for(self) -> Goal:
+        return self.spec.goal
+
+    def second_opinions(self, csi: StatisticalCSI) -> list[Design]:
+        """The rate is the same with the sides' names exchanged, but the network is not quite."""
+        design = self(changed(csi, {"side": [SIDES[letter == "t"] for letter in csi.side]}))
+        return [design.replace(amplitude=design.amplitude.flip(-2), phase=design.phase.flip(-2))]
+
+    def training_loss(
+        self, csi: StatisticalCSI, loss: Callable[[StatisticalCSI, Design], Tensor], progress: float
+    ) -> tuple[Tensor, Tensor]:
+        """The loss to descend, and the mean loss of the designs that the network would give.
+
+        Every case trains the two-sided mode. A few also try the others, and teach the gate.
+        """
+        check_fit(self.spec, csi)
+        encoding, hardness = self._encoded(csi), hardness_at(progress)
+        if not self.has_modes:
+            mean = loss(csi, self._decoded(csi, encoding, None, hardness)).mean()
+            return mean, mean
+        count = csi.num_cases
+        tried = math.ceil(count * _SHARE_IN_EVERY_MODE)
+        sizes = torch.tensor([count] + [tried] * (len(MODES) - 1))
+        cases = torch.cat([torch.arange(int(size)) for size in sizes])
+        modes = torch.repeat_interleave(sizes).to(self.centre.device)
         chosen = _Encoding(*(None if part is None else part[cases] for part in encoding))  # type: ignore[arg-type]
-        return self._decoded(csi, chosen, modes), self._gate_logits(csi, encoding.summary)
+        losses = loss(csi[cases], self._decoded(csi, chosen, modes, hardness))
+        by_mode = torch.cat((losses[:tried], losses[count:])).view(-1, tried).T.detach()
+        regret = by_mode - by_mode.amin(-1, keepdim=True)
+        # −log(1 − p), not p: a gate that is sure and wrong must still feel a gradient.
+        logits = self._gate_logits(csi, encoding.summary)[:tried]
+        itself = torch.eye(len(MODES), device=logits.device) > 0
+        others = logits[:, None].masked_fill(itself, -torch.inf)
+        penalty = logits.logsumexp(-1, keepdim=True) - others.logsumexp(-1)
+        shown = by_mode.gather(1, logits.argmax(-1, keepdim=True)).mean()
+        return losses.mean() + (regret * penalty).sum(-1).mean(), shown
 
     def _design(self, csi: StatisticalCSI) -> Design:
         encoding = self._encoded(csi)
         modes = self._gate_logits(csi, encoding.summary).argmax(-1) if self.has_modes else None
-        return self._decoded(csi, encoding, modes)
+        return self._decoded(csi, encoding, modes, 1.0)
+
+    def _placed(self, values: Tensor) -> Tensor:
+        return moved(values, self.centre.device, self.centre.dtype)
 
     def _gate_logits(self, csi: StatisticalCSI, summary: Tensor) -> Tensor:
         for_both, for_itself = self.gate(summary).unbind(-1)
@@ -164,15 +200,15 @@ class DesignNetwork(nn.Module):
         return torch.cat((for_both.sum(-1, keepdim=True), for_itself - _NEVER * empty), -1)
 
     def _encoded(self, csi: StatisticalCSI) -> _Encoding:
-        features = features_of(csi)
-        scalars, profiles = features.scalars.to(self.centre), None
+        features = features_of(csi, self.spec.goal.uplink)
+        scalars, profiles = self._placed(features.scalars), None
         if not self.training:
-            warn_if_unseen(self.seen, watched_values(csi, features.scalars).to(self.seen))
-        member = membership(csi.side).to(self.centre)
+            warn_if_unseen(self.seen, self._placed(watched_values(csi, features.scalars)))
+        member = self._placed(membership(csi.side))
         pool = member / member.sum(-1, keepdim=True).clamp_min(1)
         users = self.embed((scalars - self.centre) / self.spread)
         if features.signatures is not None:
-            signatures = features.signatures.to(self.centre)
+            signatures = self._placed(features.signatures)
             users = users + self.read(signatures.flatten(2))
             profiles = pl.as_complex(signatures[:, :, 0]).conj()
         if self.spec.goal.weights:
@@ -184,9 +220,11 @@ class DesignNetwork(nn.Module):
         users = self.norm(users)
         return _Encoding(users, self.decode(_own_then_other(pool @ users)), profiles)
 
-    def _decoded(self, csi: StatisticalCSI, encoding: _Encoding, modes: Tensor | None) -> Design:
+    def _decoded(
+        self, csi: StatisticalCSI, encoding: _Encoding, modes: Tensor | None, hardness: float
+    ) -> Design:
         users, summary, profiles = encoding
-        member = membership(csi.side).to(summary)
+        member = self._placed(membership(csi.side))
         if modes is not None:
             summary = summary + self.mode(modes)[:, None]
         hidden = self.shape(summary)
@@ -197,23 +235,24 @@ class DesignNetwork(nn.Module):
             planes = planes + (member @ beams.flatten(2)).view_as(planes)
         if modes is not None:
             planes = planes * planes.new_tensor(MODES)[modes][:, :, None, None]
-        planes = self._constraint.straight_through(planes, self.hardness if self.training else 1.0)
-        return design_from_planes(
+        return nearest_design(
             planes,
             self._constraint,
-            self._power_share(csi, users, hidden),
-            self._time_share(hidden, member),
-            self.spec.goal.sinr,
+            hardness,
+            power_share=self._power_share(csi, users, hidden),
+            time_share=self._time_share(hidden, member),
+            **self.spec.goal.labels(),
         )
 
     def _power_share(self, csi: StatisticalCSI, users: Tensor, hidden: Tensor) -> Tensor | None:
         if not self.spec.goal.optimize_power:
             return None
-        together = served_together(csi.side, self.spec.goal.protocol).to(users.device) > 0
         logits: Tensor = self.power(
-            torch.cat((users, membership(csi.side).to(users).T @ hidden), -1)
+            torch.cat((users, self._placed(membership(csi.side)).T @ hidden), -1)
         )
-        return logits.mT.where(together, -torch.inf).softmax(-1).diagonal(dim1=-2, dim2=-1)
+        return shares_from_logits(
+            logits[..., 0], csi.side, self.spec.goal.protocol, self.spec.goal.uplink
+        )
 
     def _time_share(self, summary: Tensor, member: Tensor) -> Tensor | None:
         if self.spec.goal.protocol != "ts":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, correlations
+from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, correlations
 from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.goal import Goal
 from starris_torch.networks.features import WATCHED_SOURCES
@@ -26,7 +26,11 @@ class NetworkSpec:
 
 def check_fit(spec: NetworkSpec, csi: StatisticalCSI) -> None:
     shapes = (spec.surface_shape, csi.surface_shape)
-    if spec.elements != csi.num_elements or (None not in shapes and shapes[0] != shapes[1]):
+    if feature := beyond_the_paper(csi):
+        problem = f"Rayleigh fading with orthogonal pilots, and cannot read {feature}"
+    elif csi.element_order != "rows":
+        problem = "elements that are numbered row by row, but element_order is columns"
+    elif spec.elements != csi.num_elements or (None not in shapes and shapes[0] != shapes[1]):
         trained, given = (
             f"{count} elements" + (f" ({shape[0]}×{shape[1]})" if shape else "")
             for count, shape in zip((spec.elements, csi.num_elements), shapes, strict=True)

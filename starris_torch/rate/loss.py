@@ -2,104 +2,83 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
-from starris_torch import limits
-from starris_torch.channel.statistics import StatisticalCSI, cases_of, correlations
+from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import check_choice
-from starris_torch.rate.closed_form import FORMS, rate_model
+from starris_torch.rate.choice import OWN, check_rate, name_of, rate_for
+from starris_torch.rate.efficiency import efficiency_of, se_of_design
 from starris_torch.rate.objectives import objective_for
-from starris_torch.surface.design import Design, check_sizes, planes_of, time_share_of
-from starris_torch.tensors import chunks
-
-# Cases are turned into a model this many stored numbers at a time.
-_MODEL_ENTRIES = 2**23
+from starris_torch.rate.own import checked_sinr
+from starris_torch.rate.prepared import Rate
+from starris_torch.surface.design import Design, check_sizes, note_if_infeasible
 
 
-def user_sinr(csi: StatisticalCSI, design: Design, sinr: str = "paper") -> Tensor:
-    """Linear SINRs `[..., K]`, in the form `"paper"` or `"exact"`."""
-    return per_user(csi, design, sinr)[0]
+def user_sinr(csi: StatisticalCSI, design: Design, sinr: str | Rate | None = None) -> Tensor:
+    """Linear SINRs `[..., K]`.
+
+    `sinr` is `"paper"`, `"exact"`, `"sampled"`, or a rate: any callable from statistics and a
+    design to SINRs. Left out, it is `"paper"` where that describes the statistics, else `"exact"`.
+
+    >>> csi = st.load("paper")
+    >>> st.user_sinr(csi, st.solve(csi).design, "exact").shape
+    torch.Size([4])
+    """
+    check_sizes(csi, design)
+    rate = rate_for(csi, sinr)
+    note_if_infeasible(csi, design)
+    return checked_sinr(rate, csi, design) if name_of(rate) == OWN else rate(csi, design)
 
 
-def user_se(csi: StatisticalCSI, design: Design, sinr: str = "paper") -> Tensor:
-    """(1 − τ/τ_c) · log2(1 + SINR_k) in bit/s/Hz, `[..., K]`; under ts, times the time share."""
-    return per_user(csi, design, sinr)[1]
+def user_se(csi: StatisticalCSI, design: Design, sinr: str | Rate | None = None) -> Tensor:
+    """(1 − τ/τ_c) · log2(1 + SINR_k) in bit/s/Hz, `[..., K]`; under ts, times the time share.
+
+    >>> csi = st.load("paper")
+    >>> st.user_se(csi, st.solve(csi).design).shape
+    torch.Size([4])
+    """
+    return se_of_design(csi, design, user_sinr(csi, design, sinr))
 
 
-def sum_se(csi: StatisticalCSI, design: Design, sinr: str = "paper") -> Tensor:
-    """The sum of `user_se` over the users, `[...]`."""
+def sum_se(csi: StatisticalCSI, design: Design, sinr: str | Rate | None = None) -> Tensor:
+    """The sum of `user_se` over the users, `[...]`, in bit/s/Hz.
+
+    >>> csi = st.load("paper")
+    >>> round(float(st.sum_se(csi, st.solve(csi).design, "exact")), 2)
+    8.52
+    """
     return user_se(csi, design, sinr).sum(-1)
 
 
 class SumSELoss(nn.Module):
-    """Minus the sum SE, averaged over the batch: a scalar to minimise.
+    """Minus the sum SE in bit/s/Hz, averaged over the batch: a scalar to minimise.
 
     Args:
-        sinr: `"paper"` or `"exact"`.
+        sinr: a name or a rate, as for `user_sinr`.
         objective: `"sum"`; `"min"` for the least SE; `"proportional"` for their geometric mean.
         weights: one for each user, under `"sum"`.
         reduction: `"none"` gives the loss of each case instead of the mean.
+
+    >>> cases = st.sample("paper", 8)
+    >>> st.SumSELoss("exact", reduction="none")(cases, st.StarRIS(64)()).shape
+    torch.Size([8])
     """
 
     def __init__(
         self,
-        sinr: str = "paper",
+        sinr: str | Rate | None = None,
         objective: str = "sum",
         weights: Sequence[float] | Tensor | None = None,
         reduction: str = "mean",
     ) -> None:
         super().__init__()
-        check_choice("sinr", sinr, FORMS)
+        check_rate(sinr)
         check_choice("reduction", reduction, ("mean", "none"))
-        self._form, self._reduction = sinr, reduction
+        self._rate, self._reduction = sinr, reduction
         self._objective = objective_for(objective, weights)
 
     def forward(self, csi: StatisticalCSI, design: Design) -> Tensor:
-        _, rates, counted = per_user(csi, design, self._form)
-        losses = -self._objective.value(rates, counted)
+        rates = user_se(csi, design, self._rate)
+        counted = efficiency_of(csi).has_channel
+        losses = -self._objective.value(rates, counted if rates.ndim > 1 else counted[0])
         return losses.mean() if self._reduction == "mean" else losses
-
-
-def forms_that_fit(csi: StatisticalCSI) -> tuple[str, ...]:
-    return FORMS if limits.exact_fits(csi.num_elements) else ("paper",)
-
-
-def model_chunks(csi: StatisticalCSI) -> list[slice]:
-    """Slices of the cases, each small enough to hold its model's matrices."""
-    if not csi.batch_shape:
-        return [slice(0, 1)]
-    return list(chunks(csi.num_cases, _stored_entries(csi), _MODEL_ENTRIES))
-
-
-def _stored_entries(csi: StatisticalCSI) -> int:
-    entries = 16 * csi.num_elements
-    for name, matrices in correlations(csi).items():
-        if name.endswith("_users"):
-            entries += csi.num_users * matrices.size**2
-        elif matrices.leading_shape:
-            entries += matrices.size**2
-    return entries
-
-
-def per_user(csi: StatisticalCSI, design: Design, form: str) -> tuple[Tensor, Tensor, Tensor]:
-    """SINRs, SEs, and whether each user has a channel."""
-    batch = check_sizes(csi, design)
-    count = batch[0] if batch else 1
-    design = design.to(csi.device, csi.dtype)
-    planes = planes_of(design).expand(count, -1, -1, -1)
-    shares = None if design.power_share is None else design.power_share.expand(count, -1)
-    pieces = []
-    for cases in model_chunks(csi) if csi.num_cases == count else [slice(0, count)]:
-        model = rate_model(
-            cases_of(csi, cases) if csi.num_cases > 1 else csi, form, design.protocol
-        )
-        for part in chunks(cases.stop - cases.start, model.entries):
-            chosen = model.select(part)
-            rates, _ = chosen(planes[cases][part], None if shares is None else shares[cases][part])
-            pieces.append((rates.sinr, rates.se, chosen.has_channel.expand_as(rates.se)))
-    sinr, se, counted = (torch.cat(column).view(*batch, -1) for column in zip(*pieces, strict=True))
-    time_share = time_share_of(csi, design)
-    if time_share is not None:
-        se = se * (time_share @ model.moments.member[0])
-    return sinr, se, counted

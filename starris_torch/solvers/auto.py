@@ -5,33 +5,46 @@ from dataclasses import replace
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.goal import Goal
+from starris_torch.rate.fast.side_gains import SideGainRate
 from starris_torch.solvers import global_search
+from starris_torch.solvers.options import Options
 from starris_torch.solvers.problem import Problem, unmoved
-from starris_torch.solvers.search import Effort, Search
-from starris_torch.solvers.solution import Climb, best_of
+from starris_torch.solvers.race import race_for
+from starris_torch.solvers.result import Result, best_of
+from starris_torch.solvers.search import Search
 from starris_torch.surface.constraints import EnergySplitting
 
 
 def best_known(
-    csi: StatisticalCSI, problem: Problem, goal: Goal, effort: Effort, *, search_further: bool
-) -> tuple[Climb, Tensor | None]:
+    csi: StatisticalCSI, problem: Problem, options: Options, *, search_further: bool
+) -> tuple[Result, Tensor | None]:
     """The best design for each case, and the upper bound if there is one."""
+    goal = replace(problem.goal, optimize_power=False) if problem.optimize_power else problem.goal
     space = (problem.constraint, problem.optimize_power)
-    if global_search.obstacle(csi, goal):
+    has_bound = not global_search.unsupported(csi, goal)
+    if problem.optimize_power or not has_bound:
         hint = None
-        if not global_search.obstacle(csi, fixed_goal := replace(goal, optimize_power=False)):
+        if has_bound:
             fixed = problem.changed(optimize_power=False)
-            hint = best_known(csi, fixed, fixed_goal, effort, search_further=True)[0].point
-        return Search(problem, csi.num_cases, effort, hint).thorough(*space), None
+            hint = _up_to_the_bound(csi, fixed, options, search_further=True)[0].point
+        race = race_for(csi, goal, options, wide=True)
+        return Search(problem, csi.num_cases, options, race, hint).thorough(*space), None
+    return _up_to_the_bound(csi, problem, options, search_further)
 
-    bound = global_search.upper_bound(csi, problem)
+
+def _up_to_the_bound(
+    csi: StatisticalCSI, problem: Problem, options: Options, search_further: bool
+) -> tuple[Result, Tensor]:
+    rate = SideGainRate.of(csi, problem.rate)
+    bound = global_search.upper_bound(problem, rate, csi.num_cases)
     found = bound.on_edge
     rows = global_search.falls_short(found, bound.value)
     if len(rows):
         chosen = problem.select(rows)
         free = chosen.changed(constraint=EnergySplitting())
-        aimed = global_search.aimed_search(free, bound.gains[rows], effort.starts, effort.seed)
+        aimed = global_search.aimed_search(
+            free, rate.select(rows), bound.gains[rows], options.starts, options.seed
+        )
         nearest = (
             aimed
             if free.constraint == chosen.constraint
@@ -41,6 +54,7 @@ def best_known(
         short = global_search.falls_short(found.take(rows), bound.value[rows])
         if search_further and len(short):
             rows, hint = rows[short], aimed.point[short]
-            searched = Search(problem.select(rows), len(rows), effort, hint).thorough(*space)
+            search = Search(problem.select(rows), len(rows), options, hint=hint)
+            searched = search.thorough(problem.constraint, False)
             found = found.patched(rows, best_of([found.take(rows), searched], len(rows)))
     return global_search.judged(found, bound.value), bound.value

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from starris_torch.solvers.problem import Climber, Problem, for_each_row, unmoved
-from starris_torch.solvers.solution import Climb, best_of
+from starris_torch.solvers.options import Options
+from starris_torch.solvers.problem import Problem, for_each_row, unmoved
+from starris_torch.solvers.result import Result, best_of
 from starris_torch.surface import planes as pl
 from starris_torch.tensors import generator
 
@@ -14,12 +15,12 @@ _COUNTS_PER_PASS = 9
 _SCREENED_COUNTS = 257
 
 
-def no_surface(problem: Problem, cases: int, climber: Climber) -> Climb:
+def no_surface(problem: Problem, cases: int, options: Options) -> Result:
     planes = torch.zeros(1, 1, 2, 2, problem.elements)
-    return for_each_row(problem, problem.points_with_equal_shares(planes, cases), climber)
+    return for_each_row(problem, problem.points_with_equal_shares(planes, cases), options.lbfgs())
 
 
-def random_design(problem: Problem, case_numbers: range, seed: int) -> Climb:
+def random_design(problem: Problem, case_numbers: range, seed: int) -> Result:
     """Uniform phases at an equal split; under ms, each element's side by a fair coin."""
     draws = torch.stack(
         [
@@ -34,32 +35,32 @@ def random_design(problem: Problem, case_numbers: range, seed: int) -> Climb:
 
 
 def blocks(
-    problem: Problem, transmitting: Tensor, used: int, starts: int, seed: int, climber: Climber
-) -> Climb:
+    problem: Problem, transmitting: Tensor, used: int, starts: int, options: Options
+) -> Result:
     """The first `transmitting` `[S, cases]` elements transmit, and the rest up to `used` reflect.
 
     Phases are optimised from nearly equal ones, and from `starts` random sets.
     """
     cases = transmitting.shape[1]
     mask = _block_mask(problem, transmitting, used)
-    draws = torch.rand(starts + 1, 1, 2, problem.elements, generator=generator(seed))
-    phases = pl.TURN * (draws.to(mask) - 0.5)
+    draws = torch.rand(starts + 1, 1, 2, problem.elements, generator=generator(options.seed))
+    phases = pl.TURN * (problem.placed(draws) - 0.5)
     # Exactly equal phases can be a saddle, from which no gradient leads away.
     phases[0] *= 0.02
     planes = (pl.from_polar(1.0, phases)[:, None] * mask).flatten(0, 1)
     points = problem.project(problem.points_with_equal_shares(planes, cases))
-    return for_each_row(problem, points, climber)
+    return for_each_row(problem, points, options.lbfgs())
 
 
-def best_split(problem: Problem, cases: int, starts: int, seed: int, climber: Climber) -> Climb:
+def best_split(problem: Problem, cases: int, options: Options) -> Result:
     """The split surface with the best size of transmitting block, found from coarse to fine."""
-    elements, device = problem.elements, problem.model.cascade.device
+    elements, device = problem.elements, problem.device
 
-    def tried(counts: Tensor, random_starts: int = 0) -> Climb:
-        return blocks(problem, counts, elements, random_starts, seed, climber).best(cases)
+    def tried(counts: Tensor, random_starts: int = 0) -> Result:
+        return blocks(problem, counts, elements, random_starts, options).best(cases)
 
-    def count_of(climb: Climb) -> Tensor:
-        return pl.amplitude_of(problem.planes(climb.point))[:, 0].sum(-1).round().long()
+    def count_of(result: Result) -> Tensor:
+        return pl.amplitude_of(problem.planes(result.point))[:, 0].sum(-1).round().long()
 
     # Equal phases are often the best, and cost one evaluation: screen many sizes with them.
     sizes = torch.linspace(0, elements, min(elements + 1, _SCREENED_COUNTS), device=device)
@@ -74,7 +75,7 @@ def best_split(problem: Problem, cases: int, starts: int, seed: int, climber: Cl
         offsets = torch.linspace(-reach, reach, count, device=device)[:, None]
         best = best_of([best, tried((centre + offsets).round().long().clamp(0, elements))], cases)
         if 2 * reach <= count - 1:
-            return best_of([best, tried(count_of(best)[None], starts - 1)], cases)
+            return best_of([best, tried(count_of(best)[None], options.starts - 1)], cases)
         centre, reach = count_of(best), math.ceil(reach / 4)
 
 
@@ -82,4 +83,4 @@ def _block_mask(problem: Problem, transmitting: Tensor, used: int) -> Tensor:
     index = torch.arange(problem.elements, device=transmitting.device)
     transmits = index < transmitting[..., None]
     mask = torch.stack((transmits, ~transmits & (index < used)), -2)[..., None, :]
-    return mask.to(problem.model.cascade)
+    return problem.placed(mask)

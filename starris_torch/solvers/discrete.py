@@ -1,13 +1,16 @@
 """Local search on sets with discrete choices: mode switching and phase grids."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from starris_torch.solvers.lbfgs import lbfgs
-from starris_torch.solvers.problem import Climber, Problem, unmoved
-from starris_torch.solvers.solution import Climb, Ledger, StopReason
+from starris_torch.solvers.problem import Optimizer, Problem, unmoved
+from starris_torch.solvers.result import ActiveRows, Result
+from starris_torch.solvers.solution import StopReason
 from starris_torch.surface.constraints import Constraint
-from starris_torch.tensors import CaseWise, chunks
+from starris_torch.tensors import Rows, chunks
 
 _PENALTIES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 _STEPS_PER_PENALTY = 15
@@ -17,11 +20,16 @@ _MOVES_PER_ROUND = 200
 _ALL_MOVES, _RANKED_MOVES = 64, 16
 
 
-class _Penalized(CaseWise):
+@dataclass(frozen=True)
+class _Penalized:
     """The relaxed problem, less a penalty on the squared distance to the discrete set."""
 
-    def __init__(self, relaxed: Problem, target: Constraint, weight: Tensor) -> None:
-        self.relaxed, self.target, self.weight = relaxed, target, weight
+    relaxed: Problem
+    target: Constraint
+    weight: Tensor
+
+    def select(self, rows: Rows) -> "_Penalized":
+        return _Penalized(self.relaxed.select(rows), self.target, self.weight[rows])
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self.relaxed.value_and_gradient(point)
@@ -37,7 +45,7 @@ class _Penalized(CaseWise):
         return self.relaxed.project(point)
 
 
-def round_gradually(problem: Problem, point: Tensor) -> Climb:
+def round_gradually(problem: Problem, point: Tensor) -> Result:
     """Draw a relaxed design onto the discrete set, letting it adapt on the way."""
     stages = problem.objective.stages()
     relaxed = problem.changed(
@@ -46,20 +54,20 @@ def round_gradually(problem: Problem, point: Tensor) -> Climb:
     planes = problem.planes(point)
     distance = (planes - problem.constraint.project(planes)).square().sum((-3, -2, -1))
     # Finer grids are nearer, and need a stiffer pull to matter as much.
-    unit = relaxed.value(point) / (distance + 1e-3 * problem.elements) / 8
+    stiffness = relaxed.value(point) / (distance + 1e-3 * problem.elements) / 8
     for penalty in _PENALTIES:
-        landscape = _Penalized(relaxed, problem.constraint, penalty * unit)
-        point = lbfgs(landscape, point, _STEPS_PER_PENALTY).point
+        penalized = _Penalized(relaxed, problem.constraint, penalty * stiffness)
+        point = lbfgs(penalized, point, _STEPS_PER_PENALTY).point
     return unmoved(problem, problem.project(point))
 
 
 def with_moves(
-    climber: Climber, max_moves: int = _MOVES_PER_ROUND, rounds: int = _ROUNDS
-) -> Climber:
-    """Alternate discrete moves with `climber` on the continuous rest, until no move helps."""
+    optimizer: Optimizer, max_moves: int = _MOVES_PER_ROUND, rounds: int = _ROUNDS
+) -> Optimizer:
+    """Alternate discrete moves with `optimizer` on the continuous rest, until no move helps."""
 
-    def search(problem: Problem, start: Tensor) -> Climb:
-        result = climber(problem, start)
+    def search(problem: Problem, start: Tensor) -> Result:
+        result = optimizer(problem, start)
         rows = torch.arange(len(start), device=start.device)
         for _ in range(rounds if problem.constraint.is_discrete else 0):
             here = result.take(rows)
@@ -68,26 +76,26 @@ def with_moves(
             if not len(helped):
                 break
             rows, moved = rows[helped], here.take(helped).then(moved.take(helped))
-            result = result.patched(rows, moved.then(climber(problem.select(rows), moved.point)))
+            result = result.patched(rows, moved.then(optimizer(problem.select(rows), moved.point)))
         return result
 
     return search
 
 
-def _take_moves(problem: Problem, point: Tensor, max_moves: int) -> Climb:
+def _take_moves(problem: Problem, point: Tensor, max_moves: int) -> Result:
     value = problem.value(point)
-    ledger = Ledger(point, value)
+    active = ActiveRows(point, value)
     for _ in range(max_moves):
         trial, trial_value = _best_neighbour(problem, point)
         better = trial_value > value * (1 + 100 * torch.finfo(value.dtype).eps)
         point, value = trial.where(better[:, None], point), trial_value.where(better, value)
-        ledger.record(value)
-        kept = ledger.retire(~better, point, StopReason.CONVERGED.code)
+        active.record(value)
+        kept = active.retire(~better, point, StopReason.CONVERGED.code)
         point, value = point[kept], value[kept]
         if not len(kept):
             break
         problem = problem.select(kept)
-    return ledger.close(point)
+    return active.close(point)
 
 
 def _best_neighbour(problem: Problem, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,7 +129,7 @@ def _best_neighbour(problem: Problem, point: Tensor) -> tuple[Tensor, Tensor]:
     values = torch.cat(
         [
             problem.value(candidates(kind[part], touched[part]))
-            for part in chunks(len(kind), rows * problem.model.entries)
+            for part in chunks(len(kind), rows * problem.rate.entries)
         ]
     )
     value, winner = values.max(0)

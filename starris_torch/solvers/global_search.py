@@ -6,22 +6,25 @@ its outer edge; a point inside is aimed at by local search, and may be out of re
 """
 
 import math
+from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, correlations, derived
+from starris_torch.channel.fields import Kind, names_of
+from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, content_of
 from starris_torch.goal import Goal
-from starris_torch.rate.moments import working
+from starris_torch.rate.fast.side_gains import SideGainRate
 from starris_torch.solvers.lbfgs import lbfgs
-from starris_torch.solvers.problem import Problem, for_each_row
-from starris_torch.solvers.solution import Climb, StopReason, standing
+from starris_torch.solvers.problem import Problem, row_chunks
+from starris_torch.solvers.result import Result, at_rest, stacked
+from starris_torch.solvers.solution import StopReason
 from starris_torch.surface import planes as pl
-from starris_torch.tensors import CaseWise, chunks, negligible
+from starris_torch.tensors import Rows, chunks, moved, negligible
 
 # A place on the band is (tilt, depth), each in [−1, 1]. The logit of the transmit side's share is
 # _STRETCH · sinh(_BEND · tilt): fine in the middle, and down to shares of 1e-16 at the ends,
@@ -39,18 +42,33 @@ _PLACES_BUDGET = 2**17
 _MARGIN, _MEETS = 1e-8, 1e-7
 
 
-def obstacle(csi: StatisticalCSI, goal: Goal) -> str | None:
+# The reduction holds for these variables and no others. Whatever is added to the statistics
+# later is refused until it is shown to hold for that too.
+_SUPPORTED_VARIABLES = {
+    *("R_bs", "R_bs_users", "R_ris", "gain_direct", "gain_cascade", "pilot_length"),
+    *("noise_power_w", "pilot_power_w", "downlink_power_w", "uplink_power_w", "coherence_length"),
+}
+
+
+def unsupported(csi: StatisticalCSI, goal: Goal) -> str | None:
     """Why the two-number reduction does not bound this problem, or None if it does."""
+    if feature := beyond_the_paper(csi):
+        return f"it searches the paper form, which does not describe {feature}"
     if goal.sinr != "paper":
-        return "the exact form depends on more of the design than the two gains g_t and g_r"
-    if "R_ris_users" in correlations(csi):
-        return "with per-user correlations at the surface, each user has its own gain"
+        rate = "your own rate" if callable(goal.sinr) else f"the {goal.sinr} form"
+        return f"{rate} depends on more of the design than the two gains g_t and g_r"
+    # Where the paper form describes the statistics, no line of sight has any power.
+    inert = names_of(Kind.RESPONSE, Kind.RICIAN_FACTOR)
+    for name in content_of(csi).values.keys() - _SUPPORTED_VARIABLES - {*inert}:
+        if name == "R_ris_users":
+            return "with per-user correlations at the surface, each user has its own gain"
+        return f"it does not support {name}"
     if goal.protocol != "es":
         return f"it searches energy splitting, not {goal.protocol}"
-    if goal.optimize_power:
-        return "the power shares are further variables"
     if goal.objective != "sum":
         return f"it searches the objective sum, not {goal.objective}"
+    if goal.optimize_power:
+        return "the power shares are further variables"
     return None
 
 
@@ -59,36 +77,46 @@ class Bound(NamedTuple):
 
     value: Tensor
     gains: Tensor
-    on_edge: Climb
+    on_edge: Result
 
 
-class _Band(CaseWise):
-    """The objective over the band. As a landscape, its points are the arcsines of places."""
+@dataclass(frozen=True)
+class _Band:
+    """The objective over the band. For `lbfgs`, its points are the arcsines of places."""
 
-    def __init__(self, csi: StatisticalCSI, problem: Problem) -> None:
-        self.problem = problem
-        self.most, self.half_span = derived(csi, "band", lambda: _extent(csi))
+    problem: Problem
+    rate: SideGainRate
+    half_span: Tensor  # half the logarithm of the most g_t + g_r over the least
+
+    @classmethod
+    def of(cls, problem: Problem, rate: SideGainRate) -> "_Band":
+        least = (rate.least_total / rate.most_total).nan_to_num(1.0)
+        return cls(problem, rate, -least.clamp(_SMALLEST_TOTAL, 1).log() / 2)
+
+    def select(self, rows: Rows) -> "_Band":
+        half_span = self.half_span[rows] if len(self.half_span) > 1 else self.half_span
+        return _Band(self.problem.select(rows), self.rate.select(rows), half_span)
 
     def gains(self, split: Tensor, depth: Tensor | None = None) -> Tensor:
         """(g_t, g_r) for splits `[..., cases, 2]`; without a depth, on the edge."""
-        total = self.most if depth is None else self.most * (self.half_span * (depth - 1)).exp()
+        most = self.rate.most_total
+        total = most if depth is None else most * (self.half_span * (depth - 1)).exp()
         return split * total.unsqueeze(-1)
 
     def gains_at(self, place: Tensor) -> Tensor:
         return self.gains(_split(place[..., 0]), place[..., 1])
 
     def value(self, gains: Tensor) -> Tensor:
-        model = self.problem.model
-        places = max(1, _PLACES_BUDGET // (gains.shape[1] * model.array.entries))
+        places = max(1, _PLACES_BUDGET // (gains.shape[1] * self.rate.entries))
         if gains.shape[0] > places:
             return torch.cat([self.value(part) for part in gains.split(places)])
-        return self.problem.value_of(model.from_moments(gains @ model.moments.member[0])[0])
+        return self.problem.value_of(self.rate.sinr(gains)[0])
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        tilt, gains, model = point[:, 0].sin(), self.gains_at(point.sin()), self.problem.model
-        rates, pullback = model.from_moments(gains @ model.moments.member[0])
-        value, slope = self.problem.value_and_slope(rates)
-        d_logs = (pullback(slope).gains @ model.moments.member[0].T) * gains
+        tilt, gains = point[:, 0].sin(), self.gains_at(point.sin())
+        sinr, pullback = self.rate.sinr(gains)
+        value, slope = self.problem.value_and_slope(sinr)
+        d_logs = pullback(slope) * gains
         transmit, reflect = _split(tilt).unbind(-1)
         d_logit = d_logs[:, 0] * reflect - d_logs[:, 1] * transmit
         d_tilt = d_logit * _STRETCH * _BEND * (_BEND * tilt).cosh()
@@ -99,14 +127,6 @@ class _Band(CaseWise):
 
     def project(self, point: Tensor) -> Tensor:
         return point
-
-
-def _extent(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
-    """ΣC, and half the logarithm of its ratio to the least g_t + g_r."""
-    surface = correlations(csi)["R_ris"]
-    least = surface.size * surface.least_squared_eigenvalue / surface.squared_sum
-    half_span = -least.nan_to_num(1.0).clamp(_SMALLEST_TOTAL, 1).log() / 2
-    return working(csi, surface.squared_sum, 0), working(csi, half_span, 0)
 
 
 def _split(tilt: Tensor) -> Tensor:
@@ -134,32 +154,38 @@ def _grids(dtype: torch.dtype, device: torch.device) -> _Grids:
     nodes, fine = chebyshev.chebpts2(_ZOOM_POINTS), np.linspace(-1, 1, _FINE_POINTS)
     basis, fine_basis = (chebyshev.chebvander(x, _ZOOM_POINTS - 1) for x in (nodes, fine))
     reach = tilts[1] - tilts[0]
-    arrays = (
-        tilts,
-        _split(torch.from_numpy(np.r_[tilts, np.tile(coarse, len(depths))][:, None])),
-        np.r_[np.ones_like(tilts), depths.repeat(len(coarse))][:, None],
-        np.arange(len(depths) + 1)[:, None] - abs(coarse) * (len(coarse) // 2),
+
+    def placed(values: Any) -> Tensor:
+        return moved(torch.as_tensor(values), device, dtype)
+
+    return _Grids(
+        edge_tilts=placed(tilts),
+        splits=placed(
+            _split(torch.from_numpy(np.r_[tilts, np.tile(coarse, len(depths))][:, None]))
+        ),
+        depths=placed(np.r_[np.ones_like(tilts), depths.repeat(len(coarse))][:, None]),
+        towards_the_middle=placed(
+            np.arange(len(depths) + 1)[:, None] - abs(coarse) * (len(coarse) // 2)
+        ),
         # One more point, at the centre but just inside, shows the slope across the edge.
-        np.r_[reach * nodes, 0][:, None, None],
-        np.r_[np.ones_like(nodes), _JUST_INSIDE][:, None, None],
-        reach * fine,
-        (fine_basis @ np.linalg.inv(basis)).T.copy(),
+        zoom_offsets=placed(np.r_[reach * nodes, 0][:, None, None]),
+        zoom_depths=placed(np.r_[np.ones_like(nodes), _JUST_INSIDE][:, None, None]),
+        fine_offsets=placed(reach * fine),
+        to_fine=placed((fine_basis @ np.linalg.inv(basis)).T.copy()),
     )
-    return _Grids(*(torch.as_tensor(array, dtype=dtype, device=device) for array in arrays))
 
 
-def upper_bound(csi: StatisticalCSI, problem: Problem) -> Bound:
-    band, like = _Band(csi, problem), problem.model.cascade
-    grids = _grids(like.dtype, like.device)
-    values = band.value(band.gains(grids.splits, grids.depths).expand(-1, csi.num_cases, -1))
+def upper_bound(problem: Problem, rate: SideGainRate, cases: int) -> Bound:
+    band, grids = _Band.of(problem, rate), _grids(problem.dtype, problem.device)
+    values = band.value(band.gains(grids.splits, grids.depths).expand(-1, cases, -1))
     edge, inside = values[:_EDGE_POINTS], values[_EDGE_POINTS:]
     tilt, value, rises_inwards = _zoom(band, grids, _peaks(edge[:, None], _EDGE_PEAKS))
     split = _split(tilt)
 
     # A side's common phase is free: a quarter turn between the two suits coupled elements.
-    phasors = like.new_tensor([[1, 0], [0, 1] if problem.constraint.coupled else [1, 0]])
+    phasors = split.new_tensor([[1, 0], [0, 1] if problem.constraint.coupled else [1, 0]])
     planes = (split.sqrt()[..., None] * phasors)[..., None].expand(-1, -1, -1, problem.elements)
-    on_edge = standing(problem.point(planes), value)
+    on_edge = at_rest(problem.point(planes), value)
 
     screen = torch.cat((inside, edge[::_SCREEN_STRIDE])) / value.clamp_min(negligible(value))
     doubtful = (rises_inwards | _hints_of_a_peak(screen, grids)).nonzero()[:, 0]
@@ -225,19 +251,23 @@ def _inner_maximum(band: _Band, edge_tilt: Tensor) -> tuple[Tensor, Tensor]:
     return best.value, band.gains_at(best.point.sin())
 
 
-class _Aim(CaseWise):
-    """Nearness of a design's (g_t, g_r) to a target, on a logarithmic scale."""
+@dataclass(frozen=True)
+class _Aim:
+    """Nearness of each user's gain g to its target, on a logarithmic scale."""
 
-    def __init__(self, problem: Problem, target: Tensor) -> None:
-        self.problem = problem
-        self.target = target @ problem.model.moments.member[0]
+    problem: Problem
+    rate: SideGainRate
+    target: Tensor
+
+    def select(self, rows: Rows) -> "_Aim":
+        return _Aim(self.problem.select(rows), self.rate.select(rows), self.target[rows])
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        gains, _, pullback = self.problem.model.moments(self.problem.planes(point))
+        gains, pullback = self.rate.gains(self.problem.planes(point))
         floor = _SMALLEST_TOTAL * self.problem.elements
         gains = gains.clamp_min(0) + floor
         miss = (gains / (self.target + floor)).log()
-        return -miss.square().sum(-1), pullback(-2 * miss / gains, None).flatten(-3)
+        return -miss.square().sum(-1), pullback(-2 * miss / gains).flatten(-3)
 
     def tangent(self, point: Tensor, direction: Tensor) -> Tensor:
         return self.problem.tangent(point, direction)
@@ -246,31 +276,32 @@ class _Aim(CaseWise):
         return self.problem.project(point)
 
 
-def aimed_search(problem: Problem, gains: Tensor, starts: int, seed: int) -> Climb:
+def aimed_search(
+    problem: Problem, rate: SideGainRate, gains: Tensor, starts: int, seed: int
+) -> Result:
     """Designs as near to `gains` `[cases, 2]` as local search gets, then climbed."""
     cases = len(gains)
     split = (gains / gains.sum(-1, keepdim=True)).sqrt()[:, :, None, None]
     random = problem.planes(problem.random_starts(starts, cases, seed, vary_split=False))
-    points = problem.project(problem.point(pl.normalized(random, pl.PART) * split))
-    aiming = problem.changed(target=gains)
+    points = problem.project(problem.point(pl.normalized(random, pl.PART) * split)).flatten(0, 1)
+    aim, results = _Aim(problem, rate, gains @ problem.efficiency.member[0]), []
+    for rows in row_chunks(problem, len(points)):
+        chosen = aim.select(rows % cases)
+        aimed = lbfgs(chosen, points[rows], max_iterations=200)
+        results.append(lbfgs(chosen.problem, aimed.point, tolerance=1e-10))
+    return stacked(results).best(cases)
 
-    def aim_then_climb(rows: Problem, start: Tensor) -> Climb:
-        aimed = lbfgs(_Aim(rows, vars(rows)["target"]), start, max_iterations=200)
-        return lbfgs(rows, aimed.point, tolerance=1e-10)
 
-    return for_each_row(aiming, points, aim_then_climb).best(cases)
-
-
-def falls_short(found: Climb, bound: Tensor) -> Tensor:
+def falls_short(found: Result, bound: Tensor) -> Tensor:
     """The cases whose design does not meet the bound."""
     return _is_short(found, bound).nonzero()[:, 0]
 
 
-def _is_short(found: Climb, bound: Tensor) -> Tensor:
+def _is_short(found: Result, bound: Tensor) -> Tensor:
     return found.value < bound * (1 - max(_MEETS, 100 * torch.finfo(bound.dtype).eps))
 
 
-def judged(found: Climb, bound: Tensor) -> Climb:
+def judged(found: Result, bound: Tensor) -> Result:
     short = _is_short(found, bound)
     return found._replace(
         stop=torch.where(short, StopReason.BELOW_BOUND.code, StopReason.OPTIMAL.code)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from starris_torch.errors import note
 from starris_torch.solvers.problem import Problem
-from starris_torch.solvers.solution import Climb, Ledger, StopReason
+from starris_torch.solvers.result import ActiveRows, Result
+from starris_torch.solvers.solution import StopReason
 from starris_torch.surface import planes as pl
 from starris_torch.surface.constraints import EnergySplitting
 
@@ -50,9 +52,10 @@ class _PhasesAndAmplitudes(_Coefficients):
 
     def project(self, problem: Problem, variables: Tensor) -> Tensor:
         phasors, amplitudes = self._split(problem, variables)
+        powers = problem.powers(phasors)
         parts = (
             pl.normalized(problem.planes(phasors), pl.PART).flatten(-3),
-            problem.projected_roots(problem.roots(phasors)),
+            problem.power.project(powers) if problem.optimize_power else powers,
             pl.normalized(amplitudes, pl.SIDE).flatten(-3),
         )
         return torch.cat(parts, -1)
@@ -86,32 +89,32 @@ class Pgam:
     step_growth: float = 1.0
     separate: bool = True
 
-    def __call__(self, problem: Problem, start: Tensor) -> Climb:
+    def __call__(self, problem: Problem, start: Tensor) -> Result:
         separate = self.separate and problem.constraint == EnergySplitting()
         space = _PhasesAndAmplitudes() if separate else _Coefficients()
         point, variables = start, space.variables(problem, start)
         value, gradient = problem.value_and_gradient(point)
         step = torch.full_like(value, _FIRST_STEP)
-        ledger = Ledger(point, value)
+        active = ActiveRows(point, value)
         for _ in range(self.max_iterations):
             previous = value
             variables, value, gradient, step = _backtrack(
                 problem, space, variables, value, gradient, step
             )
             point, step = space.point(problem, variables), step * self.step_growth
-            ledger.record(value)
+            active.record(value)
             done = value - previous < max(self.tolerance, torch.finfo(value.dtype).tiny)
             if done.any():
                 moved = value > previous
                 stop = torch.where(moved, StopReason.CONVERGED.code, StopReason.NO_ASCENT.code)
-                kept = ledger.retire(done, point, stop)
+                kept = active.retire(done, point, stop)
                 point, variables, value, gradient, step = (
                     state[kept] for state in (point, variables, value, gradient, step)
                 )
                 if not len(kept):
                     break
                 problem = problem.select(kept)
-        return ledger.close(point)
+        return active.close(point)
 
 
 def _backtrack(
@@ -144,3 +147,15 @@ def _backtrack(
         rows, problem = rows[waiting], problem.select(waiting)
         step[rows] /= 2
     return variables, value, gradient, step
+
+
+def note_coarse_tolerance(values: Tensor, tolerance: float | None) -> None:
+    tolerance = TOLERANCE if tolerance is None else tolerance
+    # The gain of one step is a small part of the way that is left.
+    coarse = (values > 0) & (values < 100 * tolerance)
+    if coarse.any():
+        note(
+            f"PGAM stops at a gain under {tolerance:g}, a tolerance about as large as the SE of "
+            f"{values[coarse].min():.2g} itself, so it may have stopped far short; lower tolerance "
+            "and raise step_growth, or use lbfgs"
+        )

@@ -2,65 +2,90 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.channel.statistics import StatisticalCSI, working
 from starris_torch.goal import Goal
-from starris_torch.rate.closed_form import Rates, rate_model
-from starris_torch.solvers.solution import Climb, stacked, standing
+from starris_torch.rate.choice import prepare
+from starris_torch.rate.efficiency import efficiency_of
+from starris_torch.rate.objectives import Objective
+from starris_torch.solvers.power import DownlinkPower, UplinkPower
+from starris_torch.solvers.result import Result, at_rest, stacked
 from starris_torch.surface import planes as pl
-from starris_torch.surface.design import Design, design_from_planes, planes_of
-from starris_torch.surface.shares import normalized_shares
-from starris_torch.tensors import CaseWise, chunks, generator
+from starris_torch.surface.constraints import Constraint
+from starris_torch.surface.design import Design, design_in, planes_of
+from starris_torch.surface.shares import served_together
+from starris_torch.tensors import Rows, chunks, generator, moved
 
 # Shares of the energy sent to the transmit side, by start. Optima often favour one side.
 _START_SPLITS = (0.5, 0.15, 0.85, 0.02, 0.98)
 
 
-class Problem(CaseWise):
-    """A point is the design's planes, flattened, then one root for each user if power is free.
-
-    A user's power share is its root squared over N. That puts the roots on spheres, like the
-    elements, and gives them a curvature like one element's, so that one step length suits all.
-    """
+class Problem:
+    """A point is the design's planes, flattened, then one number for each user's free power."""
 
     def __init__(self, csi: StatisticalCSI, goal: Goal) -> None:
-        self.model = rate_model(csi, goal.sinr, goal.protocol)
-        self.made_for = goal.sinr
+        self.goal, self.dtype, self.device = goal, csi.dtype, csi.device
+        self.elements, self.users = csi.num_elements, csi.num_users
+        self.rate = prepare(goal.rate(), csi, goal.protocol, goal.uplink)
+        self.efficiency = efficiency_of(csi)
         self.constraint = goal.constraint()
         self.objective = goal.criterion()
         self.optimize_power = goal.optimize_power
-        self.elements, self.users = csi.num_elements, csi.num_users
+        self.power: DownlinkPower | UplinkPower = UplinkPower(self.elements)
+        if goal.optimize_power and not goal.uplink:
+            together = working(csi, served_together(csi.side, goal.protocol), 2)[0]
+            self.power = DownlinkPower(self.elements, together)
 
-    def changed(self, **attributes: Any) -> Self:
+    def changed(
+        self,
+        *,
+        constraint: Constraint | None = None,
+        objective: Objective | None = None,
+        optimize_power: bool | None = None,
+    ) -> Self:
+        """The same rate over another set, or with another objective."""
         other = copy.copy(self)
-        vars(other).update(attributes)
+        other.constraint = constraint or self.constraint
+        other.objective = objective or self.objective
+        other.optimize_power = self.optimize_power if optimize_power is None else optimize_power
         return other
+
+    def select(self, rows: Rows) -> Self:
+        other = copy.copy(self)
+        other.rate, other.efficiency = self.rate.select(rows), self.efficiency.select(rows)
+        return other
+
+    def placed(self, values: Tensor) -> Tensor:
+        return moved(values, self.device, self.dtype)
 
     def planes(self, point: Tensor) -> Tensor:
         return point[..., : 4 * self.elements].unflatten(-1, (2, 2, self.elements))
 
-    def roots(self, point: Tensor) -> Tensor:
+    def powers(self, point: Tensor) -> Tensor:
         return point[..., 4 * self.elements :]
 
     def shares(self, point: Tensor) -> Tensor | None:
-        return self.roots(point).square() / self.elements if self.optimize_power else None
+        return self.power.shares(self.powers(point)) if self.optimize_power else None
 
     def point(self, planes: Tensor, shares: Tensor | None = None) -> Tensor:
-        """The point of a design. If power is free and no shares are given: the paper's."""
+        """The point of a design. If power is free and no shares are given: the default ones."""
         if not self.optimize_power:
             return planes.flatten(-3)
-        if shares is None:
-            shares = self.model(planes)[0].estimate_power
-        return torch.cat((planes.flatten(-3), self._roots_of(shares)), -1)
+        if shares is None and self.goal.uplink:
+            shares = planes.new_ones(*planes.shape[:-3], self.users)
+        elif shares is None:
+            shares = self.rate.estimate_power(planes)
+        return torch.cat((planes.flatten(-3), self.power.variables(shares)), -1)
 
     def point_of(self, design: Design, cases: int) -> Tensor:
         """The feasible points `[cases, D]` nearest to a design."""
+        design = design.detach().to(self.device, self.dtype)
         planes = self.constraint.project(planes_of(design).expand(cases, -1, -1, -1))
-        shares = design.power_share
+        shares = design.power_share if design.uplink == self.goal.uplink else None
         return self.point(planes, None if shares is None else shares.expand(cases, -1))
 
     def with_planes(self, point: Tensor, planes: Tensor) -> Tensor:
@@ -68,56 +93,53 @@ class Problem(CaseWise):
         flat = planes.flatten(-3)
         if not self.optimize_power:
             return flat
-        return torch.cat((flat, self.roots(point).expand(*flat.shape[:-1], -1)), -1)
+        return torch.cat((flat, self.powers(point).expand(*flat.shape[:-1], -1)), -1)
 
     def project(self, point: Tensor) -> Tensor:
-        flat = self.constraint.project(self.planes(point)).flatten(-3)
-        if not self.optimize_power:
-            return flat
-        return torch.cat((flat, self.projected_roots(self.roots(point))), -1)
+        return self._joined(self.constraint.project(self.planes(point)), point, self.power.project)
 
-    def projected_roots(self, roots: Tensor) -> Tensor:
-        return self._roots_of(roots.square()).copysign(roots) if self.optimize_power else roots
+    def movable(self, point: Tensor) -> Tensor:
+        """A start near `point` whose power the gradient can change."""
+        return self._joined(self.planes(point), point, self.power.movable)
 
     def tangent(self, point: Tensor, direction: Tensor) -> Tensor:
-        flat = self.constraint.tangent(self.planes(point), self.planes(direction)).flatten(-3)
-        if not self.optimize_power:
-            return flat
-        roots, along = self.roots(point), self.roots(direction)
-        radial = (roots * along) @ self.model.together[0] / self.elements
-        return torch.cat((flat, along - roots * radial), -1)
+        planes = self.constraint.tangent(self.planes(point), self.planes(direction))
+        return self._joined(planes, point, lambda x: self.power.tangent(x, self.powers(direction)))
 
     def value(self, point: Tensor) -> Tensor:
-        return self.value_of(self.model(self.planes(point), self.shares(point))[0])
+        return self.value_of(self.rate.sinr(self.planes(point), self.shares(point)))
 
-    def value_of(self, rates: Rates) -> Tensor:
-        return self.objective.value(self._timed(rates)[0], self.model.has_channel)
+    def value_of(self, sinr: Tensor) -> Tensor:
+        return self.objective.value(self._timed_se(sinr)[0], self.efficiency.has_channel)
 
-    def value_and_slope(self, rates: Rates) -> tuple[Tensor, Tensor]:
-        """The objective, and its derivatives with respect to `rates.se`."""
-        se, time = self._timed(rates)
-        value = self.objective.value(se, self.model.has_channel)
-        slope = self.objective.slope(se, self.model.has_channel, value)
+    def value_and_slope(self, sinr: Tensor) -> tuple[Tensor, Tensor]:
+        """The objective, and its derivatives with respect to the SINRs."""
+        (se, time), counted = self._timed_se(sinr), self.efficiency.has_channel
+        value = self.objective.value(se, counted)
+        slope = self.objective.slope(se, counted, value) * self.efficiency.slope(sinr)
         return value, slope if time is None else slope * time
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective and its analytic gradient, which for v is 2 ∂f/∂v*."""
-        rates, pullback = self.model(self.planes(point), self.shares(point))
-        value, slope = self.value_and_slope(rates)
+        """The objective and its gradient, which for v is 2 ∂f/∂v*."""
+        sinr, pullback = self.rate.sinr_and_pullback(self.planes(point), self.shares(point))
+        value, slope = self.value_and_slope(sinr)
         d_planes, d_shares = pullback(slope)
-        gradient = d_planes.flatten(-3)
-        if self.optimize_power:
-            gradient = torch.cat((gradient, d_shares * self.roots(point) * (2 / self.elements)), -1)
-        return value, gradient
+        if d_shares is None:
+            return value, d_planes.flatten(-3)
+        return value, self._joined(d_planes, point, lambda x: self.power.gradient(x, d_shares))
 
     def design(self, point: Tensor) -> tuple[Design, Tensor]:
         """The designs at feasible points `[cases, D]`, and their sum SE."""
         planes, shares = self.planes(point), self.shares(point)
-        rates = self.model(planes, shares)[0]
-        design = design_from_planes(
-            planes, self.constraint, shares, self._time_share(rates), self.made_for
+        sinr = self.rate.sinr(planes, shares)
+        design = design_in(
+            self.constraint,
+            *self.constraint.polar(planes),
+            power_share=shares,
+            time_share=self._time_share(self.efficiency.se(sinr)) if self._in_turns else None,
+            **self.goal.labels(),
         )
-        return design, self._timed(rates)[0].sum(-1)
+        return design, self._timed_se(sinr)[0].sum(-1)
 
     def random_starts(self, count: int, cases: int, seed: int, *, vary_split: bool) -> Tensor:
         """Feasible points `[count, cases, D]` with random phases.
@@ -135,57 +157,66 @@ class Problem(CaseWise):
             amplitude = draws.new_tensor([[split], [1 - split]]).sqrt()
             planes.append(pl.from_polar(amplitude, pl.TURN * draws[: -self.users].view(2, -1)))
             shares.append(draws[-self.users :] ** min(index, 2))
-        like = self.model.cascade
-        points = self.point(torch.stack(planes).to(like), torch.stack(shares).to(like))
-        return self.project(points)[:, None].expand(-1, cases, -1)
+        points = self.point(self.placed(torch.stack(planes)), self.placed(torch.stack(shares)))
+        return self.movable(self.project(points))[:, None].expand(-1, cases, -1)
 
     def points_with_equal_shares(self, planes: Tensor, cases: int) -> Tensor:
         """`[S, cases, D]` from planes `[S, cases or 1, 2, 2, N]`."""
-        planes = planes.to(self.model.cascade).expand(-1, cases, -1, -1, -1)
-        return self.point(planes, planes.new_ones(*planes.shape[:2], self.users))
+        planes = self.placed(planes).expand(-1, cases, -1, -1, -1)
+        return self.movable(self.point(planes, planes.new_ones(*planes.shape[:2], self.users)))
 
-    def _roots_of(self, weights: Tensor) -> Tensor:
-        return (self.elements * normalized_shares(weights, self.model.together[0])).sqrt()
+    @property
+    def _in_turns(self) -> bool:
+        return self.constraint.protocol == "ts"
 
-    def _time_share(self, rates: Rates) -> Tensor | None:
-        if self.constraint.protocol != "ts":
-            return None
-        member = self.model.moments.member[0]
-        return self.objective.time_share(rates.se, self.model.has_channel, member)
+    def _joined(
+        self, planes: Tensor, point: Tensor, of_powers: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        flat = planes.flatten(-3)
+        return torch.cat((flat, of_powers(self.powers(point))), -1) if self.optimize_power else flat
 
-    def _timed(self, rates: Rates) -> tuple[Tensor, Tensor | None]:
-        time_share = self._time_share(rates)
-        if time_share is None:
-            return rates.se, None
-        time = time_share @ self.model.moments.member[0]
-        return rates.se * time, time
+    def _time_share(self, se: Tensor) -> Tensor:
+        return self.objective.time_share(se, self.efficiency.has_channel, self.efficiency.member[0])
+
+    def _timed_se(self, sinr: Tensor) -> tuple[Tensor, Tensor | None]:
+        se = self.efficiency.se(sinr)
+        if not self._in_turns:
+            return se, None
+        time = self._time_share(se) @ self.efficiency.member[0]
+        return se * time, time
 
 
-Climber = Callable[[Problem, Tensor], Climb]
+Optimizer = Callable[[Problem, Tensor], Result]
 
 
-def for_each_row(problem: Problem, starts: Tensor, work: Climber) -> Climb:
+def row_chunks(problem: Problem, rows: int) -> list[Tensor]:
+    parts = chunks(rows, max(problem.rate.entries, 16 * problem.elements))
+    return [torch.arange(part.start, part.stop, device=problem.device) for part in parts]
+
+
+def for_each_row(problem: Problem, starts: Tensor, work: Optimizer) -> Result:
     """Run `work` on starts `[S, cases, D]` as S · cases rows, a chunk at a time."""
     count, cases = starts.shape[:2]
-    pieces = []
-    for part in chunks(count * cases, max(problem.model.entries, 4 * starts.shape[-1])):
-        rows = torch.arange(part.start, part.stop, device=starts.device)
-        pieces.append(work(problem.select(rows % cases), starts[rows // cases, rows % cases]))
-    return stacked(pieces)
+    return stacked(
+        [
+            work(problem.select(rows % cases), starts[rows // cases, rows % cases])
+            for rows in row_chunks(problem, count * cases)
+        ]
+    )
 
 
-def unmoved(problem: Problem, point: Tensor) -> Climb:
-    return standing(point, problem.value(point))
+def unmoved(problem: Problem, point: Tensor) -> Result:
+    return at_rest(point, problem.value(point))
 
 
-def in_stages(climber: Climber) -> Climber:
-    """A climber for objectives with kinks: it takes their smooth stages in turn."""
+def in_stages(optimizer: Optimizer) -> Optimizer:
+    """An optimizer for objectives with kinks: it takes their smooth stages in turn."""
 
-    def climb(problem: Problem, start: Tensor) -> Climb:
+    def climb(problem: Problem, start: Tensor) -> Result:
         first, *later = problem.objective.stages()
-        result = climber(problem.changed(objective=first), start)
+        result = optimizer(problem.changed(objective=first), start)
         for stage in later:
-            result = result.then(climber(problem.changed(objective=stage), result.point))
+            result = result.then(optimizer(problem.changed(objective=stage), result.point))
         if not later:
             return result
         result = result._replace(value=problem.value(result.point))

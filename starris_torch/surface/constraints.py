@@ -1,6 +1,6 @@
 """The sets that a design must lie in. StarRIS, the solvers and the network all use these.
 
-Methods take and return planes, `[..., 2, 2, N]`. Adding a set needs no change to a solver.
+Methods take and return planes, `[..., 2, 2, N]`.
 """
 
 import math
@@ -15,6 +15,7 @@ from starris_torch import limits
 from starris_torch.errors import InputError, check_choice, check_count
 from starris_torch.surface import planes as pl
 from starris_torch.surface.planes import PART, SIDE, TURN
+from starris_torch.tensors import first_index
 
 # Designs saved in single precision, or printed with six digits, are feasible to about this.
 TOLERANCE = 1e-5
@@ -56,7 +57,8 @@ class Constraint(ABC):
     @property
     def tighter(self) -> tuple["Constraint", ...]:
         """The next smaller sets, whose best designs `auto` must match."""
-        return (type(self)(self.phase_bits - 1),) if (self.phase_bits or 0) > 1 else ()  # type: ignore[operator]
+        bits = self.phase_bits or 0
+        return (type(self)(bits - 1),) if bits > 1 else ()
 
     def moves(self, planes: Tensor, gradient: Tensor) -> Tensor:
         """`[moves, ..., 2, 2, N]`: the other discrete choices near each element's present one."""
@@ -90,30 +92,40 @@ class Constraint(ABC):
             return amplitude, on_grid + (phase - phase.detach())
         return amplitude, pl.wrapped(phase)
 
+    def nearest_polar(self, planes: Tensor, hardness: float = 1.0) -> tuple[Tensor, Tensor]:
+        """Amplitude and phase of `straight_through(planes)`.
+
+        A coefficient of zero has no phase of its own. It takes that of `planes`, and its amplitude
+        passes the gradient in that direction, so that an idle side can learn to switch on.
+        """
+        nearest = self.straight_through(planes, hardness)
+        feasible = self if hardness == 1 else self.relaxed
+        amplitude, phase = feasible.polar(nearest)
+        if not (self.is_discrete or nearest.requires_grad):
+            return amplitude, phase
+        heading, idle = self._phasors(planes.detach()), amplitude == 0
+        along = _reach(nearest - nearest.detach(), heading).squeeze(PART)
+        return along.where(idle, amplitude), feasible.polar(heading)[1].where(idle, phase)
+
     def phase_code(self, phase: Tensor) -> Tensor:
         """The index of the nearest grid phase, from 0 to 2^phase_bits − 1."""
         return torch.round(phase / self._phase_step).long() % (1 << (self.phase_bits or 0))
 
     def violation(self, amplitude: Tensor, phase: Tensor) -> str | None:
         """Why a design `[..., 2, N]` is not in the set, or None if it is."""
-        faults = [
-            ((-amplitude).amax(-2), "amplitude must not be negative"),
-            self._amplitude_fault(amplitude),
-        ]
+        negative = ((-amplitude).amax(-2), "amplitude must not be negative")
+        broken = _first_broken([negative, self._amplitude_fault(amplitude)], TOLERANCE)
+        return broken or self.phase_violation(amplitude, phase, TOLERANCE)
+
+    def phase_violation(self, amplitude: Tensor, phase: Tensor, tolerance: float) -> str | None:
+        rules = []
         if self.phase_bits:
             off_grid = amplitude * (phase - self._nearest_phase(phase)).abs()
-            faults.append(
-                (off_grid.amax(-2), f"phase must be a multiple of 2π/2^{self.phase_bits}")
-            )
+            rules.append((off_grid.amax(-2), f"phase must be a multiple of 2π/2^{self.phase_bits}"))
         if self.coupled:
             overlap = amplitude.prod(-2) * (phase[..., 0, :] - phase[..., 1, :]).cos()
-            faults.append((overlap.abs(), "a coupled element's phases must differ by ±π/2"))
-        for size, rule in faults:
-            if size.max() > TOLERANCE:
-                *case, element = (int(i) for i in torch.unravel_index(size.argmax(), size.shape))
-                where = f"element {element}" + (f" of case {case[0]}" if case else "")
-                return f"{rule}, but {where} is off by {size.max():.3g}"
-        return None
+            rules.append((overlap.abs(), "a coupled element's phases must differ by ±π/2"))
+        return _first_broken(rules, tolerance)
 
     @property
     def _phase_step(self) -> float:
@@ -127,6 +139,15 @@ class Constraint(ABC):
         if self.phase_bits:
             return pl.from_polar(1.0, self._nearest_phase(pl.phase_of(planes)))
         return pl.normalized(planes, PART)
+
+
+def _first_broken(rules: list[tuple[Tensor, str]], tolerance: float) -> str | None:
+    for size, rule in rules:
+        if size.max() > tolerance:
+            *case, element = first_index(size == size.max())
+            where = f"element {element}" + (f" of case {case[0]}" if case else "")
+            return f"{rule}, but {where} is off by {size.max():.3g}"
+    return None
 
 
 def _reach(planes: Tensor, phasors: Tensor) -> Tensor:

@@ -1,82 +1,108 @@
 """Design: the setting of a surface, and the shares of power and time that go with it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, membership
-from starris_torch.errors import InputError
+from starris_torch.channel.statistics import StatisticalCSI, check_statistics, membership
+from starris_torch.errors import InputError, note
 from starris_torch.surface import planes as pl
 from starris_torch.surface.constraints import TOLERANCE, Constraint, constraint_for
 from starris_torch.surface.shares import default_time_share, served_together
-from starris_torch.tensors import Immutable, as_numbers, placement
+from starris_torch.tensors import as_numbers, moved, placement
 
-_TENSORS = ("amplitude", "phase", "power_share", "time_share", "_planes")
-_OPTIONS = ("protocol", "coupled", "phase_bits", "made_for")
+TENSORS = ("amplitude", "phase", "power_share", "time_share")
+# Finite differences and printed digits stay well within this.
+_NOTABLE_EXCESS = 1e-3
 
 
-class Design(Immutable):
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
     """Coefficients v = amplitude · exp(j·phase) for both sides. Row 0 transmits, row 1 reflects.
 
     Args:
         amplitude, phase: `[2, N]` or `[B, 2, N]`; the phase is in radians.
         protocol: `"es"`, `"ms"` or `"ts"`; baselines with absent elements are `"reflect"`.
-        power_share: s_k, `[K]` or `[B, K]`. None is the paper's equal power.
+        power_share: `[K]` or `[B, K]`. Each user's share s_k of the base station's power, where
+            None is the paper's equal power; with `uplink`, of its own cap, where None is all.
         time_share: `[2]` or `[B, 2]`, for `"ts"`. None is each side's share of the users.
         coupled, phase_bits: the hardware limits that the design claims to meet.
-        made_for: the form of the SINR that it was designed for, if known. It changes no score.
+        uplink: whether it is a design for the uplink.
+        made_for, precoder, phase_noise_deg: the rate that it was designed for, if known. These
+            change no score.
 
     Tensors keep their autograd history. Feasibility is tested by `check`, not on construction,
     so that a rate can be differentiated off the feasible set.
+
+    >>> mirror = st.Design(amplitude=[[0.0] * 4, [1.0] * 4], phase=torch.zeros(2, 4))
+    >>> mirror.check()
     """
 
     amplitude: Tensor
     phase: Tensor
-    protocol: str
-    power_share: Tensor | None
-    time_share: Tensor | None
-    coupled: bool
-    phase_bits: int | None
-    made_for: str | None
-    _planes: Tensor | None
+    _: KW_ONLY
+    protocol: str = "es"
+    power_share: Tensor | None = None
+    time_share: Tensor | None = None
+    coupled: bool = False
+    phase_bits: int | None = None
+    made_for: str | None = None
+    uplink: bool = False
+    precoder: str | None = None
+    phase_noise_deg: float | None = None
 
-    def __init__(
-        self,
-        amplitude: Any,
-        phase: Any,
-        *,
-        protocol: str = "es",
-        power_share: Any = None,
-        time_share: Any = None,
-        coupled: bool = False,
-        phase_bits: int | None = None,
-        made_for: str | None = None,
-    ) -> None:
-        constraint_for(protocol, coupled, phase_bits)
-        amplitude, phase = _real("amplitude", amplitude), _real("phase", phase)
+    def __post_init__(self) -> None:
+        constraint_for(self.protocol, self.coupled, self.phase_bits)
+        amplitude, phase = _real("amplitude", self.amplitude), _real("phase", self.phase)
         shape = tuple(amplitude.shape)
         if len(shape) not in (2, 3) or shape[-2] != 2 or 0 in shape or shape != phase.shape:
             raise InputError(
                 f"amplitude {shape} and phase {tuple(phase.shape)} must both have shape "
                 "(2, N) or (B, 2, N)"
             )
-        if time_share is not None and protocol != "ts":
-            raise InputError(f"time_share belongs to protocol ts, but the protocol is {protocol}")
-        vars(self).update(
-            amplitude=amplitude,
-            phase=phase.to(amplitude),
-            protocol=protocol,
-            power_share=_shares("power_share", power_share, amplitude),
-            time_share=_shares("time_share", time_share, amplitude),
-            coupled=bool(coupled),
-            phase_bits=phase_bits,
-            made_for=made_for,
-            _planes=None,
-        )
+        if self.time_share is not None and self.protocol != "ts":
+            raise InputError(
+                f"time_share belongs to protocol ts, but the protocol is {self.protocol}"
+            )
+        for name, value in (
+            ("amplitude", amplitude),
+            ("phase", phase.to(amplitude)),
+            ("power_share", _shares("power_share", self.power_share, amplitude)),
+            ("time_share", _shares("time_share", self.time_share, amplitude)),
+            ("coupled", bool(self.coupled)),
+            ("uplink", bool(self.uplink)),
+        ):
+            object.__setattr__(self, name, value)
         if self.time_share is not None and self.time_share.shape[-1] != 2:
             raise InputError("time_share must have two entries, for t and r")
+
+    @classmethod
+    def from_coefficients(
+        cls,
+        v: Any,
+        protocol: str = "es",
+        *,
+        coupled: bool = False,
+        phase_bits: int | None = None,
+        **options: Any,
+    ) -> "Design":
+        """The feasible design nearest to complex `v`, `[2, N]` or `[B, 2, N]`.
+
+        It is differentiable; discrete choices pass the gradient of their continuous relaxation.
+        `options` are the constructor's other keywords.
+
+        >>> st.Design.from_coefficients([[3, 0], [4j, 2]]).amplitude.tolist()
+        [[0.6000000000000001, 0.0], [0.8, 1.0]]
+        """
+        if not (isinstance(v, Tensor) and (v.is_complex() or v.is_floating_point())):
+            v = as_numbers("v", v, allow_complex=True)
+        if v.ndim not in (2, 3) or v.shape[-2] != 2:
+            raise InputError(f"v has shape {tuple(v.shape)}, but must have (2, N) or (B, 2, N)")
+        planes = pl.from_complex(v if v.is_complex() else v + 0j)
+        return nearest_design(planes, constraint_for(protocol, coupled, phase_bits), **options)
 
     @property
     def num_elements(self) -> int:
@@ -93,70 +119,74 @@ class Design(Immutable):
 
     def to(self, *args: Any, **kwargs: Any) -> "Design":
         """Change precision or device, with the arguments of `Tensor.to`."""
-        dtype, device = placement(self.amplitude.dtype, self.amplitude.device, *args, **kwargs)
-        return self._mapped(lambda tensor: tensor.to(device, dtype))
+        here = (self.amplitude.dtype, self.amplitude.device)
+        dtype, device = placement(*here, *args, **kwargs)
+        return self if (dtype, device) == here else mapped(self, lambda x: moved(x, device, dtype))
 
     def detach(self) -> "Design":
-        return self._mapped(Tensor.detach)
+        return mapped(self, Tensor.detach)
 
     def clone(self) -> "Design":
-        return self._mapped(Tensor.clone)
+        return mapped(self, Tensor.clone)
 
     def replace(self, **changes: Any) -> "Design":
         """A copy with some of the constructor's arguments changed."""
-        return Design(**{name: getattr(self, name) for name in _TENSORS[:-1] + _OPTIONS} | changes)
+        return replace(self, **changes)
 
     def check(self, csi: StatisticalCSI | None = None) -> None:
         """Raise InputError, with the reason, unless the design is feasible (and fits `csi`)."""
-        plain = {
-            name: as_numbers(name, getattr(self, name))
-            for name in _TENSORS[:-1]
-            if getattr(self, name) is not None
-        }
+        plain = {name: as_numbers(name, value.detach()) for name, value in _tensors(self).items()}
         fault = constraint_of(self).violation(plain["amplitude"], plain["phase"])
-        if fault:
-            raise InputError(f"the design is infeasible: {fault}")
-        if csi is not None:
+        if csi is not None and not fault:
             check_sizes(csi, self)
         for name in ("power_share", "time_share"):
-            if name not in plain:
-                continue
-            totals, scope = plain[name].sum(-1), ""
-            if name == "power_share" and self.protocol == "ts":
-                scope = " over each side's users"
-                # Without the sides, all that is known is that one or two groups sum to 1.
-                totals = torch.where(totals > 1.5, totals - 1, totals)
-                if csi is not None:
-                    totals = plain[name] @ served_together(csi.side, "ts")
-            if plain[name].min() < 0 or (totals - 1).abs().max() > 10 * TOLERANCE:
-                raise InputError(
-                    f"the design is infeasible: {name} must not be negative, "
-                    f"and must sum to 1{scope}"
-                )
+            if name in plain and not fault:
+                fault = _share_fault(self, name, plain[name], csi)
+        if fault:
+            raise InputError(f"the design is infeasible: {fault}")
 
     def __getitem__(self, cases: Any) -> "Design":
         """One case of a batch, or a smaller batch for a slice or a list of indices."""
         if not self.batch_shape:
             raise IndexError("this design is a single case, with no batch axis")
-        return self._mapped(lambda tensor: tensor[cases])
+        return mapped(self, lambda tensor: tensor[cases])
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("this design is a single case, with no batch axis")
+        return self.batch_shape[0]
+
+    def __iter__(self) -> Iterator["Design"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
-        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in _OPTIONS)
-        return f"Design(N={self.num_elements}, batch_shape={self.batch_shape}, {options})"
+        return (
+            f"Design(N={self.num_elements}, batch_shape={self.batch_shape}, "
+            f"protocol={self.protocol!r}, coupled={self.coupled}, phase_bits={self.phase_bits}, "
+            f"made_for={self.made_for!r})"
+        )
 
-    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Design":
-        mapped = object.__new__(Design)
-        vars(mapped).update(vars(self))
-        for name in _TENSORS:
-            if getattr(self, name) is not None:
-                vars(mapped)[name] = function(getattr(self, name))
-        return mapped
+
+def _tensors(design: Design) -> dict[str, Tensor]:
+    return {name: getattr(design, name) for name in TENSORS if getattr(design, name) is not None}
+
+
+def mapped(design: Design, function: Callable[[Tensor], Tensor]) -> Design:
+    return design.replace(**{name: function(value) for name, value in _tensors(design).items()})
 
 
 def _real(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor) and value.dtype in (torch.float32, torch.float64):
         return value
-    return as_numbers(name, value)
+    numbers = as_numbers(name, value, allow_complex=True)
+    if numbers.is_complex():
+        raise InputError(
+            f"{name} is complex, but must be real; for complex v, use Design.from_coefficients(v)"
+        )
+    return numbers
 
 
 def _shares(name: str, value: Any, amplitude: Tensor) -> Tensor | None:
@@ -171,37 +201,50 @@ def _shares(name: str, value: Any, amplitude: Tensor) -> Tensor | None:
     return shares.expand(*batch, -1)
 
 
+def _share_fault(
+    design: Design, name: str, shares: Tensor, csi: StatisticalCSI | None
+) -> str | None:
+    if name == "power_share" and design.uplink:
+        inside = shares.min() >= 0 and shares.max() <= 1 + 10 * TOLERANCE
+        return None if inside else "on the uplink, each power_share must be from 0 to 1"
+    totals, scope = shares.sum(-1), ""
+    if name == "power_share" and design.protocol == "ts":
+        scope = " over each side's users"
+        # Without the sides, all that is known is that one or two groups sum to 1.
+        totals = torch.where(totals > 1.5, totals - 1, totals)
+        if csi is not None:
+            totals = shares @ served_together(csi.side, "ts")
+    if shares.min() < 0 or (totals - 1).abs().max() > 10 * TOLERANCE:
+        return f"{name} must not be negative, and must sum to 1{scope}"
+    return None
+
+
 def constraint_of(design: Design) -> Constraint:
     return constraint_for(design.protocol, design.coupled, design.phase_bits)
 
 
 def planes_of(design: Design) -> Tensor:
-    if design._planes is not None:
-        return design._planes
     return pl.from_polar(design.amplitude, design.phase)
 
 
-def design_from_planes(
-    planes: Tensor,
-    constraint: Constraint,
-    power_share: Tensor | None = None,
-    time_share: Tensor | None = None,
-    made_for: str | None = None,
-) -> Design:
-    """The Design at a feasible point."""
-    design = Design(
-        *constraint.polar(planes),
+def design_in(constraint: Constraint, amplitude: Tensor, phase: Tensor, **options: Any) -> Design:
+    """A Design that claims to lie in `constraint`."""
+    return Design(
+        amplitude,
+        phase,
         protocol=constraint.protocol,
-        power_share=power_share,
-        time_share=time_share,
         coupled=constraint.coupled,
         phase_bits=constraint.phase_bits,
-        made_for=made_for,
+        **options,
     )
-    if planes.requires_grad:
-        # Amplitude and phase alone would lose the gradient of a coefficient that is zero.
-        vars(design)["_planes"] = planes
-    return design
+
+
+def nearest_design(
+    planes: Tensor, constraint: Constraint, hardness: float = 1.0, **options: Any
+) -> Design:
+    """The feasible Design nearest to any planes; below a hardness of 1, only part of the way."""
+    claimed = constraint if hardness == 1 else constraint.relaxed
+    return design_in(claimed, *constraint.nearest_polar(planes, hardness), **options)
 
 
 def joined(designs: Sequence[Design]) -> Design:
@@ -209,11 +252,7 @@ def joined(designs: Sequence[Design]) -> Design:
     if len(designs) == 1:
         return designs[0]
     return designs[0].replace(
-        **{
-            name: torch.cat([getattr(design, name) for design in designs])
-            for name in _TENSORS[:-1]
-            if getattr(designs[0], name) is not None
-        }
+        **{name: torch.cat([getattr(d, name) for d in designs]) for name in _tensors(designs[0])}
     )
 
 
@@ -221,11 +260,30 @@ def time_share_of(csi: StatisticalCSI, design: Design) -> Tensor | None:
     """The design's time shares, or the default ones; None unless the protocol is ts."""
     if design.protocol != "ts" or design.time_share is not None:
         return design.time_share
-    return default_time_share(membership(csi.side)).to(design.amplitude.device, csi.dtype)
+    shares = default_time_share(membership(csi.side))
+    return moved(shares, design.amplitude.device, design.amplitude.dtype)
+
+
+def power_share_of(design: Design, uplink: bool) -> Tensor | None:
+    """The design's power shares, if they are for this direction."""
+    if design.power_share is None or design.uplink == uplink:
+        return design.power_share
+    note(
+        f"the design's power_share is for the {'up' if design.uplink else 'down'}link, so the "
+        f"default powers were used on the {'up' if uplink else 'down'}link; to use it there, "
+        f"make the design with uplink={uplink}"
+    )
+    return None
 
 
 def check_sizes(csi: StatisticalCSI, design: Design) -> tuple[int, ...]:
     """The batch shape of the pair, once their sizes are known to fit."""
+    check_statistics(csi)
+    if not isinstance(design, Design):
+        raise InputError(
+            f"a design must be a Design, not {type(design).__name__}; use Design(amplitude, "
+            "phase), Design.from_coefficients(v), a solution's .design, or call the module"
+        )
     if design.num_elements != csi.num_elements:
         raise InputError(
             f"the design's amplitude has {design.num_elements} elements, "
@@ -242,3 +300,33 @@ def check_sizes(csi: StatisticalCSI, design: Design) -> tuple[int, ...]:
             f"but the statistics have {csi.num_cases}"
         )
     return max(csi.batch_shape, design.batch_shape)
+
+
+@torch.no_grad()
+def note_if_infeasible(csi: StatisticalCSI, design: Design) -> None:
+    """Note a design that has more than its hardware allows. A lossy one has less, and passes."""
+    amplitude, fault = design.amplitude, None
+    if amplitude.is_meta:
+        return
+    energy = amplitude.square() if design.protocol == "ts" else amplitude.square().sum(-2)
+    together = served_together(csi.side, design.protocol)
+    if energy.max() > 1 + _NOTABLE_EXCESS:
+        fault = "an element sends out more energy than it receives"
+    elif design.protocol == "ms" and amplitude.abs().amin(-2).max() > _NOTABLE_EXCESS:
+        fault = "under ms, an element serves both sides"
+    elif design.coupled or design.phase_bits:
+        fault = constraint_of(design).phase_violation(amplitude, design.phase, _NOTABLE_EXCESS)
+    for name, groups in (
+        ("power_share", torch.eye(csi.num_users) if design.uplink else together),
+        ("time_share", torch.ones(2, 2)),
+    ):
+        shares = getattr(design, name)
+        if shares is not None:
+            totals = shares @ moved(groups, shares.device, shares.dtype)
+            if max(totals.max() - 1, -shares.min()) > _NOTABLE_EXCESS:
+                fault = f"{name} is negative, or gives away more than there is"
+    if fault:
+        note(
+            f"the design is infeasible ({fault}), and was scored as it is; "
+            "Design.from_coefficients gives the nearest feasible one"
+        )

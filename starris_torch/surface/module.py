@@ -7,11 +7,12 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from starris_torch import limits
-from starris_torch.channel.statistics import checked_side, membership
+from starris_torch.channel.checks import checked_side
+from starris_torch.channel.statistics import membership
 from starris_torch.errors import InputError, check_choice, check_count
 from starris_torch.surface import planes as pl
 from starris_torch.surface.constraints import PROTOCOLS, Constraint, constraint_for
-from starris_torch.surface.design import Design, design_from_planes
+from starris_torch.surface.design import Design, nearest_design
 from starris_torch.surface.shares import (
     default_time_share,
     nearest_shares,
@@ -35,6 +36,12 @@ class StarRIS(nn.Module):
         optimize_time: adds the parameter `time_share`, `[2]`, under `"ts"`. Needs `side`.
         side: the users' sides, as in `csi.side`.
         seed: of the starting phases.
+        uplink: makes each `power_share` a share of that user's own cap, from 0 to 1.
+
+    >>> csi, surface = st.load("paper"), st.StarRIS(64)
+    >>> st.SumSELoss()(csi, surface()).backward()
+    >>> surface.phase.grad.shape
+    torch.Size([2, 64])
     """
 
     power_share: nn.Parameter | None
@@ -52,11 +59,13 @@ class StarRIS(nn.Module):
         optimize_time: bool = False,
         side: Iterable[str] | None = None,
         seed: int = 0,
+        uplink: bool = False,
     ) -> None:
         super().__init__()
         check_count("num_elements", num_elements, 1, limits.GRID_ELEMENTS)
         check_choice("protocol", protocol, PROTOCOLS)
         self._constraint = constraint_for(protocol, coupled, phase_bits)
+        self._uplink = uplink
         if optimize_time and protocol != "ts":
             raise InputError("optimize_time needs protocol 'ts'")
         self.phase = nn.Parameter(pl.TURN * torch.rand(2, num_elements, generator=generator(seed)))
@@ -70,19 +79,26 @@ class StarRIS(nn.Module):
             together = served_together(sides, protocol).to(self.phase.dtype)
             self.register_buffer("_together", together, persistent=False)
             if optimize_power:
-                self.power_share = nn.Parameter(1 / together.sum(-1))
+                self.power_share = nn.Parameter(1 / together.sum(-1) ** (not uplink))
             if optimize_time:
                 self.time_share = nn.Parameter(default_time_share(membership(sides)).to(together))
         self._project_onto(self._constraint.relaxed)
 
     def forward(self) -> Design:
-        planes = self._constraint.straight_through(pl.from_polar(self.amplitude, self.phase))
-        shares = {
-            name: normalized_shares(values.clamp_min(0), together)
-            for name, values, together in self._shares()
-        }
-        return design_from_planes(
-            planes, self._constraint, shares.get("power_share"), shares.get("time_share")
+        power, time = self.power_share, self.time_share
+        power_share = time_share = None
+        if power is not None and self._uplink:
+            power_share = power.clamp(0, 1)
+        elif power is not None:
+            power_share = normalized_shares(power.clamp_min(0), self._together)
+        if time is not None:
+            time_share = normalized_shares(time.clamp_min(0), time.new_ones(2, 2))
+        return nearest_design(
+            pl.from_polar(self.amplitude, self.phase),
+            self._constraint,
+            power_share=power_share,
+            time_share=time_share,
+            uplink=self._uplink,
         )
 
     def project_(self) -> None:
@@ -99,17 +115,16 @@ class StarRIS(nn.Module):
             lambda *_: self._project_onto(self._constraint.relaxed)
         )
 
-    def _shares(self) -> Iterable[tuple[str, Tensor, Tensor]]:
-        if self.power_share is not None:
-            yield "power_share", self.power_share, self._together
-        if self.time_share is not None:
-            yield "time_share", self.time_share, self.time_share.new_ones(2, 2)
-
     @torch.no_grad()
     def _project_onto(self, constraint: Constraint) -> None:
         nearest = constraint.project(pl.from_polar(self.amplitude, self.phase))
         amplitude, phase = constraint.polar(nearest)
         self.amplitude.copy_(amplitude)
         self.phase.copy_(phase)
-        for _, values, together in self._shares():
-            values.copy_(nearest_shares(values, together))
+        power, time = self.power_share, self.time_share
+        if power is not None:
+            power.copy_(
+                power.clamp(0, 1) if self._uplink else nearest_shares(power, self._together)
+            )
+        if time is not None:
+            time.copy_(nearest_shares(time, time.new_ones(2, 2)))

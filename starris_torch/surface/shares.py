@@ -33,3 +33,11 @@ def nearest_shares(values: Tensor, together: Tensor) -> Tensor:
     shifts = ((at_least * values[..., None, :]).sum(-1) - 1) / at_least.sum(-1)
     shift = shifts[..., None, :].where(together > 0, -torch.inf).amax(-1)
     return (values - shift).clamp_min(0)
+
+
+def shares_from_logits(logits: Tensor, side: Iterable[str], protocol: str, uplink: bool) -> Tensor:
+    """A network's power shares `[..., K]`: of each user's cap, or of its group's power."""
+    if uplink:
+        return (logits + 2).sigmoid()
+    together = (served_together(side, protocol) > 0).to(logits.device)
+    return logits[..., None, :].where(together, -torch.inf).softmax(-1).diagonal(dim1=-2, dim2=-1)

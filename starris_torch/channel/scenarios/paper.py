@@ -1,6 +1,8 @@
-"""From a config's geometry to statistics: its nominal case, and random ones."""
+"""The paper's scenario: users on a plane, and gains of area · distance^−exponent."""
 
+from collections.abc import Hashable
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,20 +10,14 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel import correlation
 from starris_torch.channel.matrices import Correlation
-from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, check_count
-from starris_torch.settings import BaseStation, Config, Surface
+from starris_torch.channel.scaling import from_decibels, watts
+from starris_torch.channel.statistics import StatisticalCSI, generated
+from starris_torch.errors import InputError
+from starris_torch.settings.paper import BaseStation, PaperConfig, Surface
+from starris_torch.tensors import remembered
 
 
-def from_decibels(decibels: Tensor | float) -> Tensor:
-    return 10 ** (torch.as_tensor(decibels, dtype=torch.float64) / 10)
-
-
-def watts(power_dbm: Tensor | float) -> Tensor:
-    return from_decibels(power_dbm - 30)
-
-
-def nominal_case(config: Config) -> StatisticalCSI:
+def nominal_places_m(config: PaperConfig) -> Tensor:
     """Users evenly spaced on one line each side of the surface; a lone user is in the middle."""
     x, y = config.surface.position_m
     half = config.users.line_length_m / 2
@@ -30,11 +26,15 @@ def nominal_case(config: Config) -> StatisticalCSI:
         for count, sign in ((config.users.transmit, 1), (config.users.reflect, -1))
         for index in range(count)
     ]
+    return torch.tensor(places, dtype=torch.float64)
+
+
+def nominal_case(config: PaperConfig) -> StatisticalCSI:
     link = config.link
     return _statistics(
         config,
         "t" * config.users.transmit + "r" * config.users.reflect,
-        torch.tensor(places, dtype=torch.float64),
+        nominal_places_m(config),
         *torch.tensor(
             [link.snr_db, link.direct_loss_db, link.pilot_power_dbm], dtype=torch.float64
         ),
@@ -42,10 +42,8 @@ def nominal_case(config: Config) -> StatisticalCSI:
 
 
 def random_cases(
-    config: Config, count: int, users: tuple[int, int], generator: torch.Generator
+    config: PaperConfig, count: int, users: tuple[int, int], generator: torch.Generator
 ) -> StatisticalCSI:
-    """`count` cases from `config.cases`, with (transmit, reflect) users."""
-    check_count("count", count, 1)
     entries = sum(users) * max(2, *_per_user_sizes(config).values(), 1) ** 2
     limits.check_array(f"{count:,} cases", count * entries)
 
@@ -66,20 +64,13 @@ def random_cases(
     )
 
 
-def user_patterns(config: Config) -> list[tuple[int, int]]:
-    """Every (transmit, reflect) count that training draws from."""
-    least, most = config.cases.users_per_side
-    counts = range(least, most + 1)
-    return [(transmit, reflect) for transmit in counts for reflect in counts if transmit + reflect]
-
-
-def element_area_m2(config: Config) -> float:
+def element_area_m2(config: PaperConfig) -> float:
     pitch_m = config.surface.spacing_wavelengths * config.link.wavelength_m
     return config.surface.element_area_m2 or pitch_m**2
 
 
 def _statistics(
-    config: Config,
+    config: PaperConfig,
     side: str,
     places_m: Tensor,
     snr_db: Tensor,
@@ -97,9 +88,9 @@ def _statistics(
         return element_area_m2(config) * distance_m.pow(-link.path_loss_exponent)
 
     noise_w = watts(link.noise_density_dbm_per_hz) * link.bandwidth_hz
-    return StatisticalCSI(
-        R_bs=_array_correlation(config.bs),
-        R_ris=_surface_correlation(surface),
+    return generated(
+        R_bs=remembered(_store_for(config.bs), 0, lambda: _array_correlation(config.bs)),
+        R_ris=remembered(_store_for(surface), 0, lambda: _surface_correlation(surface)),
         side=side,
         gain_direct=gain(from_bs) * from_decibels(-direct_loss_db)[..., None] * link.direct,
         gain_cascade=gain(surface_m - bs_m) * gain(from_surface),
@@ -113,7 +104,7 @@ def _statistics(
     )
 
 
-def _per_user_sizes(config: Config) -> dict[str, int]:
+def _per_user_sizes(config: PaperConfig) -> dict[str, int]:
     sizes = {}
     if config.users.surface_spread_deg is not None:
         sizes["R_ris_users"] = config.surface.rows * config.surface.columns
@@ -123,7 +114,7 @@ def _per_user_sizes(config: Config) -> dict[str, int]:
 
 
 def _per_user_correlations(
-    config: Config, from_bs: Tensor, from_surface: Tensor
+    config: PaperConfig, from_bs: Tensor, from_surface: Tensor
 ) -> dict[str, Correlation]:
     for name, size in _per_user_sizes(config).items():
         limits.check_per_user(name, from_bs.shape[-2], size)
@@ -151,15 +142,18 @@ def _azimuth_deg(offset: Tensor) -> Tensor:
     return torch.atan2(offset[..., 1], offset[..., 0]).rad2deg()
 
 
-# Cached so that every training batch shares one eigendecomposition.
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
+def _store_for(array: BaseStation | Surface) -> dict[Hashable, Any]:
+    """Keeps an array's correlation, so that every training batch shares one eigendecomposition."""
+    return {}
+
+
 def _array_correlation(bs: BaseStation) -> Correlation:
     if bs.correlation == "finite_angles":
         return Correlation(correlation.finite_angles(bs.antennas, bs.spacing_wavelengths))
     return Correlation(correlation.exponential(bs.antennas, _coefficient(bs)))
 
 
-@lru_cache(maxsize=2)
 def _surface_correlation(surface: Surface) -> Correlation:
     grid = (surface.rows, surface.columns)
     if surface.correlation == "isotropic":

@@ -1,27 +1,15 @@
 """The figures that sweep one parameter. Those of the paper are drawn under both forms."""
 
 import math
-from typing import Any, NamedTuple
 
-from starris_torch.channel.scenario import element_area_m2
+from starris_torch.channel.scenarios.paper import element_area_m2
+from starris_torch.experiments.bench import Bench, Changes, Curve
 from starris_torch.experiments.compare import Tracker
 from starris_torch.experiments.on_off import on_off_rate
-from starris_torch.experiments.sheet import SIMULATED, Bench, Sheet
+from starris_torch.experiments.sheet import SIMULATED, Sheet
 from starris_torch.rate.channels import draw_channels, nmse
-from starris_torch.rate.closed_form import FORMS
+from starris_torch.rate.choice import CLOSED_FORMS
 from starris_torch.rate.loss import sum_se
-
-Changes = dict[str, Any]
-
-
-class Curve(NamedTuple):
-    """Changes to the config and keywords of `solve`."""
-
-    name: str
-    changes: Changes
-    options: dict[str, Any]
-    simulated: bool = False
-
 
 _ES, _MS = Curve("ES", {}, {}, simulated=True), Curve("MS", {}, {"protocol": "ms"}, simulated=True)
 
@@ -37,13 +25,13 @@ def _square(per_row: int) -> Changes:
 
 
 def _at_own_spacing(bench: Bench) -> Curve:
-    return _ES._replace(name=f"ES, {bench.config.surface.spacing_wavelengths:g} λ")
+    return _ES._replace(name=f"ES, {bench.figure_config.surface.spacing_wavelengths:g} λ")
 
 
 def _spacings(bench: Bench, more: Changes | None = None) -> list[Curve]:
     return [
         Curve(f"ES, {spacing:g} λ", {"surface.spacing_wavelengths": spacing} | (more or {}), {})
-        for spacing in bench.config.sweep.spacings_wavelengths
+        for spacing in bench.figure_config.sweep.spacings_wavelengths
     ]
 
 
@@ -57,19 +45,21 @@ def _measure(
     markers: bool = True,
 ) -> None:
     """One point of each curve in the panel of each form, designed for that form."""
-    for form in FORMS:
+    for form in CLOSED_FORMS:
         panel = f"{title}, {form}"
-        for name, changes, options, simulated in curves:
-            sheet.add(panel, name, x, bench.score(at | changes, form, **options))
-            if simulated and markers and form == "exact":
-                design = bench.design(at | changes, form, **options)
-                sheet.add(panel, name + SIMULATED, x, *bench.simulated(at | changes, design))
+        for curve in curves:
+            sheet.measure(bench, panel, x, at, curve, form)
+            if curve.simulated and markers and form == "exact":
+                design = bench.design(at | curve.changes, form, **curve.options)
+                sheet.add(
+                    panel, curve.name + SIMULATED, x, *bench.simulated(at | curve.changes, design)
+                )
         if (learned := bench.network_design(at)) is not None:
             sheet.add(panel, "network", x, sum_se(bench.case(at), learned, form))
 
 
 def elements(bench: Bench, track: Tracker) -> Sheet:
-    config, sheet = bench.config, Sheet("elements N", columns=2)
+    config, sheet = bench.figure_config, Sheet("elements N", columns=2)
     fixed_area = {"surface.element_area_m2": element_area_m2(config)}
     advance = track("elements", len(config.sweep.elements_per_row))
     for per_row in config.sweep.elements_per_row:
@@ -97,7 +87,7 @@ def elements(bench: Bench, track: Tracker) -> Sheet:
 
 
 def antennas(bench: Bench, track: Tracker) -> Sheet:
-    config, sheet = bench.config, Sheet("antennas M", columns=2)
+    config, sheet = bench.figure_config, Sheet("antennas M", columns=2)
     sweep, on_off = config.sweep, Sheet(sheet.x_label, sheet.columns)
     advance = track("antennas", len(sweep.elements_per_row) * len(sweep.antennas))
     for per_row in sweep.elements_per_row:
@@ -119,7 +109,7 @@ def antennas(bench: Bench, track: Tracker) -> Sheet:
             _measure(sheet, bench, f"N = {count}", size, at, curves, markers=False)
             rate = on_off_rate(bench.case(at).to("cpu"), sweep.blocks, config.seed)
             panel = f"N = {count}, ON/OFF (mean rate) and ES (bound)"
-            for form in FORMS:
+            for form in CLOSED_FORMS:
                 on_off.add(panel, f"ES, {form}", size, bench.score(at, form))
             on_off.add(panel, "ON/OFF, pilots free", size, rate.uncharged, rate.uncharged_error)
             on_off.add(panel, "ON/OFF, pilots charged", size, rate.charged, rate.charged_error)
@@ -129,7 +119,7 @@ def antennas(bench: Bench, track: Tracker) -> Sheet:
 
 
 def snr(bench: Bench, track: Tracker) -> Sheet:
-    sweep, sheet = bench.config.sweep, Sheet("SNR ρ/σ² (dB)", columns=2)
+    sweep, sheet = bench.figure_config.sweep, Sheet("SNR ρ/σ² (dB)", columns=2)
     advance = track("snr", len(sweep.elements_per_row) * len(sweep.snr_db))
     for per_row in sweep.elements_per_row:
         random = Curve("random MS", {}, {"method": "random", "protocol": "ms"})
@@ -142,14 +132,14 @@ def snr(bench: Bench, track: Tracker) -> Sheet:
 
 
 def approximation(bench: Bench, track: Tracker) -> Sheet:
-    config, sheet = bench.config, Sheet("SNR ρ/σ² (dB)", columns=2)
+    config, sheet = bench.figure_config, Sheet("SNR ρ/σ² (dB)", columns=2)
     users = config.users.transmit + config.users.reflect
     advance = track("approximation", len(config.sweep.snr_db))
     for snr_db in config.sweep.snr_db:
         at = {"link.snr_db": snr_db}
         csi = bench.case(at)
         louder = bench.case({"link.snr_db": snr_db + 10 * math.log10(users)})
-        for made_for in FORMS:
+        for made_for in CLOSED_FORMS:
             panel, design = f"designed for {made_for}", bench.design(at, made_for)
             sheet.add(panel, "exact", snr_db, sum_se(csi, design, "exact"))
             sheet.add(panel, "exact" + SIMULATED, snr_db, *bench.simulated(at, design))
@@ -169,7 +159,7 @@ def approximation(bench: Bench, track: Tracker) -> Sheet:
 
 
 def pilots(bench: Bench, track: Tracker) -> Sheet:
-    config, error_panel, rate_panel = bench.config, "estimation error", "rate"
+    config, error_panel, rate_panel = bench.figure_config, "estimation error", "rate"
     sheet = Sheet(
         "pilot power (dBm)",
         2,

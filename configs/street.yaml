@@ -1,0 +1,94 @@
+# A street at 3.5 GHz. A surface on a shop front serves users who are shadowed from the base
+# station, on the pavement before it and inside behind it.
+#
+# This file is the reference for physical scenarios: every key, with its default. The sections
+# design, network and training, and the seed, are those of paper.yaml.
+# "38.901" is 3GPP TR 38.901, urban microcell street canyon; "ours" is a choice made for this example.
+format_version: 1
+scenario: physical
+
+bs:
+  antennas: 16                    # ours
+  rows: 2                         # 1 is a linear array; ours
+  spacing_wavelengths: 0.5        # ours
+  position_m: [0, 0, 10]          # height: 38.901, Table 7.2-1
+  facing_deg: [20, 0]             # the normal's azimuth from x towards y, and its elevation; ours
+
+surface:
+  rows: 16                        # ours: 0.7 m square. `elements: 256` says the same as both keys.
+  columns: 16
+  spacing_wavelengths: 0.5        # ours
+  element_area_m2: null           # null is the spacing squared
+  position_m: [30, 30, 4]         # ours
+  facing_deg: [-90, 0]            # either normal: the base station's side is the reflecting one
+
+users:
+  transmit: 2                     # dropped in cases.regions_m; ours
+  reflect: 2
+  positions_m: null               # or [[x, y, z], ...], which then fixes the users of every case
+
+link:
+  carrier_ghz: 3.5                # ours
+  bandwidth_hz: 20000000          # ours
+  downlink_power_dbm: 30          # in total; ours
+  pilot_power_dbm: 23             # each user; ours, as for a handset
+  uplink_power_dbm: null          # each user's cap; null is the pilot power
+  noise_density_dbm_per_hz: -174  # thermal noise at 290 K
+  noise_figure_db: 9              # in both directions; ours
+  pilot_length: null              # null is one for each user; with fewer, user k has pilot k mod this
+  coherence_length: 200           # symbols; ours
+  direct: true                    # false blocks the direct links
+  wavefront: auto                 # spherical within 2 D²/λ of the arrays; or plane, spherical
+  scattered_paths: 8              # on each link, beside its line of sight; ours
+
+# path_loss is free_space, power_law, or one of 38.901, Table 7.4.1-1: street_los, street_nlos,
+# indoor_los, indoor_nlos. Spreads are the deviations of the scattered paths' [azimuth, elevation].
+feed:                             # base station to surface
+  path_loss: street_los
+  exponent: 2                     # of power_law, beyond 1 m
+  blockage_db: 0
+  rician_db: 9                    # 38.901, Table 7.5-6; null is no line of sight, .inf nothing else
+  spread_deg: [15, 5]             # at the base station; ours
+  arrival_spread_deg: [40, 5]     # at the surface; ours
+
+onward:                           # surface to users
+  path_loss: street_los
+  exponent: 2
+  blockage_db: 0
+  rician_db: 9                    # 38.901, Table 7.5-6
+  spread_deg: [15, 5]             # at the surface; ours
+
+direct:                           # base station to users
+  path_loss: street_nlos
+  exponent: 2
+  blockage_db: 25                 # ours: a building in the way
+  rician_db: null
+  spread_deg: [25, 5]             # at the base station; ours
+
+# Random cases for `train`, `sample` and `sweep`: uniform in [low, high]. One number fixes the value.
+cases:
+  users_per_side: [1, 3]          # for `train`; the others use users.transmit and users.reflect
+  regions_m:                      # boxes [x, y, z]; the geometry says which side a user is on
+    - [[22, 42], [14, 22], 1.5]   # the pavement; height: 38.901, Table 7.2-1
+    - [[22, 42], [38, 46], 1.5]   # the shop
+  power_offset_db: 0              # added to every transmit power
+  blockage_offset_db: 0           # added to direct.blockage_db
+  rician_offset_db: 0             # added to each rician_db: the mean of a link's draw and a user's
+  sight_probability: 1            # that a link has the line of sight that its rician_db gives it
+  spread_factor: 1                # multiplies a link's spreads
+  antennas: null                  # for `train`: [fewest, most], drawn for each batch
+  elements: null                  # likewise, as grids with even sides
+
+design:
+  sinr: exact
+
+network:
+  width: 48
+  depth: 3
+
+training:
+  steps: 1500
+  batch_size: 16
+  learning_rate: 0.002
+  validation_cases: 18
+  test_cases: 36

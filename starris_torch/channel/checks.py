@@ -1,0 +1,195 @@
+"""What makes statistics invalid. What is valid but doubtful is in plausibility.py."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from starris_torch import limits
+from starris_torch.channel.fields import FIELDS, LINKS, SIDES, Kind, Value, place_of
+from starris_torch.channel.matrices import Correlation, FactoredCorrelation
+from starris_torch.errors import InputError, check_choice, note
+from starris_torch.tensors import as_numbers, chunks, has_history, real_trace
+
+# Relative departures up to the first size are what single precision leaves. Those up to the
+# second are what four printed digits leave, and get a note.
+ROUNDING, PRINTING = 1e-5, 1e-3
+ELEMENT_ORDERS = ("rows", "columns")
+_SIDE_WORDS = {"transmit": "t", "reflect": "r"}
+
+
+def checked_value(name: str, value: Value) -> Value:
+    """A variable in its documented layout, as it is stored."""
+    if isinstance(value, Correlation):
+        return value
+    kind, numbers = FIELDS[name].kind, value.detach()
+
+    def refuse(faulty: Tensor, fault: str, remedy: str) -> None:
+        if faulty.any():
+            raise InputError(f"{name} {fault}{place_of(name, value, faulty)}; {remedy}")
+
+    if kind is Kind.RICIAN_FACTOR:
+        refuse(numbers.isnan(), "contains NaN", "write 0 where there is no line of sight")
+    else:
+        refuse(~numbers.isfinite(), "contains NaN or infinity", "every entry must be finite")
+    if kind is Kind.CORRELATION:
+        if name.endswith("_users"):
+            limits.check_per_user(name, *value.shape[-3:-1])
+        return Correlation(_semidefinite(name, value))
+    if kind is Kind.RESPONSE:
+        return value.to(torch.complex128)
+    if kind is Kind.POWER:
+        refuse(numbers <= 0, "is not positive (decibels?)", "give it in watts")
+    elif kind is Kind.LENGTH:
+        refuse(numbers % 1 != 0, "must be a whole number of symbols", "round it")
+    else:
+        refuse(numbers < 0, "is negative (decibels?)", "give linear values, 10^(dB/10)")
+    return value
+
+
+def check_together(values: Mapping[str, Value], users: int, pilots: tuple[int, ...] | None) -> None:
+    """The rules that bind several variables."""
+    limits.check_system(values["R_bs"].shape[-1], values["R_ris"].shape[-1], users)
+    for name in ("R_bs_users", "R_ris_users"):
+        if isinstance(value := values.get(name), FactoredCorrelation):
+            limits.check_window(name, *value.stored.shape[-3:])
+    for link in LINKS:
+        pair = (f"los_{link}", f"rician_{link}")
+        for given, missing in (pair, pair[::-1]):
+            if given in values and missing not in values:
+                raise InputError(
+                    f"{given} is given without {missing}; a line of sight needs both its "
+                    "response and its Rician factor"
+                )
+    length, block = values["pilot_length"], values["coherence_length"]
+    assert isinstance(length, Tensor)
+    assert isinstance(block, Tensor)
+    needed = users if pilots is None else len(set(pilots))
+    if (length < needed).any():
+        short = (
+            f"pilot_length is {length.min():g}{place_of('pilot_length', length, length < needed)}"
+        )
+        if pilots is not None:
+            raise InputError(f"{short}, fewer than the {needed} distinct pilots of pilot_index")
+        raise InputError(
+            f"{short}, fewer pilots than the {users} users; raise it, or say with pilot_index "
+            "who shares a pilot"
+        )
+    if (faulty := block <= length).any():
+        place = place_of("coherence_length", faulty, faulty)
+        raise InputError(f"coherence_length must exceed pilot_length{place}, or no data is sent")
+
+
+def checked_side(side: Iterable[str]) -> tuple[str, ...]:
+    words = list(side) if isinstance(side, Iterable) else [side]
+    if not all(isinstance(word, str) for word in words):
+        raise InputError("side is numeric, which is ambiguous; write 't' or 'r' for each user")
+    if not words:
+        raise InputError("side is empty; there must be at least one user")
+    letters = tuple(_SIDE_WORDS.get(word.lower(), str(word).lower()) for word in words)
+    for letter in letters:
+        if len(letter) > 1 and set(letter) <= set(SIDES):
+            raise sides_by_case()
+        if letter not in SIDES:
+            raise InputError(f"side contains {letter!r}; write 't' or 'r' for each user")
+    return letters
+
+
+def sides_by_case() -> InputError:
+    return InputError(
+        "side differs from case to case, but a batch has one side for each user; order each "
+        "case's users alike, or keep each pattern of sides in a batch of its own"
+    )
+
+
+def checked_pilots(pilot_index: Any, users: int) -> tuple[int, ...] | None:
+    if pilot_index is None:
+        return None
+    index = as_numbers("pilot_index", pilot_index).detach().squeeze()
+    if index.ndim == 2 and users in index.shape:
+        by_case = index if index.shape[1] == users else index.T
+        if (by_case != by_case[0]).any():
+            raise InputError(
+                "pilot_index differs from case to case, but a batch has one pilot for each user; "
+                "keep each assignment in a batch of its own"
+            )
+        index = by_case[0]
+    if index.ndim > 1 or index.numel() != users:
+        raise InputError(
+            f"pilot_index has shape {tuple(index.shape)}, but needs one number for each of the "
+            f"{users} users"
+        )
+    if (index % 1 != 0).any() or index.min() < 0 or index.max() > 2**53:
+        raise InputError("pilot_index must hold whole numbers, counting from 0 or from 1")
+    return tuple(int(number) for number in index.flatten())
+
+
+def checked_surface_shape(shape: Any, elements: int) -> tuple[int, int] | None:
+    if shape is None:
+        return None
+    sizes = as_numbers("surface_shape", shape).flatten().tolist()
+    if len(sizes) != 2 or min(sizes) < 1 or sizes[0] % 1 or sizes[0] * sizes[1] != elements:
+        raise InputError(f"surface_shape {sizes} is not (rows, columns) of {elements} elements")
+    return int(sizes[0]), int(sizes[1])
+
+
+def checked_element_order(order: str, shape: tuple[int, int] | None) -> str:
+    check_choice("element_order", order, ELEMENT_ORDERS)
+    if order != "rows" and shape is None:
+        raise InputError("element_order needs surface_shape, the rows and columns that it orders")
+    return order
+
+
+def asymmetry(matrix: Tensor) -> Tensor:
+    """How far each matrix of `[..., n, n]` is from Hermitian, relative to its largest entry."""
+    departure = (matrix - matrix.mH).abs().amax((-2, -1))
+    return (departure / matrix.abs().amax((-2, -1))).nan_to_num(0.0)
+
+
+def _semidefinite(name: str, matrix: Tensor) -> Tensor:
+    """Check a user's matrices, and take the asymmetry and negativity of rounding out of them."""
+    mended = matrix.detach().clone() if has_history(matrix) else matrix.contiguous()
+    stack = mended.view(-1, *matrix.shape[-2:])
+    skew, lift = torch.zeros(2, len(stack), dtype=torch.float64)
+    for part in chunks(len(stack), stack[0].numel()):
+        skew[part] = asymmetry(stack[part])
+        stack[part], lift[part] = _without_negativity(stack[part] / 2 + stack[part].mH / 2)
+    for size, fault, rule in (
+        (skew, "Hermitian", "a correlation equals its conjugate transpose"),
+        (lift, "positive semidefinite", "a correlation has no negative eigenvalue"),
+    ):
+        if (size > PRINTING).any():
+            place = place_of(name, matrix, size.view(matrix.shape[:-2]) > PRINTING)
+            raise InputError(
+                f"{name} is not {fault}{place}: it is off by {size[size > PRINTING][0]:.2g} of its "
+                f"largest entry, and {rule}. If it was rounded, save it with more digits"
+            )
+    if skew.max() > ROUNDING or lift.max() > 0:
+        note(
+            f"{name} is off a valid correlation by {max(skew.max(), lift.max()):.1g} of its "
+            "largest entry; that was taken for rounding to a few digits and removed. Save it in "
+            "full precision to avoid this"
+        )
+    if not has_history(matrix):
+        return mended
+    hermitian = (matrix + matrix.mH) / 2
+    return mended + (hermitian - hermitian.detach())
+
+
+def _without_negativity(stack: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest semidefinite matrices, and how far each moved if by more than ROUNDING."""
+    size, lift = stack.shape[-1], torch.zeros(len(stack), dtype=torch.float64)
+    slack = size * torch.finfo(torch.float64).eps * real_trace(stack).abs()
+    identity = torch.eye(size, dtype=torch.float64)
+    # Cholesky is several times cheaper than eigh, and clears nearly every matrix.
+    doubtful = torch.linalg.cholesky_ex(stack + slack[:, None, None] * identity).info > 0
+    if doubtful.any():
+        given = stack[doubtful]
+        largest = given.abs().amax((-2, -1), keepdim=True).clamp_min(1e-300)
+        values, vectors = torch.linalg.eigh(given / largest)
+        negative_part = (vectors * values.clamp_max(0)[:, None, :]) @ vectors.mH
+        notable = values[:, 0] < -ROUNDING * values[:, -1]
+        lift[doubtful] = negative_part.abs().amax((-2, -1)) * notable
+        stack[doubtful] = given - largest * (negative_part + negative_part.mH) / 2
+    return stack, lift

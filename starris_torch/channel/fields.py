@@ -1,0 +1,78 @@
+"""The table of the statistics' variables, which drives their checks, slicing and files."""
+
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import NamedTuple
+
+from torch import Tensor
+
+from starris_torch.channel.matrices import Correlation
+from starris_torch.tensors import first_index
+
+Value = Tensor | Correlation
+SIDES = ("t", "r")
+
+
+class Kind(Enum):
+    CORRELATION = auto()
+    GAIN = auto()
+    POWER = auto()
+    LENGTH = auto()
+    RESPONSE = auto()
+    RICIAN_FACTOR = auto()
+
+
+class Field(NamedTuple):
+    """`axes` are those of one case: K users, M antennas, N elements. A batch axis may lead."""
+
+    kind: Kind
+    axes: str = ""
+    required: bool = False
+    format_version: int = 1
+
+
+FIELDS = {
+    "R_bs": Field(Kind.CORRELATION, "MM", required=True),
+    "R_ris": Field(Kind.CORRELATION, "NN", required=True),
+    "gain_direct": Field(Kind.GAIN, "K", required=True),
+    "gain_cascade": Field(Kind.GAIN, "K", required=True),
+    "noise_power_w": Field(Kind.POWER, required=True),
+    "pilot_power_w": Field(Kind.POWER, required=True),
+    "downlink_power_w": Field(Kind.POWER, required=True),
+    "pilot_length": Field(Kind.LENGTH, required=True),
+    "coherence_length": Field(Kind.LENGTH, required=True),
+    "R_bs_users": Field(Kind.CORRELATION, "KMM"),
+    "R_ris_users": Field(Kind.CORRELATION, "KNN"),
+    "los_feed": Field(Kind.RESPONSE, "MN", format_version=2),
+    "los_users": Field(Kind.RESPONSE, "KN", format_version=2),
+    "los_direct": Field(Kind.RESPONSE, "KM", format_version=2),
+    "rician_feed": Field(Kind.RICIAN_FACTOR, format_version=2),
+    "rician_users": Field(Kind.RICIAN_FACTOR, "K", format_version=2),
+    "rician_direct": Field(Kind.RICIAN_FACTOR, "K", format_version=2),
+    "uplink_power_w": Field(Kind.POWER, format_version=2),
+}
+# A link's line of sight is the pair los_LINK and rician_LINK.
+LINKS = ("feed", "users", "direct")
+
+
+def names_of(*kinds: Kind) -> tuple[str, ...]:
+    return tuple(name for name, field in FIELDS.items() if field.kind in kinds)
+
+
+def is_batched(name: str, value: Value) -> bool:
+    return len(value.shape) > len(FIELDS[name].axes)
+
+
+def batch_sizes(values: Mapping[str, Value]) -> dict[str, int]:
+    return {name: value.shape[0] for name, value in values.items() if is_batched(name, value)}
+
+
+def place_of(name: str, value: Value, faulty: Tensor) -> str:
+    """Words for the first True of `faulty`, which has the leading axes of `value`."""
+    axes = "B" * is_batched(name, value) + FIELDS[name].axes
+    words = [
+        f"{'case' if axis == 'B' else 'user'} {index}"
+        for axis, index in zip(axes, first_index(faulty), strict=False)
+        if axis in "BK"
+    ]
+    return f" in {', '.join(words)} (counting from 0)" if words else ""

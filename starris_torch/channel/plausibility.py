@@ -1,0 +1,223 @@
+"""Notes on input that is legal, but probably a slip of units or layout.
+
+Each names the variable, what it was taken for, and how to say the other thing. The thresholds are
+wide on purpose: a note on sound input teaches users to ignore them all.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.fields import FIELDS, LINKS, Kind, Value, batch_sizes, names_of, place_of
+from starris_torch.channel.layout import Reading
+from starris_torch.channel.matrices import Correlation
+from starris_torch.errors import note
+from starris_torch.tensors import power
+
+# A noise power below this is in watts; one above it may be a normalisation.
+_PHYSICAL_NOISE_W = 1e-6
+# Watts that no base station, and no handset, radiates: likelier dBm or milliwatts.
+_MOST_WATTS = {"downlink_power_w": 2000.0, "pilot_power_w": 9.0, "uplink_power_w": 9.0}
+_FAR_SCALE, _FAR_MEAN_SQUARE = 100.0, 2.0
+_HOPELESS_SNR_DB = -25.0
+
+# The variables that a doubt rests on, and its words.
+Doubt = tuple[Collection[str], str]
+
+
+def note_doubts(values: Mapping[str, Value], users: int, changed: Collection[str]) -> None:
+    """Note each doubt about statistics that rests on one of the `changed` variables."""
+    numbers = {k: v.detach() for k, v in values.items() if isinstance(v, Tensor)}
+    scales = {k: v.scale.detach() for k, v in values.items() if isinstance(v, Correlation)}
+    for names, message in (
+        *_decibels(numbers, scales),
+        *_gains_in_matrices(numbers, scales),
+        *_gains_in_responses(numbers),
+        *_users_as_cases(values, users),
+    ):
+        if any(name in changed for name in names):
+            note(message)
+
+
+def _decibels(numbers: Mapping[str, Tensor], scales: Mapping[str, Tensor]) -> Iterator[Doubt]:
+    noise_w = float(numbers["noise_power_w"].max())
+    surface = scales["R_ris"].max()
+    matrix_scale = {
+        "gain_direct": scales.get("R_bs_users", scales["R_bs"]).max(),
+        "gain_cascade": scales["R_bs"].max() * surface * scales.get("R_ris_users", surface).max(),
+    }
+    if noise_w > _PHYSICAL_NOISE_W:
+        largest = max(float(numbers[name].max() * scale) for name, scale in matrix_scale.items())
+        if 30 <= noise_w <= 200 and 0 < largest < 1e-4:
+            yield (
+                ["noise_power_w"],
+                (
+                    f"noise_power_w is {noise_w:g} and was taken as watts; if it is −{noise_w:g} "
+                    "dBm, give 10^((dBm − 30)/10)"
+                ),
+            )
+        return
+    if large := [n for n, scale in matrix_scale.items() if numbers[n].max() * scale > 10]:
+        yield (
+            large,
+            (
+                f"{' and '.join(large)}: values up to {max(numbers[n].max() for n in large):.4g} "
+                f"beside a noise power of {noise_w:.2g} W were taken as linear gains, but look "
+                "like decibels; for a loss in dB, give 10^(−dB/10)"
+            ),
+        )
+    for name, most in _MOST_WATTS.items():
+        # A sweep may run to any power.
+        if name in numbers and numbers[name].min() > most:
+            yield (
+                [name],
+                (
+                    f"{name} is {numbers[name].min():g} and was taken as watts; if it is in dBm, "
+                    "give 10^((dBm − 30)/10), and if in milliwatts, divide by 1000"
+                ),
+            )
+
+
+def _gains_in_matrices(
+    numbers: Mapping[str, Tensor], scales: Mapping[str, Tensor]
+) -> Iterator[Doubt]:
+    """One matrix of a link may hold its gain. With a second such factor it may count twice."""
+    decades = {name: _mean_decades(values) for name, values in scales.items()}
+    decades |= {name: _mean_decades(numbers[name]) for name in names_of(Kind.GAIN)}
+    own = {name: f"{name}_users" if f"{name}_users" in scales else name for name in scales}
+    doubtful: dict[str, None] = {}
+    for factors in (
+        ("gain_direct", own["R_bs"]),
+        ("gain_cascade", "R_bs", "R_ris", own["R_ris"]),
+    ):
+        for sign in (-1, 1):
+            far = [name for name in factors if sign * decades[name] > math.log10(_FAR_SCALE)]
+            doubtful |= dict.fromkeys(name for name in far if len(far) > 1 and name in scales)
+    if doubtful:
+        found = " and ".join(f"{name} (about 1e{decades[name]:.0f})" for name in doubtful)
+        yield (
+            doubtful,
+            (
+                f"the diagonal of {found} is far from 1. It multiplies the gains, and a shared "
+                "R_ris does so twice, so a gain may be counted twice; scale each correlation to a "
+                "unit diagonal, or make the statistics with statistics_from_samples"
+            ),
+        )
+
+
+def _mean_decades(values: Tensor) -> float:
+    return float(values[values > 0].log10().mean().nan_to_num(0.0))
+
+
+def _gains_in_responses(numbers: Mapping[str, Tensor]) -> Iterator[Doubt]:
+    for link in LINKS:
+        name = f"los_{link}"
+        if name not in numbers:
+            continue
+        mean_square = power(numbers[name]).mean((-2, -1) if link == "feed" else -1)
+        present = numbers[f"rician_{link}"] > 0
+        far = (mean_square.log().abs() > math.log(_FAR_MEAN_SQUARE)) & present
+        far = far if far.ndim == mean_square.ndim else far.any(0)
+        if far.any():
+            yield (
+                [name],
+                (
+                    f"{name} has a mean square of {mean_square[far][0]:.3g}"
+                    f"{place_of(name, numbers[name], far)}, and was taken as it is; a response has "
+                    "entries of mean square 1, with the link's gain in gain_direct or gain_cascade"
+                ),
+            )
+
+
+def _users_as_cases(values: Mapping[str, Value], users: int) -> Iterator[Doubt]:
+    batched = batch_sizes(values)
+    if users < 2 or set(batched.values()) != {users} or any("K" in FIELDS[n].axes for n in batched):
+        return
+    remedies = [
+        f"for one matrix to a user, name it {name}_users"
+        if f"{name}_users" in FIELDS
+        else f"{name} is common to all users"
+        for name in batched
+    ]
+    yield (
+        batched,
+        (
+            f"{' and '.join(batched)}: the axis of length {users} was read as {users} cases, not "
+            f"as the users; {'; '.join(remedies)}. If cases are meant, give the gains that axis too"
+        ),
+    )
+
+
+def note_ties(choices: Mapping[str, list[Reading]], *, from_matlab: bool) -> None:
+    """Note where a file's sizes allow another order of axes, which would give other values."""
+    habits = {r[0].rearranged for n, r in choices.items() if len(r) == 1 and _shows_order(n, r[0])}
+    for name, (taken, *others) in choices.items():
+        if all(torch.equal(taken.array, other.array) for other in others):
+            continue
+        # Within one case, the documented order is doubted only by a file that shows other habits.
+        if taken.cases or True in habits or (from_matlab and not habits):
+            meaning = {"K": "users", "M": "antennas", "N": "elements", "B": "cases"}
+            axes = [meaning[axis] for axis in "B" * bool(taken.cases) + FIELDS[name].axes]
+            note(
+                f"the axes of {name} are ambiguous, since two have one length; it was read as "
+                f"{' × '.join(axes)}. If you meant another order, permute it to this one; if not, "
+                "add format_version = 1 to the file to say that it has the documented layout"
+            )
+
+
+def _shows_order(name: str, reading: Reading) -> bool:
+    kinds_of_axis = len(set(FIELDS[name].axes)) + bool(reading.cases)
+    return kinds_of_axis > 1 and 1 not in reading.array.shape
+
+
+def note_zenith(name: str, elevation_deg: Tensor) -> None:
+    # Angles that wrap at both poles are the tails of a distribution.
+    if (elevation_deg > 90 + 1e-3).any() and not (elevation_deg < -90).any():
+        note(
+            f"{name}: an elevation beyond 90° was taken from the horizontal, as given; if these "
+            "are zenith angles, give 90 − zenith"
+        )
+
+
+def note_angles(name: str, azimuth_deg: Tensor, elevation_deg: Tensor) -> None:
+    note_zenith(name, elevation_deg)
+    azimuth, elevation = azimuth_deg.detach().abs(), elevation_deg.detach()
+    # Several directions that all lie within a few degrees of the x axis are likelier radians.
+    within_a_turn = azimuth.numel() and azimuth.max() <= 2 * math.pi + 1e-3
+    if within_a_turn and elevation.abs().max() <= math.pi and (azimuth % 0.5 != 0).sum() >= 3:
+        note(
+            f"{name}: no angle exceeds 2π, and they were taken as degrees; if they are radians, "
+            "multiply them by 180/π"
+        )
+
+
+def note_positions(name: str, positions: Tensor) -> None:
+    places = positions.detach()
+    if len(places) > 1:
+        spacing = float((places[1:] - places[0]).norm(dim=-1).min())
+        if 0 < spacing < 0.07:
+            note(
+                f"{name}: neighbours are {spacing:.3g} apart, which was taken as wavelengths; if "
+                "these are metres, divide them by the wavelength"
+            )
+
+
+def note_hopeless_link(best_snr: Tensor, remedy: str) -> None:
+    """`best_snr` bounds each user's SNR from above, whatever the design."""
+    snr_db = 10 * float(best_snr.detach().max().log10())
+    if -math.inf < snr_db < _HOPELESS_SNR_DB:
+        note(
+            f"the link is far below the noise: no design lifts any user's SNR above "
+            f"{snr_db:.0f} dB; {remedy}. `starris budget` shows each link's gain"
+        )
+
+
+def note_amplitudes(amplitude: Tensor) -> None:
+    largest = amplitude.detach().abs().max() if amplitude.numel() else 0
+    if largest > 10 and not amplitude.imag.any() and (amplitude.real < 0).all():
+        note(
+            "every ray's amplitude is real, negative and large, and was taken as linear; if these "
+            "are gains in dB, give 10^(dB/20) · exp(j·phase)"
+        )

@@ -1,0 +1,243 @@
+"""Statistics from traced rays, lines of sight included. No N×N matrix is built."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from starris_torch import limits
+from starris_torch.channel import factors, plausibility, tracers
+from starris_torch.channel.checks import checked_side
+from starris_torch.channel.geometry import (
+    array_response,
+    checked_positions,
+    direction,
+    present_paths,
+)
+from starris_torch.channel.matrices import PathCorrelation
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import InputError, blaming
+from starris_torch.tensors import as_numbers, power, reciprocal_or_zero, root_or_zero
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """The paths of one link, each an entry of these vectors.
+
+    Args:
+        amplitude: complex, with the carrier's phase; its squared modulus is the path's gain.
+            NaN marks padding, and a link with no path is blocked.
+        departure_azimuth_deg, departure_elevation_deg: at the end nearer the base station,
+            pointing away from it. Azimuth is from x towards y, elevation from the horizontal.
+        arrival_azimuth_deg, arrival_elevation_deg: at the other end, pointing away from it. Only
+            the link from base station to surface needs them.
+        line_of_sight: True for each path that keeps its phase. All others fade.
+
+    >>> st.Rays([1e-4, 2e-5j], [30, 80], [-10, -25], line_of_sight=[True, False]).amplitude[1]
+    2e-05j
+    """
+
+    amplitude: Any
+    departure_azimuth_deg: Any
+    departure_elevation_deg: Any
+    arrival_azimuth_deg: Any = None
+    arrival_elevation_deg: Any = None
+    line_of_sight: Any = None
+
+    @classmethod
+    def from_sionna(cls, paths: Any, rx: int = 0, tx: int = 0) -> "Rays":
+        """One link of Sionna RT's `Paths`, traced from its end nearer the base station.
+
+        Trace with one isotropic antenna at each end.
+        """
+        return cls(**tracers.read_sionna(paths, rx, tx))
+
+    @classmethod
+    def from_deepmimo(cls, dataset: Any, user: int = 0) -> "Rays":
+        """One receiver's link in a DeepMIMO `Dataset`, which is that of one transmitter."""
+        return cls(**tracers.read_deepmimo(dataset, user))
+
+
+class _Table(NamedTuple):
+    """A link's rays, checked: amplitudes and marks `[P]`, angles `[P, 2]` in degrees."""
+
+    amplitude: Tensor
+    fixed: Tensor
+    departure: Tensor
+    arrival: Tensor
+
+
+class _Link(NamedTuple):
+    gain: Tensor
+    rician: Tensor
+    sight: Tensor
+    weights: Tensor  # the root of each path's share of the scattered power
+    scattered: Tensor  # which paths those are
+
+
+def statistics_from_rays(
+    *,
+    bs_positions: Any,
+    surface_positions: Any,
+    feed: Rays | None,
+    users: Sequence[Rays | None],
+    direct: Sequence[Rays | None] | None = None,
+    side: Iterable[str],
+    element_area_wavelengths2: float | None = None,
+    **link: Any,
+) -> StatisticalCSI:
+    """One case from rays. Lines of sight keep their phase, and all other phases are uniform.
+
+    The closed forms take the scattered paths as Gaussian. The statistics keep the paths, so
+    `simulate` and `SampledRate` draw them one by one.
+
+    Args:
+        bs_positions, surface_positions: `[M, 3]` and `[N, 3]`, in wavelengths, from the points
+            that were traced and along the tracer's axes.
+        feed: from the base station to the surface.
+        users: for each user, from the surface to it.
+        direct: for each user, from the base station to it. `None` blocks a link, or all of them.
+        side: `"t"` or `"r"` for each user.
+        element_area_wavelengths2: an element's area A/λ², such as 0.25. For a trace that saw the
+            surface as one isotropic antenna, it adds the gain 4πA·cos θ/λ² on each hop.
+        link: the powers, lengths, `pilot_index` and `surface_shape` of `StatisticalCSI`.
+
+    >>> csi = st.statistics_from_rays(
+    ...     bs_positions=st.correlation.linear_array(8),
+    ...     surface_positions=st.correlation.planar_array(4, 4, 0.5),
+    ...     feed=st.Rays([2e-3, 5e-4], [40, 10], [-10, -15], [-140, -100], [10, -15], [1, 0]),
+    ...     users=[st.Rays([1e-3, 4e-4], [60, 110], [-20, -35], line_of_sight=[1, 0])],
+    ...     side="t", noise_power_w=1e-12, pilot_power_w=0.1, downlink_power_w=1.0,
+    ...     pilot_length=1, coherence_length=200)
+    >>> round(float(csi.rician_feed))
+    16
+    """
+    sides = checked_side(side)
+    antennas = checked_positions("bs_positions", bs_positions)
+    elements = checked_positions("surface_positions", surface_positions)
+    limits.check_system(len(antennas), len(elements), len(sides))
+    limits.check_array("los_feed", len(antennas) * len(elements))
+    with blaming("feed"):
+        inward = _table(feed, needs_arrivals=True)
+    onward = _tables("users", users, len(sides))
+    unaided = [] if direct is None else _tables("direct", direct, len(sides))
+    most = max(len(table.amplitude) for table in (inward, *onward))
+    limits.check_window("the rays", len(sides), len(elements), most)
+    angles = torch.cat([inward.arrival, *(x.departure for x in (inward, *onward, *unaided))])
+    plausibility.note_angles("the rays' angles", *angles.T)
+    plausibility.note_positions("bs_positions", antennas)
+    plausibility.note_positions("surface_positions", elements)
+    plausibility.note_amplitudes(torch.cat([x.amplitude for x in (inward, *onward, *unaided)]))
+    if element_area_wavelengths2 is not None:
+        aperture = _aperture(elements, element_area_wavelengths2)
+        inward = aperture(inward, inward.arrival)
+        onward = [aperture(table, table.departure) for table in onward]
+
+    at_bs, at_surface = _response(antennas, inward.departure), _response(elements, inward.arrival)
+    inbound = _link(inward, (at_bs * inward.amplitude * inward.fixed) @ at_surface.T)
+    variables = _users_variables(elements, onward, "gain_cascade", "R_ris_users", "users")
+    variables["gain_cascade"] = inbound.gain * variables["gain_cascade"]
+    variables["R_bs"] = PathCorrelation(_factor(at_bs, inbound))
+    variables["R_ris"] = PathCorrelation(_factor(at_surface.conj(), inbound))
+    if inbound.rician > 0:
+        variables |= {"los_feed": inbound.sight, "rician_feed": inbound.rician}
+    variables["gain_direct"] = 0.0
+    if unaided:
+        variables |= _users_variables(antennas, unaided, "gain_direct", "R_bs_users", "direct")
+    for name in link.keys() & variables.keys():
+        raise InputError(f"{name} comes from the rays; leave it out, or use replace afterwards")
+    return StatisticalCSI(side=sides, **variables, **link)
+
+
+def _tables(name: str, links: Sequence[Rays | None], count: int) -> list[_Table]:
+    if isinstance(links, Rays) or len(links) != count:
+        raise InputError(f"{name} must be a list with one Rays for each of side's {count} users")
+    tables = []
+    for user, rays in enumerate(links):
+        with blaming(f"{name}, user {user}"):
+            tables.append(_table(rays, needs_arrivals=False))
+    return tables
+
+
+def _table(rays: Rays | None, needs_arrivals: bool) -> _Table:
+    rays = Rays([], [], [], [], []) if rays is None else rays
+    if not isinstance(rays, Rays):
+        raise InputError(f"must be Rays, or None if it is blocked, not {type(rays).__name__}")
+    arrivals = (rays.arrival_azimuth_deg, rays.arrival_elevation_deg) if needs_arrivals else (0, 0)
+    if any(angles is None for angles in arrivals):
+        raise InputError("needs arrival_azimuth_deg and arrival_elevation_deg, seen at the surface")
+    amplitude, fixed, *angles = present_paths(
+        amplitude=rays.amplitude,
+        line_of_sight=False if rays.line_of_sight is None else rays.line_of_sight,
+        departure_azimuth_deg=rays.departure_azimuth_deg,
+        departure_elevation_deg=rays.departure_elevation_deg,
+        arrival_azimuth_deg=arrivals[0],
+        arrival_elevation_deg=arrivals[1],
+    )
+    if ((fixed != 0) & (fixed != 1)).any():
+        raise InputError("line_of_sight must be True or False for each path, not a path's number")
+    ends = torch.stack(angles, -1)
+    return _Table(amplitude.to(torch.complex128), fixed > 0, ends[:, :2], ends[:, 2:])
+
+
+def _aperture(elements: Tensor, area: float) -> Callable[[_Table, Tensor], _Table]:
+    area_wavelengths2 = as_numbers("element_area_wavelengths2", area)
+    if area_wavelengths2.ndim or area_wavelengths2 <= 0:
+        raise InputError(f"element_area_wavelengths2 must be one positive number, not {area}")
+    centred = (elements - elements.mean(0)).detach()
+    spread, axes = torch.linalg.eigh(centred.T @ centred)
+    if not spread[0] <= 1e-8 * spread[2] < spread[1]:
+        raise InputError(
+            "element_area_wavelengths2 needs surface_positions that span a plane, which gives the "
+            "elements' normal; for another shape, scale the rays' amplitudes yourself"
+        )
+
+    def with_aperture(table: _Table, angles: Tensor) -> _Table:
+        gain = 4 * torch.pi * area_wavelengths2 * (direction(*angles.T) @ axes[:, 0]).abs()
+        return table._replace(amplitude=table.amplitude * root_or_zero(gain))
+
+    return with_aperture
+
+
+def _response(positions: Tensor, angles: Tensor) -> Tensor:
+    return array_response(positions, direction(*angles.T))
+
+
+def _link(table: _Table, sight: Tensor) -> _Link:
+    fixed, gains = power(sight).mean(), power(table.amplitude)
+    scattered = (gains * ~table.fixed).sum()
+    # With nothing scattered, the correlation is that of the lines of sight, and has no weight.
+    chosen = (gains > 0) & (~table.fixed if scattered > 0 else table.fixed)
+    return _Link(
+        gain=fixed + scattered,
+        rician=fixed / scattered if scattered > 0 else fixed.new_tensor(torch.inf if fixed else 0),
+        sight=sight * reciprocal_or_zero(root_or_zero(fixed)),
+        weights=(gains[chosen] / gains[chosen].sum()).sqrt(),
+        scattered=chosen,
+    )
+
+
+def _factor(response: Tensor, link: _Link) -> Tensor:
+    if not link.scattered.any():
+        return response.new_zeros(len(response), 1)
+    return response[:, link.scattered] * link.weights
+
+
+def _users_variables(
+    positions: Tensor, tables: Sequence[_Table], gain: str, correlation: str, link: str
+) -> dict[str, Any]:
+    links, columns = [], []
+    for table in tables:
+        response = _response(positions, table.departure)
+        links.append(_link(table, response @ (table.amplitude * table.fixed)))
+        columns.append(_factor(response, links[-1]))
+    variables = {
+        gain: torch.stack([each.gain for each in links]),
+        correlation: PathCorrelation(factors.stacked(columns)),
+    }
+    if any(each.rician > 0 for each in links):
+        variables[f"los_{link}"] = torch.stack([each.sight for each in links])
+        variables[f"rician_{link}"] = torch.stack([each.rician for each in links])
+    return variables

@@ -1,0 +1,173 @@
+"""Statistics from a user's own channel samples."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from starris_torch import limits
+from starris_torch.channel.checks import checked_side
+from starris_torch.channel.matrices import Correlation
+from starris_torch.channel.statistics import Samples, StatisticalCSI, content_of, holding
+from starris_torch.errors import InputError, note
+from starris_torch.tensors import as_numbers, power, reciprocal_or_zero
+
+_HELD_BACK = 0.25
+_FEWEST = 8
+# A link with no line of sight is given one by chance less than once in e^7, about a thousand.
+_SURPRISE = 7.0
+
+
+def statistics_from_samples(
+    *, G: Any, q: Any, d: Any = None, side: Iterable[str], **link: Any
+) -> StatisticalCSI:
+    """One case from S independent draws of h_k = d_k + G Φ_k q_k, in physical units.
+
+    The closed forms get fitted statistics: each link's sample mean as its line of sight, where
+    that stands out from the sampling noise, and a Kronecker fit of the rest. `SampledRate` uses
+    the first three quarters of the samples themselves, and `simulate` the last quarter.
+
+    Args:
+        G, q, d: `[S, M, N]`, `[S, K, N]` and `[S, K, M]`, or with the draws last. Without `d`,
+            the direct links are blocked. Data in downlink form, y = (g Φ H + d) x, enters by plain
+            transposes: G = Hᵀ.
+        side: `"t"` or `"r"` for each user.
+        link: the powers, lengths, `pilot_index` and `surface_shape` of `StatisticalCSI`.
+
+    >>> G, q = (1e-3 * torch.randn(200, size, 16, dtype=torch.complex128) for size in (4, 2))
+    >>> st.statistics_from_samples(G=G, q=q, side="tr", noise_power_w=1e-12, pilot_power_w=0.1,
+    ...     downlink_power_w=1.0, pilot_length=2, coherence_length=200).num_elements
+    16
+    """
+    sides = checked_side(side)
+    samples = _checked_samples(G, q, d, len(sides))
+    feed_gain = power(samples.G).mean()
+    user_gain, direct_gain = (power(values).mean((0, 2)) for values in samples[1:])
+    unit = Samples(
+        samples.G * reciprocal_or_zero(feed_gain.sqrt()),
+        samples.q * reciprocal_or_zero(user_gain.sqrt())[:, None],
+        samples.d * reciprocal_or_zero(direct_gain.sqrt())[:, None],
+    )
+    fitted = {
+        "gain_cascade": feed_gain * user_gain,
+        "gain_direct": direct_gain,
+        **_fitted_feed(unit.G),
+        **_fitted_users(unit.q, "R_ris_users", "users"),
+        **(_fitted_users(unit.d, "R_bs_users", "direct") if direct_gain.any() else {}),
+    }
+    for name in link.keys() & fitted.keys():
+        raise InputError(f"{name} comes from the samples; leave it out, or use replace afterwards")
+    csi = StatisticalCSI(side=sides, **fitted, **link)
+    return holding(replace(content_of(csi), samples=unit))
+
+
+def held_back(samples: Samples) -> tuple[Samples, Samples]:
+    """Those that a design may see, and those kept for the report."""
+    count = len(samples.G) - max(2, round(_HELD_BACK * len(samples.G)))
+    return Samples(*(x[:count] for x in samples)), Samples(*(x[count:] for x in samples))
+
+
+def _checked_samples(G: Any, q: Any, d: Any, users: int) -> Samples:
+    given = {"G": G, "q": q} | ({} if d is None else {"d": d})
+    for name, value in given.items():
+        limits.check_array(name, math.prod(getattr(value, "shape", ())))
+    arrays = {
+        name: as_numbers(name, value, allow_complex=True).detach().to(torch.complex128)
+        for name, value in given.items()
+    }
+    fitting = [found for found in _layouts(arrays, users) if found is not None]
+    if not fitting:
+        shapes = ", ".join(f"{name} is {tuple(value.shape)}" for name, value in arrays.items())
+        raise InputError(
+            f"{shapes}, but with {users} users they must be S×M×N, S×{users}×N and S×{users}×M, or "
+            "all have the S draws last. Data in downlink form enters by plain transposes"
+        )
+    samples, *others = fitting
+    if any(x.G.shape != samples.G.shape or not torch.equal(x.G, samples.G) for x in others):
+        note(
+            f"the axes of G and q are ambiguous; they were read as {len(samples.G)} draws on the "
+            "first axis. If the draws are last, move them to the first"
+        )
+    count, antennas, elements = samples.G.shape
+    limits.check_dense("the fitted R_ris", elements)
+    limits.check_per_user("the fitted R_ris_users", users, elements)
+    needed = max(_FEWEST, math.ceil((antennas + 1) / (1 - _HELD_BACK)))
+    if count < needed:
+        raise InputError(
+            f"G has {count} samples, too few for the covariance of {antennas} antennas once a "
+            f"quarter is held back; give at least {needed}, and ten times that for a good design"
+        )
+    return samples
+
+
+def _layouts(arrays: dict[str, Tensor], users: int) -> Iterable[Samples | None]:
+    for draws_last in (False, True):
+        moved = {
+            name: x.movedim(-1, 0) if draws_last and x.ndim else x for name, x in arrays.items()
+        }
+        G, q = moved["G"], moved["q"]
+        if not (q.numel() and 2 <= q.ndim <= 3 and 2 <= G.ndim <= 3 and len(G) == len(q)):
+            yield None
+            continue
+        # MATLAB drops axes of length 1, so the sizes come from the numbers of entries.
+        count, elements = len(q), max(1, q[0].numel() // users)
+        antennas = G[0].numel() // elements
+        d = moved.get("d", G.new_zeros(count, users, antennas))
+        shapes = ((count, antennas, elements), (count, users, elements), (count, users, antennas))
+        pairs = list(zip((G, q, d), shapes, strict=True))
+        fits = all(x.squeeze().shape == tuple(n for n in shape if n != 1) for x, shape in pairs)
+        yield Samples(*(x.reshape(shape).contiguous() for x, shape in pairs)) if fits else None
+
+
+def _fitted_feed(G: Tensor) -> dict[str, Any]:
+    mean = G.mean(0)
+    array, surface = _kronecker_fit(G - mean)
+    if not _stands_out(mean.flatten(), len(G), array.concentration + surface.concentration):
+        array, surface = _kronecker_fit(G)
+        return {"R_bs": array, "R_ris": surface}
+    fixed = power(mean).mean()
+    sight = {"los_feed": mean / fixed.sqrt(), "rician_feed": _factor(fixed)}
+    return {"R_bs": array, "R_ris": surface} | sight
+
+
+def _kronecker_fit(G: Tensor) -> tuple[Correlation, Correlation]:
+    columns, rows = G.mT.flatten(0, 1), G.flatten(0, 1)
+    return _unit(columns.T @ columns.conj()), _unit(rows.mH @ rows)
+
+
+def _fitted_users(samples: Tensor, name: str, link: str) -> dict[str, Any]:
+    by_user = samples.transpose(0, 1)
+    mean = by_user.mean(1)
+    centred = by_user - mean[:, None]
+    concentration = _unit(centred.mT @ centred.conj()).concentration
+    mean = mean * _stands_out(mean, len(samples), concentration)[:, None]
+    centred = by_user - mean[:, None]
+    fitted: dict[str, Any] = {name: _unit(centred.mT @ centred.conj())}
+    if mean.any():
+        fixed = power(mean).mean(-1)
+        fitted[f"los_{link}"] = mean * reciprocal_or_zero(fixed.sqrt())[:, None]
+        fitted[f"rician_{link}"] = _factor(fixed)
+    return fitted
+
+
+def _stands_out(mean: Tensor, count: int, concentration: Tensor) -> Tensor:
+    """Whether the mean `[..., n]` of samples at unit gain is larger than chance makes it.
+
+    Without a line of sight, S‖mean‖² over the variance is a weighted χ² of mean 1, whose tail is
+    near that of one with its effective number of dimensions.
+    """
+    ratio = _SURPRISE * concentration.exp() / mean.shape[-1]
+    fixed = power(mean).mean(-1)
+    return (count - 1) * fixed > (1 - fixed).clamp_min(0) * (1 + (2 * ratio).sqrt() + ratio)
+
+
+def _factor(fixed_share: Tensor) -> Tensor:
+    scattered = 1 - fixed_share
+    return torch.where(scattered > 1e-12, fixed_share / scattered, torch.inf)
+
+
+def _unit(sums: Tensor) -> Correlation:
+    return Correlation(Correlation((sums + sums.mH) / 2).unit)

@@ -1,0 +1,82 @@
+"""The link budget: where each user's power comes from, and the layout from above."""
+
+import math
+
+import torch
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from torch import Tensor
+
+from starris_torch.channel.scaling import data_noise, link_gains, pilot_noise
+from starris_torch.channel.scenarios import paper, physical, placement
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.rate.channels import channel_gains
+from starris_torch.settings import Config, PaperConfig
+from starris_torch.surface.design import Design
+
+COLUMNS = {
+    "direct_gain_db": "direct",
+    "cascade_gain_db": "one element",
+    "surface_gain_db": "whole surface",
+    "surface_adds_db": "surface adds",
+    "pilot_snr_db": "pilot SNR",
+    "data_snr_db": "data SNR",
+}
+_SIDES = {"t": ("#D55E00", "s", "transmit side"), "r": ("#0072B2", "o", "reflect side")}
+
+
+def link_budget(csi: StatisticalCSI, design: Design, uplink: bool) -> dict[str, Tensor]:
+    """Each of COLUMNS in dB at one antenna, `[cases, K]`. A blocked link's gain is −∞."""
+    direct, cascade = link_gains(csi)
+    through, total = channel_gains(csi, design)
+    ratios = (
+        direct,
+        cascade,
+        through,
+        total / direct,
+        total / pilot_noise(csi)[..., None],
+        total / data_noise(csi, uplink)[..., None],
+    )
+    return {name: 10 * x.log10().expand_as(total) for name, x in zip(COLUMNS, ratios, strict=True)}
+
+
+def layout_figure(config: Config, side: tuple[str, ...]) -> Figure:
+    """The nominal case from above, with the regions that random users are dropped in."""
+    if isinstance(config, PaperConfig):
+        places, cases = paper.nominal_places_m(config), config.cases
+        regions = [(cases.x_m, cases.transmit_y_m), (cases.x_m, cases.reflect_y_m)]
+        normal = torch.tensor([0.0, -1.0])
+    else:
+        places, normal = (
+            physical.nominal_users(config).places_m[0],
+            placement.surface(config).normal,
+        )
+        regions = [] if config.users.positions_m else [box[:2] for box in config.cases.regions_m]
+    (bs_x, bs_y, *_), (x, y, *_) = config.bs.position_m, config.surface.position_m
+    figure = Figure(figsize=(6, 5), layout="constrained")
+    axes = figure.subplots()
+    for index, ((left, right), (low, high)) in enumerate(regions):
+        label = None if index else "random users"
+        axes.add_patch(Rectangle((left, low), right - left, high - low, color="0.92", label=label))
+    axes.plot([bs_x, x], [bs_y, y], color="0.5", linewidth=0.8)
+    axes.plot(bs_x, bs_y, "k^", markersize=10, label="base station")
+    # A surface is far too small to see at scale, so only its direction is true.
+    along = 0.08 * math.hypot(x - bs_x, y - bs_y) * torch.stack((-normal[1], normal[0]))
+    axes.plot(
+        [x - along[0], x + along[0]],
+        [y - along[1], y + along[1]],
+        color="#009E73",
+        linewidth=4,
+        label="surface",
+    )
+    for user, (letter, (across, up, *_)) in enumerate(zip(side, places.tolist(), strict=True)):
+        colour, marker, label = _SIDES[letter]
+        axes.plot([x, across], [y, up], color=colour, linewidth=0.6, linestyle=":")
+        axes.plot(
+            across, up, marker, color=colour, label=label if side.index(letter) == user else None
+        )
+        axes.annotate(str(user), (across, up), xytext=(5, 5), textcoords="offset points")
+    axes.set(xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal", adjustable="datalim")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,181 @@
+"""The table of a comparison: means over the cases, their standard errors, and the gain share."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.experiments.scores import approximation_caution
+from starris_torch.files import tables, versions
+from starris_torch.files.atomic import check_writable, write_text
+from starris_torch.goal import Goal
+from starris_torch.surface.design import Design
+
+TABLE_SUFFIXES = (".csv", ".tex")
+Summary = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One method's results; the tensors have one entry for each case."""
+
+    method: str
+    sum_se: dict[str, Tensor]
+    objective: Tensor
+    sampling_error: Tensor | None
+    seconds: float | None
+    designs: list[tuple[StatisticalCSI, Design]]
+    histories: list[Tensor]
+    is_solver: bool
+    is_random: bool
+
+    def caution(self) -> str | None:
+        groups = [csi for csi, _ in self.designs]
+        return approximation_caution(groups, self.sum_se, self.designs[0][1].made_for)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Mapping[str, Summary]):
+    """The result of `compare`, `train` and `score`. Print it, `save` it, or index it by row.
+
+    Each row is a dict:
+
+        sum_se, sum_se_error          by rate, the mean over the cases in bit/s/Hz, and its error
+        objective                     the mean of what was maximised
+        gain_share, gain_share_error  mean(objective − random) / mean(best − random)
+        ratio_to_best_solver          objective / best: its `mean` and its `worst`
+        seconds_per_case              of a network's forward pass, or of a solver's search
+
+    "Best" is the best solver's result for each case. What cannot be measured is None.
+
+    >>> table = st.compare(st.sample("paper", 4))
+    >>> table["random phases"]["gain_share"]
+    0.0
+    >>> table.save("table.tex")
+    """
+
+    methods: list[Summary]
+    cases: int
+    sinr: str
+    objective: str | None  # its name, unless it is the plain sum
+    cautions: dict[str, str | None]
+
+    @classmethod
+    def of(
+        cls,
+        rows: Sequence[Row],
+        goal: Goal,
+        best: Tensor | None = None,
+        random: Tensor | None = None,
+    ) -> "Comparison":
+        if best is None:
+            best = torch.stack([row.objective for row in rows if row.is_solver]).amax(0)
+        if random is None:
+            random = next(row.objective for row in rows if row.is_random)
+        return cls(
+            [_summary(row, best, random) for row in rows],
+            len(best),
+            str(goal.form),
+            objective_label(goal),
+            {row.method: row.caution() for row in rows if row.method in ("auto", "network")},
+        )
+
+    def __getitem__(self, method: str) -> Summary:
+        return {summary["method"]: summary for summary in self.methods}[method]
+
+    def __iter__(self) -> Iterator[str]:
+        return (summary["method"] for summary in self.methods)
+
+    def __len__(self) -> int:
+        return len(self.methods)
+
+    def __repr__(self) -> str:
+        return tables.plain_text(self.cells())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a .csv, with numbers in full, or a .tex table for LaTeX's booktabs."""
+        check_writable(Path(path), TABLE_SUFFIXES)
+        if Path(path).suffix.lower() == ".tex":
+            write_text(Path(path), tables.latex(self.cells()))
+            return
+        flat = [_flat(summary) | {versions.KEY: versions.FIRST} for summary in self.methods]
+        write_text(Path(path), tables.csv_text([list(flat[0]), *(row.values() for row in flat)]))
+
+    def cells(self) -> list[list[str]]:
+        """The table as it is printed, its header first."""
+        rows = []
+        for summary in self.methods:
+            row = {"method": summary["method"]}
+            for form, value in summary["sum_se"].items():
+                row[f"SE {form}"] = _with_error(value, summary["sum_se_error"][form], 1, 4)
+            if self.objective:
+                row[self.objective] = f"{summary['objective']:.4f}"
+            row["gain share %"] = _with_error(
+                summary["gain_share"], summary["gain_share_error"], 100, 1
+            )
+            for name, ratio in summary["ratio_to_best_solver"].items():
+                row[f"{name} % of best"] = f"{100 * ratio:.2f}"
+            if self.cases == 1:
+                del row["worst % of best"]
+            rows.append(
+                row | {"ms per case": _with_error(summary["seconds_per_case"], None, 1000, 2)}
+            )
+        return [list(rows[0]), *(list(row.values()) for row in rows)]
+
+
+def objective_label(goal: Goal) -> str | None:
+    labels = {"min": "least SE", "proportional": "geometric mean"}
+    return "weighted SE" if goal.weights else labels.get(goal.objective)
+
+
+def standard_error(values: Tensor) -> float | None:
+    return float(values.std()) / math.sqrt(len(values)) if len(values) > 1 else None
+
+
+def gain_share(values: Tensor, best: Tensor, random: Tensor) -> tuple[float | None, float | None]:
+    """mean(values − random) / mean(best − random), and the standard error of that ratio."""
+    gain, room = (values - random).double(), (best - random).double()
+    if room.mean() <= 1e-12 * best.mean():
+        return None, None
+    share = gain.mean() / room.mean()
+    return float(share), standard_error((gain - share * room) / room.mean())
+
+
+def _summary(row: Row, best: Tensor, random: Tensor) -> Summary:
+    share, share_error = gain_share(row.objective, best, random)
+    ratios = torch.where(best > 0, row.objective / best, 1.0)
+    errors = {form: standard_error(values) for form, values in row.sum_se.items()}
+    # Over several cases, their scatter already holds the sampling error.
+    if row.sampling_error is not None and len(best) == 1:
+        errors["sampled"] = float(row.sampling_error)
+    return {
+        "method": row.method,
+        "sum_se": {form: float(values.mean()) for form, values in row.sum_se.items()},
+        "sum_se_error": errors,
+        "objective": float(row.objective.mean()),
+        "gain_share": share,
+        "gain_share_error": share_error,
+        "ratio_to_best_solver": {"mean": float(ratios.mean()), "worst": float(ratios.min())},
+        "seconds_per_case": None if row.seconds is None else row.seconds / len(best),
+    }
+
+
+def _flat(summary: Summary) -> Summary:
+    flat: Summary = {}
+    for key, value in summary.items():
+        inner = value if isinstance(value, dict) else {"": value}
+        flat |= {f"{key}_{name}".rstrip("_"): number for name, number in inner.items()}
+    return flat
+
+
+def _with_error(value: float | None, error: float | None, scale: int, digits: int) -> str:
+    if value is None:
+        return "-"
+    text = f"{scale * value:.{digits}f}"
+    return text if error is None else f"{text} ± {scale * error:.{digits}f}"

@@ -1,0 +1,75 @@
+"""The package's fixed test sets, on which two papers' networks can be compared."""
+
+import json
+from importlib import resources
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import nn
+
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import InputError, check_choice, check_count
+from starris_torch.experiments.compare import Tracker, network_entries, rows_of, untracked
+from starris_torch.experiments.comparison import Comparison
+from starris_torch.files.inputs import sample
+from starris_torch.files.models import load_network
+from starris_torch.goal import Goal
+from starris_torch.networks.interface import default_goal
+from starris_torch.solvers.request import Request
+from starris_torch.solving import solve
+
+SETS = ("paper", "exact", "directional", "indoor")
+
+
+def score(model: nn.Module | str | PathLike[str], test_set: str, refine: int = 0) -> Comparison:
+    """A network on a fixed test set: `paper`, `exact`, `directional` or `indoor`.
+
+    Gain shares and ratios are against each case's best known sum SE, which the set stores. Every
+    case has two users on each side.
+
+    >>> st.score("paper", "paper")["network"]["gain_share"] > 0.99
+    True
+    """
+    return scored(
+        load_network(model) if isinstance(model, str | PathLike) else model, test_set, refine
+    )
+
+
+def scored(network: nn.Module, name: str, refine: int, track: Tracker = untracked) -> Comparison:
+    check_count("refine", refine, 0)
+    record = record_of(name)
+    cases, goal = cases_of_set(record), Goal(record["sinr"])
+    trained = default_goal(network, cases)
+    if trained.optimize_power or trained.protocol == "ts" or trained.uplink:
+        raise InputError(
+            "the test sets are for the downlink's sum SE at equal power, with both sides served "
+            "at once, and this network is for something else; use compare"
+        )
+    found = check_value(cases, record["sinr"])
+    if abs(found - record["check"]) > 1e-6 * record["check"]:
+        raise RuntimeError(
+            f"this torch draws other cases for the test set {name} than the one that made it; "
+            f"install torch {record['torch']}"
+        )
+    entries = network_entries("network", network, cases, Request("auto", goal), refine)
+    best, random = (
+        torch.tensor(record[key], dtype=torch.float64) for key in ("best_se", "random_se")
+    )
+    return Comparison.of(rows_of([cases], goal, entries, track), goal, best, random)
+
+
+def record_of(name: str) -> dict[str, Any]:
+    check_choice("the test set", name, SETS)
+    return dict(
+        json.loads((resources.files("starris_torch") / "test_sets" / f"{name}.json").read_bytes())
+    )
+
+
+def cases_of_set(record: dict[str, Any]) -> StatisticalCSI:
+    return sample(record["config"], record["cases"], seed=record["seed"])
+
+
+def check_value(cases: StatisticalCSI, form: str) -> float:
+    """A number that changes with any of the cases."""
+    return float(solve(cases, "random", sinr=form).sum_se.mean())

@@ -1,0 +1,77 @@
+"""YAML as people save and type it."""
+
+import codecs
+from typing import Any
+
+import yaml
+
+from starris_torch.errors import InputError
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class _Loader(yaml.SafeLoader):
+    """Lowers the case of keys, refuses repeated ones, and reads numbers in base ten only.
+
+    YAML 1.1 would take 010 for octal, and 4:6.5 for base sixty.
+    """
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key_node, _ in node.value:
+            if isinstance(key_node, yaml.ScalarNode) and key_node.value != "<<":
+                key_node.value = key_node.value.strip().lower()
+                if key_node.value[:1].isdigit():
+                    raise InputError(
+                        f"{key_node.value} on line {key_node.start_mark.line + 1} was read as a "
+                        "key; write numbers with a decimal point, not a comma"
+                    )
+                if key_node.value in seen:
+                    raise InputError(
+                        f"the key {key_node.value} is repeated on line "
+                        f"{key_node.start_mark.line + 1}; keep one of the two"
+                    )
+                seen.add(key_node.value)
+        return super().construct_mapping(node, deep)
+
+
+def _decimal(loader: _Loader, node: yaml.ScalarNode) -> int | str:
+    try:
+        return int(node.value)
+    except ValueError:
+        return str(node.value)
+
+
+def _real(loader: _Loader, node: yaml.ScalarNode) -> float | str:
+    return str(node.value) if ":" in node.value else loader.construct_yaml_float(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _decimal)
+_Loader.add_constructor("tag:yaml.org,2002:float", _real)
+
+
+def decoded(data: bytes) -> str:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    # Keys and values are ASCII, so a byte of some legacy code page is harmless in a comment,
+    # and anywhere else it fails validation.
+    text = data.decode(encoding or "utf-8-sig", errors="replace")
+    return text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-").expandtabs(2)
+
+
+def parsed(text: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"not valid YAML{line}: {error.problem}") from None
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise InputError(f"not valid YAML: {str(error).splitlines()[0]}") from None

@@ -1,0 +1,65 @@
+"""The bound's moments as averages over draws: all that `simulate` and `SampledRate` compute."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.drawing import ChannelDraws
+from starris_torch.channel.scaling import scaled
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.rate.bound import BeamMoments, bound_sinr
+from starris_torch.rate.precoding import beams_of
+from starris_torch.surface.shares import served_together
+from starris_torch.tensors import CaseWise, power
+
+
+class Observed(NamedTuple):
+    """What is averaged, for each draw or already summed. Each is `[..., draws, K, any]`."""
+
+    gain: Tensor  # h_kᴴ f_k
+    received_power: Tensor  # |h_kᴴ f_i|²
+    beam_power: Tensor
+    estimate_power: Tensor
+
+
+@dataclass(frozen=True)
+class Transmission(CaseWise):
+    """How the base station serves its users."""
+
+    precoder: str
+    uplink: bool
+    together: Tensor  # [1, K, K]
+    noise: Tensor  # σ² over the data power, [cases, 1]
+
+    @classmethod
+    def of(cls, csi: StatisticalCSI, protocol: str, precoder: str, uplink: bool) -> Self:
+        noise = scaled(csi).uplink_noise if uplink else scaled(csi).downlink_noise
+        together = served_together(csi.side, protocol)[None]
+        return cls(precoder, uplink, together.to(csi.device), noise.to(csi.device))
+
+    def observe(self, draws: ChannelDraws, shares: Tensor | None) -> Observed:
+        channel, estimate = draws
+        uplink_shares = None
+        if self.uplink:
+            uplink_shares = torch.ones_like(self.together[:, 0]) if shares is None else shares
+        beams = beams_of(estimate, self.precoder, self.together[0], self.noise, uplink_shares)
+        received = channel.conj() @ beams.mT
+        estimate_power = _energy(estimate)
+        return Observed(
+            received.diagonal(dim1=-2, dim2=-1)[..., None],
+            power(received),
+            estimate_power if beams is estimate else _energy(beams),
+            estimate_power,
+        )
+
+    def sinr(self, mean: Observed, shares: Tensor | None) -> Tensor:
+        signal = power(mean.gain[..., 0])
+        T = (mean.received_power - torch.diag_embed(signal)).clamp_min(0)
+        moments = BeamMoments(signal, T, mean.beam_power[..., 0], mean.estimate_power[..., 0])
+        return bound_sinr(moments, shares, self.together[0], self.noise, self.uplink)
+
+
+def _energy(vectors: Tensor) -> Tensor:
+    return torch.view_as_real(vectors).square().sum((-2, -1))[..., None]

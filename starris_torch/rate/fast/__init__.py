@@ -1,0 +1,1 @@
+"""Tuned kernels behind the closed forms. Each is tested against its plain formula."""

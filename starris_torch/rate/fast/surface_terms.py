@@ -1,0 +1,213 @@
+"""How a design enters the rate: g_k = tr X_k and tr(X_k X_i), with X_k = Φ_k R_ris,k Φ_kᴴ R_ris.
+
+Each class maps planes `[..., cases, 2, 2, N]` to SurfaceTerms and to a hand-derived pullback,
+which takes derivatives laid out as SurfaceTerms and gives the gradient for the planes.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from starris_torch import limits
+from starris_torch.channel.matrices import Correlation, FactoredCorrelation, GridCorrelation
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    correlation,
+    has,
+    membership,
+    side_index,
+    working,
+)
+from starris_torch.channel.window import has_low_rank
+from starris_torch.surface import planes as pl
+from starris_torch.tensors import CaseWise, power, reciprocal_or_zero, times_matrix
+
+
+class SurfaceTerms(NamedTuple):
+    g: Tensor  # [..., cases, K]
+    tr_XX: Tensor | None  # [..., cases, K, K], where the form needs it
+
+
+Pullback = Callable[[SurfaceTerms], Tensor]
+
+
+@dataclass(frozen=True)
+class SurfaceKernel(CaseWise, ABC):
+    entries: int  # numbers in the largest temporary, for one design
+    member: Tensor  # [1, 2, K]
+    side_index: list[int]
+
+    @abstractmethod
+    def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]: ...
+
+    def _summed_by_side(self, by_user: Tensor) -> Tensor:
+        return (self.member[0] @ by_user.flatten(-2)).unflatten(-1, (2, -1))
+
+
+@dataclass(frozen=True)
+class SharedGains(SurfaceKernel):
+    """g_u = vᴴ C v for each side, with C = |R_ris|² real. On a grid, C is applied by FFT."""
+
+    C: Tensor
+    grid: tuple[int, int] | None
+
+    def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]:
+        Cv = self._times_C(planes)
+
+        def pullback(d: SurfaceTerms) -> Tensor:
+            return Cv * (2 * d.g @ self.member[0].T)[..., None, None]
+
+        return SurfaceTerms((planes * Cv).sum((-2, -1)) @ self.member[0], None), pullback
+
+    def _times_C(self, planes: Tensor) -> Tensor:
+        if self.grid is None:
+            return times_matrix(planes.flatten(-3, -2), self.C).view_as(planes)
+        rows, columns = self.grid
+        padded = (2 * rows, 2 * columns)
+        spectrum = torch.fft.rfft2(planes.unflatten(-1, self.grid), padded) * self.C[0]
+        image: Tensor = torch.fft.irfft2(spectrum, padded)
+        return image[..., :rows, :columns].flatten(-2)
+
+
+@dataclass(frozen=True)
+class UserGains(SurfaceKernel):
+    """g_k = vᴴ C_k v for each user, with C_k = R_ris ∘ R_ris,kᵀ."""
+
+    C: Tensor
+
+    def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]:
+        v = planes[..., self.side_index, :, :]
+        Cv = pl.from_complex(torch.einsum("bkmn,...bkn->...bkm", self.C, pl.as_complex(v)))
+
+        def pullback(d: SurfaceTerms) -> Tensor:
+            return self._summed_by_side(2 * d.g[..., None, None] * Cv)
+
+        return SurfaceTerms((v * Cv).sum((-2, -1)), None), pullback
+
+
+@dataclass(frozen=True)
+class FullRankTerms(SurfaceKernel):
+    """Both terms from A_k = Φ_k R_ris,k Φ_kᴴ: g_k = ⟨A_k, R⟩ and tr(X_k X_i) = ⟨A_k, R A_i R⟩.
+
+    A Hermitian matrix is packed into one real matrix, its real part (symmetric) plus its
+    imaginary part (antisymmetric). Packing keeps inner products and commutes with a real R, so
+    each side, or each user if they have their own correlations, costs two real products. The
+    gradient needs no more, because R A_i R is the derivative.
+    """
+
+    per_user: bool
+    R: Tensor
+    packed_R: Tensor
+    own_real: Tensor  # the two parts of R_ris,k
+    own_imaginary: Tensor | None
+
+    def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]:
+        v = planes[..., self.side_index, :, :] if self.per_user else planes
+        real, imaginary = v.unbind(pl.PART)
+        mixed = torch.stack((real + imaginary, imaginary - real), pl.PART)
+        A = self.own_real * (mixed.mT @ v)  # mixedᵀ · v is v vᴴ, packed
+        if self.own_imaginary is not None:
+            A = torch.addcmul(A, self.own_imaginary, v.mT @ mixed)
+        RAR = self._between_Rs(A).flatten(-2)
+        g = times_matrix(A.flatten(-2), self.packed_R.mT)[..., 0]
+        tr_XX = A.flatten(-2) @ RAR.mT
+        member = self.member[0]
+        if not self.per_user:
+            g, tr_XX = g @ member, member.T @ tr_XX @ member
+
+        def pullback(d: SurfaceTerms) -> Tensor:
+            d_g, d_XX = d
+            assert d_XX is not None
+            if not self.per_user:
+                d_g, d_XX = d_g @ member.T, member @ d_XX @ member.T
+            d_A = ((d_XX + d_XX.mT) @ RAR).addcmul_(d_g[..., None], self.packed_R).view_as(A)
+            d_outer = d_A * self.own_real
+            d_v, d_mixed = mixed @ d_outer, v @ d_outer.mT
+            if self.own_imaginary is not None:
+                d_outer = d_A.mul_(self.own_imaginary)
+                d_v, d_mixed = d_v + mixed @ d_outer.mT, d_mixed + v @ d_outer
+            d_v += d_mixed + pl.times_j(d_mixed)
+            return self._summed_by_side(d_v) if self.per_user else d_v
+
+        return SurfaceTerms(g, tr_XX), pullback
+
+    def _between_Rs(self, packed: Tensor) -> Tensor:
+        """R A R, packed, from A packed."""
+        R = self.R[0, 0] if len(self.R) == 1 else self.R
+        right = packed.to(R.dtype) @ R
+        # Expanding by hand keeps matmul from transposing the whole batch to fold it.
+        product = R.expand_as(right) @ right
+        return product.real - product.imag.mT if product.is_complex() else product
+
+
+@dataclass(frozen=True)
+class LowRankTerms(SurfaceKernel):
+    """With R_ris = L Lᴴ and R_ris,k = F_k F_kᴴ, both terms come from the small Y_k = Lᴴ Φ_k F_k."""
+
+    conjugate_L: Tensor  # [cases, N, r]
+    transposed_F: Tensor  # [cases, K, u, N]
+    with_products: bool
+
+    def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]:
+        rows = pl.as_complex(planes)[..., self.side_index, None, :] * self.transposed_F
+        Y = times_matrix(rows.flatten(-3, -2), self.conjugate_L).unflatten(-2, rows.shape[-3:-1])
+        YY = (Y.mH @ Y).flatten(-2) if self.with_products else None
+        tr_XX = None if YY is None else (YY @ YY.mH).real
+
+        def pullback(d: SurfaceTerms) -> Tensor:
+            d_Y = d.g[..., None, None] * Y
+            if YY is not None and d.tr_XX is not None:
+                d_YY = (d.tr_XX + d.tr_XX.mT).to(YY.dtype) @ YY
+                d_Y = d_Y + Y @ d_YY.unflatten(-1, (Y.shape[-1], -1))
+            d_rows = times_matrix(d_Y.flatten(-3, -2), self.conjugate_L.mH).view_as(rows)
+            d_v = 2 * (d_rows * self.transposed_F.conj()).sum(-2)
+            return self._summed_by_side(pl.from_complex(d_v))
+
+        return SurfaceTerms(power(Y).sum((-2, -1)), tr_XX), pullback
+
+
+def surface_kernel_of(csi: StatisticalCSI, with_products: bool) -> SurfaceKernel:
+    surface, own = correlation(csi, "R_ris"), correlation(csi, "R_ris_users")
+    per_user, size = has(csi, "R_ris_users"), csi.num_elements
+    sides = (working(csi, membership(csi.side), 2), side_index(csi.side))
+
+    def by_user(values: Tensor) -> Tensor:
+        return values if per_user else values[..., None, :, :]
+
+    factored = isinstance(surface, FactoredCorrelation)
+    if (with_products or per_user or factored) and has_low_rank(csi):
+        L, F = _unit_factor(surface), by_user(_unit_factor(own))
+        entries = 2 * csi.num_users * max(size, L.shape[-1]) * max(L.shape[-1], F.shape[-1])
+        thin = (working(csi, L.conj().resolve_conj(), 2), working(csi, F.mT, 3))
+        return LowRankTerms(entries, *sides, *thin, with_products)
+    if with_products:
+        limits.check_exact(size)
+        R, R_k = surface.unit[..., None, :, :], by_user(own.unit)
+        return FullRankTerms(
+            (max(2, csi.num_users) if per_user else 2) * size**2,
+            *sides,
+            per_user=per_user,
+            R=working(csi, R, 3),
+            packed_R=working(csi, (R.real + R.imag if R.is_complex() else R).flatten(-2), 2),
+            own_real=working(csi, R_k.real, 3),
+            own_imaginary=working(csi, R_k.imag, 3) if R_k.is_complex() else None,
+        )
+    if per_user:
+        C = (surface.unit[..., None, :, :] * own.unit.conj()).to(torch.complex128)
+        return UserGains(csi.num_users * size**2, *sides, working(csi, C, 3))
+    if isinstance(surface, GridCorrelation) and surface.wants_fft:
+        transform = working(csi, surface.squared_transform, 2)
+        return SharedGains(16 * size, *sides, transform, (surface.rows, surface.columns))
+    return SharedGains(4 * size, *sides, working(csi, surface.squared, 2), None)
+
+
+def _unit_factor(matrices: Correlation) -> Tensor:
+    assert matrices.low_rank_factor is not None
+    return (
+        matrices.low_rank_factor
+        * reciprocal_or_zero(matrices.scale.clamp_min(1e-300).sqrt())[..., None, None]
+    )

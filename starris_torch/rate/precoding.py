@@ -1,0 +1,92 @@
+"""The base station's beams, from its channel estimates. On the uplink they are its combiners."""
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.drawing import Source
+from starris_torch.channel.statistics import StatisticalCSI, lines_of_sight, same_pilot
+from starris_torch.errors import InputError, note
+from starris_torch.tensors import generator, power, reciprocal_or_zero, root_or_zero
+
+PRECODERS = ("mr", "zf", "rzf")
+_LEAST_LOADING, _LEAST_SHARE = 1e-13, 1e-12
+# Singular values of unit vectors below this are the estimator's rounding.
+_INDEPENDENT = 1e-6
+
+
+def beams_of(
+    estimate: Tensor, precoder: str, together: Tensor, noise: Tensor, uplink_shares: Tensor | None
+) -> Tensor:
+    """f_k `[..., draws, K, M]`, up to a constant for each user, from ĥ_k of that shape.
+
+        mr:  F = Ĥ        zf:  F = Ĥ (Ĥᴴ Ĥ)⁻¹        rzf:  F = Ĥ (Ĥᴴ Ĥ + Λ)⁻¹
+
+    `noise` is σ² over the data power, `[..., 1]`. The loading Λ is K σ²/ρ on the downlink, with K
+    the users served together, and σ²/p_k on the uplink, for which the shares of the cap are given.
+    """
+    if precoder == "mr":
+        return estimate
+    gram = (estimate @ estimate.mH) * together
+    if precoder == "rzf":
+        per_noise = (
+            together.sum(-1) if uplink_shares is None else 1 / uplink_shares.clamp_min(_LEAST_SHARE)
+        )
+        gram = gram + torch.diag_embed(noise * per_noise)[..., None, :, :]
+    # A user with no channel, or a loading below the rounding, must still leave something to invert.
+    diagonal = gram.detach().diagonal(dim1=-2, dim2=-1).real
+    floor = torch.diag_embed(_LEAST_LOADING * diagonal + (diagonal < 1e-200))
+    return torch.linalg.inv_ex(gram + floor).inverse @ estimate
+
+
+@torch.no_grad()
+def check_zero_forcing(
+    csi: StatisticalCSI, source: Source, coefficients: Tensor, together: Tensor
+) -> None:
+    """Refuse users whose estimates, under v `[cases, 2, N]`, cannot be told apart."""
+    at_once = int(together.sum(-1).max())
+    if at_once > csi.num_antennas:
+        raise InputError(
+            f"precoder zf cannot separate {at_once} users with {csi.num_antennas} antennas; use rzf"
+        )
+    if coefficients.is_meta:
+        return
+    block = source.draw(slice(0, at_once + 2), generator(0))
+    estimate = source.combine(block, source.setting(coefficients)).estimate.cpu()
+    unit = estimate * reciprocal_or_zero(root_or_zero(power(estimate).sum(-1, keepdim=True)))
+    for group in together.cpu().unique(dim=0) > 0:
+        for index, draws in enumerate(unit[:, :, group]):
+            where = f" in case {index}" if len(unit) > 1 else ""
+            _check_group(csi, draws, group.nonzero()[:, 0], where)
+
+
+def _check_group(csi: StatisticalCSI, draws: Tensor, users: Tensor, where: str) -> None:
+    live = draws[0].abs().sum(-1) > 0
+    draws, users, count = draws[:, live], users[live], int(live.sum())
+    if not count:
+        return
+    if _rank(draws) < count:
+        shared = (same_pilot(csi)[users][:, users].triu(1) > 0).nonzero().tolist()
+        for pair in shared:
+            if _rank(draws[:, pair]) < 2:
+                first, second = users[pair].tolist()
+                raise InputError(
+                    f"precoder zf cannot separate users {first} and {second}{where}: they share a "
+                    "pilot (pilot_index), and their estimates are alike; use rzf"
+                )
+        raise InputError(
+            f"precoder zf cannot separate {count} users{where}: their channels have rank "
+            f"{_rank(draws)} at the base station; use rzf"
+        )
+    fades = _rank(draws.flatten(1)) > 1 or draws.shape[-1] == 1
+    if _rank(draws.flatten(0, 1)) == count and fades:
+        finding = (
+            f"precoder zf has {count} users in channels of rank {count} at the base station"
+            f"{where}. With no dimension to spare, fading makes its mean power infinite; use rzf"
+        )
+        if not lines_of_sight(csi):
+            raise InputError(finding)
+        note(finding)
+
+
+def _rank(vectors: Tensor) -> int:
+    return int(torch.linalg.matrix_rank(vectors, atol=_INDEPENDENT, rtol=0).max())

@@ -1,0 +1,76 @@
+"""The paper's channel and its estimates in full matrices, symbol for symbol: its (5) to (10).
+
+Both plain closed forms start here. They run in complex128 on the CPU, in SI units, and use no
+eigendecomposition, so every statistic has a finite gradient.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from starris_torch import limits
+from starris_torch.channel.estimation import regularized
+from starris_torch.channel.matrices import FactoredCorrelation
+from starris_torch.channel.scaling import pilot_noise
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    correlation,
+    correlations,
+    has,
+    side_index,
+)
+from starris_torch.surface.design import Design, check_sizes
+from starris_torch.tensors import real_trace
+
+
+class RayleighModel(NamedTuple):
+    """Matrices are `[..., K, n, n]`, one for each user."""
+
+    R_bs: Tensor
+    X: Tensor
+    R: Tensor
+    W: Tensor
+    Psi: Tensor
+
+
+def rayleigh_model(csi: StatisticalCSI, design: Design) -> RayleighModel:
+    R_bs, R_bs_k, R_ris, R_ris_k = full_correlations(csi)
+    v = users_coefficients(csi, design)
+    a, b = csi.gain_direct[..., None, None], csi.gain_cascade[..., None, None]
+    e = pilot_noise(csi)[..., None]
+
+    X = (v[..., :, None] * R_ris_k * v.conj()[..., None, :]) @ R_ris  # Φ_k R_ris,k Φ_kᴴ R_ris
+    R = a * R_bs_k + b * real_trace(X)[..., None, None] * R_bs  # (5)
+    W = torch.linalg.solve(regularized(R, e), R).mH  # (8): R_k Q_k
+    Psi = W @ R  # (10)
+    return RayleighModel(R_bs, X, R, W, Psi)
+
+
+def full_correlations(csi: StatisticalCSI) -> tuple[Tensor, ...]:
+    """R_bs, R_bs,k, R_ris and R_ris,k, each with an axis for the users."""
+    limits.check_exact(csi.num_elements, "a gradient to the correlation matrices")
+    matrices = []
+    for name in ("R_bs", "R_bs_users", "R_ris", "R_ris_users"):
+        matrix = correlation(csi, name).matrix.to(torch.complex128)
+        matrices.append(matrix if "users" in name and has(csi, name) else matrix[..., None, :, :])
+    return tuple(matrices)
+
+
+def users_coefficients(csi: StatisticalCSI, design: Design) -> Tensor:
+    """The diagonal of each user's Φ_k, `[..., K, N]`."""
+    check_sizes(csi, design)
+    return design.to("cpu", torch.float64).coefficients[..., side_index(csi.side), :]
+
+
+def traces_of_products(left: Tensor, right: Tensor) -> Tensor:
+    """tr(left_k right_i), `[..., K, K]`, for products whose trace is real."""
+    return (left.flatten(-2) @ right.mT.flatten(-2).mT).real
+
+
+def needs_plain_formula(csi: StatisticalCSI) -> bool:
+    """Whether a gradient must reach a full correlation matrix, which the fast paths decompose."""
+    return any(
+        matrices.has_history and not isinstance(matrices, FactoredCorrelation)
+        for matrices in correlations(csi).values()
+    )

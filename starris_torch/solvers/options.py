@@ -1,0 +1,38 @@
+"""How hard a solver searches, and from where."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from starris_torch.solvers import lbfgs, pgam
+from starris_torch.solvers.problem import Optimizer, Problem, in_stages
+from starris_torch.solvers.result import Result
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves a solver its own default."""
+
+    starts: int = 5
+    seed: int = 0
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    step_growth: float = 1.0
+
+    def at_most(self, iterations: int) -> "Options":
+        return replace(self, max_iterations=min(iterations, self.max_iterations or iterations))
+
+    def lbfgs(self, **keywords: Any) -> Optimizer:
+        def climb(problem: Problem, start: Tensor) -> Result:
+            stops: dict[str, Any] = {"tolerance": problem.rate.resolution} | self._stops()
+            return lbfgs.lbfgs(problem, start, **stops, **keywords)
+
+        return in_stages(climb)
+
+    def pgam(self) -> Optimizer:
+        return in_stages(pgam.Pgam(step_growth=self.step_growth, **self._stops()))
+
+    def _stops(self) -> dict[str, Any]:
+        given = {"max_iterations": self.max_iterations, "tolerance": self.tolerance}
+        return {name: value for name, value in given.items() if value is not None}

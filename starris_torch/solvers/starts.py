@@ -1,0 +1,63 @@
+"""Starts that know the channel. Where the surface can form beams, random ones miss the best peak.
+
+Each peak is, roughly, a choice of the users to whom the surface points a beam.
+"""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.beams import beams_of
+from starris_torch.channel.matrices import FactoredCorrelation
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    correlation,
+    lines_of_sight,
+    membership,
+)
+from starris_torch.channel.window import fits_window, window_of
+from starris_torch.surface import planes as pl
+from starris_torch.tensors import generator
+
+_FEED_DIRECTIONS = 2
+_MOST_CHOICES = 80
+# Random phases at this amplitude keep a start off the saddles of an unused side.
+_DISORDER = 0.1
+
+
+def forms_beams(csi: StatisticalCSI) -> bool:
+    traced = isinstance(correlation(csi, "R_ris"), FactoredCorrelation)
+    return (traced or bool({"feed", "users"} & {*lines_of_sight(csi)})) and fits_window(csi)
+
+
+def beam_starts(csi: StatisticalCSI, seed: int) -> Tensor:
+    """Planes `[S, cases, 2, 2, N]`, each a sum of beams to some of the users."""
+    beams, random = beams_of(window_of(csi), _FEED_DIRECTIONS), generator(seed, 0, 3)
+    choices = _choices(beams.shape[1], csi.num_users, random)
+    chosen = choices[:, None] == torch.arange(1, beams.shape[1] + 1)[:, None]
+    weights = (chosen[:, None] * membership(csi.side)[:, None]).flatten(2).to(beams)
+    coefficients = torch.einsum("sub,cbn->scun", weights, beams.flatten(1, 2))
+    return pl.from_complex(coefficients) + _DISORDER * _random_phasors(csi, random).to(beams.device)
+
+
+def mirror_start(csi: StatisticalCSI, seed: int) -> Tensor:
+    """Planes `[1, 1, 2, 2, N]` of nearly equal phases; exactly equal ones can be a saddle."""
+    equal = pl.from_polar(1.0, torch.zeros(2, csi.num_elements, dtype=torch.float64))
+    return (equal + _DISORDER * _random_phasors(csi, generator(seed, 0, 3)))[None, None]
+
+
+def _random_phasors(csi: StatisticalCSI, random: torch.Generator) -> Tensor:
+    turns = torch.rand(2, csi.num_elements, dtype=torch.float64, generator=random)
+    return pl.from_polar(1.0, pl.TURN * turns)
+
+
+def _choices(directions: int, users: int, random: torch.Generator) -> Tensor:
+    """`[S, K]`: for each user, 0 for no beam, or the number of its direction of the feed."""
+    if (directions + 1) ** users - 1 <= _MOST_CHOICES:
+        return torch.tensor(list(itertools.product(range(directions + 1), repeat=users))[1:])
+    alone, everyone = torch.eye(users, dtype=torch.long), torch.ones(1, users, dtype=torch.long)
+    served = torch.randint(2, min(users, 6) + 1, (_MOST_CHOICES, 1), generator=random)
+    rank = torch.rand(_MOST_CHOICES, users, generator=random).argsort(-1)
+    weaker = torch.rand(_MOST_CHOICES, users, generator=random) < 0.3 * (directions > 1)
+    return torch.cat((alone, everyone, (rank < served) * (1 + weaker))).unique(dim=0)

@@ -1,0 +1,1 @@
+"""The fixed test sets of `score`. `make test-sets` rebuilds them."""

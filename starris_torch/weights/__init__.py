@@ -1,0 +1,1 @@
+"""Trained networks, which `load_network` takes by name. `make weights` rebuilds them."""
