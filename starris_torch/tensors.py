@@ -26,14 +26,25 @@ class CaseWise:
 
     def select(self, rows: Rows) -> Self:
         """The same object for the given cases, which may repeat."""
+        return self._mapped(lambda value: value[rows] if value.shape[0] > 1 else value)
+
+    def single(self) -> Self:
+        """The same object in single precision."""
+        return self._mapped(single)
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         changes: dict[str, Any] = {}
         for field in fields(self):
             value = getattr(self, field.name)
-            if isinstance(value, CaseWise):
-                changes[field.name] = value.select(rows)
-            elif isinstance(value, Tensor) and value.shape[0] > 1:
-                changes[field.name] = value[rows]
+            if isinstance(value, CaseWise | Tensor):
+                new = function(value) if isinstance(value, Tensor) else value._mapped(function)
+                if new is not value:
+                    changes[field.name] = new
         return replace(self, **changes) if changes else self
+
+
+def single(values: Tensor) -> Tensor:
+    return values.to(torch.complex64 if values.is_complex() else torch.float32)
 
 
 @cache
@@ -80,6 +91,11 @@ def chunks(count: int, entries_each: int, budget: int = CHUNK_ENTRIES) -> Iterat
 def times_matrix(rows: Tensor, matrix: Tensor) -> Tensor:
     """`rows @ matrix` for a case-wise matrix; one common to all cases takes a single product."""
     return rows @ (matrix[0] if matrix.shape[0] == 1 else matrix)
+
+
+def rows_times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`times_matrix` for `[..., cases, any, any, n]`."""
+    return times_matrix(rows.flatten(-3, -2), matrix).unflatten(-2, rows.shape[-3:-1])
 
 
 def negligible(like: Tensor) -> float:

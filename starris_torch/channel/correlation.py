@@ -38,7 +38,9 @@ def linear_array(antennas: int, spacing_wavelengths: float = 0.5) -> Tensor:
 
 def planar_array(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
     """Positions `[rows · columns, 3]` in wavelengths, in the x-z plane, row by row."""
-    _check_grid(rows, columns)
+    check_count("rows", rows, 1)
+    check_count("columns", columns, 1)
+    limits.check_system(1, rows * columns, 1)
     z, x = torch.meshgrid(_steps(0, rows), _steps(0, columns), indexing="ij")
     return torch.stack((x, torch.zeros_like(x), z), -1).view(-1, 3) * _spacing(spacing_wavelengths)
 

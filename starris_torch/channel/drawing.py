@@ -34,6 +34,7 @@ from starris_torch.tensors import (
     phasor,
     reciprocal_or_zero,
     root_or_zero,
+    rows_times,
 )
 
 
@@ -178,7 +179,7 @@ class ModelSource(Source):
     def channels(self, links: Links, coefficients: Tensor, seen: Seen | None) -> Tensor:
         window, size = self.window, self.window.scattered_size
         if self.by_element:
-            leaving = _times(links.user * coefficients[..., None, :, :], window.basis)
+            leaving = rows_times(links.user * coefficients[..., None, :, :], window.basis)
         else:
             assert seen is not None
             leaving = self._users_vectors(links.user, seen.scatter) + seen.mean[..., None, :, :]
@@ -186,9 +187,9 @@ class ModelSource(Source):
             scattered = torch.einsum("sab,...skb->...ska", links.feed[0], leaving[..., :size])
         else:
             scattered = leaving[..., :size] * links.feed
-        channel = links.direct + _times(scattered, window.feed_factor.mT)
+        channel = links.direct + rows_times(scattered, window.feed_factor.mT)
         if window.feed_sight.shape[-1]:
-            channel = channel + _times(leaving[..., size:], window.feed_sight.mT)
+            channel = channel + rows_times(leaving[..., size:], window.feed_sight.mT)
         return channel
 
     def in_full(self, links: Links) -> Samples:
@@ -209,7 +210,9 @@ class ModelSource(Source):
     def _as_received(self, noise: Tensor) -> Tensor:
         basis = self.window.array_basis
         return (
-            noise if basis is None else _times(noise.expand(len(basis), -1, -1, -1), basis.conj())
+            noise
+            if basis is None
+            else rows_times(noise.expand(len(basis), -1, -1, -1), basis.conj())
         )
 
 
@@ -300,9 +303,3 @@ def normal(random: torch.Generator, *shape: int) -> Tensor:
 
 def _uniform_phasors(random: torch.Generator, *shape: int) -> Tensor:
     return phasor(2 * math.pi * torch.rand(shape, dtype=torch.float64, generator=random))
-
-
-def _times(vectors: Tensor, matrix: Tensor) -> Tensor:
-    """`[..., cases, draws, K, n]` times case-wise matrices `[cases, n, m]`."""
-    flat = vectors.flatten(-3, -2) @ (matrix[0] if len(matrix) == 1 else matrix)
-    return flat.unflatten(-2, vectors.shape[-3:-1])

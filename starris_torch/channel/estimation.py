@@ -37,7 +37,7 @@ class Pilots(CaseWise):
         """For each user, the sum over those on its pilot; `axes` follow the users' axis."""
         if self.same is None:
             return values
-        return (self.same[0] @ values.flatten(-axes)).view(values.shape)
+        return (self.same[0] @ values.flatten(-axes)).reshape(values.shape)
 
 
 class Moments(NamedTuple):

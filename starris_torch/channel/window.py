@@ -31,7 +31,7 @@ from starris_torch.tensors import (
     power,
     reciprocal_or_zero,
     root_or_zero,
-    times_matrix,
+    rows_times,
 )
 
 # Singular values of a line of sight below this share of the largest are rounding.
@@ -80,11 +80,15 @@ class Window(CaseWise):
 
     def seen(self, coefficients: Tensor) -> Seen:
         """For v `[..., cases, 2, N]`."""
-        own = coefficients if self.by_side else coefficients[..., self.side_index, :]
-        rows = own[..., None, :] * self.user_rows
-        seen = times_matrix(rows.flatten(-3, -2), self.basis).unflatten(-2, rows.shape[-3:-1])
+        seen = self.rows_seen(coefficients)
         mean = self.of_users(seen[..., 0, :], -2) * self.user_sight_weight
         return Seen(mean, seen[..., 1:, :])
+
+    def rows_seen(self, coefficients: Tensor) -> Tensor:
+        """`user_rows` through the surface and the window, `[..., cases, K or 2, 1 + u, r]`."""
+        v = coefficients.to(self.basis.dtype)
+        rows = (v if self.by_side else v[..., self.side_index, :])[..., None, :] * self.user_rows
+        return rows_times(rows, self.basis)
 
     def of_users(self, values: Tensor, axis: int) -> Tensor:
         """Something computed from `Seen.scatter`, with one entry for each user."""

@@ -117,10 +117,11 @@ class SizeFreeNetwork(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Each case teaches its best candidate and, early in training, one other a little."""
         candidates, each = self._candidates(csi, hardness_at(progress)), torch.arange(csi.num_cases)
-        with torch.no_grad():
-            losses = torch.stack(
-                [loss(csi, candidates[CANDIDATES * each + c]) for c in range(CANDIDATES)]
-            )
+        if self.spec.goal.form == OWN:
+            with torch.no_grad():
+                losses = torch.stack([loss(csi, candidates[c::CANDIDATES]) for c in range(CANDIDATES)])
+        else:
+            losses = -self._scores(csi, candidates.detach())
         # Relative losses, or cases with a high SE would drown the others.
         weight = 1 / losses.amin(0).abs().clamp_min(0.05 * losses.abs().mean() + 1e-12)
         best = loss(csi, candidates[CANDIDATES * each + losses.argmin(0).cpu()])
@@ -182,11 +183,13 @@ class SizeFreeNetwork(nn.Module):
         side_mean = member.T @ (member / member.sum(-1, keepdim=True).clamp_min(1))
         together = moved(served_together(csi.side, goal.protocol), like.device, like.dtype)
         sides, constraint = side_index(csi.side), goal.constraint()
+        matched = seen.beams.conj_physical().mT
 
         def contents(coefficients: Tensor) -> Tensor:
             """How much of each beam is in designs `[cases, S, 2, N]`: `[cases, S, K, P, J]`."""
             own = coefficients[:, :, sides].transpose(1, 2)
-            return (own @ seen.beams.mH / csi.num_elements).transpose(1, 2).unflatten(-1, (P, J))
+            held = own @ matched * (1 / csi.num_elements)
+            return held.transpose(1, 2).unflatten(-1, (P, J))
 
         def summed(weights: Tensor) -> Tensor:
             by_user = weights.flatten(-2).transpose(1, 2) @ seen.beams

@@ -13,7 +13,7 @@ from starris_torch.channel.statistics import (
 )
 from starris_torch.rate.bound import BeamMoments, plain_bound
 from starris_torch.rate.fast.rayleigh import RayleighRate
-from starris_torch.rate.fast.windowed import WindowedRate
+from starris_torch.rate.fast.windowed import windowed_rate
 from starris_torch.rate.prepared import LibraryRate, PreparedRate
 from starris_torch.rate.rayleigh_model import (
     needs_plain_formula,
@@ -64,5 +64,5 @@ class ExactRate(LibraryRate):
         return (rician_sinr if beyond_the_paper(csi) else exact_sinr)(csi, design, self.uplink)
 
     def _prepare(self, csi: StatisticalCSI, protocol: str) -> PreparedRate:
-        build = WindowedRate.of if beyond_the_paper(csi) else RayleighRate.exact
+        build = windowed_rate if beyond_the_paper(csi) else RayleighRate.exact
         return derived(csi, (self, protocol == "ts"), lambda: build(csi, protocol, self.uplink))

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -31,6 +31,8 @@ class PreparedRate(CaseWise, ABC):
     entries: int  # numbers in the largest temporary, for one design
     # The relative gain below which climbing further is of no use.
     resolution: ClassVar[float] = 1e-7
+    # The steps that L-BFGS should remember: more where they are dear, and the peaks are sharp.
+    memory: ClassVar[int] = 8
 
     @abstractmethod
     def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor: ...
@@ -38,6 +40,10 @@ class PreparedRate(CaseWise, ABC):
     @abstractmethod
     def estimate_power(self, planes: Tensor) -> Tensor:
         """E‖ĥ_k‖², to which the default power shares of the downlink are proportional."""
+
+    def coarse(self) -> Self | None:
+        """The same rate with its heavy products in single precision, if that would be faster."""
+        return None
 
     def sinr_and_pullback(self, planes: Tensor, shares: Tensor | None) -> tuple[Tensor, Pullback]:
         inputs = [x.detach().requires_grad_() for x in (planes, shares) if x is not None]

@@ -16,7 +16,7 @@ from starris_torch.tensors import Rows, negligible
 
 MAX_ITERATIONS = 1000
 TOLERANCE = 1e-7
-_MEMORY = 8
+MEMORY = 8
 _ARMIJO = 1e-4
 _SHORTEST_STEP, _LARGEST_SCALE = 1e-8, 1e12
 # The root mean square change of a coordinate in the first step, and in the longest.
@@ -43,15 +43,15 @@ class _InverseHessian:
     The gradient g is measured in units of the first one, to stay within that range.
     """
 
-    def __init__(self, gradient: Tensor, first_move: float) -> None:
+    def __init__(self, gradient: Tensor, first_move: float, memory: int) -> None:
         rows, size = gradient.shape
         self.first_norm = _norm(gradient)[:, None]
         self.g = (gradient * (1 / self.first_norm)).float()
-        self.S = self.g.new_zeros(rows, _MEMORY, size)
-        self.Y = self.g.new_zeros(rows, _MEMORY, size)
-        self.R_inverse = self.g.new_zeros(rows, _MEMORY, _MEMORY)
-        self.D = self.g.new_zeros(rows, 1, _MEMORY)
-        self.Sg = self.g.new_zeros(rows, 1, _MEMORY)
+        self.S = self.g.new_zeros(rows, memory, size)
+        self.Y = self.g.new_zeros(rows, memory, size)
+        self.R_inverse = self.g.new_zeros(rows, memory, memory)
+        self.D = self.g.new_zeros(rows, 1, memory)
+        self.Sg = self.g.new_zeros(rows, 1, memory)
         self.gamma = self.g.new_full((rows,), first_move * size**0.5)
 
     def keep(self, rows: Tensor) -> None:
@@ -101,6 +101,7 @@ def lbfgs(
     max_iterations: int = MAX_ITERATIONS,
     tolerance: float = TOLERANCE,
     first_move: float = _FIRST_MOVE,
+    memory: int = MEMORY,
 ) -> Result:
     """Climb from feasible points `[rows, D]`, never downhill.
 
@@ -108,8 +109,9 @@ def lbfgs(
     up to less than `tolerance` times its value.
     """
     tolerance = max(tolerance, 2 * torch.finfo(point.dtype).eps)
+    memory = min(memory, max(MEMORY, max_iterations))
     value, gradient = _value_and_tangent_gradient(problem, point)
-    active, hessian = ActiveRows(point, value), _InverseHessian(gradient, first_move)
+    active, hessian = ActiveRows(point, value), _InverseHessian(gradient, first_move, memory)
     length, recent_gain = torch.ones_like(value), torch.zeros_like(value)
     for iteration in range(max_iterations):
         direction = hessian.times_gradient()
@@ -123,7 +125,7 @@ def lbfgs(
             rejected = (~accepted).nonzero()[:, 0]
             for new, old in ((trial, point), (trial_value, value), (trial_gradient, gradient)):
                 new[rejected] = old[rejected]
-        hessian.update(iteration % _MEMORY, trial - point, trial_gradient, accepted)
+        hessian.update(iteration % memory, trial - point, trial_gradient, accepted)
         point, value, gradient = trial, trial_value, trial_gradient
         active.record(value)
 

@@ -1,11 +1,13 @@
 """How hard a solver searches, and from where."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from starris_torch.solvers import lbfgs, pgam
+from starris_torch.solvers.mixed_precision import in_mixed_precision
 from starris_torch.solvers.problem import Optimizer, Problem, in_stages
 from starris_torch.solvers.result import Result
 
@@ -26,7 +28,8 @@ class Options:
     def lbfgs(self, **keywords: Any) -> Optimizer:
         def climb(problem: Problem, start: Tensor) -> Result:
             stops: dict[str, Any] = {"tolerance": problem.rate.resolution} | self._stops()
-            return lbfgs.lbfgs(problem, start, **stops, **keywords)
+            plain = partial(lbfgs.lbfgs, memory=problem.rate.memory, **stops, **keywords)
+            return in_mixed_precision(plain, problem, start, stops["tolerance"])
 
         return in_stages(climb)
 

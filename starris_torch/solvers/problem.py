@@ -59,6 +59,15 @@ class Problem:
         other.rate, other.efficiency = self.rate.select(rows), self.efficiency.select(rows)
         return other
 
+    def coarse(self) -> Self:
+        """The same problem with the rate's heavy products in single precision; else itself."""
+        rate = self.rate.coarse() if self.dtype == torch.float64 else None
+        if rate is None:
+            return self
+        other = copy.copy(self)
+        other.rate = rate
+        return other
+
     def placed(self, values: Tensor) -> Tensor:
         return moved(values, self.device, self.dtype)
 

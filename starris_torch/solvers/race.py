@@ -28,23 +28,23 @@ class Race:
 
     def run(self, problem: Problem, cases: int, options: Options) -> Result:
         starts = problem.project(problem.points_with_equal_shares(self.candidates, cases))
+        coarse = problem.coarse()
         if len(starts) > self.entrants:
-            starts = (
-                for_each_row(problem, starts, unmoved).leading(self.entrants, cases).by_start(cases)
-            )
+            screened = for_each_row(coarse, starts, unmoved)
+            starts = screened.leading(self.entrants, cases).by_start(cases)
         count = self.random + self.entrants - len(starts)
         if count:
             random = problem.random_starts(count, cases, options.seed, vary_split=True)
             starts = torch.cat((starts, random))
         so_far = None
         for iterations, survivors in self.stages:
-            stage = for_each_row(problem, starts, options.at_most(iterations).lbfgs())
+            stage = for_each_row(coarse, starts, options.at_most(iterations).lbfgs())
             so_far = (stage if so_far is None else so_far.then(stage)).leading(
                 min(survivors, len(starts)), cases
             )
             starts = so_far.by_start(cases)
         last = for_each_row(problem, starts, options.lbfgs())
-        return last if so_far is None else so_far.then(last)
+        return last if so_far is None else so_far.then(last).ending_at(last.value)
 
 
 def race_for(csi: StatisticalCSI, goal: Goal, options: Options, *, wide: bool) -> Race | None:
@@ -60,4 +60,5 @@ def race_for(csi: StatisticalCSI, goal: Goal, options: Options, *, wide: bool) -
         return None
     if not wide:
         return Race(beam_starts(csi, options.seed), starts, 0)
-    return Race(beam_starts(csi, options.seed), 6 * starts, 2, ((15, 2 * starts), (30, 3)))
+    stages = ((20, 3 * starts), (30, starts + 3), (70, 2))
+    return Race(beam_starts(csi, options.seed), 5 * starts, 2, stages)

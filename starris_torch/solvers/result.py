@@ -45,6 +45,13 @@ class Result(NamedTuple):
         history = history.gather(1, index)[:, : int(iterations.max()) + 1]
         return later._replace(history=history, iterations=iterations)
 
+    def ending_at(self, value: Tensor) -> "Result":
+        """This climb with its final values made exact, and a history that rises to them."""
+        steps = torch.arange(self.history.shape[1], device=value.device)
+        history = self.history.cummax(1).values.minimum(value[:, None])
+        history = history.where(steps < self.iterations[:, None], value[:, None])
+        return self._replace(value=value, history=history)
+
     def patched(self, rows: Tensor, other: "Result") -> "Result":
         """This climb with `other` in place of the given rows."""
         index = torch.arange(len(self.value), device=rows.device)

@@ -104,7 +104,8 @@ def _statistics(
     ) -> Tensor:
         factor = offsets.spread_factor[:, LINKS.index(name), None, None]
         spreads = (factor * spread_deg[0], factor * spread_deg[1])
-        return _scattered(config, panel, towards_m.expand(count, -1, -1), spreads, random)
+        ends_m = torch.atleast_2d(towards_m).expand(count, -1, -1)
+        return _scattered(config, panel, ends_m, spreads, random)
 
     values: dict[str, Any] = {
         "R_bs": FactoredCorrelation(scattered("feed", bs, hub_m, config.feed.spread_deg)[:, 0]),

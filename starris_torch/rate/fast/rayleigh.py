@@ -5,7 +5,7 @@ value, in ordinary differentiable torch, and a pullback, which the solvers call 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -14,15 +14,21 @@ from torch import Tensor
 from starris_torch.channel.scaling import scaled
 from starris_torch.channel.statistics import StatisticalCSI, working
 from starris_torch.rate.fast.array_terms import ArrayTerms, SharedArray, UserArrays, array_terms_of
-from starris_torch.rate.fast.surface_terms import SurfaceKernel, SurfaceTerms, surface_kernel_of
+from starris_torch.rate.fast.matched_bound import MatchedBound
+from starris_torch.rate.fast.surface_terms import (
+    FullRankTerms,
+    LowRankTerms,
+    SurfaceKernel,
+    SurfaceTerms,
+    surface_kernel_of,
+)
 from starris_torch.rate.prepared import PreparedRate, Pullback
 from starris_torch.surface.shares import served_together
-from starris_torch.tensors import reciprocal_or_zero
 
+# With fewer in the surface's products, casting costs what single precision would save.
+_MANY_ENTRIES = 4096
 # From the derivatives for T and tr Ψ to those for the array terms and for tr(X_k X_i).
 _FromInterference = Callable[[Tensor, Tensor], tuple[ArrayTerms, Tensor | None]]
-# From the derivatives for the SINRs to those for T, tr Ψ and the power shares.
-_FromSinr = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -30,13 +36,11 @@ class RayleighRate(PreparedRate):
     surface: SurfaceKernel
     array: SharedArray | UserArrays
     cascade: Tensor  # b_k
-    noise: Tensor
-    together: Tensor  # [1, K, K]
-    identity: Tensor
+    bound: MatchedBound
+    identity: Tensor  # [1, K, K]
     others: Tensor  # together, less the identity
     is_exact: bool
-    uplink: bool
-    in_turns: bool
+    is_coarse: bool = False
 
     @classmethod
     def paper(cls, csi: StatisticalCSI, protocol: str) -> Self:
@@ -61,23 +65,26 @@ class RayleighRate(PreparedRate):
             surface=surface,
             array=array,
             cascade=working(csi, scaled(csi).cascade, 1),
-            noise=working(csi, noise, 1),
-            together=together,
+            bound=MatchedBound(working(csi, noise, 1), together, uplink, protocol == "ts"),
             identity=identity,
             others=together - identity,
             is_exact=is_exact,
-            uplink=uplink,
-            in_turns=protocol == "ts",
         )
 
+    def coarse(self) -> Self | None:
+        is_heavy = isinstance(self.surface, FullRankTerms | LowRankTerms)
+        if self.is_coarse or not is_heavy or self.surface.entries < _MANY_ENTRIES:
+            return None
+        return replace(self, surface=self.surface.single(), is_coarse=True)
+
     def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor:
-        return self.sinr_of_terms(self.surface(planes)[0], shares)[0]
+        return self.sinr_of_terms(self._surface_terms(planes)[0], shares)[0]
 
     def estimate_power(self, planes: Tensor) -> Tensor:
-        return self._array_terms(self.surface(planes)[0].g)[0].tr_Psi
+        return self._array_terms(self._surface_terms(planes)[0].g)[0].tr_Psi
 
     def sinr_and_pullback(self, planes: Tensor, shares: Tensor | None) -> tuple[Tensor, Pullback]:
-        terms, to_planes = self.surface(planes)
+        terms, to_planes = self._surface_terms(planes)
         sinr, to_terms = self.sinr_of_terms(terms, shares)
 
         def pullback(d_sinr: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,7 +99,7 @@ class RayleighRate(PreparedRate):
         array, to_cascade = self._array_terms(surface.g)
         interference = self._exact_interference if self.is_exact else self._paper_interference
         T, to_array = interference(array, surface)
-        sinr, to_T = (self._uplink if self.uplink else self._downlink)(T, array.tr_Psi, shares)
+        sinr, to_T = self.bound(T, array.tr_Psi, shares)
 
         def pullback(d_sinr: Tensor) -> tuple[SurfaceTerms, Tensor]:
             d_T, d_tr_Psi, d_shares = to_T(d_sinr)
@@ -100,6 +107,14 @@ class RayleighRate(PreparedRate):
             return SurfaceTerms(self.cascade * to_cascade(d_array), d_tr_XX), d_shares
 
         return sinr, pullback
+
+    def _surface_terms(
+        self, planes: Tensor
+    ) -> tuple[SurfaceTerms, Callable[[SurfaceTerms], Tensor]]:
+        if not self.is_coarse:
+            return self.surface(planes)
+        terms, pullback = self.surface(planes.float())
+        return terms.to(planes.dtype), lambda d: pullback(d.to(torch.float32)).to(planes.dtype)
 
     def _array_terms(self, g: Tensor) -> tuple[ArrayTerms, Callable[[ArrayTerms], Tensor]]:
         # Rounding can leave a nulled gain just below zero.
@@ -123,10 +138,10 @@ class RayleighRate(PreparedRate):
         assert tr_XX is not None
         bb = self.cascade[..., :, None] * self.cascade[..., None, :]
         array_part = array.tr_WR.square()[..., None, :] + torch.diag_embed(array.tr_WRWR)
-        T = (array.tr_RkPsi + bb * tr_XX * array_part) * self.together
+        T = (array.tr_RkPsi + bb * tr_XX * array_part) * self.bound.together
 
         def backward(d_T: Tensor, d_tr_Psi: Tensor) -> tuple[ArrayTerms, Tensor]:
-            d_T = d_T * self.together
+            d_T = d_T * self.bound.together
             d_array_part = d_T * bb * tr_XX
             d_array = ArrayTerms(
                 tr_Psi=d_tr_Psi,
@@ -138,45 +153,3 @@ class RayleighRate(PreparedRate):
             return d_array, d_T * bb * array_part
 
         return T, backward
-
-    def _downlink(
-        self, T: Tensor, tr_Psi: Tensor, shares: Tensor | None
-    ) -> tuple[Tensor, _FromSinr]:
-        per_share = reciprocal_or_zero(self._group_total(tr_Psi) if shares is None else tr_Psi)
-        eta = per_share if shares is None else shares * per_share
-        interference = (T * eta.unsqueeze(-2)).sum(-1) + self.noise
-        radiated = eta * tr_Psi
-        sinr = radiated * tr_Psi / interference
-
-        def backward(d_sinr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            # (∇S − SINR·∇I)/I: the quotient rule's I² would overflow float32.
-            d_signal = d_sinr / interference
-            d_interference = (-d_signal * sinr).unsqueeze(-1)
-            d_eta = d_signal * tr_Psi * tr_Psi + (d_interference * T).sum(-2)
-            d_log_eta = d_eta * eta
-            if shares is None:
-                d_log_eta = self._group_total(d_log_eta)
-            d_tr_Psi = 2 * d_signal * radiated - d_log_eta * per_share
-            return d_interference * eta.unsqueeze(-2), d_tr_Psi, d_eta * per_share
-
-        return sinr, backward
-
-    def _uplink(self, T: Tensor, tr_Psi: Tensor, shares: Tensor | None) -> tuple[Tensor, _FromSinr]:
-        p = torch.ones_like(tr_Psi) if shares is None else shares
-        per_beam = reciprocal_or_zero(tr_Psi)
-        interference = (p.unsqueeze(-1) * T).sum(-2) * per_beam
-        sinr = p * tr_Psi / (interference + self.noise)
-
-        def backward(d_sinr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            d_signal = d_sinr / (interference + self.noise)
-            d_sum = -d_signal * sinr * per_beam
-            d_p = d_signal * tr_Psi + (T * d_sum.unsqueeze(-2)).sum(-1)
-            return p.unsqueeze(-1) * d_sum.unsqueeze(-2), d_signal * p - d_sum * interference, d_p
-
-        return sinr, backward
-
-    def _group_total(self, values: Tensor) -> Tensor:
-        """For each user, the sum over those served with it."""
-        if self.in_turns:
-            return values @ self.together[0]
-        return values.sum(-1, keepdim=True).expand_as(values)

@@ -24,12 +24,15 @@ from starris_torch.channel.statistics import (
 )
 from starris_torch.channel.window import has_low_rank
 from starris_torch.surface import planes as pl
-from starris_torch.tensors import CaseWise, power, reciprocal_or_zero, times_matrix
+from starris_torch.tensors import CaseWise, power, reciprocal_or_zero, rows_times, times_matrix
 
 
 class SurfaceTerms(NamedTuple):
     g: Tensor  # [..., cases, K]
     tr_XX: Tensor | None  # [..., cases, K, K], where the form needs it
+
+    def to(self, dtype: torch.dtype) -> "SurfaceTerms":
+        return SurfaceTerms(self.g.to(dtype), None if self.tr_XX is None else self.tr_XX.to(dtype))
 
 
 Pullback = Callable[[SurfaceTerms], Tensor]
@@ -154,7 +157,7 @@ class LowRankTerms(SurfaceKernel):
 
     def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]:
         rows = pl.as_complex(planes)[..., self.side_index, None, :] * self.transposed_F
-        Y = times_matrix(rows.flatten(-3, -2), self.conjugate_L).unflatten(-2, rows.shape[-3:-1])
+        Y = rows_times(rows, self.conjugate_L)
         YY = (Y.mH @ Y).flatten(-2) if self.with_products else None
         tr_XX = None if YY is None else (YY @ YY.mH).real
 
@@ -163,7 +166,7 @@ class LowRankTerms(SurfaceKernel):
             if YY is not None and d.tr_XX is not None:
                 d_YY = (d.tr_XX + d.tr_XX.mT).to(YY.dtype) @ YY
                 d_Y = d_Y + Y @ d_YY.unflatten(-1, (Y.shape[-1], -1))
-            d_rows = times_matrix(d_Y.flatten(-3, -2), self.conjugate_L.mH).view_as(rows)
+            d_rows = rows_times(d_Y, self.conjugate_L.mH)
             d_v = 2 * (d_rows * self.transposed_F.conj()).sum(-2)
             return self._summed_by_side(pl.from_complex(d_v))
 

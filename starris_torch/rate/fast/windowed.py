@@ -1,153 +1,199 @@
 """The form of rician.py through the small window, for all pairs of users at once.
 
-There, B is the identity on x_B and Ḡ is U on x_G. With Ψ_i = Cov ĥ_i, J_k = Cov(h_k, x_B,k) and
-⟨X, Y⟩ = tr(Xᴴ Y), the variance becomes a sum of products of something of k and something of i:
-
-    ν_ki = ⟨Cov h_k, Ψ_i + h̄_i h̄_iᴴ⟩ + ⟨h̄_k h̄_kᴴ, Ψ_i⟩
-         + |t|² (⟨C_k, C' + x̄' x̄'ᴴ⟩ + ⟨x̄_k x̄_kᴴ, C'⟩)                       on x_B
-         + 2 Re t* (⟨J_k, W J' + h̄_i x̄'ᴴ⟩ + ⟨h̄_k x̄_kᴴ, W J'⟩) + the δ terms
+There, B is the identity on x_B, and A = F Fᴴ. A user's joint covariance has the blocks R = Cov h,
+J = Cov(h, x_B) and C = Cov x_B. With pilots of their own, users get a hand-derived gradient.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from abc import ABC
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel.estimation import Pilots, lmmse, model_moments
+from starris_torch.channel.estimation import Moments, Pilots, lmmse, regularized
 from starris_torch.channel.scaling import scaled
 from starris_torch.channel.statistics import StatisticalCSI, same_pilot
 from starris_torch.channel.window import Window, window_of
 from starris_torch.rate.bound import BeamMoments, bound_sinr
-from starris_torch.rate.prepared import PreparedRate
-from starris_torch.surface import planes as pl
+from starris_torch.rate.fast.joint import Joint, estimates_joint, inner_moments, paired, users_joint
+from starris_torch.rate.fast.matched_bound import MatchedBound
+from starris_torch.rate.prepared import PreparedRate, Pullback
 from starris_torch.surface.shares import served_together
-from starris_torch.tensors import power, real_trace, trace
+from starris_torch.tensors import power, real_trace, single, trace
+
+# With fewer, the work at the antennas dominates, and that needs double precision.
+_MANY_ELEMENTS = 200
 
 
-class _User(NamedTuple):
-    """Of user k: h̄ and x̄_B as columns, Cov h, C on x_B, and Cov(x_G, x_B)."""
-
-    h: Tensor
-    x: Tensor
-    covariance: Tensor
-    C: Tensor
-    C_GB: Tensor
-
-
-class _Beam(NamedTuple):
-    """Of user i's estimate, with F = F_A."""
-
-    W: Tensor
-    xp: Tensor
-    t: Tensor
-    tr_AV: Tensor
-    FW: Tensor  # Fᴴ W
-    FWH: Tensor  # Fᴴ Wᴴ
-    Fh: Tensor  # Fᴴ h̄_i
+def windowed_rate(csi: StatisticalCSI, protocol: str, uplink: bool) -> PreparedRate:
+    window, pilots, units = window_of(csi).as_gaussian(), Pilots.of(csi), scaled(csi)
+    users, (elements, size) = csi.num_users, window.basis.shape[-2:]
+    limits.check_per_user("the users' covariances at the surface", users, size)
+    k, i = same_pilot(csi).nonzero().T.tolist()
+    antennas, rank = window.feed_factor.shape[-2], window.user_rows.shape[-2]
+    entries = users * max(rank, size) * elements + 2 * len(k) * (antennas + size) ** 2
+    noise = (units.uplink_noise if uplink else units.downlink_noise).to(csi.device)
+    together = served_together(csi.side, protocol)[None].to(csi.device)
+    common = (entries, window, pilots, MatchedBound(noise, together, uplink, protocol == "ts"))
+    rate = _OwnPilots(*common) if pilots.same is None else _SharedPilots(*common, (k, i))
+    return rate.with_single_factors() if csi.dtype == torch.float32 else rate
 
 
 @dataclass(frozen=True)
-class WindowedRate(PreparedRate):
+class _Windowed(PreparedRate, ABC):
     window: Window
     pilots: Pilots
-    noise: Tensor
-    together: Tensor
-    pairs: tuple[list[int], list[int]]  # the (k, i) that share a pilot
-    uplink: bool
+    bound: MatchedBound
+    memory: ClassVar[int] = 24
 
-    @classmethod
-    def of(cls, csi: StatisticalCSI, protocol: str, uplink: bool) -> Self:
-        window, pilots, units = window_of(csi).as_gaussian(), Pilots.of(csi), scaled(csi)
-        users, (elements, size) = csi.num_users, window.basis.shape[-2:]
-        limits.check_per_user("the users' covariances at the surface", users, size)
-        k, i = same_pilot(csi).nonzero().T.tolist()
-        antennas, rank = window.feed_factor.shape[-2], window.user_rows.shape[-2]
-        return cls(
-            entries=2 * (users * max(rank, size) * elements + len(k) * max(antennas, size) ** 2),
-            window=window,
-            pilots=pilots,
-            noise=(units.uplink_noise if uplink else units.downlink_noise).to(csi.device),
-            together=served_together(csi.side, protocol)[None].to(csi.device),
-            pairs=(k, i),
-            uplink=uplink,
+    def coarse(self) -> Self | None:
+        basis = self.window.basis
+        is_worth_it = basis.dtype == torch.complex128 and basis.shape[-2] >= _MANY_ELEMENTS
+        return self.with_single_factors() if is_worth_it else None
+
+    def with_single_factors(self) -> Self:
+        basis, rows = single(self.window.basis), single(self.window.user_rows)
+        return replace(self, window=replace(self.window, basis=basis, user_rows=rows))
+
+    def _blocks(self, z: Joint) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """h̄, x̄_B, R, J and C."""
+        M = self.window.feed_sight.shape[-2]
+        mean, whole = z
+        return (
+            mean[..., :M],
+            mean[..., M:],
+            whole[..., :M, :M],
+            whole[..., :M, M:],
+            whole[..., M:, M:],
         )
 
+
+@dataclass(frozen=True)
+class _SharedPilots(_Windowed):
+    pairs: tuple[list[int], list[int]]  # the (k, i) that share a pilot
+
     def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor:
-        moments = self._beam_moments(planes)
-        sinr = bound_sinr(moments, shares, self.together[0], self.noise, self.uplink)
+        bound, moments = self.bound, self._beam_moments(planes)
+        sinr = bound_sinr(moments, shares, bound.together[0], bound.noise, bound.uplink)
         return sinr.to(planes.dtype)
 
     def estimate_power(self, planes: Tensor) -> Tensor:
         return self._beam_moments(planes).estimate_power.to(planes.dtype)
 
     def _beam_moments(self, planes: Tensor) -> BeamMoments:
-        window, size, summed = self.window, self.window.scattered_size, self.pilots.summed
-        seen = window.seen(pl.as_complex(planes.double()))
-        estimator = lmmse(model_moments(window, seen, self.pilots), self.pilots)
+        z, summed = users_joint(self.window, planes)[0], self.pilots.summed
+        (h, x, R, J, C), F = self._blocks(z), self.window.feed_factor[:, None]
+        xp = summed(x, 1)
+        cross = R + ((xp - x).conj() * x).sum(-1)[..., None, None] * self.window.feed_covariance
+        estimator = lmmse(Moments(h, R, cross), self.pilots)
         W, Psi = estimator.weight, estimator.estimate_covariance
-        U, F = window.feed_sight[:, None], window.feed_factor[:, None]
-
-        blocks = window.of_users(seen.scatter.mT @ seen.scatter[..., :size].conj(), -3)
-        C, C_GB = (blocks * window.user_scatter_gain[..., None]).split((size, U.shape[-1]), -2)
-        h, x = estimator.moments.mean[..., None], seen.mean[..., :size, None]
-        user = _User(h, x, estimator.moments.covariance, C, C_GB)
-        FW = F.mH @ W
+        FW, FWH = F.mH @ W, (W @ F).mH
         FWF = FW @ F
-        xp, t = summed(x, 2), trace(FWF)
-        beam = _Beam(W, xp, t, power(FWF).sum((-2, -1)), FW, (W @ F).mH, F.mH @ h)
+        t, tr_AV = trace(FWF), paired(FWF, FWF)
+        mu, nu, _ = inner_moments(z, estimates_joint(h, xp, t, Psi, W @ summed(J, 2), summed(C, 2)))
 
-        Cp, J, WJp = summed(C, 2), U @ C_GB, W @ U @ summed(C_GB, 2)
-        hh, t_i = h * h.mH, t[..., None, :]
-        between_antennas = _inner(user.covariance, Psi + hh) + _inner(hh, Psi)
-        between_elements = _inner(C, Cp + xp * xp.mH) + _inner(x * x.mH, Cp)
-        across = _inner(J, WJp + h * xp.mH) + _inner(h * x.mH, WJp)
-        nu = (between_antennas + power(t_i) * between_elements + 2 * t_i.conj() * across).real
-        mu = _inner(h, h) + t_i * _inner(x, xp)
-
-        if self.pilots.same is None:
-            own_mu, own_nu = map(torch.diag_embed, _same_pilot_terms(user, beam, U))
-        else:
-            k, i = self.pairs
-            terms = _same_pilot_terms(
-                _User(*(part[..., k, :, :] for part in user)),
-                _Beam(
-                    *(part[..., i] if part.ndim < W.ndim else part[..., i, :, :] for part in beam)
-                ),
-                U,
-            )
-            own_mu, own_nu = (
-                self._on_pairs(term, like) for term, like in zip(terms, (mu, nu), strict=True)
-            )
-        squared_mean = power(mu + own_mu)
+        k, i = self.pairs
+        h_k, h_i, x_k, xp_i = (v[..., at, :, None] for v, at in ((h, k), (h, i), (x, k), (xp, i)))
+        R_k, J_k, C_k = (block[..., k, :, :] for block in (R, J, C))
+        W_i, FW_i, FWH_i = (block[..., i, :, :] for block in (W, FW, FWH))
+        same_mu, same_nu = torch.zeros_like(mu), torch.zeros_like(nu)
+        same_mu[..., k, i] = (W_i * R_k.mT).sum((-2, -1)) - t[..., i] * paired(x_k, x_k)
+        FWJ, FWHJ = FW_i @ J_k, FWH_i @ J_k
+        same_nu[..., k, i] = (
+            paired(FWHJ, FWHJ + 2 * (FWH_i @ h_k) * xp_i.mH)
+            + paired(FWJ, FWJ + 2 * (F.mH @ h_i) * x_k.mH)
+            + paired(C_k, C_k + 2 * x_k * xp_i.mH) * tr_AV[..., i]
+        )
+        squared_mean = power(mu + same_mu)
         signal = squared_mean.diagonal(dim1=-2, dim2=-1)
-        others = 1 - torch.eye(len(window.side_index), dtype=nu.dtype, device=nu.device)
-        pi = power(h).sum((-2, -1)) + real_trace(Psi)
-        return BeamMoments(signal, (nu + own_nu).clamp_min(0) + squared_mean * others, pi, pi)
-
-    def _on_pairs(self, values: Tensor, like: Tensor) -> Tensor:
-        table = torch.zeros_like(like)
-        table[..., self.pairs[0], self.pairs[1]] = values
-        return table
+        T = (nu + same_nu).clamp_min(0) + (squared_mean - torch.diag_embed(signal))
+        pi = power(h).sum(-1) + real_trace(Psi)
+        return BeamMoments(signal, T, pi, pi)
 
 
-def _same_pilot_terms(user: _User, beam: _Beam, U: Tensor) -> tuple[Tensor, Tensor]:
-    """What δ multiplies in μ and in ν, for users and beams that are listed in pairs."""
-    mu = (beam.W * user.covariance.mT).sum((-2, -1)) - beam.t * power(user.x).sum((-2, -1))
-    FWJ, FWHJ = beam.FW @ U @ user.C_GB, beam.FWH @ U @ user.C_GB
-    nu = (
-        _paired(FWHJ, FWHJ + 2 * (beam.FWH @ user.h) * beam.xp.mH)
-        + _paired(FWJ, FWJ + 2 * beam.Fh * user.x.mH)
-        + _paired(user.C, user.C + 2 * user.x * beam.xp.mH) * beam.tr_AV
-    )
-    return mu, nu
+@dataclass(frozen=True)
+class _OwnPilots(_Windowed):
+    """W is Hermitian, t is real, and a prime changes nothing."""
 
+    def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor:
+        return self.sinr_and_pullback(planes, shares)[0]
 
-def _inner(of_users: Tensor, of_beams: Tensor) -> Tensor:
-    """⟨X_k, Y_i⟩ for all pairs, `[..., K, K]`."""
-    return of_users.flatten(-2).conj() @ of_beams.flatten(-2).mT
+    def estimate_power(self, planes: Tensor) -> Tensor:
+        return self._interference(users_joint(self.window, planes)[0])[1].to(planes.dtype)
 
+    def sinr_and_pullback(self, planes: Tensor, shares: Tensor | None) -> tuple[Tensor, Pullback]:
+        z, to_planes = users_joint(self.window, planes)
+        T, pi, to_z = self._interference(z)
+        sinr, to_T = self.bound(T, pi, shares)
 
-def _paired(left: Tensor, right: Tensor) -> Tensor:
-    return (left.conj() * right).real.sum((-2, -1))
+        def pullback(d_sinr: Tensor) -> tuple[Tensor, Tensor]:
+            d_T, d_pi, d_shares = to_T(d_sinr)
+            return to_planes(to_z(d_T, d_pi)), d_shares.to(planes.dtype)
+
+        return sinr.to(planes.dtype), pullback
+
+    def _interference(self, z: Joint) -> tuple[Tensor, Tensor, Callable[[Tensor, Tensor], Joint]]:
+        """T and π."""
+        (h, x, R, J, C), together = self._blocks(z), self.bound.together
+        F, e = self.window.feed_factor[:, None], self.pilots.noise
+        sizes = (R.shape[-1], J.shape[-1], 1, F.shape[-1])
+        filtered = torch.cat((R, J, h[..., None], F.expand(*R.shape[:-1], -1)), -1)
+        W = torch.linalg.solve_ex(regularized(R, e), R).result
+        products = W @ filtered
+        Psi, WJ, _, _ = products.split(sizes, -1)
+        FH = F.mH.resolve_conj()
+        FWJ, FWh, FWF = (FH @ products[..., sizes[0] :]).split(sizes[1:], -1)
+        t, tr_AV, pi = real_trace(FWF), paired(FWF, FWF), power(h).sum(-1) + real_trace(Psi)
+        mu, nu, to_joints = inner_moments(z, estimates_joint(h, x, t, Psi, WJ, C))
+
+        column, row = x[..., None], x.conj_physical()[..., None, :]
+        both_h = FWh + (FH * h[..., None, :]).sum(-1, keepdim=True)
+        J_partner, C_partner = (
+            torch.addcmul(FWJ, both_h, row),
+            torch.addcmul(C, column, row, value=2),
+        )
+        C_term = paired(C, C_partner)
+        own = 2 * paired(FWJ, J_partner) + tr_AV * C_term
+        others = together - torch.eye(len(together[0]), dtype=nu.dtype, device=nu.device)
+        T = (nu + torch.diag_embed(own)).clamp_min(0) * together + power(mu) * others
+
+        def pullback(d_T: Tensor, d_pi: Tensor) -> Joint:
+            d_z, d_y = to_joints(2 * d_T * others * mu, d_T * together)
+            d_h, d_x, d_R, d_J, d_C = self._blocks(d_z)
+            d_estimate, d_tx, d_Psi, d_corner, d_ttC = self._blocks(d_y)
+            scale, d_own = t[..., None, None], 2 * d_T.diagonal(dim1=-2, dim2=-1)[..., None, None]
+            d_t = paired(d_tx[..., None], column) + 2 * (
+                paired(d_corner, WJ) + t * paired(d_ttC, C)
+            )
+
+            d_FWF = d_own * C_term[..., None, None] * FWF
+            d_FWF.diagonal(dim1=-2, dim2=-1).add_(d_t[..., None])
+            d_both_h = d_own * (FWJ * x[..., None, :]).sum(-1, keepdim=True)
+            from_F = F @ torch.cat((d_own * (FWJ + J_partner), d_both_h, d_FWF), -1)
+            d_products = torch.cat((d_Psi, from_F), -1)
+            d_products.diagonal(dim1=-2, dim2=-1).add_(d_pi[..., None])
+            d_products.split(sizes, -1)[1].addcmul_(d_corner, 2 * scale)
+            through_W = (W @ d_products[..., : -sizes[-1]]).split(sizes[:-1], -1)
+            # dW = (I − W) dR (I − W) / e.
+            error = -W
+            error.diagonal(dim1=-2, dim2=-1).add_(1)
+            d_W = d_products @ filtered.conj_physical().mT
+
+            more_R = torch.addcmul(through_W[0], error @ d_W @ error, 1 / e[..., None, None])
+            d_R.add_(more_R, alpha=0.5).add_(more_R.mH, alpha=0.5)
+            d_J.add_(through_W[1], alpha=0.5)
+            d_z.covariance[..., sizes[0] :, : sizes[0]] = d_J.mH
+            d_C += scale.square() * d_ttC + d_own / 2 * tr_AV[..., None, None] * (C + C_partner)
+            d_h += (
+                d_estimate + 2 * d_pi[..., None] * h + through_W[2][..., 0] + from_F[..., sizes[1]]
+            )
+            of_own = (FWJ.conj() * both_h).sum(-2) + 2 * tr_AV[..., None] * (
+                C * x[..., None, :]
+            ).sum(-1)
+            d_x += t[..., None] * d_tx + d_own[..., 0] * of_own
+            return d_z
+
+        return T, pi, pullback
