@@ -35,13 +35,13 @@ cases:
   rician_offset_db: [-14, 14]
   sight_probability: 0.85
   spread_factor: [0.3, 1.5]
-  antennas: [8, 24]
+  antennas: [6, 32]
   elements: [36, 1100]
 
 training:
-  steps: 18000
+  steps: 16000
   batch_size: 16
-  learning_rate: 0.003
+  learning_rate: 0.0012
   validate_every: 1000
   validation_cases: 15
   test_cases: 15

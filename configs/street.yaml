@@ -83,12 +83,12 @@ design:
   sinr: exact
 
 network:
-  width: 48
-  depth: 3
+  width: 64
+  depth: 6
 
 training:
   steps: 1500
   batch_size: 16
-  learning_rate: 0.002
+  learning_rate: 0.0012
   validation_cases: 18
   test_cases: 36

@@ -10,23 +10,48 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.scaling import scaled
-from starris_torch.channel.statistics import StatisticalCSI, membership, same_pilot
+from starris_torch.channel.statistics import StatisticalCSI, membership, same_pilot, side_index
 from starris_torch.channel.window import Window, window_of
 from starris_torch.tensors import power, real_trace
 
 # The feed's first directions are those of its line of sight, and a user's first is its own.
-FEED_SIGHT, FEED_SCATTERED, USER_SCATTERED = 2, 4, 3
+FEED_SIGHT, FEED_SCATTERED, USER_SCATTERED = 2, 6, 4
 P, J = FEED_SIGHT + FEED_SCATTERED, 1 + USER_SCATTERED
 # A direction this much weaker than the strongest of its kind fades out, with its rounding.
 _FAINT = 1e-5
 
 
+class Beams:
+    """All beams, kept as their two factors, whose entries have a mean square of 1."""
+
+    def __init__(self, feed: Tensor, user: Tensor, side: tuple[str, ...]) -> None:
+        """`feed` is `[cases, P, N]`, and `user` `[cases, K, J, N]`."""
+        self.feed, self.user = feed, user
+        self._matched_feed = feed.conj_physical().mT * (1 / feed.shape[-1])
+        self._conjugate_user = user.conj_physical()
+        self._sides, self._member = side_index(side), membership(side).to(feed)
+
+    def held_by(self, coefficients: Tensor) -> Tensor:
+        """How much of each beam is in designs `[cases, S, 2, N]`: `[cases, S, K, J, P]`."""
+        return self.held_by_users(coefficients[:, :, self._sides])
+
+    def held_by_users(self, coefficients: Tensor) -> Tensor:
+        """The same for `[cases, S, K, N]`, where each user has coefficients of its own."""
+        rows = coefficients[..., None, :] * self.user[:, None]
+        return (rows.flatten(1, 3) @ self._matched_feed).unflatten(1, rows.shape[1:4])
+
+    def summed(self, weights: Tensor) -> Tensor:
+        """The other way: each side's sum of its users' weighted beams."""
+        rows = (weights.flatten(1, 3) @ self.feed).unflatten(1, weights.shape[1:4])
+        return self._member @ (rows * self._conjugate_user[:, None]).sum(-2)
+
+
 class Directions(NamedTuple):
     """Powers are those at the whole array, as shares of the most that any user could have."""
 
-    beams: Tensor  # [cases, K, P · J, N], with entries of about modulus 1
+    beams: "Beams"
     reference: Tensor  # [cases, 2, N]: a design that fixes the beams' phases
-    potential: Tensor  # [cases, K, P, J]: the power that each beam would bring alone
+    potential: Tensor  # [cases, K, J, P]: the power that each beam would bring alone
     towards_direct: Tensor  # [cases, K, P]: the phase that adds to the direct line of sight
     direct: Tensor  # [cases, K]
     direct_sight: Tensor  # its part in the line of sight
@@ -62,9 +87,11 @@ def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Dire
         sight_gain * window.user_sight_weight.square(), spread_gain * window.user_scatter_gain, -1
     )
 
-    beams = (csi.num_elements * feed[:, None, :, None]) * user.conj()[:, :, None]
-    beams = beams.flatten(2, 3).expand(cases, users, -1, -1)
-    potential = (feed_gain[:, None, :, None] * user_gain[:, :, None]).expand(cases, users, -1, -1)
+    root = csi.num_elements**0.5
+    beams = Beams(
+        (root * feed).expand(cases, -1, -1), (root * user).expand(cases, users, -1, -1), csi.side
+    )
+    potential = (feed_gain[:, None, None] * user_gain[..., None]).expand(cases, users, -1, -1)
     direct_sight = power(window.direct_mean).sum(-1).expand(cases, users)
     direct = direct_sight + real_trace(window.direct_covariance)
     most = (direct + potential.amax((-2, -1))).amax(-1, keepdim=True).clamp_min(1e-300)
@@ -105,11 +132,13 @@ def _joined(first: Tensor, second: Tensor, axis: int) -> Tensor:
     return torch.cat([x.expand(*leading, *x.shape[axis:]) for x in (first, second)], axis)
 
 
-def _reference(csi: StatisticalCSI, window: Window, beams: Tensor, potential: Tensor) -> Tensor:
+def _reference(csi: StatisticalCSI, window: Window, beams: Beams, potential: Tensor) -> Tensor:
     """Each side's strongest beam, whose arbitrary common phase the lines of sight then fix."""
     member = membership(csi.side).to(potential.device)
     strongest = (member[:, :, None] * potential.flatten(2)[:, None]).flatten(2).argmax(-1)
-    chosen = beams.flatten(1, 2)[torch.arange(len(beams))[:, None], strongest].sgn()
+    each = torch.arange(len(potential))[:, None]
+    chosen = beams.feed[each, strongest % P] * beams.user.flatten(1, 2)[each, strongest // P].conj()
+    chosen = chosen.sgn()
     sight = (window.user_rows[..., 0, :] * window.user_sight_weight).expand(-1, csi.num_users, -1)
     leaving = chosen * (member.to(sight.dtype) @ sight)
     arriving = leaving @ window.basis[..., window.scattered_size :] @ window.feed_sight.mT
