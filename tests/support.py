@@ -1,5 +1,6 @@
 """Random cases, and the model written out literally in numpy, for the tests to compare with."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -117,3 +118,41 @@ def dense_sinr(csi, design, form):
             interference += eta[i] * T
         sinr.append((eta[k] * tr(psi[k]) ** 2 / interference).real)
     return np.array(sinr)
+
+
+def random_sight(seed, side="trt", M=5, N=6, rank=2, **options):
+    """`random_variables` with a line of sight on every link; the feed's has this rank."""
+    rng, K = np.random.default_rng([seed, 1]), len(side)
+
+    def phasors(*shape):
+        return np.exp(2j * np.pi * rng.random(shape))
+
+    feed = phasors(M, rank) @ phasors(rank, N)
+    return random_variables(seed, side, M, N, **options) | {
+        "los_feed": feed / np.sqrt(np.mean(abs(feed) ** 2)),
+        "los_users": phasors(K, N),
+        "los_direct": phasors(K, M),
+        "rician_feed": 10 ** rng.uniform(-0.5, 1),
+        "rician_users": 10 ** rng.uniform(-0.5, 1, K),
+        "rician_direct": 10 ** rng.uniform(-0.5, 1, K),
+    }
+
+
+def sight_case(seed, pilot_index=None, **options):
+    return st.StatisticalCSI(**random_sight(seed, **options), pilot_index=pilot_index)
+
+
+def design_gradient(score, design):
+    """The value of `score(design)`, and the gradient of a weighted sum of it."""
+    polar = torch.stack((design.amplitude, design.phase)).requires_grad_()
+    value = score(design.replace(amplitude=polar[0], phase=polar[1]))
+    weights = torch.arange(1, value.numel() + 1).view(value.shape)
+    return value.detach(), torch.autograd.grad((value * weights).sum(), polar)[0]
+
+
+def relative_error(actual, expected):
+    return float((actual - expected).norm() / expected.norm())
+
+
+def code_blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)

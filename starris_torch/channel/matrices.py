@@ -20,7 +20,9 @@ class _once(Generic[T]):
     def __init__(self, build: Callable[[Any], T]) -> None:
         self.build, self.__doc__ = build, build.__doc__
 
-    def __get__(self, correlation: "Correlation", owner: type) -> T:
+    def __get__(self, correlation: "Correlation | None", owner: type) -> T:
+        if correlation is None:
+            return self  # type: ignore[return-value]
         if correlation.has_history:
             return self.build(correlation)
         return remembered(correlation.cache, self.build, lambda: self.build(correlation))

@@ -70,7 +70,7 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
     'paper'
     """
     with blaming(path):
-        stored = {k: v for k, v in arrays.read_arrays(Path(path), _VARIABLES).items() if v.size}
+        stored = arrays.without_empty(arrays.read_arrays(Path(path), _VARIABLES))
         missing = [name for name in ("amplitude", "phase") if name not in stored]
         if missing:
             raise InputError(f"a design file needs {' and '.join(missing)}, which this one lacks")
@@ -131,8 +131,8 @@ def _arrays(stored: arrays.Arrays, csi: StatisticalCSI | None) -> dict[str, Any]
     }
     values = {name: readings[0].array for name, readings in layout.settled(choices).items()}
     batch = {v.shape[0] for name, v in values.items() if v.ndim > len(shapes[name])}
-    if not batch and arrays.is_batch_of_one(stored):
-        batch = {1}
+    if not batch and (cases := arrays.stated_cases(stored)):
+        batch = {cases}
     return {
         name: value.expand(*batch, *value.shape[-len(shapes[name]) :]).contiguous()
         for name, value in values.items()

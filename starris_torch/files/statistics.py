@@ -23,7 +23,7 @@ from starris_torch.channel.statistics import (
 )
 from starris_torch.errors import InputError
 from starris_torch.files import arrays, versions
-from starris_torch.files.arrays import Arrays, is_batch_of_one, text_of
+from starris_torch.files.arrays import BY_CASE, Arrays, stated_cases, text_of, without_empty
 from starris_torch.tensors import as_numbers
 
 # A correlation R may be stored as a factor F, with R = F Fᴴ, under its name and one of these.
@@ -81,30 +81,32 @@ def _stored_samples(csi: StatisticalCSI, samples: Samples) -> Arrays:
 
 
 def read_statistics(path: Path) -> StatisticalCSI:
-    stored = _given(arrays.read_arrays(path, (*FIELDS, *_FACTOR_NAMES, *_LABELS)))
+    stored = without_empty(arrays.read_arrays(path, (*FIELDS, *_FACTOR_NAMES, *_LABELS)), _REQUIRED)
+    from_matlab = path.suffix.lower() == ".mat"
     present = {name.removesuffix("_paths").removesuffix("_factor") for name in stored}
     # A workspace may hold large arrays of these names beside its correlations.
     if not {"R_bs", "R_ris"} <= present:
-        samples = _given(arrays.read_arrays(path, (*Samples._fields, "H")))
+        samples = without_empty(arrays.read_arrays(path, (*Samples._fields, "H")))
         if {"G", "q"} & samples.keys() and not {"R_bs", "R_ris"} & present:
-            return _from_samples(stored, samples)
+            return _from_samples(stored, samples, from_matlab)
     missing = [name for name in _REQUIRED if name not in present]
     if len(missing) == len(_REQUIRED):
         raise InputError(f"has none of {', '.join(missing[:4])}, ...; is it a statistics file?")
     if missing:
         raise InputError(f"a statistics file needs {', '.join(missing)}, which this one lacks")
-    return _from_correlations(stored, from_matlab=path.suffix.lower() == ".mat")
-
-
-def _given(stored: Arrays) -> Arrays:
-    """MATLAB users write [] for an option that they do not use."""
-    return {name: array for name, array in stored.items() if array.size or name in _REQUIRED}
+    return _from_correlations(stored, from_matlab)
 
 
 def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
-    labels = _labels(stored)
+    labels, by_case = _labels(stored, from_matlab), list(stored.get(BY_CASE, ()))
     users = len(labels["side"])
-    values = {name: as_value(name, stored[name]) for name in FIELDS if name in stored}
+    values = {
+        name: as_value(
+            name, _with_users_axis(name, stored[name], users, name in by_case, from_matlab)
+        )
+        for name in FIELDS
+        if name in stored
+    }
     for name in stored.keys() & set(_FACTOR_NAMES):
         matrix, _, end = name.rpartition("_")
         if matrix in values:
@@ -112,15 +114,37 @@ def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
         values[matrix] = _FACTORS[f"_{end}"](_factor(name, stored[name], len(FIELDS[matrix].axes)))
     choices = layout.statistics_readings(values, users, as_documented=False)
     if versions.KEY not in stored:
-        plausibility.note_ties(choices, from_matlab=from_matlab)
+        doubtful = {
+            name: [r for r in readings if r.cases_first] if name in by_case else readings
+            for name, readings in choices.items()
+        }
+        plausibility.note_ties({k: v for k, v in doubtful.items() if v}, from_matlab=from_matlab)
     values |= {name: readings[0].array for name, readings in choices.items()}
-    cases = 1 if is_batch_of_one(stored) else None
-    if versions.KEY in stored and "batch_size" in stored:
+    cases = stated_cases(stored)
+    if versions.KEY in stored and "batch_size" in stored and BY_CASE not in stored:
         cases = max((1, *layout.batch_shape_of(values)))
     # The file says that its cases are cases, so there is nothing to doubt.
-    if cases in (1, users):
+    if (
+        cases
+        and layout.batch_shape_of(values) in ((), (cases,))
+        and (cases in (1, users) or BY_CASE in stored)
+    ):
         values |= {name: choices[name][0].array.expand(cases, -1) for name in names_of(Kind.GAIN)}
     return StatisticalCSI(**values, **labels)  # type: ignore[arg-type]
+
+
+def _with_users_axis(
+    name: str, array: np.ndarray, users: int, by_case: bool, from_matlab: bool
+) -> np.ndarray:
+    """Spread a struct's one gain for all users, and line up a grid of cells with one for each."""
+    if FIELDS[name].axes == "K" and by_case and array.size == len(array):
+        return array.reshape(-1, 1).repeat(users, 1)
+    is_grid = (
+        array.ndim == 4 and users not in array.shape and array.shape[0] * array.shape[1] == users
+    )
+    if from_matlab and FIELDS[name].axes[:1] == "K" and is_grid:
+        return array.swapaxes(0, 1).reshape(users, *array.shape[2:])
+    return array
 
 
 def _factor(name: str, array: np.ndarray, axes: int) -> torch.Tensor:
@@ -132,7 +156,7 @@ def _factor(name: str, array: np.ndarray, axes: int) -> torch.Tensor:
     return factor
 
 
-def _from_samples(stored: Arrays, samples: Arrays) -> StatisticalCSI:
+def _from_samples(stored: Arrays, samples: Arrays, from_matlab: bool) -> StatisticalCSI:
     if "q" not in samples and "H" in samples:
         raise InputError(
             "H and G look like samples in downlink form, whose G is not ours; save G as H with "
@@ -151,28 +175,31 @@ def _from_samples(stored: Arrays, samples: Arrays) -> StatisticalCSI:
     if several := [name for name, value in link.items() if value.ndim]:
         raise InputError(f"a file of samples is one case, so {several[0]} must be one number")
     drawn: dict[str, Any] = {name: samples.get(name) for name in Samples._fields}
-    return statistics_from_samples(**drawn, **link, **_labels(stored))
+    return statistics_from_samples(**drawn, **link, **_labels(stored, from_matlab))
 
 
-def _labels(stored: Mapping[str, np.ndarray]) -> dict[str, Any]:
+def _labels(stored: Mapping[str, np.ndarray], from_matlab: bool) -> dict[str, Any]:
     labels: dict[str, Any] = {name: stored.get(name) for name in ("pilot_index", "surface_shape")}
     if "element_order" in stored:
         labels["element_order"] = "".join(
             text_of("element_order", stored["element_order"], "'columns'")
         )
-    return labels | {"side": _side(stored)}
+    return labels | {"side": _side(stored, from_matlab)}
 
 
-def _side(stored: Mapping[str, np.ndarray]) -> tuple[str, ...]:
+def _side(stored: Mapping[str, np.ndarray], from_matlab: bool) -> tuple[str, ...]:
+    if "side" in list(stored.get(BY_CASE, ())):
+        raise sides_by_case()
+    sizes = {size for name in names_of(Kind.GAIN) if name in stored for size in stored[name].shape}
     words = text_of("side", stored["side"], "'ttrr'")
     parts = [word[0] if word in ("transmit", "reflect") else word for word in words]
     table = stored["side"].squeeze()
     if table.ndim == 2 and len(parts) == table.size:
         letters = np.reshape(parts, table.shape)
         by_user = (letters == letters[:, :1]).all() and not (letters == letters[:1]).all()
-        parts = ["".join(row) for row in (letters.T if by_user else letters)]
+        by_column = by_user or (from_matlab and table.size in sizes)
+        parts = ["".join(row) for row in (letters.T if by_column else letters)]
     # Words of one length are a side for each case, unless the gains count them all as users.
-    sizes = {size for name in names_of(Kind.GAIN) if name in stored for size in stored[name].shape}
     if (
         len({len(part) for part in parts}) == 1
         and len(parts[0]) > 1

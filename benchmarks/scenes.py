@@ -1,0 +1,40 @@
+"""Generated ray scenes: a hall in which each link has a line of sight and nine weaker paths."""
+
+import numpy as np
+
+import starris_torch as st
+from starris_torch.channel.statistics import stacked_cases
+
+LINK = {"noise_power_w": 4e-14, "pilot_power_w": 0.2, "downlink_power_w": 1.0}
+
+
+def rays(random: np.random.Generator, gain_db: float, paths: int = 10) -> st.Rays:
+    levels_db = gain_db - np.append(0, random.uniform(12, 24, paths - 1))
+    amplitude = 10 ** (levels_db / 20) * np.exp(2j * np.pi * random.random(paths))
+    ends = [
+        random.uniform(*bounds) + np.append(0, random.normal(0, spread, paths - 1))
+        for bounds, spread in (((20, 160), 50), ((-35, 5), 15)) * 2
+    ]
+    return st.Rays(amplitude, *ends, line_of_sight=np.arange(paths) == 0)
+
+
+def scene(
+    seed: int, rows: int = 8, columns: int | None = None, side: str = "ttrr", antennas: int = 16
+) -> st.StatisticalCSI:
+    random, columns = np.random.default_rng(seed), columns or rows
+    return st.statistics_from_rays(
+        bs_positions=st.correlation.linear_array(antennas),
+        surface_positions=st.correlation.planar_array(rows, columns, 0.5),
+        feed=rays(random, -82),
+        users=[rays(random, random.uniform(-86, -78)) for _ in side],
+        direct=[rays(random, random.uniform(-140, -132)) for _ in side],
+        side=side,
+        pilot_length=len(side),
+        coherence_length=200,
+        surface_shape=(rows, columns),
+        **LINK,
+    )
+
+
+def scenes(count: int, rows: int = 8, side: str = "ttrr") -> st.StatisticalCSI:
+    return stacked_cases([scene(seed, rows, side=side) for seed in range(count)])

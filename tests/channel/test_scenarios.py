@@ -1,0 +1,100 @@
+"""Physical scenarios."""
+
+import math
+
+import pytest
+import torch
+from support import assert_close
+
+import starris_torch as st
+from starris_torch.channel.scenarios.path_loss import path_loss_db
+
+WAVELENGTH_M = 299_792_458 / 28e9
+
+
+def matched_gain(side, bs_m, user_m, wavefront="auto"):
+    """At one antenna in free space, through a side × side surface at the origin that faces y."""
+    changes = {
+        "bs": {"antennas": 1, "rows": 1, "position_m": bs_m},
+        "surface": {"elements": side**2, "position_m": [0, 0, 0], "facing_deg": 90},
+        "users.positions_m": [user_m],
+        "link": {"direct": False, "wavefront": wavefront, "downlink_power_dbm": 90},
+    } | {hop: {"path_loss": "free_space", "rician_db": math.inf} for hop in ("feed", "onward")}
+    csi = st.load("indoor", changes)
+    v = (csi.los_feed[0] * csi.los_users[0]).conj().sgn()
+    design = st.Design.from_coefficients(torch.stack([v * (s == csi.side[0]) for s in "tr"]))
+    return float(st.draw_channels(csi, design, 1).channel.abs().square())
+
+
+@pytest.mark.parametrize("side", [4, 16])
+@pytest.mark.parametrize("user_m", [[-20, 30, 5], [10, -25, -12]])
+def test_the_far_field_follows_the_free_space_law(side, user_m):
+    bs_m, area = [30, 40, 10], (WAVELENGTH_M / 2) ** 2
+    d1, d2 = math.hypot(*bs_m), math.hypot(*user_m)
+    cosines = bs_m[1] / d1 * abs(user_m[1]) / d2
+    expected = (side**2 * area) ** 2 * cosines / (4 * math.pi * d1 * d2) ** 2
+    assert_close(matched_gain(side, bs_m, user_m), expected, rtol=1e-6)
+
+
+def test_the_near_field_stops_growing_as_the_square():
+    near = ([0, 0.05, 0], [0.01, -0.05, 0])
+    gains = [matched_gain(side, *near) for side in (2, 4, 64, 128)]
+    assert gains[1] / gains[0] > 14
+    assert gains[3] / gains[2] < 1.5
+    assert gains[3] < 1 < matched_gain(128, *near, wavefront="plane")
+
+
+@pytest.mark.parametrize(
+    ("model", "carrier_ghz", "heights_m", "ground_m", "loss_db"),
+    [
+        # Worked from 3GPP TR 38.901, Table 7.4.1-1. At 3.5 GHz the breakpoint is 210 m.
+        ("street_los", 3.5, (10, 1.5), 100, 85.314),
+        ("street_los", 3.5, (10, 1.5), 500, 107.108),
+        ("street_nlos", 3.5, (10, 1.5), 100, 104.644),
+        ("street_nlos", 28, (10, 4.5), 50, 112.390),
+        ("indoor_los", 28, (3, 1), 10, 78.790),
+        ("indoor_nlos", 28, (3, 1), 10, 91.960),
+        ("indoor_nlos", 3.5, (3, 3), 1, 43.281),
+        ("free_space", 2.4, (1, 1), 100, 80.052),
+        ("power_law", 2.4, (1, 1), 100, 100.052),
+    ],
+)
+def test_path_losses(model, carrier_ghz, heights_m, ground_m, loss_db):
+    ends = torch.tensor([[0, 0, heights_m[0]], [ground_m, 0, heights_m[1]]], dtype=torch.float64)
+    assert_close(path_loss_db(model, *ends, carrier_ghz, 3), loss_db, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["street", "indoor"])
+def test_the_packaged_surfaces_are_worth_having(name):
+    csi = st.load(name)
+    solution = st.solve(csi, "lbfgs", starts=1)
+    assert solution.sum_se > 1.2 * st.solve(csi, "random").sum_se
+    measured = st.simulate(csi, solution.design, 3000)
+    assert abs(measured.sum_se - solution.sum_se) < 4 * measured.sum_se_error
+
+
+def test_powers_sides_and_pilots_follow_the_config():
+    places = [[30, 20, 1.5], [35, 40, 1.5], [25, 15, 1.5]]
+    csi = st.load("street", {"users.positions_m": places, "link.pilot_length": 2})
+    assert (csi.side, csi.pilot_index.tolist()) == (("r", "t", "r"), [0, 1, 0])
+    assert_close([csi.downlink_power_w, csi.noise_power_w], [1, 2e7 * 10**-19.5])
+    moved = st.load("street", {"users.positions_m": places, "surface.position_m": [28, 18, 4]})
+    assert moved.side == ("t", "t", "r")
+    assert_close(moved.gain_direct, csi.gain_direct)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"users.positions_m": [[20, 30, 1.5]]}, "users.positions_m: user 0 lies in the surface's"),
+        ({"users.positions_m": [[0, 0, 10]]}, "user 0 and bs.position_m are in one place"),
+        ({"bs.position_m": [30, 30, 4]}, "bs.position_m and surface.position_m are one place"),
+        ({"cases.regions_m": [[[0, 5], [0, 5], 2]]}, "cases.regions_m has next to no room"),
+        ({"users.positions_m": [[20, 20, 0]]}, "onward.path_loss"),
+        ({"link.carrier_ghz": 3500}, "link.carrier_ghz"),
+        ({"link.snr_db": 60}, "use link.downlink_power_dbm"),
+    ],
+)
+def test_impossible_scenarios_name_the_key(changes, message):
+    with pytest.raises(st.InputError, match=message):
+        st.load("street", changes)
