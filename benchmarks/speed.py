@@ -61,7 +61,7 @@ def works(network: torch.nn.Module) -> list[Work]:
     ]
 
 
-def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     began = time.perf_counter()
     result = function()
     return time.perf_counter() - began, result
@@ -85,7 +85,7 @@ def measure(work: Work) -> list[dict[str, Any]]:
     chosen = {}
     for family, settings in SETTINGS.items():
         times = {
-            name: min(_timed(lambda peer=peer: run_peer(peer, tuning))[0] for _ in range(2))
+            name: min(timed(lambda peer=peer: run_peer(peer, tuning))[0] for _ in range(2))
             for name, peer in settings.items()
         }
         best = min(times, key=times.__getitem__)
@@ -104,9 +104,9 @@ def measure(work: Work) -> list[dict[str, Any]]:
         for name, run in runs.items():
             if work.form == "paper":  # so short that the peers' turn would leave the caches cold
                 run(csi)
-            ours[name].append(_timed(lambda run=run: run(csi))[0] / len(cases))
+            ours[name].append(timed(lambda run=run: run(csi))[0] / len(cases))
         for name, peer in chosen.items():
-            seconds, values = _timed(lambda peer=peer, turn=turn: run_peer(peer, turn))
+            seconds, values = timed(lambda peer=peer, turn=turn: run_peer(peer, turn))
             spent[name] += seconds
             reached[name] += values
     mean = scores.mean()
@@ -124,7 +124,7 @@ def measure(work: Work) -> list[dict[str, Any]]:
     ]
     if work.form == "paper":
         few = range(min(_DENSE_CASES, len(cases)))
-        seconds, values = _timed(lambda: [dense_pgam(cases[i], start, targets[i]) for i in few])
+        seconds, values = timed(lambda: [dense_pgam(cases[i], start, targets[i]) for i in few])
         scale = mean / scores[: len(few)].mean()
         rows.append(
             {

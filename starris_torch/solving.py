@@ -61,7 +61,7 @@ def solve(
             ideal elements, `"sum"` and fixed power; with a model, what it was trained for.
         elements: how many elements transmit under `split`, or are present under `reflect`.
         max_iterations, tolerance: when a climb stops. For PGAM 200, and a gain of 1e-5; for
-            L-BFGS 1000, and a relative gain of 1e-7, or of 3e-5 under a sampled rate.
+            L-BFGS 1000, and a relative gain that docs/solvers.md gives for each rate.
         step_growth: PGAM multiplies its step by this after each iteration; the paper's is 1.
         progress: called with the number of cases just finished.
 

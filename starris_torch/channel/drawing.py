@@ -7,7 +7,7 @@ that a case's draws do not depend on its place.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,6 +35,7 @@ from starris_torch.tensors import (
     reciprocal_or_zero,
     root_or_zero,
     rows_times,
+    single,
 )
 
 
@@ -73,6 +74,13 @@ class Setting(NamedTuple):
     coefficients: Tensor  # each user's v, [..., cases, K, N]
     seen: Seen | None
     estimator: Estimator
+
+    def single(self) -> "Setting":
+        seen = self.seen and Seen(*map(single, self.seen))
+        moments = self.estimator.moments._replace(mean=single(self.estimator.moments.mean))
+        return Setting(
+            single(self.coefficients), seen, Estimator(moments, single(self.estimator.weight))
+        )
 
 
 @dataclass(frozen=True)
@@ -184,7 +192,7 @@ class ModelSource(Source):
             assert seen is not None
             leaving = self._users_vectors(links.user, seen.scatter) + seen.mean[..., None, :, :]
         if window.path_power is None:
-            scattered = torch.einsum("sab,...skb->...ska", links.feed[0], leaving[..., :size])
+            scattered = _ThroughFeed.apply(links.feed[0], leaving[..., :size])
         else:
             scattered = leaving[..., :size] * links.feed
         channel = links.direct + rows_times(scattered, window.feed_factor.mT)
@@ -248,12 +256,34 @@ class SampleSource(Source):
 
     def channels(self, links: Links, coefficients: Tensor, seen: Seen | None) -> Tensor:
         leaving = links.user * coefficients[..., None, :, :]
-        return links.direct + torch.einsum("smn,...skn->...skm", links.feed[0], leaving)
+        return links.direct + _ThroughFeed.apply(links.feed[0], leaving)
 
     def _links(self, samples: Samples, chosen: Tensor | slice, random: torch.Generator) -> Links:
         G, q, d = (values[chosen].to(self.direct_weight.device) for values in samples)
         user = self._with_phase_errors(q * self.cascade_weight, random)
         return Links(d * self.direct_weight, user, G[None])
+
+
+class _ThroughFeed(torch.autograd.Function):
+    """Each draw's matrix `[draws, m, n]` times its vectors `[..., draws, K, n]`.
+
+    Autograd would conjugate a copy of all the matrices, which takes as long as the rest together.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrices: Tensor, vectors: Tensor) -> Tensor:
+        return torch.einsum("smn,...skn->...skm", matrices, vectors)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        context.save_for_backward(inputs[0])
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[None, Tensor]:
+        (matrices,) = context.saved_tensors
+        return None, torch.einsum("smn,...skm->...skn", matrices, gradients[0].conj()).conj()
 
 
 def source_of(

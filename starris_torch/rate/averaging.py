@@ -62,4 +62,5 @@ class Transmission(CaseWise):
 
 
 def _energy(vectors: Tensor) -> Tensor:
-    return torch.view_as_real(vectors).square().sum((-2, -1))[..., None]
+    parts = torch.view_as_real(vectors).flatten(-2)
+    return (parts * parts).sum(-1, keepdim=True)

@@ -29,8 +29,9 @@ class PreparedRate(CaseWise, ABC):
     """
 
     entries: int  # numbers in the largest temporary, for one design
-    # The relative gain below which climbing further is of no use.
+    # The relative gain at which a climb stops, and the one for `auto`'s last and for kinks.
     resolution: ClassVar[float] = 1e-7
+    fine_resolution: ClassVar[float] = 1e-7
     # The steps that L-BFGS should remember: more where they are dear, and the peaks are sharp.
     memory: ClassVar[int] = 8
 

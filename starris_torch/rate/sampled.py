@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from starris_torch import limits
 from starris_torch.channel.drawing import Block, Setting, Source, source_of
+from starris_torch.channel.scaling import best_snr
 from starris_torch.channel.statistics import StatisticalCSI, derived
 from starris_torch.channel.window import has_low_rank, stored_entries
 from starris_torch.errors import InputError, check_choice, check_count
@@ -84,7 +85,9 @@ class SampledRate(LibraryRate):
         parts = list(chunks(self.draws, source.entries, _KEPT_ENTRIES))
         kept = source.draw(parts[0], generator(self.seed, *_STREAM, 0)) if len(parts) == 1 else None
         entries = parts[0].stop * source.entries // 4
-        return _PreparedDraws(entries, source, transmission, parts, kept, self.seed)
+        # Only a loading well above the rounding keeps the beams safe in single precision.
+        is_tame = self.precoder == "mr" or (self.precoder == "rzf" and best_snr(csi).max() < 1e6)
+        return _PreparedDraws(entries, source, transmission, parts, kept, self.seed, bool(is_tame))
 
 
 @dataclass(frozen=True)
@@ -94,8 +97,19 @@ class _PreparedDraws(PreparedRate):
     parts: list[slice]
     kept: Block | None
     seed: int
+    allows_single: bool
     # Far below the sampling error, which is all that further steps would fit.
     resolution: ClassVar[float] = 3e-5
+    fine_resolution: ClassVar[float] = 3e-5
+    memory: ClassVar[int] = 24
+
+    def coarse(self) -> "_SingleDraws | None":
+        if self.kept is None or not self.allows_single:
+            return None
+        given = (self.entries, self.source, self.transmission, self.parts, self.kept.single())
+        return _SingleDraws(
+            *given, self.seed, False, self.source.single(), self.transmission.single()
+        )
 
     def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor:
         return self.transmission.sinr(self._mean(planes, shares), shares).to(planes.dtype)
@@ -127,3 +141,20 @@ class _PreparedDraws(PreparedRate):
         if not torch.is_grad_enabled():
             return total()
         return checkpoint(total, use_reentrant=False, preserve_rng_state=False)
+
+
+@dataclass(frozen=True)
+class _SingleDraws(_PreparedDraws):
+    """The work for each draw is in single precision; the estimator and the sums are not."""
+
+    single_source: Source
+    single_transmission: Transmission
+
+    def _sum(self, block: Block, setting: Setting, shares: Tensor | None) -> Observed:
+        draws = self.single_source.combine(block, setting.single())
+        observed = self.single_transmission.observe(
+            draws, None if shares is None else shares.float()
+        )
+        return Observed(
+            *(x.sum(-3, dtype=torch.promote_types(x.dtype, torch.float64)) for x in observed)
+        )

@@ -8,11 +8,13 @@ from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.rate.fast.side_gains import SideGainRate
 from starris_torch.solvers import global_search
 from starris_torch.solvers.options import Options
-from starris_torch.solvers.problem import Problem, unmoved
+from starris_torch.solvers.problem import Problem, for_each_row, unmoved
 from starris_torch.solvers.race import race_for
 from starris_torch.solvers.result import Result, best_of
-from starris_torch.solvers.search import Search
+from starris_torch.solvers.search import CAUTIOUS_MOVE, Search
 from starris_torch.surface.constraints import EnergySplitting
+
+_LAST_STEPS = 120
 
 
 def best_known(
@@ -28,8 +30,20 @@ def best_known(
             fixed = problem.changed(optimize_power=False)
             hint = _up_to_the_bound(csi, fixed, options, search_further=True)[0].point
         race = race_for(csi, goal, options, wide=True)
-        return Search(problem, csi.num_cases, options, race, hint).thorough(*space), None
+        found = Search(problem, csi.num_cases, options, race, hint).thorough(*space)
+        return _finished(problem, found, options), None
     return _up_to_the_bound(csi, problem, options, search_further)
+
+
+def _finished(problem: Problem, found: Result, options: Options) -> Result:
+    """Of all the climbs, only the best is worth taking to the rate's fine resolution."""
+    rate = problem.rate
+    is_fine = rate.fine_resolution == rate.resolution or problem.objective.name == "min"
+    if is_fine or options.tolerance is not None:
+        return found
+    finer = replace(options, tolerance=rate.fine_resolution).at_most(_LAST_STEPS)
+    last = for_each_row(problem, found.point[None], finer.lbfgs(first_move=CAUTIOUS_MOVE))
+    return found.then(last)._replace(stop=found.stop)
 
 
 def _up_to_the_bound(

@@ -27,8 +27,10 @@ class Options:
 
     def lbfgs(self, **keywords: Any) -> Optimizer:
         def climb(problem: Problem, start: Tensor) -> Result:
-            stops: dict[str, Any] = {"tolerance": problem.rate.resolution} | self._stops()
-            plain = partial(lbfgs.lbfgs, memory=problem.rate.memory, **stops, **keywords)
+            rate, has_kinks = problem.rate, problem.objective.name == "min"
+            tolerance = rate.fine_resolution if has_kinks else rate.resolution
+            stops: dict[str, Any] = {"tolerance": tolerance} | self._stops()
+            plain = partial(lbfgs.lbfgs, memory=rate.memory, **stops, **keywords)
             return in_mixed_precision(plain, problem, start, stops["tolerance"])
 
         return in_stages(climb)

@@ -1,6 +1,7 @@
 """Racing many starts, and which starts race for which statistics."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from starris_torch.solvers.options import Options
 from starris_torch.solvers.problem import Problem, for_each_row, unmoved
 from starris_torch.solvers.result import Result
 from starris_torch.solvers.starts import beam_starts, forms_beams, mirror_start
+
+_SCREENED_PER_START = 10
 
 
 @dataclass(frozen=True)
@@ -50,15 +53,16 @@ class Race:
 def race_for(csi: StatisticalCSI, goal: Goal, options: Options, *, wide: bool) -> Race | None:
     """None where random starts do as well. `wide` is for `auto`, which may take longer."""
     starts = options.starts
+    beams = partial(beam_starts, csi, options.seed, _SCREENED_PER_START * starts * (1 + wide))
     if goal.sinr == "sampled":
         # An evaluation is dear, so the field is small.
         stages = ((8, 2), (16, 1)) if starts > 1 else ()
         if forms_beams(csi):
-            return Race(beam_starts(csi, options.seed), starts * (1 + wide), 0, stages)
+            return Race(beams(), starts * (1 + wide), 0, stages)
         return Race(mirror_start(csi, options.seed), 1, starts - 1, stages)
     if not forms_beams(csi):
         return None
     if not wide:
-        return Race(beam_starts(csi, options.seed), starts, 0)
+        return Race(beams(), starts, 0)
     stages = ((20, 3 * starts), (30, starts + 3), (70, 2))
-    return Race(beam_starts(csi, options.seed), 5 * starts, 2, stages)
+    return Race(beams(), 5 * starts, 2, stages)

@@ -12,14 +12,14 @@ from starris_torch.solvers.problem import Problem, for_each_row, unmoved
 from starris_torch.solvers.race import Race
 from starris_torch.solvers.result import Result, best_of, stacked
 from starris_torch.surface import planes as pl
-from starris_torch.surface.constraints import Constraint
+from starris_torch.surface.constraints import Constraint, EnergySplitting, ModeSwitching
 from starris_torch.surface.design import Design
 
 # Small discrete problems have many local optima and cost little: this many starts over N.
 _RESTART_BUDGET = 384
 _FEW_ELEMENTS = 32
 # A design that is already good wants a short first step.
-_CAUTIOUS_MOVE = 0.04
+CAUTIOUS_MOVE = 0.04
 
 
 def by_pgam(problem: Problem, cases: int, options: Options, start: Design | None) -> Result:
@@ -48,7 +48,7 @@ def polished(
     if steps is None:
         optimizer = with_moves(options.lbfgs())
     else:
-        climb = options.at_most(steps).lbfgs(first_move=_CAUTIOUS_MOVE)
+        climb = options.at_most(steps).lbfgs(first_move=CAUTIOUS_MOVE)
         optimizer = with_moves(climb, max_moves=steps, rounds=1)
     found = for_each_row(problem, problem.movable(starts), optimizer)
     if problem.optimize_power and problem.goal.uplink:
@@ -99,12 +99,11 @@ class Search:
     def thorough(self, constraint: Constraint, power: bool) -> Result:
         """The method `auto`: `direct`, and a climb from the best design of each smaller space.
 
-        So a freer space never scores lower than one that it contains.
+        So a freer space does not score lower than one that it contains.
         """
         if (constraint, power) not in self._thorough:
             problem = self._space(constraint, power)
-            tighter = constraint.tighter if self._looks_inside(constraint) else ()
-            starts = [self.thorough(smaller, power).point for smaller in tighter]
+            starts = self._from_smaller_spaces(constraint, power)
             if power:
                 fixed = self.thorough(constraint, False).point
                 starts.append(problem.point(problem.planes(fixed)))
@@ -119,10 +118,23 @@ class Search:
             self._thorough[constraint, power] = best_of(found, self.cases)
         return self._thorough[constraint, power]
 
-    def _looks_inside(self, constraint: Constraint) -> bool:
-        """Under no hardware limit, a race on a large surface finds what smaller spaces would."""
-        unlimited = not (constraint.coupled or constraint.is_discrete)
-        return self.race is None or not unlimited or self.problem.elements <= _FEW_ELEMENTS
+    def _from_smaller_spaces(self, constraint: Constraint, power: bool) -> list[Tensor]:
+        """Where those spaces are dear to solve, the unlimited surface takes a short cut.
+
+        Its own starts then end higher than any smaller space's best, unless that is a tie: a
+        surface that serves one side alone.
+        """
+        problem = self.problem
+        is_dear = problem.goal.form != "paper" and problem.elements > _FEW_ELEMENTS
+        has_kinks = self.race is None and problem.objective.name == "min"
+        if constraint != EnergySplitting() or not is_dear or has_kinks:
+            return [self.thorough(smaller, power).point for smaller in constraint.tighter]
+        if self.race is not None or power:
+            return []
+        counts = torch.tensor([[0], [problem.elements]], device=problem.device)
+        switching, counts = self._space(ModeSwitching(), False), counts.expand(-1, self.cases)
+        one_sided = baselines.blocks(switching, counts, problem.elements, 0, self.options)
+        return [one_sided.best(self.cases).point]
 
     def _space(self, constraint: Constraint, power: bool) -> Problem:
         return self.problem.changed(constraint=constraint, optimize_power=power)

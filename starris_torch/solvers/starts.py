@@ -31,10 +31,13 @@ def forms_beams(csi: StatisticalCSI) -> bool:
     return (traced or bool({"feed", "users"} & {*lines_of_sight(csi)})) and fits_window(csi)
 
 
-def beam_starts(csi: StatisticalCSI, seed: int) -> Tensor:
-    """Planes `[S, cases, 2, 2, N]`, each a sum of beams to some of the users."""
+def beam_starts(csi: StatisticalCSI, seed: int, most: int) -> Tensor:
+    """Planes `[S, cases, 2, 2, N]`, each a sum of beams to some of the users.
+
+    S is at most `most`, unless giving each user alone its beam takes more.
+    """
     beams, random = beams_of(window_of(csi), _FEED_DIRECTIONS), generator(seed, 0, 3)
-    choices = _choices(beams.shape[1], csi.num_users, random)
+    choices = _choices(beams.shape[1], csi.num_users, random)[: max(most, csi.num_users + 1)]
     chosen = choices[:, None] == torch.arange(1, beams.shape[1] + 1)[:, None]
     weights = (chosen[:, None] * membership(csi.side)[:, None]).flatten(2).to(beams)
     coefficients = torch.einsum("sub,cbn->scun", weights, beams.flatten(1, 2))
@@ -53,11 +56,18 @@ def _random_phasors(csi: StatisticalCSI, random: torch.Generator) -> Tensor:
 
 
 def _choices(directions: int, users: int, random: torch.Generator) -> Tensor:
-    """`[S, K]`: for each user, 0 for no beam, or the number of its direction of the feed."""
+    """`[S, K]`: for each user, 0 for no beam, or the number of its direction of the feed.
+
+    All users together come first, and then the fewest, in the strongest directions.
+    """
     if (directions + 1) ** users - 1 <= _MOST_CHOICES:
-        return torch.tensor(list(itertools.product(range(directions + 1), repeat=users))[1:])
-    alone, everyone = torch.eye(users, dtype=torch.long), torch.ones(1, users, dtype=torch.long)
-    served = torch.randint(2, min(users, 6) + 1, (_MOST_CHOICES, 1), generator=random)
-    rank = torch.rand(_MOST_CHOICES, users, generator=random).argsort(-1)
-    weaker = torch.rand(_MOST_CHOICES, users, generator=random) < 0.3 * (directions > 1)
-    return torch.cat((alone, everyone, (rank < served) * (1 + weaker))).unique(dim=0)
+        choices = torch.tensor(list(itertools.product(range(directions + 1), repeat=users))[1:])
+    else:
+        served = torch.randint(2, min(users, 6) + 1, (_MOST_CHOICES, 1), generator=random)
+        rank = torch.rand(_MOST_CHOICES, users, generator=random).argsort(-1)
+        weaker = torch.rand(_MOST_CHOICES, users, generator=random) < 0.3 * (directions > 1)
+        alone = torch.eye(users, dtype=torch.long)
+        known = (alone, directions * alone, alone.sum(0, keepdim=True))
+        choices = torch.cat((*known, (rank < served) * (1 + weaker))).unique(dim=0)
+    cost = (2 * (choices > 0) + choices).sum(-1) * (choices != 1).any(-1)
+    return choices[cost.argsort(stable=True)]

@@ -47,6 +47,8 @@ class _Windowed(PreparedRate, ABC):
     window: Window
     pilots: Pilots
     bound: MatchedBound
+    # Going on to 1e-7 takes three times as long, and gains 0.01 to 0.03%.
+    resolution: ClassVar[float] = 1e-5
     memory: ClassVar[int] = 24
 
     def coarse(self) -> Self | None:
