@@ -2,13 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: train test lint wheel-check benchmarks
+.PHONY: train test lint wheel-check benchmarks docs weights
 
 train: $(INSTALLED)
 	$(BIN)/starris train $(ARGS)
 
 test: $(INSTALLED)
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses=2 $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -21,6 +21,12 @@ wheel-check: $(INSTALLED)
 benchmarks: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[benchmarks]'
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+docs: $(INSTALLED)
+	$(BIN)/python docs/make_reference.py
+
+weights: $(INSTALLED)
+	$(BIN)/python benchmarks/make_weights.py $(ARGS)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

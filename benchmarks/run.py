@@ -1,10 +1,9 @@
 """Prints the tables of docs/benchmarks.md. Run nothing else on the machine meanwhile."""
 
 import argparse
-import subprocess
-import sys
-from pathlib import Path
+from collections.abc import Iterator
 
+import defaults
 import scaling
 import speed
 import torch
@@ -13,40 +12,58 @@ from threadpoolctl import threadpool_limits
 import starris_torch as st
 
 
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_header(*names: str) -> None:
+    print()
+    print_row(*names)
+    print_row(*["---"] * len(names))
+
+
+def each_count_of(threads: list[int]) -> Iterator[int]:
+    for count in threads:
+        torch.set_num_threads(count)
+        # Two pools that spin against each other slow SciPy many times over, and its vectors are
+        # too short to gain from threads: torch's pool alone is its best setting.
+        with threadpool_limits({"libscipy_openblas": 1}):
+            yield count
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", type=Path, default=Path("runs/paper"), help="trained if absent")
-    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--model", default="paper", help="a run's folder, or a packaged name")
+    parser.add_argument("--threads", type=int, nargs="+", default=[2])
     parser.add_argument("--only", default="", help="the rows whose name contains this")
     arguments = parser.parse_args()
-    if not arguments.model.exists():
-        command = [sys.executable, "-m", "starris_torch", "train", f"--out={arguments.model}"]
-        subprocess.run(command, check=True, stdout=sys.stderr)
     network = st.load_network(arguments.model).double()
 
-    print("| work | threads | contender | ms a case | mean SE / ours | our speed-up |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    for work in speed.works(network):
-        for threads in arguments.threads if arguments.only in work.label else ():
-            torch.set_num_threads(threads)
-            # Two pools that spin against each other slow SciPy many times over, and its vectors
-            # are too short to gain from threads: torch's pool alone is its best setting.
-            with threadpool_limits({"libscipy_openblas": 1}):
-                rows = speed.measure(work)
-            for row in rows:
-                print(
-                    f"| {work.label} | {threads} | {row['contender']} "
-                    f"| {1000 * row['seconds']:.4g} | {row['se']:.5f} | {row['speed_up']:.1f} |",
-                    flush=True,
-                )
+    for module, works, score in (
+        (defaults, defaults.WORKS, "mean SE"),
+        (speed, speed.works(network), "mean SE / ours"),
+    ):
+        print_header("work", "threads", "contender", "ms a case", score, "speed-up")
+        for work in (work for work in works if arguments.only in work.label):
+            for threads in each_count_of(arguments.threads):
+                for row in module.measure(work):
+                    figures = (
+                        f"{1000 * row['seconds']:.4g}",
+                        f"{row['se']:.5f}",
+                        f"{row['speed_up']:.3g}",
+                    )
+                    print_row(work.label, threads, row["contender"], *figures)
 
-    print("\n| work | seconds | added MB | peak MB |\n| --- | --- | --- | --- |")
+    if arguments.only in "auto beside lbfgs":
+        print_header("cases of", "lbfgs, s", "auto, s", "auto / lbfgs", "ratio of mean SEs")
+        for name, lbfgs, auto, ratio in defaults.auto_beside_lbfgs():
+            print_row(name, f"{lbfgs:.2f}", f"{auto:.2f}", f"{auto / lbfgs:.1f}", f"{ratio:.5f}")
+
+    print_header("work", "seconds", "added MB", "peak MB")
     for label in (label for label in scaling.POINTS if arguments.only in label):
         point = scaling.measure(label)
-        print(
-            f"| {label} | {point['seconds']:.2f} | {point['added_mb']:.0f} "
-            f"| {point['peak_mb']:.0f} |",
-            flush=True,
+        print_row(
+            label, f"{point['seconds']:.2f}", f"{point['added_mb']:.0f}", f"{point['peak_mb']:.0f}"
         )
 
 

@@ -1,32 +1,59 @@
-"""Time and memory at ten times the batch and ten times N. Each point is a process of its own."""
+"""Time and memory at ten times the size. Each point is a process of its own."""
 
 import json
 import math
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import starris_torch as st
 
-_FIXED_WORK = {"method": "pgam", "max_iterations": 20, "tolerance": 0, "starts": 2}
+_PGAM_STEPS = {"method": "pgam", "max_iterations": 20, "tolerance": 0, "starts": 2}
+_LBFGS_STEPS = {"method": "lbfgs", "max_iterations": 20, "tolerance": 1e-7, "starts": 1}
+Work = Callable[[], object]
 
 
-def _grid(rows: int, columns: int) -> dict[str, int]:
-    return {"surface.rows": rows, "surface.columns": columns}
+def _paper(count: int, rows: int = 8, columns: int = 8, **options: Any) -> Work:
+    grid = {"surface.rows": rows, "surface.columns": columns}
+    return lambda: st.solve(
+        st.sample("paper", count, grid) if count else st.load("paper", grid), **options
+    )
 
 
-POINTS: dict[str, tuple[int, dict[str, int], dict[str, Any]]] = {
-    "paper, lbfgs, 1,000 cases": (1000, {}, {"method": "lbfgs", "starts": 1}),
-    "paper, lbfgs, 10,000 cases": (10000, {}, {"method": "lbfgs", "starts": 1}),
-    "exact, 20 PGAM steps, 64 cases": (64, {}, _FIXED_WORK | {"sinr": "exact"}),
-    "exact, 20 PGAM steps, 640 cases": (640, {}, _FIXED_WORK | {"sinr": "exact"}),
-    "paper, 20 PGAM steps, 40×40": (0, _grid(40, 40), _FIXED_WORK),
-    "paper, 20 PGAM steps, 125×128": (0, _grid(125, 128), _FIXED_WORK),
-    "exact, 20 PGAM steps, 8×8": (0, {}, _FIXED_WORK | {"sinr": "exact"}),
-    "exact, 20 PGAM steps, 20×32": (0, _grid(20, 32), _FIXED_WORK | {"sinr": "exact"}),
-    "paper, whole PGAM, 128×128": (0, _grid(128, 128), {"method": "pgam"}),
+def _rays(count: int, rows: int, side: str = "ttrr", draws: int = 0, **options: Any) -> Work:
+    def work() -> object:
+        # Imported here, so that since_release.py can run the other points on an earlier commit.
+        from scenes import scenes
+
+        rate = st.SampledRate("rzf", draws) if draws else None
+        return st.solve(scenes(count, rows, side), sinr=rate, **options)
+
+    return work
+
+
+RAYLEIGH = {
+    "paper, lbfgs, 1,000 cases": _paper(1000, method="lbfgs", starts=1),
+    "paper, lbfgs, 10,000 cases": _paper(10000, method="lbfgs", starts=1),
+    "exact, 20 PGAM steps, 64 cases": _paper(64, **_PGAM_STEPS, sinr="exact"),
+    "exact, 20 PGAM steps, 640 cases": _paper(640, **_PGAM_STEPS, sinr="exact"),
+    "paper, 20 PGAM steps, 40×40": _paper(0, 40, 40, **_PGAM_STEPS),
+    "paper, 20 PGAM steps, 125×128": _paper(0, 125, 128, **_PGAM_STEPS),
+    "exact, 20 PGAM steps, 8×8": _paper(0, **_PGAM_STEPS, sinr="exact"),
+    "exact, 20 PGAM steps, 20×32": _paper(0, 20, 32, **_PGAM_STEPS, sinr="exact"),
+    "paper, whole PGAM, 128×128": _paper(0, 128, 128, method="pgam"),
+}
+POINTS = RAYLEIGH | {
+    "rays, default solve, 40×40": _rays(1, 40),
+    "rays, default solve, 128×128": _rays(1, 128),
+    "rays, 20 steps, 64 cases": _rays(64, 8, **_LBFGS_STEPS),
+    "rays, 20 steps, 640 cases": _rays(640, 8, **_LBFGS_STEPS),
+    "rays, 20 steps, 16 cases of 4 users": _rays(16, 16, **_LBFGS_STEPS),
+    "rays, 20 steps, 16 cases of 40 users": _rays(16, 16, "tr" * 20, **_LBFGS_STEPS),
+    "rays, rzf, 20 steps, 5,120 draws": _rays(1, 8, draws=5120, **_LBFGS_STEPS),
+    "rays, rzf, 20 steps, 51,200 draws": _rays(1, 8, draws=51200, **_LBFGS_STEPS),
 }
 
 
@@ -43,10 +70,9 @@ def _peak_megabytes() -> float:
 
 
 def _run_here(label: str) -> None:
-    count, changes, options = POINTS[label]
     st.solve(st.load("paper"), "pgam", max_iterations=2)
     before, began = _peak_megabytes(), time.perf_counter()
-    st.solve(st.sample("paper", count, changes) if count else st.load("paper", changes), **options)
+    POINTS[label]()
     seconds, peak = time.perf_counter() - began, _peak_megabytes()
     print(json.dumps({"seconds": seconds, "added_mb": peak - before, "peak_mb": peak}))
 

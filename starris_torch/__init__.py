@@ -23,6 +23,7 @@ _HOMES = {
     "files.statistics": ("save_statistics",),
     "networks.inputs": ("features",),
     "networks.network": ("DesignNetwork",),
+    "networks.size_free": ("SizeFreeNetwork",),
     "rate.channels": ("draw_channels", "nmse"),
     "rate.exact": ("ExactRate",),
     "rate.loss": ("SumSELoss", "sum_se", "user_se", "user_sinr"),
@@ -49,6 +50,7 @@ __all__ = [
     "Rays",
     "SampledRate",
     "Simulation",
+    "SizeFreeNetwork",
     "Solution",
     "StarRIS",
     "StatisticalCSI",
@@ -96,6 +98,7 @@ if TYPE_CHECKING:
     from starris_torch.files.statistics import save_statistics
     from starris_torch.networks.inputs import features
     from starris_torch.networks.network import DesignNetwork
+    from starris_torch.networks.size_free import SizeFreeNetwork
     from starris_torch.rate.channels import draw_channels, nmse
     from starris_torch.rate.exact import ExactRate
     from starris_torch.rate.loss import SumSELoss, sum_se, user_se, user_sinr

@@ -8,7 +8,14 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file or key, the cause and the mend."""
+    """Bad input. The message names the file or key, the cause and the mend.
+
+    >>> try:
+    ...     st.load("paper", {"link.snr": 70})
+    ... except st.InputError as error:
+    ...     print(error)
+    unknown key link.snr; did you mean link.snr_db?
+    """
 
 
 class TrainingError(RuntimeError):
@@ -16,7 +23,12 @@ class TrainingError(RuntimeError):
 
 
 class OutOfRangeWarning(UserWarning):
-    """A network was given statistics unlike those it was trained on."""
+    """A network was given statistics unlike those it was trained on.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=st.OutOfRangeWarning):
+    ...     design = st.load_network("paper")(st.load("paper", {"link.snr_db": 100}))
+    """
 
 
 class InputWarning(UserWarning):

@@ -32,6 +32,9 @@ class DesignModule(lightning.LightningModule):
     The arguments are those of `train`. Given no loader, it draws the config's cases without end,
     so set the Trainer's `max_steps`; a `DataLoader` of statistics takes their place. Schedules are
     functions of the step, and so hold no state.
+
+    >>> from starris_torch.trainers import DesignModule
+    >>> module = DesignModule(st.load_network("paper"), "paper")  # for Trainer(max_steps=...).fit
     """
 
     def __init__(

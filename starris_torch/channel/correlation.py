@@ -29,7 +29,11 @@ from starris_torch.tensors import as_numbers, chunks, phasor
 
 
 def linear_array(antennas: int, spacing_wavelengths: float = 0.5) -> Tensor:
-    """Positions `[antennas, 3]` in wavelengths, along the y axis."""
+    """Positions `[antennas, 3]` in wavelengths, along the y axis.
+
+    >>> st.correlation.linear_array(3)[:, 1].tolist()
+    [0.0, 0.5, 1.0]
+    """
     check_count("antennas", antennas, 1, limits.DENSE_ELEMENTS)
     positions = torch.zeros(antennas, 3, dtype=torch.float64)
     positions[:, 1] = _steps(0, antennas) * _spacing(spacing_wavelengths)
@@ -37,7 +41,11 @@ def linear_array(antennas: int, spacing_wavelengths: float = 0.5) -> Tensor:
 
 
 def planar_array(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
-    """Positions `[rows · columns, 3]` in wavelengths, in the x-z plane, row by row."""
+    """Positions `[rows · columns, 3]` in wavelengths, in the x-z plane, row by row.
+
+    >>> st.correlation.planar_array(2, 3, 0.5)[4].tolist()
+    [0.5, 0.0, 0.5]
+    """
     check_count("rows", rows, 1)
     check_count("columns", columns, 1)
     limits.check_system(1, rows * columns, 1)
@@ -46,13 +54,21 @@ def planar_array(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
 
 
 def uncorrelated(size: int) -> Tensor:
-    """The identity."""
+    """The identity, `[size, size]`.
+
+    >>> st.correlation.uncorrelated(2).tolist()
+    [[1.0, 0.0], [0.0, 1.0]]
+    """
     check_count("size", size, 1, limits.DENSE_ELEMENTS)
     return torch.eye(size, dtype=torch.float64)
 
 
 def exponential(size: int, coefficient: complex) -> Tensor:
-    """R[m, n] = r^(m − n) for m ≥ n, and its conjugate above the diagonal; |r| ≤ 1."""
+    """R[m, n] = r^(m − n) for m ≥ n, and its conjugate above the diagonal; |r| ≤ 1.
+
+    >>> st.correlation.exponential(3, 0.5)[0].tolist()
+    [1.0, 0.5, 0.25]
+    """
     check_count("size", size, 1, limits.DENSE_ELEMENTS)
     ratio = as_numbers("coefficient", coefficient, allow_complex=True)
     if ratio.numel() != 1 or ratio.abs() > 1 + 1e-15:
@@ -62,7 +78,11 @@ def exponential(size: int, coefficient: complex) -> Tensor:
 
 
 def isotropic(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
-    """R[m, n] = sinc(2 ‖u_m − u_n‖): a planar array in isotropic scattering."""
+    """R[m, n] = sinc(2 ‖u_m − u_n‖): a planar array in isotropic scattering, `[N, N]`.
+
+    >>> st.correlation.isotropic(8, 8, 0.25).shape
+    torch.Size([64, 64])
+    """
     _check_grid(rows, columns)
     return isotropic_grid(rows, columns, spacing_wavelengths).matrix
 
@@ -78,7 +98,11 @@ def exponential_grid(rows: int, columns: int, coefficient: float) -> GridCorrela
 
 
 def finite_angles(antennas: int, spacing_wavelengths: float = 0.3) -> Tensor:
-    """The paper's R_bs: M/2 equally strong paths (rounded down), evenly spread in angle."""
+    """The paper's R_bs: M/2 equally strong paths (rounded down), evenly spread in angle.
+
+    >>> st.correlation.finite_angles(8).shape
+    torch.Size([8, 8])
+    """
     positions = linear_array(antennas, spacing_wavelengths)
     paths = max(1, antennas // 2)
     azimuth_deg = 90 - 180 * _steps(0, paths) / paths
@@ -90,6 +114,9 @@ def from_paths(positions: Any, gain: Any, azimuth_deg: Any, elevation_deg: Any =
     """Σ p·a·aᴴ over paths of linear gain p, for `positions` `[n, 3]` in wavelengths.
 
     This is R_bs, R_bs,k or R_ris,k. R_ris is E[GᴴG], the conjugate of this sum.
+
+    >>> st.correlation.from_paths(st.correlation.linear_array(4), [0.7, 0.3], [10, 40]).shape
+    torch.Size([4, 4])
     """
     places = checked_positions("positions", positions)
     limits.check_dense("the correlation", len(places))
@@ -105,7 +132,13 @@ def from_paths(positions: Any, gain: Any, azimuth_deg: Any, elevation_deg: Any =
 
 
 def from_samples(samples: Any) -> Tensor:
-    """The mean of h·hᴴ over zero-mean channel vectors `[..., draws, n]`, one to a row."""
+    """The mean of h·hᴴ over zero-mean channel vectors `[..., draws, n]`, one to a row.
+
+    It holds the samples' gain. For whole channels, `statistics_from_samples` counts each gain once.
+
+    >>> st.correlation.from_samples(torch.randn(100, 4)).shape
+    torch.Size([4, 4])
+    """
     vectors = as_numbers("samples", samples, allow_complex=True)
     if vectors.ndim < 2 or not vectors.numel():
         raise InputError(f"samples has shape {tuple(vectors.shape)}, but must be (draws, size)")
@@ -116,7 +149,11 @@ def from_samples(samples: Any) -> Tensor:
 def local_scattering_linear(
     antennas: int, azimuth_deg: Any, spread_deg: float, spacing_wavelengths: float = 0.5
 ) -> Tensor:
-    """E[a·aᴴ] of a linear array, `[..., M, M]`, for a Gaussian azimuth of that deviation."""
+    """E[a·aᴴ] of a linear array, `[..., M, M]`, for a Gaussian azimuth of that deviation.
+
+    >>> st.correlation.local_scattering_linear(16, [-20, 35], spread_deg=5).shape
+    torch.Size([2, 16, 16])
+    """
     check_count("antennas", antennas, 1, limits.DENSE_ELEMENTS)
     slopes = 2 * math.pi * _spacing(spacing_wavelengths) * _offsets(antennas)
     deviations, weights = _gaussian_rule(spread_deg, slopes[-1])
@@ -136,7 +173,11 @@ def local_scattering_planar(
     spread_deg: float,
     spacing_wavelengths: float = 0.5,
 ) -> Tensor:
-    """E[a·aᴴ] of a planar array, `[..., N, N]`, for independent Gaussian azimuth and elevation."""
+    """E[a·aᴴ] of a planar array, `[..., N, N]`, for independent Gaussian azimuth and elevation.
+
+    >>> st.correlation.local_scattering_planar(4, 4, 60, -15, spread_deg=10).shape
+    torch.Size([16, 16])
+    """
     _check_grid(rows, columns)
     step = 2 * math.pi * _spacing(spacing_wavelengths)
     deviations, weights = _gaussian_rule(spread_deg, step * math.hypot(rows - 1, columns - 1))

@@ -21,7 +21,12 @@ from starris_torch.errors import InputError, blaming
 
 
 class Paths(NamedTuple):
-    """One link's paths as one array sees them: linear gains, and directions away from it."""
+    """One link's paths as one array sees them: linear gains, and directions away from it.
+
+    Each field is a vector with an entry for each path. Angles are in degrees, as for `Rays`.
+
+    >>> gain, azimuth_deg, elevation_deg = st.Paths([4e-6, 5e-7], azimuth_deg=[40, 10])
+    """
 
     gain: Any
     azimuth_deg: Any
@@ -49,6 +54,18 @@ def statistics_from_paths(
             `None` blocks one user's link, and paths with a gain of NaN are padding.
         side: `"t"` or `"r"` for each user.
         link: the powers, lengths and `surface_shape` of `StatisticalCSI`.
+
+    The result is Rayleigh fading, in which a line of sight fades too; `statistics_from_rays`
+    keeps it.
+
+    >>> st.statistics_from_paths(
+    ...     bs_positions=st.correlation.linear_array(8),
+    ...     surface_positions=st.correlation.planar_array(4, 4, 0.5),
+    ...     feed_at_bs=st.Paths([4e-6], [40]), feed_at_surface=st.Paths([4e-6], [-140]),
+    ...     users_at_surface=[st.Paths([2e-6, 3e-7], [60, 110], [-20, -35])], side="t",
+    ...     noise_power_w=1e-12, pilot_power_w=0.1, downlink_power_w=1.0, pilot_length=1,
+    ...     coherence_length=200).R_ris_users.shape
+    torch.Size([1, 16, 16])
     """
     sides = checked_side(side)
     antennas = checked_positions("bs_positions", bs_positions)

@@ -21,7 +21,7 @@ _PHYSICAL_NOISE_W = 1e-6
 # Watts that no base station, and no handset, radiates: likelier dBm or milliwatts.
 _MOST_WATTS = {"downlink_power_w": 2000.0, "pilot_power_w": 9.0, "uplink_power_w": 9.0}
 _FAR_SCALE, _FAR_MEAN_SQUARE = 100.0, 2.0
-_HOPELESS_SNR_DB = -25.0
+_HOPELESS_SNR_DB = -15.0
 
 # The variables that a doubt rests on, and its words.
 Doubt = tuple[Collection[str], str]
@@ -150,14 +150,14 @@ def _users_as_cases(values: Mapping[str, Value], users: int) -> Iterator[Doubt]:
     )
 
 
-def note_ties(choices: Mapping[str, list[Reading]], *, from_matlab: bool) -> None:
+def note_ties(choices: Mapping[str, list[Reading]]) -> None:
     """Note where a file's sizes allow another order of axes, which would give other values."""
     habits = {r[0].rearranged for n, r in choices.items() if len(r) == 1 and _shows_order(n, r[0])}
     for name, (taken, *others) in choices.items():
         if all(torch.equal(taken.array, other.array) for other in others):
             continue
-        # Within one case, the documented order is doubted only by a file that shows other habits.
-        if taken.cases or True in habits or (from_matlab and not habits):
+        # Within one case, the documented order is trusted if the other variables show it.
+        if taken.cases or habits != {False}:
             meaning = {"K": "users", "M": "antennas", "N": "elements", "B": "cases"}
             axes = [meaning[axis] for axis in "B" * bool(taken.cases) + FIELDS[name].axes]
             note(

@@ -10,9 +10,10 @@ from starris_torch.channel.scaling import best_snr, from_decibels, watts
 from starris_torch.channel.statistics import StatisticalCSI, changed
 from starris_torch.errors import InputError, blaming
 from starris_torch.files import arrays
-from starris_torch.files.config import SUFFIXES, read_config
+from starris_torch.files.config import SUFFIXES, read_config, stated_values
 from starris_torch.files.config_keys import flattened, shapes_the_scenario
 from starris_torch.files.statistics import read_statistics
+from starris_torch.settings import Config
 from starris_torch.tensors import generator
 
 _LINK_KEYS = ("link.snr_db", "link.direct", "link.pilot_power_dbm")
@@ -30,15 +31,14 @@ def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) 
     if is_statistics_file(source):
         with blaming(source):
             csi = read_statistics(Path(source))
-        csi = with_link_changes(csi, changes) if changes else csi
         plausibility.note_hopeless_link(
             best_snr(csi), "check that gains are linear and powers in watts"
         )
-        return csi
+        return with_link_changes(csi, changes) if changes else csi
     config = read_config(source, changes)
     with blaming(source):
         csi = scenarios.nominal_case(config)
-    plausibility.note_hopeless_link(best_snr(csi), scenarios.remedy_for_weak_links(config))
+    _note_if_hopeless(csi, config, stated_values(source) | flattened(changes or {}))
     return csi
 
 
@@ -60,8 +60,14 @@ def sample(
     random = generator(settings.seed if seed is None else seed)
     with blaming(config):
         cases = scenarios.random_cases(settings, count, scenarios.nominal_users(settings), random)
-    plausibility.note_hopeless_link(best_snr(cases), scenarios.remedy_for_weak_links(settings))
+    _note_if_hopeless(cases, settings, stated_values(config) | flattened(changes or {}))
     return cases
+
+
+def _note_if_hopeless(csi: StatisticalCSI, config: Config, stated: Mapping[str, Any]) -> None:
+    """Whoever sets a low SNR, and leaves the wavelength alone, means it."""
+    if "link.wavelength_m" in stated or not {"link.snr_db", "cases.snr_db"} & stated.keys():
+        plausibility.note_hopeless_link(best_snr(csi), scenarios.remedy_for_weak_links(config))
 
 
 def is_statistics_file(source: str | PathLike[str]) -> bool:

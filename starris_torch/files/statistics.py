@@ -118,7 +118,7 @@ def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
             name: [r for r in readings if r.cases_first] if name in by_case else readings
             for name, readings in choices.items()
         }
-        plausibility.note_ties({k: v for k, v in doubtful.items() if v}, from_matlab=from_matlab)
+        plausibility.note_ties({k: v for k, v in doubtful.items() if v})
     values |= {name: readings[0].array for name, readings in choices.items()}
     cases = stated_cases(stored)
     if versions.KEY in stored and "batch_size" in stored and BY_CASE not in stored:

@@ -103,6 +103,11 @@ class SizeFreeNetwork(nn.Module):
     and weighs the beams for each from invariants of the statistics. In `depth` rounds it then sees
     how much of each beam the projected design really holds, and corrects that. The rate scores
     both candidates, and the better one is given.
+
+    `starris train` and `load_network` make it; it is not built by hand.
+
+    >>> st.load_network("sight")(st.load("street", {"surface.elements": 35})).amplitude.shape
+    torch.Size([2, 35])
     """
 
     provenance: dict[str, Any] | None = None

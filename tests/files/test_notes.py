@@ -1,0 +1,224 @@
+"""Slips of units and layout get one note; sound input gets none, since warnings are errors here."""
+
+import csv
+import io
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from support import REFERENCE, assert_close, random_design, random_sight, random_variables
+
+import starris_torch as st
+from starris_torch.cli import output
+from starris_torch.cli.app import main
+from starris_torch.files.config import packaged_names, read_config
+
+CASE = random_sight(0) | {"side": "trt"}
+
+
+def one_note(pattern, action):
+    with pytest.warns(st.InputWarning, match=pattern) as notes:
+        result = action()
+    assert len(notes) == 1
+    return result
+
+
+@pytest.mark.parametrize(
+    ("changes", "pattern"),
+    [
+        (
+            {"gain_direct": [130, 127, 133], "gain_cascade": 140},
+            "gain_direct and gain_cascade.*decibels",
+        ),
+        ({"gain_cascade": [137, 140, 135]}, "gain_cascade.*decibels"),
+        ({"noise_power_w": 94}, "noise_power_w.*dBm"),
+        ({"pilot_power_w": 23}, "pilot_power_w.*dBm"),
+        ({"uplink_power_w": 200}, "uplink_power_w.*milliwatts"),
+        ({"R_ris": 1e-6 * CASE["R_ris"]}, "diagonal of R_ris.*counted twice"),
+        ({"los_users": 1e-4 * CASE["los_users"]}, "los_users has a mean square"),
+        ({"los_feed": CASE["los_feed"] / 30**0.5}, "los_feed has a mean square"),
+        ({"pilot_power_w": [0.1, 0.05, 0.01]}, "read as 3 cases.*common to all users"),
+        ({"rician_feed": [1, 2, 3]}, "rician_feed.*read as 3 cases"),
+        ({"R_bs": np.stack([np.eye(5)] * 3)}, "read as 3 cases.*R_bs_users"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_slip_gets_one_note_in_python_and_in_files(changes, pattern, starris):
+    one_note(pattern, lambda: st.StatisticalCSI(**CASE | changes))
+    scipy.io.savemat("case.mat", CASE | changes)
+    st.save_design("design.npz", random_design(0))
+    outcome = starris("evaluate", "case.mat", "design.npz", "--json")
+    assert outcome.json["results"]
+    assert re.search(f"^note: .*{pattern}", outcome.err, re.MULTILINE)
+
+
+def test_a_tie_of_users_and_cases_gets_a_note(tmp_path):
+    scipy.io.savemat(
+        tmp_path / "x.mat", CASE | {"gain_direct": np.tile(CASE["gain_direct"][:, None], 3)}
+    )
+    one_note(
+        "axes of gain_direct are ambiguous.*cases × users", lambda: st.load(tmp_path / "x.mat")
+    )
+
+
+def test_four_decimals_are_read_with_a_note(tmp_path):
+    exact, design = random_variables(0, M=16, N=64), random_design(0, 64)
+    exact |= {
+        "R_ris": st.correlation.isotropic(8, 8, 0.25).numpy(),
+        "R_bs": st.correlation.local_scattering_linear(16, 30, 10).numpy(),
+    }
+    expected = st.sum_se(st.StatisticalCSI(**exact), design, "exact")
+    for name in ("R_bs", "R_ris"):
+        rounded = one_note(
+            f"{name}.*rounding", lambda n=name: st.StatisticalCSI(**exact | {n: exact[n].round(4)})
+        )
+        assert_close(st.sum_se(rounded, design, "exact"), expected, rtol=1e-3)
+    np.savez(tmp_path / "d.npz", amplitude=design.amplitude.numpy().round(4), phase=design.phase)
+    read = one_note("rounding", lambda: st.load_design(tmp_path / "d.npz"))
+    assert_close(st.sum_se(st.StatisticalCSI(**exact), read, "exact"), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["gain_direct", "gain_cascade", "rician_users"])
+def test_one_value_stands_for_all_users(name):
+    one, each = (
+        st.StatisticalCSI(**CASE | {name: x}) for x in (CASE[name][0], [CASE[name][0]] * 3)
+    )
+    assert_close(st.user_se(one, random_design(0)), st.user_se(each, random_design(0)))
+
+
+def from_paths(angle=lambda x: x, elevation=lambda x: x, spacing=0.5, **changes):
+    def paths(azimuth, up):
+        return st.Paths([2e-6, 3e-7], angle(np.array(azimuth)), elevation(angle(np.array(up))))
+
+    given = {
+        "bs_positions": st.correlation.linear_array(4),
+        "surface_positions": st.correlation.planar_array(4, 4, spacing),
+        "feed_at_bs": paths([40, 10], [-10, -15]),
+        "feed_at_surface": paths([-140, -100], [10, -15]),
+        "users_at_surface": [paths([60, 110], [-20, -35])],
+        "side": "t",
+    }
+    link = {name: value for name, value in CASE.items() if name.endswith(("_w", "_length"))}
+    return st.statistics_from_paths(**given | link | changes)
+
+
+@pytest.mark.parametrize(
+    ("slip", "pattern"),
+    [
+        ({"elevation": lambda x: 90 - x}, "zenith"),
+        ({"angle": np.deg2rad}, "radians"),
+        ({"spacing": 0.005}, "metres"),
+    ],
+)
+def test_angles_and_positions_in_other_units(slip, pattern):
+    one_note(pattern, lambda: from_paths(**slip))
+
+
+def test_padded_paths_and_blocked_links():
+    padded = st.Paths([2e-6, np.nan, 3e-7], [60, np.nan, 110], [-20, np.nan, -35])
+    found, design = from_paths(users_at_surface=[padded], users_at_bs=[None]), random_design(0, 16)
+    assert_close(st.sum_se(found, design), st.sum_se(from_paths(), design))
+
+
+def test_matlabs_element_order_reaches_the_table(starris):
+    row_wise = st.StatisticalCSI(**CASE, surface_shape=(2, 3))
+    order = np.arange(6).reshape(2, 3).T.ravel()
+    moved = {
+        "R_ris": CASE["R_ris"][order][:, order],
+        "surface_shape": [2, 3],
+        "element_order": "columns",
+    }
+    moved |= {name: CASE[name][:, order] for name in ("los_feed", "los_users")}
+    scipy.io.savemat("case.mat", CASE | moved)
+    solved = starris("solve", "case.mat", "--method=lbfgs", "--export=table.csv", "--json").json
+    setting = torch.zeros(2, 2, 6, dtype=torch.float64)
+    for line in csv.DictReader(Path("table.csv").read_text().splitlines()):
+        place = "tr".index(line["side"]), 3 * int(line["row"]) + int(line["column"])
+        setting[0][place], setting[1][place] = float(line["amplitude"]), float(line["phase"])
+    assert_close(st.sum_se(row_wise, st.Design(*setting)), solved["results"][0]["sum_se"]["exact"])
+
+
+def test_changes_are_applied_or_refused(starris):
+    flags = ["solve", "paper", "--method=random", "--json"]
+    nested, dotted = (
+        starris(*flags, x).json for x in ("--set=design={sinr: exact}", "--sinr=exact")
+    )
+    assert nested["results"] == dotted["results"]
+    assert "[low, high]" in starris(*flags, "--set=cases.x_m=4:6.5").err
+    assert "far below the noise" in starris(*flags, "--set=link.wavelength_m=0.0107").err
+    assert "did you mean" not in starris(*flags, "--set=link.transmit_power_dbm=30").err
+
+
+def test_sound_input_gets_no_note(tmp_path):
+    sources = [
+        *packaged_names(),
+        *(p for p in REFERENCE.glob("*.npz") if "design" not in p.name and "sionna" not in p.name),
+    ]
+    assert all(st.load(source).num_users for source in sources)
+    assert all(
+        len(st.sample(name, 4, seed=seed)) == 4 for name in packaged_names() for seed in (0, 1)
+    )
+    for scale in (1e13, 1e16):
+        normalised = {name: CASE[name] * scale for name in ("gain_direct", "gain_cascade")}
+        np.savez(
+            tmp_path / "x.npz", **CASE | normalised | {"noise_power_w": 1, "pilot_power_w": 100}
+        )
+        assert st.load(tmp_path / "x.npz").noise_power_w == 1
+
+
+CONFIG = """# Straße
+base: street
+link:
+  carrier_ghz: 3.7
+  bandwidth_hz: 40000000
+  downlink_power_dbm: -3
+users:
+  positions_m: [[30, 20, 1.5], [35, 40, 1.5]]
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_a_config_in_other_encodings(encoding, line_end, tmp_path):
+    (tmp_path / "clean.yaml").write_text(CONFIG, "utf-8")
+    (tmp_path / "x.yaml").write_bytes(CONFIG.replace("\n", line_end).encode(encoding))
+    assert read_config(tmp_path / "x.yaml") == read_config(tmp_path / "clean.yaml")
+
+
+@pytest.mark.parametrize(
+    ("clean", "spelling", "is_read"),
+    [
+        *(
+            ("40000000", text, True)
+            for text in ("4e7", "40E6", "40_000_000", "040000000", "'4.0e+7'")
+        ),
+        *(
+            ("40000000", text, False)
+            for text in ("40,000,000", "40 000 000", "40 MHz", "40.000.000")
+        ),
+        ("-3", "\N{MINUS SIGN}3", True),
+        ("3.7", "3,7", False),
+        ("20, 1.5", "20, 1,5", False),
+    ],
+)
+def test_a_number_is_read_or_refused_however_it_is_spelt(clean, spelling, is_read, tmp_path):
+    (tmp_path / "clean.yaml").write_text(CONFIG, "utf-8")
+    (tmp_path / "x.yaml").write_text(CONFIG.replace(clean, spelling), "utf-8")
+    if is_read:
+        assert read_config(tmp_path / "x.yaml") == read_config(tmp_path / "clean.yaml")
+    else:
+        with pytest.raises(st.InputError):
+            read_config(tmp_path / "x.yaml")
+
+
+def test_a_windows_console(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    with pytest.raises(SystemExit) as stop:
+        main(["solve", "paper", "--out", str(tmp_path / "设计.npz")])
+    assert (stop.value.code, (tmp_path / "设计.npz").exists()) == (0, True)
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert output.command_line(["starris", r"--out=C:\my run"]) == r'starris "--out=C:\my run"'
