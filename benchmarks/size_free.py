@@ -3,6 +3,7 @@
 import argparse
 import statistics
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -38,16 +39,14 @@ def against_time(
     """(ms for each case, gain share in %). Each contender sets up its own copy of the cases."""
     network = st.load_network("sight")
 
-    def point(repeats: int = 1, **options: object) -> tuple[float, float]:
-        runs = [
-            timed(lambda cases=cases: st.solve(cases, **options))
-            for cases in [fresh() for _ in range(repeats)]
-        ]
-        share = gain_share(runs[0][1].sum_se, best, random)[0]
-        return 1000 * statistics.median(seconds for seconds, _ in runs) / len(best), 100 * share
+    def point(**options: object) -> tuple[float, float]:
+        seconds, solution = timed(partial(st.solve, fresh(), **options))
+        return 1000 * seconds / len(best), 100 * gain_share(solution.sum_se, best, random)[0]
 
+    with torch.no_grad():
+        passes = [timed(partial(network, fresh()))[0] for _ in range(7)]
     return {
-        "network": [point(5, model=network)],
+        "network": [(1000 * statistics.median(passes) / len(best), point(model=network)[1])],
         "network, refined": [point(model=network, refine=steps) for steps in (2, 5, 10, 20)],
         "lbfgs": [point(method="lbfgs", max_iterations=stop) for stop in _STOPS],
         "lbfgs, one start": [
@@ -91,9 +90,7 @@ def main() -> None:
     print(f"\nThe network: {share:.1f}% in {network_ms:.2f} ms for each case")
     for name in ("lbfgs", "lbfgs, one start", "pgam"):
         reached = [ms for ms, found in curves[name] if found >= share]
-        print(
-            f"{name}: {f'{reached[0] / network_ms:.1f} times as long' if reached else 'never as high'}"
-        )
+        print(name, f"takes {reached[0] / network_ms:.1f} times as long" if reached else "is lower")
     if path:
         save_figure(path, figure_of(curves))
 

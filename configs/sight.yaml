@@ -39,9 +39,9 @@ cases:
   elements: [36, 1100]
 
 training:
-  steps: 16000
+  steps: 15000
   batch_size: 16
-  learning_rate: 0.0012
+  learning_rate: 0.001
   validate_every: 1000
   validation_cases: 15
   test_cases: 15

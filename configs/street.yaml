@@ -84,7 +84,7 @@ design:
 
 network:
   width: 64
-  depth: 6
+  depth: 8
 
 training:
   steps: 1500

@@ -6,6 +6,7 @@ that a case's draws do not depend on its place.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -192,7 +193,7 @@ class ModelSource(Source):
             assert seen is not None
             leaving = self._users_vectors(links.user, seen.scatter) + seen.mean[..., None, :, :]
         if window.path_power is None:
-            scattered = _ThroughFeed.apply(links.feed[0], leaving[..., :size])
+            scattered = _through_feed(links.feed[0], leaving[..., :size])
         else:
             scattered = leaving[..., :size] * links.feed
         channel = links.direct + rows_times(scattered, window.feed_factor.mT)
@@ -256,7 +257,7 @@ class SampleSource(Source):
 
     def channels(self, links: Links, coefficients: Tensor, seen: Seen | None) -> Tensor:
         leaving = links.user * coefficients[..., None, :, :]
-        return links.direct + _ThroughFeed.apply(links.feed[0], leaving)
+        return links.direct + _through_feed(links.feed[0], leaving)
 
     def _links(self, samples: Samples, chosen: Tensor | slice, random: torch.Generator) -> Links:
         G, q, d = (values[chosen].to(self.direct_weight.device) for values in samples)
@@ -284,6 +285,9 @@ class _ThroughFeed(torch.autograd.Function):
     def backward(context: Any, *gradients: Tensor) -> tuple[None, Tensor]:
         (matrices,) = context.saved_tensors
         return None, torch.einsum("smn,...skm->...skn", matrices, gradients[0].conj()).conj()
+
+
+_through_feed: Callable[[Tensor, Tensor], Tensor] = _ThroughFeed.apply
 
 
 def source_of(

@@ -228,14 +228,12 @@ class SizeFreeNetwork(nn.Module):
         for exchange in self.choose:
             users = exchange(users, scene.member.T @ scene.side_mean)
         by_beam, by_user, to_direct, sent = self.weigh(users).split((J * P, 1, 1, 1), -1)
-        logits = (
-            by_beam
-            + by_user
-            + 5 * is_lead
-            + 6 * invariants.level(seen.potential).flatten(2)[:, None]
-        )
-        moduli = (logits.flatten(2).log_softmax(-1) / 2).exp().view(*logits.shape[:3], J, P)
-        wanted = logits.softmax(-1).view_as(moduli) * torch.tanh(4 * moduli)
+        logits = by_beam + 6 * invariants.level(seen.potential).flatten(2)[:, None]
+        of_user = logits.softmax(-1)
+        # The lead keeps half at least. Left free, the candidates learn to ignore it, and all agree.
+        by_choice = (logits.logsumexp(-1, keepdim=True) + by_user + 3 * is_lead).softmax(-2)
+        moduli = (of_user * (is_lead + by_choice) / 2 + 1e-12).sqrt().unflatten(-1, (J, P))
+        wanted = of_user.view_as(moduli) * torch.tanh(4 * moduli)
         reference = seen.reference[:, None]
         phases = _phase(seen.beams.held_by(reference), 1e-3) + _to_sight(
             seen, 4 * to_direct[..., None]

@@ -64,5 +64,4 @@ def race_for(csi: StatisticalCSI, goal: Goal, options: Options, *, wide: bool) -
         return None
     if not wide:
         return Race(beams(), starts, 0)
-    stages = ((20, 3 * starts), (30, starts + 3), (70, 2))
-    return Race(beams(), 5 * starts, 2, stages)
+    return Race(beams(), 5 * starts, 2, ((20, 3 * starts), (30, starts + 3), (70, 2)))

@@ -5,7 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from starris_torch.errors import InputError, note
-from starris_torch.files.matlab.workspace import Scope, Structs, are_alike, too_large, unreadable
+from starris_torch.files.matlab.workspace import (
+    Node,
+    Scope,
+    Structs,
+    are_alike,
+    too_large,
+    unreadable,
+)
 
 _TOP = "the top level"
 _Variables = dict[str, np.ndarray | InputError]
@@ -58,7 +65,7 @@ def _scopes(where: str, elements: list[Scope]) -> Iterator[tuple[str, _Variables
         yield from _scopes(name, structs)
 
 
-def _stacked(name: str, nodes: list[object]) -> np.ndarray | InputError:
+def _stacked(name: str, nodes: list[Node]) -> np.ndarray | InputError:
     arrays = [node for node in nodes if isinstance(node, np.ndarray)]
     if len(arrays) < len(nodes):
         return next((node for node in nodes if isinstance(node, InputError)), unreadable(name))
