@@ -12,7 +12,13 @@ from torch import nn
 from starris_torch import limits
 from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, has
 from starris_torch.errors import InputError, blaming, note
-from starris_torch.files.config import changed, read_config, stated_values
+from starris_torch.files.config import (
+    changed,
+    flat_values,
+    packaged_names,
+    read_config,
+    stated_values,
+)
 from starris_torch.files.config_keys import flattened, shapes_the_scenario
 from starris_torch.files.inputs import is_statistics_file, load
 from starris_torch.goal import Goal
@@ -31,6 +37,12 @@ from .folder import RunFolder
 from .objective import loss_of, within_limits
 
 _RATE_KEYS = ("sinr", "precoder", "draws", "phase_noise_deg", "uplink", "optimize_power")
+# Each case costs all its draws, so the counts that suit a closed form would take an hour.
+_SAMPLED_COUNTS = {
+    "training.batch_size": 16,
+    "training.validation_cases": 16,
+    "training.test_cases": 32,
+}
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,9 @@ def task_for(
     config, data, cases = _settled_source(source, changes, resumed)
     goal = Goal.of(config).updated(sinr=... if sinr is None else sinr, draw_seed=config.seed)
     goal = goal.resolved(cases.extremes()[0])
+    is_stored = resumed is not None and (data is not None or source is None)
+    if goal.sinr == "sampled" and not is_stored and (caps := _caps(config, source, changes)):
+        return task_for(network, source, changes | caps, sinr, resumed)
     recorded: dict[str, Any] = {}
     if network is not None:
         stated = changes | ({} if data or source is None else stated_values(source))
@@ -64,6 +79,20 @@ def task_for(
     if goal.form == OWN:
         recorded["design.sinr"] = None
     return Task(changed(config, recorded), cases, goal, data)
+
+
+def _caps(
+    config: Config, source: str | PathLike[str] | None, changes: Mapping[str, Any]
+) -> dict[str, int]:
+    """Those of `_SAMPLED_COUNTS` that the user has not chosen, and that the config exceeds."""
+    is_own = (
+        source is not None and source not in packaged_names() and not is_statistics_file(source)
+    )
+    chosen, values = (
+        {*changes, *(stated_values(source) if source and is_own else ())},
+        flat_values(config),
+    )
+    return {k: most for k, most in _SAMPLED_COUNTS.items() if k not in chosen and values[k] > most}
 
 
 def our_network(task: Task) -> nn.Module:

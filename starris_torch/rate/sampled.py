@@ -87,7 +87,8 @@ class SampledRate(LibraryRate):
         entries = parts[0].stop * source.entries // 4
         # Only a loading well above the rounding keeps the beams safe in single precision.
         is_tame = self.precoder == "mr" or (self.precoder == "rzf" and best_snr(csi).max() < 1e6)
-        return _PreparedDraws(entries, source, transmission, parts, kept, self.seed, bool(is_tame))
+        rate = _PreparedDraws(entries, source, transmission, parts, kept, self.seed, bool(is_tame))
+        return (rate.coarse() if csi.dtype == torch.float32 else None) or rate
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The sections that every config has, whatever its scenario."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -79,3 +79,10 @@ class CommonConfig(Section):
     design: DesignGoal
     network: Network
     training: Training
+
+    @model_validator(mode="after")
+    def _within_limits(self: Any) -> Any:
+        """Each kind of scenario has these keys, in sections of its own."""
+        elements, users = self.surface.rows * self.surface.columns, self.users
+        limits.check_system(self.bs.antennas, elements, users.transmit + users.reflect)
+        return self

@@ -1,8 +1,8 @@
 """The paper's scenario. The values, and a comment on each, are in configs/paper.yaml."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from starris_torch import limits
 from starris_torch.settings.common import CaseCounts, CommonConfig, UserCounts
@@ -88,12 +88,3 @@ class PaperConfig(CommonConfig):
     link: Link
     cases: Cases
     sweep: Sweep
-
-    @model_validator(mode="after")
-    def _within_limits(self) -> Self:
-        limits.check_system(
-            self.bs.antennas,
-            self.surface.rows * self.surface.columns,
-            self.users.transmit + self.users.reflect,
-        )
-        return self

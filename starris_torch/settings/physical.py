@@ -151,12 +151,3 @@ class PhysicalConfig(CommonConfig):
     onward: Propagation
     direct: Propagation
     cases: Cases
-
-    @model_validator(mode="after")
-    def _within_limits(self) -> Self:
-        limits.check_system(
-            self.bs.antennas,
-            self.surface.rows * self.surface.columns,
-            self.users.transmit + self.users.reflect,
-        )
-        return self

@@ -284,3 +284,9 @@ def test_a_torch_file_says_how_to_use_it(starris):
     torch.save(tiny().state_dict(), "own.pt")
     status, _, err = starris("solve", "paper", "--model=own.pt")
     assert (status, "load_state_dict" in err, "damaged" in err) == (2, True, False)
+
+
+def test_a_sampled_rate_takes_smaller_batches_unless_told():
+    for changes, expected in (({}, 16), ({"training.batch_size": 64}, 64)):
+        module = DesignModule(tiny(), "paper", SMALL | changes, sinr=st.SampledRate())
+        assert len(next(iter(module.train_dataloader()))) == expected
