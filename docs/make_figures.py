@@ -13,7 +13,6 @@ KNOWING, IGNORING, RANDOM = "#0072B2", "#D55E00", "0.45"
 
 
 def rician_factor() -> Figure:
-    """Each link keeps its total correlation, so that all designs see the same second moments."""
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes, factors_db = figure.subplots(), range(-10, 21, 5)
     curves = {
@@ -41,6 +40,7 @@ def rician_factor() -> Figure:
 
 
 def _as_rayleigh(csi: st.StatisticalCSI) -> st.StatisticalCSI:
+    """The same second moments at each array, with no fixed part."""
     feed, users = csi.los_feed, csi.los_users[..., None]
     share, shares = (
         csi.rician_feed / (1 + csi.rician_feed),

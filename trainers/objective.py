@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import InputError
 from starris_torch.goal import Goal
 from starris_torch.networks.hardening import hardness_at
 from starris_torch.rate.loss import SumSELoss
@@ -27,8 +28,13 @@ def training_loss(
     """The mean to descend, and the mean to show."""
     loss = loss_of(goal, draw_seed)
     if hasattr(network, "training_loss"):
-        descended, shown = network.training_loss(batch, loss, progress)  # type: ignore[operator]
-        return descended, shown
+        means = network.training_loss(batch, loss, progress)  # type: ignore[operator]
+        if not (isinstance(means, tuple) and [getattr(x, "ndim", None) for x in means] == [0, 0]):
+            raise InputError(
+                "the network's training_loss must return two scalar tensors: the mean to descend, "
+                "and the mean to show"
+            )
+        return means
     mean = loss(batch, within_limits(network(batch), goal, hardness_at(progress))).mean()
     return mean, mean
 

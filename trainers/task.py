@@ -31,10 +31,11 @@ from starris_torch.rate.prepared import Rate
 from starris_torch.settings import Config
 from starris_torch.solvers.starts import forms_beams
 from starris_torch.surface.design import Design
+from starris_torch.tensors import seeded
 
 from .data import Cases, FileCases, ScenarioCases
 from .folder import RunFolder
-from .objective import loss_of, within_limits
+from .objective import loss_of, training_loss, within_limits
 
 _RATE_KEYS = ("sinr", "precoder", "draws", "phase_noise_deg", "uplink", "optimize_power")
 # Each case costs all its draws, so the counts that suit a closed form would take an hour.
@@ -187,7 +188,10 @@ def _tried(network: nn.Module, cases: Cases, goal: Goal) -> Goal:
         )
     has_shares = design.power_share is not None
     if goal.optimize_power and not has_shares:
-        raise InputError("design.optimize_power is set, but the network gives no power_share")
+        raise InputError(
+            "design.optimize_power is set, but the network gives no power_share; pass it to "
+            "Design.from_coefficients"
+        )
     if has_shares and design.uplink != goal.uplink:
         raise InputError(f"the network's power_share needs Design(..., uplink={goal.uplink})")
     with torch.enable_grad():
@@ -195,6 +199,9 @@ def _tried(network: nn.Module, cases: Cases, goal: Goal) -> Goal:
             raise InputError(
                 "the loss has no gradient for the network; look for a detach or an item"
             )
+    if hasattr(network, "training_loss"):
+        with evaluating(network), seeded(0):
+            training_loss(network, batch, goal, 0, 0.0)
     return replace(goal, optimize_power=has_shares)
 
 

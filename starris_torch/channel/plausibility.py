@@ -4,8 +4,9 @@ Each names the variable, what it was taken for, and how to say the other thing. 
 wide on purpose: a note on sound input teaches users to ignore them all.
 """
 
+import difflib
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import torch
 from torch import Tensor
@@ -214,10 +215,24 @@ def note_hopeless_link(best_snr: Tensor, remedy: str) -> None:
         )
 
 
-def note_amplitudes(amplitude: Tensor) -> None:
-    largest = amplitude.detach().abs().max() if amplitude.numel() else 0
-    if largest > 10 and not amplitude.imag.any() and (amplitude.real < 0).all():
+def note_amplitudes(links: Iterable[Tensor]) -> None:
+    if any(len(x) and not x.imag.any() and (x.real < -10).all() for x in links):
         note(
-            "every ray's amplitude is real, negative and large, and was taken as linear; if these "
-            "are gains in dB, give 10^(dB/20) · exp(j·phase)"
+            "a link's amplitudes are all real, negative and large, and were taken as linear; if "
+            "these are gains in dB, give 10^(dB/20) · exp(j·phase)"
         )
+
+
+def note_bandwidth(bandwidth_hz: float) -> None:
+    if 1 < bandwidth_hz < 1000:
+        note(
+            f"link.bandwidth_hz is {bandwidth_hz:g} and was taken as hertz; for megahertz, write "
+            f"{bandwidth_hz:g}e6"
+        )
+
+
+def note_misspelt(passed_over: Collection[str], absent: Mapping[str, str]) -> None:
+    """Both are in lower case; `absent` maps to the proper names of what a file lacks."""
+    for name in sorted(passed_over):
+        if close := difflib.get_close_matches(name, absent, n=1, cutoff=0.88):
+            note(f"the variable {name} was not read; if it is {absent[close[0]]}, name it so")

@@ -129,7 +129,7 @@ def statistics_from_rays(
     plausibility.note_angles("the rays' angles", *angles.T)
     plausibility.note_positions("bs_positions", antennas)
     plausibility.note_positions("surface_positions", elements)
-    plausibility.note_amplitudes(torch.cat([x.amplitude for x in (inward, *onward, *unaided)]))
+    plausibility.note_amplitudes(x.amplitude for x in (inward, *onward, *unaided))
     if element_area_wavelengths2 is not None:
         aperture = _aperture(elements, element_area_wavelengths2)
         inward = aperture(inward, inward.arrival)

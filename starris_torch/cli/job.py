@@ -18,7 +18,7 @@ from starris_torch.files.inputs import is_statistics_file, load
 from starris_torch.files.models import load_network
 from starris_torch.goal import Goal
 from starris_torch.networks.interface import default_goal
-from starris_torch.settings import Config, PaperConfig
+from starris_torch.settings import Config
 from starris_torch.tensors import seeded
 
 
@@ -46,8 +46,6 @@ def read_job(
     unused = ["network", "training", "sweep"]
     # A physical scenario's nominal users are dropped in the regions too.
     unused += [key for key in changes if key.startswith("cases") and key != "cases.regions_m"]
-    if not isinstance(config, PaperConfig) and config.users.positions_m:
-        unused += ["users.transmit", "users.reflect", "cases.regions_m"]
     output.note_unused(changes, unused)
     network = read_network(model, network_class)
     if network is not None:

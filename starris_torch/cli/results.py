@@ -90,6 +90,8 @@ def print_results(
     print_table(
         f"{title}. Sum SE in bit/s/Hz:", list(rows[0]), [list(row.values()) for row in rows]
     )
+    if {"exact", "sampled"} <= records[0]["sum_se"].keys():
+        print("The closed forms are for maximum ratio with no phase noise, whatever is sampled.")
     if len(records) > _CASES_SHOWN:
         print(f"The first {_CASES_SHOWN} cases are shown; --json lists all.")
     if len(records) == 1:

@@ -65,6 +65,8 @@ def compare(
     True
     """
     check_statistics(csi)
+    if not isinstance(methods or {}, Mapping):
+        raise InputError('methods must name its rows, as in {"mine": model}')
     given = {str(name): _loaded(name, value) for name, value in (methods or {}).items()}
     networks = [value for value in given.values() if isinstance(value, nn.Module)]
     for name in goal.keys() - {
@@ -232,7 +234,7 @@ def _lbfgs_within(network: Row, groups: Sequence[StatisticalCSI], goal: Goal, se
     """One start, with as many iterations as fit into the network's time; at least one."""
 
     def request(iterations: int) -> Request:
-        return Request("lbfgs", goal, Options(1, seed, max_iterations=iterations))
+        return Request("lbfgs", goal, Options(1, seed, max_iterations=iterations, only_round=True))
 
     def fits(iterations: int) -> bool:
         began = time.perf_counter()

@@ -3,7 +3,7 @@
 import math
 import re
 import zipfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from starris_torch import limits
+from starris_torch.channel import plausibility
 from starris_torch.errors import InputError, InputWarning
 from starris_torch.files import versions
 from starris_torch.files.atomic import atomic_file, check_writable
@@ -21,11 +22,25 @@ Arrays = dict[str, np.ndarray]
 BY_CASE = "<by case>"
 
 
+class _Wanted(dict[str, str]):
+    """Names by their lower case. It remembers the others that a reader has asked about."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        super().__init__((name.lower(), name) for name in names)
+        self.passed_over: set[str] = set()
+
+    def __contains__(self, name: object) -> bool:
+        is_wanted = super().__contains__(name)
+        if not is_wanted:
+            self.passed_over.add(str(name))
+        return is_wanted
+
+
 def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
     """Those of the `wanted` variables that the file has, whatever the case of their names."""
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"unknown kind of file; its name must end in {' or '.join(SUFFIXES)}")
-    names = {name.lower(): name for name in (*wanted, versions.KEY)}
+    names = _Wanted((*wanted, versions.KEY))
     try:
         path.open("rb").close()
     except OSError as error:
@@ -53,6 +68,8 @@ def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
         if names[name.lower()] in arrays:
             raise InputError(f"the variable {names[name.lower()]} is repeated; keep one of the two")
         arrays[names[name.lower()]] = value
+    absent = {key: name for key, name in names.items() if name not in arrays}
+    plausibility.note_misspelt(names.passed_over, absent)
     if by_case:
         arrays = _with_cases(arrays, {names[name.lower()] for name in by_case})
     version = arrays.get(versions.KEY)

@@ -8,12 +8,12 @@ from typing import Any
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr, from_decibels, watts
 from starris_torch.channel.statistics import StatisticalCSI, changed
-from starris_torch.errors import InputError, blaming
+from starris_torch.errors import InputError, blaming, note
 from starris_torch.files import arrays
 from starris_torch.files.config import SUFFIXES, read_config, stated_values
 from starris_torch.files.config_keys import flattened, shapes_the_scenario
 from starris_torch.files.statistics import read_statistics
-from starris_torch.settings import Config
+from starris_torch.settings import Config, PhysicalConfig
 from starris_torch.tensors import generator
 
 _LINK_KEYS = ("link.snr_db", "link.direct", "link.pilot_power_dbm")
@@ -38,7 +38,7 @@ def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) 
     config = read_config(source, changes)
     with blaming(source):
         csi = scenarios.nominal_case(config)
-    _note_if_hopeless(csi, config, stated_values(source) | flattened(changes or {}))
+    _note_doubts(csi, config, source, flattened(changes or {}))
     return csi
 
 
@@ -60,12 +60,19 @@ def sample(
     random = generator(settings.seed if seed is None else seed)
     with blaming(config):
         cases = scenarios.random_cases(settings, count, scenarios.nominal_users(settings), random)
-    _note_if_hopeless(cases, settings, stated_values(config) | flattened(changes or {}))
+    _note_doubts(cases, settings, config, flattened(changes or {}))
     return cases
 
 
-def _note_if_hopeless(csi: StatisticalCSI, config: Config, stated: Mapping[str, Any]) -> None:
-    """Whoever sets a low SNR, and leaves the wavelength alone, means it."""
+def _note_doubts(
+    csi: StatisticalCSI, config: Config, source: str | PathLike[str], changes: Mapping[str, Any]
+) -> None:
+    plausibility.note_bandwidth(config.link.bandwidth_hz)
+    if isinstance(config, PhysicalConfig) and config.users.positions_m:
+        for key in changes.keys() & {"users.transmit", "users.reflect", "cases.regions_m"}:
+            note(f"{key} has no effect while users.positions_m places the users")
+    # Whoever sets a low SNR, and leaves the wavelength alone, means it.
+    stated = stated_values(source) | dict(changes)
     if "link.wavelength_m" in stated or not {"link.snr_db", "cases.snr_db"} & stated.keys():
         plausibility.note_hopeless_link(best_snr(csi), scenarios.remedy_for_weak_links(config))
 

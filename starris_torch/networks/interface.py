@@ -80,7 +80,9 @@ def proposals(network: nn.Module, csi: StatisticalCSI, several: bool) -> list[De
     with evaluating(network):
         designs = [checked_output(network(batch), batch)]
         if several and hasattr(network, "second_opinions"):
-            designs += network.second_opinions(batch)  # type: ignore[operator]
+            others = network.second_opinions(batch)  # type: ignore[operator]
+            listed = [others] if isinstance(others, Design) else others
+            designs += [checked_output(design, batch) for design in listed]
     return designs
 
 

@@ -6,6 +6,7 @@ from starris_torch.errors import InputError, check_choice
 from starris_torch.rate.exact import ExactRate
 from starris_torch.rate.own import OwnRate
 from starris_torch.rate.paper import PaperRate
+from starris_torch.rate.precoding import PRECODERS
 from starris_torch.rate.prepared import LibraryRate, PreparedRate, Rate
 from starris_torch.rate.sampled import SampledRate
 from starris_torch.tensors import keep_freed_memory
@@ -23,6 +24,8 @@ OWN = "own rate"
 def check_rate(sinr: object) -> None:
     if isinstance(sinr, type):
         raise InputError(f"sinr is the class {sinr.__name__}; make a rate of it, {sinr.__name__}()")
+    if isinstance(sinr, str) and sinr in PRECODERS:
+        raise InputError(f"{sinr} is a precoder; use --precoder, or sinr=st.SampledRate({sinr!r})")
     if sinr is not None and not callable(sinr):
         check_choice("sinr", sinr, RATES)
 

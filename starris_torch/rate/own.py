@@ -7,8 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError
+from starris_torch.channel.statistics import StatisticalCSI, shares_pilots
+from starris_torch.errors import InputError, note
 from starris_torch.rate.prepared import LibraryRate, PreparedRate, Pullback, Rate
 from starris_torch.surface import planes as pl
 from starris_torch.surface.design import Design, check_sizes
@@ -55,7 +55,10 @@ class OwnRate(PreparedRate):
         entries = csi.num_users * min(csi.num_elements, 256) * csi.num_elements
         csi = csi[0] if csi.batch_shape == (1,) else csi
         prepared = cls(entries, rate, default, csi, "ts" if protocol == "ts" else "es", uplink)
-        return replace(prepared, row_by_row=prepared._depends_on_the_row())
+        row_by_row = prepared._depends_on_the_row()
+        if protocol == "ts" and not shares_pilots(csi):
+            prepared._note_if_sides_interfere()
+        return replace(prepared, row_by_row=row_by_row)
 
     def select(self, rows: Rows) -> Self:
         return replace(self, csi=self.csi[rows]) if self.csi.batch_shape else self
@@ -115,10 +118,7 @@ class OwnRate(PreparedRate):
     @torch.no_grad()
     def _depends_on_the_row(self) -> bool:
         """A climb needs one fixed function, but `draw_channels` gives each row its own draws."""
-        case = self.csi[0] if self.csi.batch_shape else self.csi
-        phase = pl.TURN * torch.rand(2, case.num_elements, generator=generator(0))
-        amplitude = torch.full_like(phase, 1.0 if self.protocol == "ts" else 0.5**0.5)
-        design = Design(amplitude, phase, protocol=self.protocol, uplink=self.uplink)
+        case, design = self._trial()
         alone, again = (checked_sinr(self.rate, case, design) for _ in range(2))
         if not torch.allclose(alone, again, rtol=1e-5, atol=0):
             raise InputError(
@@ -126,7 +126,7 @@ class OwnRate(PreparedRate):
                 "give its draws a fixed seed"
             )
         twice = Design(
-            *(x.expand(2, -1, -1) for x in (amplitude, phase)),
+            *(x.expand(2, -1, -1) for x in (design.amplitude, design.phase)),
             protocol=self.protocol,
             uplink=self.uplink,
         )
@@ -136,3 +136,22 @@ class OwnRate(PreparedRate):
             # It works for one case, as just shown, but was not written for batches.
             return True
         return not torch.allclose(together, alone, rtol=1e-5, atol=0)
+
+    @torch.no_grad()
+    def _note_if_sides_interfere(self) -> None:
+        case, design = self._trial()
+        turned = design.replace(phase=design.phase * torch.tensor([[1], [2]]))
+        transmits = [side == "t" for side in case.side]
+        before, after = (checked_sinr(self.rate, case, d)[transmits] for d in (design, turned))
+        if not torch.allclose(before, after, rtol=1e-5, atol=0):
+            note(
+                "under ts the sides take turns, but your rate lets the reflect side change the "
+                "transmit side's SINRs; where design.protocol is ts, count interference and share "
+                "the power within each side only"
+            )
+
+    def _trial(self) -> tuple[StatisticalCSI, Design]:
+        case = self.csi[0] if self.csi.batch_shape else self.csi
+        phase = pl.TURN * torch.rand(2, case.num_elements, generator=generator(0))
+        amplitude = torch.full_like(phase, 1.0 if self.protocol == "ts" else 0.5**0.5)
+        return case, Design(amplitude, phase, protocol=self.protocol, uplink=self.uplink)

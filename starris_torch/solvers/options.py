@@ -21,6 +21,7 @@ class Options:
     max_iterations: int | None = None
     tolerance: float | None = None
     step_growth: float = 1.0
+    only_round: bool = False  # to a discrete set, with no search on it
 
     def at_most(self, iterations: int) -> "Options":
         return replace(self, max_iterations=min(iterations, self.max_iterations or iterations))

@@ -84,11 +84,12 @@ class Search:
         if not constraint.is_discrete:
             return relaxed.best(self.cases)
         problem, options = self._space(constraint, power), self.options
+        nearest = problem.project(relaxed.best(self.cases).point)[None]
+        if options.only_round:
+            found = for_each_row(problem, nearest, unmoved)
+            return relaxed.best(self.cases)._replace(point=found.point, value=found.value)
         rounded = for_each_row(problem, relaxed.by_start(self.cases), round_gradually)
-        starts = [
-            problem.project(relaxed.best(self.cases).point)[None],
-            rounded.by_start(self.cases),
-        ]
+        starts = [nearest, rounded.by_start(self.cases)]
         if constraint.protocol == "ms":
             starts.append(baselines.best_split(problem, self.cases, options).point[None])
         if problem.elements <= _FEW_ELEMENTS:

@@ -124,3 +124,8 @@ def test_a_link_with_no_path_is_blocked():
     lost = SimpleNamespace(**TRACE | {"valid": 0 * TRACE["valid"]})
     csi = from_rays(sionna(3, 0), [st.Rays.from_sionna(lost, 0, 1), sionna(1, 1)])
     assert (st.user_se(csi, random_design(0, 9)) > 0).tolist() == [False, True]
+
+
+def test_amplitudes_in_decibels_get_a_note():
+    with pytest.warns(st.InputWarning, match="gains in dB"):
+        from_rays(sionna(3, 0), [st.Rays([-60, -70], [70, 100], [-10, -20])])

@@ -222,3 +222,16 @@ def test_a_windows_console(tmp_path, monkeypatch):
     assert (stop.value.code, (tmp_path / "设计.npz").exists()) == (0, True)
     monkeypatch.setattr(sys, "platform", "win32")
     assert output.command_line(["starris", r"--out=C:\my run"]) == r'starris "--out=C:\my run"'
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_a_misspelt_variable_gets_a_note(suffix, tmp_path):
+    path, variables = tmp_path / f"x.{suffix}", CASE | {"pilot_idx": [0, 1, 0], "pilot_power": 20}
+    np.savez(path, **variables) if suffix == "npz" else scipy.io.savemat(path, variables)
+    one_note("pilot_idx was not read.*pilot_index", lambda: st.load(path))
+
+
+def test_slips_in_a_physical_scenario():
+    one_note("for megahertz, write 40e6", lambda: st.load("street", {"link.bandwidth_hz": 40}))
+    by_hand = {"users.positions_m": [[30, 20, 1.5]], "users.transmit": 5}
+    one_note("users.transmit has no effect", lambda: st.load("street", by_hand))

@@ -154,3 +154,11 @@ def test_misused_containers_say_the_way():
 def test_pgam_notes_a_tolerance_as_large_as_the_se():
     with pytest.warns(st.InputWarning, match="tolerance"):
         st.solve(random_case(0).replace(downlink_power_w=1e-5), "pgam")
+
+
+def test_a_rate_that_ignores_time_switching_gets_a_note():
+    def all_at_once(csi, design):
+        return wrapped_exact(csi, design.replace(protocol="es"))
+
+    with pytest.warns(st.InputWarning, match="take turns"):
+        st.solve(random_case(0), "lbfgs", sinr=all_at_once, protocol="ts", max_iterations=1)

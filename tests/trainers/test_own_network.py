@@ -290,3 +290,11 @@ def test_a_sampled_rate_takes_smaller_batches_unless_told():
     for changes, expected in (({}, 16), ({"training.batch_size": 64}, 64)):
         module = DesignModule(tiny(), "paper", SMALL | changes, sinr=st.SampledRate())
         assert len(next(iter(module.train_dataloader()))) == expected
+
+
+def test_a_faulty_hook_is_named_before_the_first_step(tmp_path):
+    model = tiny()
+    model.training_loss = lambda csi, loss, progress: loss(csi, model(csi)).mean()
+    with pytest.raises(st.InputError, match="two scalar tensors"):
+        st.train(model, "paper", out=tmp_path / "run", changes=QUICK)
+    assert not (tmp_path / "run").exists()
