@@ -8,7 +8,7 @@ train: $(INSTALLED)
 	$(BIN)/starris train $(ARGS)
 
 test: $(INSTALLED)
-	$(BIN)/pytest --numprocesses=2 $(ARGS)
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

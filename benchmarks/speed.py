@@ -1,4 +1,4 @@
-"""Our solvers beside SciPy and pymanopt, at equal threads and equal final SE."""
+"""Our solvers beside SciPy and pymanopt, which are stopped when they reach our SE."""
 
 import statistics
 import time
@@ -16,8 +16,6 @@ from starris_torch.solvers.problem import Problem
 
 AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
 EQUAL = 1e-4
-# Tolerances at which our lbfgs stops about as early as the peers may.
-LOOSE = {"paper": 3e-5, "exact": 3e-6}
 _TUNING_CASES = {"paper": 8, "exact": 3}
 _DENSE_CASES = 2
 
@@ -29,8 +27,6 @@ class Work:
     form: str
     run: Callable[[st.StatisticalCSI], st.Design]
     repeats: int
-    # Ours again, stopping as early as the peers may. It must still reach their mean SE.
-    run_loosely: Callable[[st.StatisticalCSI], st.Design] | None = None
 
 
 def works(network: torch.nn.Module) -> list[Work]:
@@ -47,7 +43,6 @@ def works(network: torch.nn.Module) -> list[Work]:
             "paper",
             solver(method="lbfgs", starts=1),
             7,
-            solver(method="lbfgs", starts=1, tolerance=LOOSE["paper"]),
         ),
         Work(
             "exact, 64 cases, lbfgs",
@@ -55,7 +50,6 @@ def works(network: torch.nn.Module) -> list[Work]:
             "exact",
             solver(method="lbfgs", starts=1, sinr="exact"),
             2,
-            solver(method="lbfgs", starts=1, sinr="exact", tolerance=LOOSE["exact"]),
         ),
         Work("network, 256 cases", batch, "paper", torch.inference_mode()(network), 31),
     ]
@@ -92,32 +86,18 @@ def measure(work: Work) -> list[dict[str, Any]]:
         chosen[f"{family} ({best})"] = settings[best]
 
     turns = np.array_split(np.arange(max(len(cases), work.repeats)) % len(cases), work.repeats)
-    runs = {"starris": work.run}
-    if work.run_loosely:
-        runs = {
-            f"starris (tolerance {LOOSE[work.form]:g})": work.run_loosely,
-            "starris (defaults)": work.run,
-        }
-    ours = {name: [] for name in runs}
+    ours = []
     spent, reached = dict.fromkeys(chosen, 0.0), {name: [] for name in chosen}
     for turn in turns:
-        for name, run in runs.items():
-            if work.form == "paper":  # so short that the peers' turn would leave the caches cold
-                run(csi)
-            ours[name].append(timed(lambda run=run: run(csi))[0] / len(cases))
+        if work.form == "paper":  # so short that the peers' turn would leave the caches cold
+            work.run(csi)
+        ours.append(timed(lambda: work.run(csi))[0] / len(cases))
         for name, peer in chosen.items():
             seconds, values = timed(lambda peer=peer, turn=turn: run_peer(peer, turn))
             spent[name] += seconds
             reached[name] += values
     mean = scores.mean()
-    rows = [
-        {
-            "contender": name,
-            "seconds": statistics.mean(ours[name]),
-            "se": float(st.sum_se(csi, run(csi), work.form).mean()),
-        }
-        for name, run in runs.items()
-    ]
+    rows = [{"contender": "ours", "seconds": statistics.mean(ours), "se": mean}]
     rows += [
         {"contender": name, "seconds": spent[name] / len(values), "se": np.mean(values)}
         for name, values in reached.items()

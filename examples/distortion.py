@@ -2,7 +2,7 @@
 
 import starris_torch as st
 
-EVM = 0.25  # the error vector magnitude of every transmitter and receiver
+EVM = 0.3  # the error vector magnitude of every transmitter and receiver
 
 
 def with_distortion(csi, design, evm=EVM, draws=512, seed=0):
@@ -21,7 +21,7 @@ def on_fresh_draws(csi, design):
     return with_distortion(csi, design, draws=4096, seed=1)
 
 
-csi = st.load("street", {"bs.antennas": 8})
+csi = st.load("street", {"surface.elements": 100})
 ideal = st.solve(csi, "lbfgs")
 aware = st.solve(csi, "lbfgs", sinr=with_distortion, starts=3, tolerance=1e-4)
 delivered = [st.sum_se(csi, solution.design, on_fresh_draws) for solution in (ideal, aware)]

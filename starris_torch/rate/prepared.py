@@ -29,11 +29,15 @@ class PreparedRate(CaseWise, ABC):
     """
 
     entries: int  # numbers in the largest temporary, for one design
-    # The relative gain at which a climb stops, and the one for `auto`'s last and for kinks.
-    resolution: ClassVar[float] = 1e-7
+    # The relative gain at which `auto`'s last climb stops, and any on an objective with kinks.
     fine_resolution: ClassVar[float] = 1e-7
     # The steps that L-BFGS should remember: more where they are dear, and the peaks are sharp.
     memory: ClassVar[int] = 8
+
+    @property
+    def resolution(self) -> float:
+        """The relative gain at which other climbs stop."""
+        return self.fine_resolution
 
     @abstractmethod
     def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor: ...

@@ -100,7 +100,6 @@ class _PreparedDraws(PreparedRate):
     seed: int
     allows_single: bool
     # Far below the sampling error, which is all that further steps would fit.
-    resolution: ClassVar[float] = 3e-5
     fine_resolution: ClassVar[float] = 3e-5
     memory: ClassVar[int] = 24
 

@@ -95,7 +95,13 @@ def test_too_few_draws_get_a_note():
 def test_a_design_file_remembers_its_rate(starris):
     flags = [*as_flags(SMALL), "--json"]
     solved = starris(
-        "solve", "paper", *flags, "--precoder=rzf", "--phase-noise-deg=20", "--out=d.mat"
+        "solve",
+        "paper",
+        *flags,
+        "--precoder=rzf",
+        "--phase-noise-deg=20",
+        "--out=d.mat",
+        "--method=random",
     )
     design, (result,) = st.load_design("d.mat"), solved.json["results"]
     assert (design.made_for, design.precoder, design.phase_noise_deg) == ("sampled", "rzf", 20)

@@ -71,6 +71,11 @@ class RayleighRate(PreparedRate):
             is_exact=is_exact,
         )
 
+    @property
+    def resolution(self) -> float:
+        """Under `exact`, going on to 1e-7 takes twice as long, and gains 0.001%."""
+        return 1e-6 if self.is_exact else super().resolution
+
     def coarse(self) -> Self | None:
         is_heavy = isinstance(self.surface, FullRankTerms | LowRankTerms)
         if self.is_coarse or not is_heavy or self.surface.entries < _MANY_ENTRIES:

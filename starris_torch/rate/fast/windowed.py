@@ -47,9 +47,12 @@ class _Windowed(PreparedRate, ABC):
     window: Window
     pilots: Pilots
     bound: MatchedBound
-    # Going on to 1e-7 takes three times as long, and gains 0.01 to 0.03%.
-    resolution: ClassVar[float] = 1e-5
     memory: ClassVar[int] = 24
+
+    @property
+    def resolution(self) -> float:
+        """Going on to 1e-7 takes three times as long, and gains 0.01 to 0.03%."""
+        return 1e-5
 
     def coarse(self) -> Self | None:
         basis = self.window.basis
