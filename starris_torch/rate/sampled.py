@@ -82,7 +82,8 @@ class SampledRate(LibraryRate):
             anywhere = math.sqrt(0.5) * phasor(pl.TURN * phases).to(csi.device)
             anywhere = anywhere.expand(csi.num_cases, -1, -1)
             check_zero_forcing(csi, source, anywhere, transmission.together[0])
-        parts = list(chunks(self.draws, source.entries, _KEPT_ENTRIES))
+        fits = self.draws * source.entries <= _KEPT_ENTRIES
+        parts = list(chunks(self.draws, source.entries, _KEPT_ENTRIES // (1 if fits else 8)))
         kept = source.draw(parts[0], generator(self.seed, *_STREAM, 0)) if len(parts) == 1 else None
         entries = parts[0].stop * source.entries // 4
         # Only a loading well above the rounding keeps the beams safe in single precision.

@@ -14,7 +14,7 @@ from starris_torch.solvers.result import Result, best_of
 from starris_torch.solvers.search import CAUTIOUS_MOVE, Search
 from starris_torch.surface.constraints import EnergySplitting
 
-_LAST_STEPS = 120
+_LAST_STEPS = 60
 
 
 def best_known(

@@ -10,10 +10,11 @@ from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.goal import Goal
 from starris_torch.solvers.options import Options
 from starris_torch.solvers.problem import Problem, for_each_row, unmoved
-from starris_torch.solvers.result import Result
+from starris_torch.solvers.result import Result, stacked
 from starris_torch.solvers.starts import beam_starts, forms_beams, mirror_start
 
 _SCREENED_PER_START = 10
+_MOST_ELEMENTS_FOR_BYES = 4096
 
 
 @dataclass(frozen=True)
@@ -21,13 +22,15 @@ class Race:
     """Successive halving: `entrants` starts climb briefly, and only the leaders go on.
 
     The entrants are the best of `candidates`, planes `[S, cases or 1, 2, 2, N]`, as they stand,
-    and `random` random starts. Each stage is (iterations, how many go on).
+    and `random` random starts. Each stage is (iterations, how many go on). `byes` further random
+    starts skip the stages: they rise slowly, but at times to a peak that no beam leads to.
     """
 
     candidates: Tensor
     entrants: int
     random: int
     stages: tuple[tuple[int, int], ...] = ()
+    byes: int = 0
 
     def run(self, problem: Problem, cases: int, options: Options) -> Result:
         starts = problem.project(problem.points_with_equal_shares(self.candidates, cases))
@@ -45,6 +48,10 @@ class Race:
             so_far = (stage if so_far is None else so_far.then(stage)).leading(
                 min(survivors, len(starts)), cases
             )
+            starts = so_far.by_start(cases)
+        if self.byes and so_far is not None:
+            fresh = problem.random_starts(count + self.byes, cases, options.seed, vary_split=True)
+            so_far = stacked([so_far, for_each_row(coarse, fresh[count:], unmoved)])
             starts = so_far.by_start(cases)
         last = for_each_row(problem, starts, options.lbfgs())
         return last if so_far is None else so_far.then(last).ending_at(last.value)
@@ -64,4 +71,5 @@ def race_for(csi: StatisticalCSI, goal: Goal, options: Options, *, wide: bool) -
         return None
     if not wide:
         return Race(beams(), starts, 0)
-    return Race(beams(), 5 * starts, 2, ((20, 3 * starts), (30, starts + 3), (70, 2)))
+    byes = (starts + 1) // 2 if csi.num_elements <= _MOST_ELEMENTS_FOR_BYES else 0
+    return Race(beams(), 4 * starts, 0, ((20, 2 * starts + 2), (30, starts + 1), (70, 1)), byes)
