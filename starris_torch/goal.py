@@ -1,6 +1,7 @@
 """What a design is for: one rate, one feasible set, one objective."""
 
 from dataclasses import asdict, dataclass, fields, replace
+from functools import lru_cache
 from typing import Any
 
 from starris_torch.channel.statistics import StatisticalCSI
@@ -110,15 +111,22 @@ class Goal:
             given = _RATE_DEFAULTS | given
         elif given.get("uplink") and self.sinr == "paper":
             given["sinr"] = None
-        return replace(self, **given)
+        changes = given.keys() != {"draw_seed"} or given["draw_seed"] is not self.draw_seed
+        return replace(self, **given) if changes else self
 
     def resolved(self, csi: StatisticalCSI) -> "Goal":
         """With the default rate of these statistics, if none was chosen."""
         if self.sinr is None:
-            return replace(self, sinr=default_name(csi, self.uplink))
+            return _with_form(self, default_name(csi, self.uplink))
         if self.sinr == "paper":
             check_described(csi)
         return self
+
+
+@lru_cache(maxsize=64)
+def _with_form(goal: Goal, form: str) -> Goal:
+    """Cached, since checking a new goal shows in the time of the quickest solves."""
+    return replace(goal, sinr=form)
 
 
 def _options_of(rate: Rate) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from starris_torch.solvers.result import Result, best_of, stacked
 from starris_torch.solvers.search import Search, by_pgam, from_start, polished
 from starris_torch.solvers.solution import REASONS, Solution
 from starris_torch.surface.constraints import ModeSwitching, ReflectOnly
-from starris_torch.surface.design import Design, joined
+from starris_torch.surface.design import Design, joined, mapped
 from starris_torch.tensors import chunks
 
 
@@ -44,7 +44,7 @@ def run(
         design = design.replace(**labels | {"uplink": design.uplink})
     # The copies are ordinary tensors, which can take part in a user's backward pass.
     return Solution(
-        design[case].clone(),
+        mapped(design, lambda values: values[case].clone()),
         sum_se[case].clone(),
         found.value[case].clone(),
         found.history[case, : int(found.iterations.max()) + 1].clone(),
