@@ -74,15 +74,19 @@ def solve(
     if isinstance(model, str | PathLike):
         model = load_network(model)
     csi = csi if device is None else on_device(csi, device)
-    goal = default_goal(model, csi).updated(
-        sinr=sinr,
-        protocol=protocol,
-        phase_bits=phase_bits,
-        coupled=coupled,
-        objective=objective,
-        weights=weights,
-        optimize_power=optimize_power,
-        draw_seed=seed,
+    goal = (
+        default_goal(model, csi)
+        .updated(
+            sinr=sinr,
+            protocol=protocol,
+            phase_bits=phase_bits,
+            coupled=coupled,
+            objective=objective,
+            weights=weights,
+            optimize_power=optimize_power,
+            draw_seed=seed,
+        )
+        .resolved(csi.detach())
     )
     if starts is None:
         starts = 1 if start is not None and method != "auto" else Options.starts

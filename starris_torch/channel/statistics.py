@@ -24,6 +24,7 @@ from starris_torch.tensors import (
 
 T = TypeVar("T")
 _LABELS = ("side", "pilot_index", "surface_shape", "element_order")
+_RICIAN_FACTORS = names_of(Kind.RICIAN_FACTOR)
 
 
 class Samples(NamedTuple):
@@ -401,6 +402,8 @@ def check_double_precision(csi: StatisticalCSI, purpose: str) -> None:
 
 def lines_of_sight(csi: StatisticalCSI) -> tuple[str, ...]:
     """The links that have a line of sight in some case."""
+    if csi._content.values.keys().isdisjoint(_RICIAN_FACTORS):
+        return ()
 
     def present(link: str) -> bool:
         name = f"rician_{link}"

@@ -1,7 +1,6 @@
 """Running a request: the cases in chunks, each by its method, joined into one Solution."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -29,9 +28,11 @@ def run(
 ) -> Solution:
     """Under a sampled rate, its scores are those of the design's own draws."""
     csi = csi.detach()
-    request = replace(request, goal=request.goal.resolved(csi))
+    if (goal := request.goal.resolved(csi)) is not request.goal:
+        request = replace(request, goal=goal)
     request.check(csi)
-    with _without_autograd(keep_it_possible=not _is_analytic(csi, request)):
+    # Inference mode is the faster, but no gradient can be taken inside it.
+    with torch.inference_mode(_is_analytic(csi, request)), torch.set_grad_enabled(False):
         results, designs, scores, bounds = zip(*_chunks(csi, request, progress), strict=True)
         found, case = stacked(results), slice(None) if csi.batch_shape else 0
         design, sum_se = joined(designs), torch.cat(scores)
@@ -62,13 +63,6 @@ def _is_analytic(csi: StatisticalCSI, request: Request) -> bool:
     )
 
 
-@contextmanager
-def _without_autograd(keep_it_possible: bool) -> Iterator[None]:
-    """Inference mode is the faster, but no gradient can be taken inside it."""
-    with torch.inference_mode(not keep_it_possible), torch.no_grad():
-        yield
-
-
 def _chunks(
     csi: StatisticalCSI, request: Request, progress: Callable[[int], None] | None
 ) -> Iterator[tuple[Result, Design, Tensor, Tensor | None]]:
@@ -85,7 +79,7 @@ def _chunks(
             found, bound = _solved(cases, problem, numbers, request)
             design, sum_se = problem.design(found.point)
             # Points take twice the room of designs, and are not needed again.
-            yield found._replace(point=torch.empty_like(found.value)), design, sum_se, bound
+            yield found._replace(point=found.value), design, sum_se, bound
             if progress:
                 progress(len(numbers))
 

@@ -126,7 +126,8 @@ class Search:
         surface that serves one side alone.
         """
         problem = self.problem
-        is_dear = problem.goal.form != "paper" and problem.elements > _FEW_ELEMENTS
+        form = problem.goal.form
+        is_dear = form == "sampled" or (form != "paper" and problem.elements > _FEW_ELEMENTS)
         has_kinks = self.race is None and problem.objective.name == "min"
         if constraint != EnergySplitting() or not is_dear or has_kinks:
             return [self.thorough(smaller, power).point for smaller in constraint.tighter]
