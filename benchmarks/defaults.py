@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 import torch
 from scenes import scenes
-from sight_peers import SampledLoss, WindowedLoss
+from sight_peers import SampledLoss, SubspaceLoss
 from speed import AT_70_DB, timed
 from torch import Tensor
 
@@ -29,8 +29,8 @@ class Work:
 
 
 WORKS = [
-    Work("lines of sight, 64 cases of 64 elements", lambda: scenes(64, 8), WindowedLoss),
-    Work("lines of sight, 16 cases of 1,024 elements", lambda: scenes(16, 32), WindowedLoss),
+    Work("lines of sight, 64 cases of 64 elements", lambda: scenes(64, 8), SubspaceLoss),
+    Work("lines of sight, 16 cases of 1,024 elements", lambda: scenes(16, 32), SubspaceLoss),
     Work(
         "rzf, 512 draws, 16 cases",
         lambda: st.sample("paper", 16, AT_70_DB),

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 import starris_torch as st
-from starris_torch.channel.scaling import scaled
-from starris_torch.channel.window import window_of
+from starris_torch.channel.scaling import normalized_gains
+from starris_torch.channel.subspace import subspace_of
 
 
 def _coefficients(columns: Tensor) -> Tensor:
@@ -29,25 +29,25 @@ def _pairs(left: Tensor, right: Tensor) -> Tensor:
     return left.flatten(1).conj() @ right.flatten(1).T
 
 
-class WindowedLoss:
+class SubspaceLoss:
     """The closed form in the small window, for orthogonal pilots, all pairs of users at once."""
 
     def __init__(self, case: st.StatisticalCSI) -> None:
-        window, units = window_of(case), scaled(case)
+        subspace, units = subspace_of(case), normalized_gains(case)
         self.sides, self.size, self.bits = (
-            list(window.side_index),
-            window.scattered_size,
+            list(subspace.side_index),
+            subspace.scattered_size,
             _bits(case),
         )
-        weights = (window.user_sight_weight, window.user_scatter_gain.sqrt())
-        rows = window.user_rows.split((1, window.user_rows.shape[-2] - 1), -2)
+        weights = (subspace.user_los_weight, subspace.user_scatter_gain.sqrt())
+        rows = subspace.user_rows.split((1, subspace.user_rows.shape[-2] - 1), -2)
         self.rows = torch.cat([x * w[..., None] for x, w in zip(rows, weights, strict=True)], -2)[0]
         self.basis, self.U, self.A = (
-            window.basis[0],
-            window.feed_sight[0],
-            window.feed_covariance[0],
+            subspace.basis[0],
+            subspace.bs_los[0],
+            subspace.bs_covariance[0],
         )
-        self.d, self.D = window.direct_mean[0, ..., None], window.direct_covariance[0]
+        self.d, self.D = subspace.direct_mean[0, ..., None], subspace.direct_covariance[0]
         self.pilot_noise = units.pilot_noise[0] * torch.eye(len(self.U))
         self.noise = units.downlink_noise[0]
 

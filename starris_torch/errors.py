@@ -52,7 +52,7 @@ def note(message: str) -> None:
 
 
 @contextmanager
-def blaming(source: object) -> Iterator[None]:
+def error_prefix(source: object) -> Iterator[None]:
     """Put the name of a file or key in front of any InputError raised inside."""
     try:
         yield

@@ -63,7 +63,7 @@ def check_exact(elements: int, purpose: str = "the exact form") -> None:
     )
 
 
-def check_window(name: str, users: int, elements: int, rank: int) -> None:
+def check_factors(name: str, users: int, elements: int, rank: int) -> None:
     _at_most(
         f"the size of the factors of {name} ({users} × {elements} × {rank})",
         users * elements * rank,

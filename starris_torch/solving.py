@@ -19,7 +19,7 @@ from starris_torch.solvers.options import Options
 from starris_torch.solvers.request import METHODS, Request
 from starris_torch.solvers.solution import Solution
 from starris_torch.surface.design import Design
-from starris_torch.tensors import moved
+from starris_torch.tensors import to_device
 
 
 def solve(
@@ -96,7 +96,9 @@ def solve(
     fresh = checked_on_fresh_draws(csi, request, solution)
     if fresh is None:
         return solution
-    sum_se, error = (moved(x, csi.device, csi.dtype) for x in (fresh.sum_se, fresh.sum_se_error))
+    sum_se, error = (
+        to_device(x, csi.device, csi.dtype) for x in (fresh.sum_se, fresh.sum_se_error)
+    )
     return replace(solution, sum_se=sum_se, sum_se_error=error)
 
 

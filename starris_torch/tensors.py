@@ -21,29 +21,29 @@ CHUNK_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
-class CaseWise:
+class Batched:
     """A dataclass whose tensors all lead with a case axis, of length 1 where cases agree."""
 
     def select(self, rows: Rows) -> Self:
         """The same object for the given cases, which may repeat."""
         return self._mapped(lambda value: value[rows] if value.shape[0] > 1 else value)
 
-    def single(self) -> Self:
+    def to_single(self) -> Self:
         """The same object in single precision."""
-        return self._mapped(single)
+        return self._mapped(to_single)
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         changes: dict[str, Any] = {}
         for field in fields(self):
             value = getattr(self, field.name)
-            if isinstance(value, CaseWise | Tensor):
+            if isinstance(value, Batched | Tensor):
                 new = function(value) if isinstance(value, Tensor) else value._mapped(function)
                 if new is not value:
                     changes[field.name] = new
         return replace(self, **changes) if changes else self
 
 
-def single(values: Tensor) -> Tensor:
+def to_single(values: Tensor) -> Tensor:
     return values.to(torch.complex64 if values.is_complex() else torch.float32)
 
 
@@ -57,7 +57,7 @@ def keep_freed_memory() -> None:
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-def has_history(tensor: Tensor) -> bool:
+def tracks_gradient(tensor: Tensor) -> bool:
     """Whether autograd or a `torch.func` transform follows this tensor."""
     return tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
@@ -70,7 +70,7 @@ def outside_inference_mode() -> Iterator[None]:
         yield
 
 
-def remembered(store: dict[Hashable, Any], key: Hashable, build: Callable[[], T]) -> T:
+def memoized(store: dict[Hashable, Any], key: Hashable, build: Callable[[], T]) -> T:
     """`build()`, kept in `store` unless it was made inside `torch.func` and dies with it."""
     if key not in store:
         if torch._C._are_functorch_transforms_active():
@@ -115,7 +115,7 @@ def root_or_zero(values: Tensor) -> Tensor:
     return values.clamp_min(floor).sqrt() * (values > floor)
 
 
-def power(values: Tensor) -> Tensor:
+def abs2(values: Tensor) -> Tensor:
     """|values|², entry by entry."""
     return (values * values.conj()).real
 
@@ -146,7 +146,7 @@ def as_double(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
         copy = value.cpu().to(dtype, copy=True, memory_format=torch.contiguous_format)
     else:
         copy = _from_array(name, value.toarray() if hasattr(value, "toarray") else value)
-    if not copy.is_complex() or (allow_complex and (has_history(copy) or copy.imag.any())):
+    if not copy.is_complex() or (allow_complex and (tracks_gradient(copy) or copy.imag.any())):
         return copy.resolve_conj()
     if copy.imag.nan_to_num().any():
         raise InputError(f"{name} is complex, but must be real")
@@ -170,7 +170,7 @@ def first_index(mask: Tensor) -> list[int]:
 def _holds_history(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(_holds_history(item) for item in value)
-    return isinstance(value, Tensor) and has_history(value)
+    return isinstance(value, Tensor) and tracks_gradient(value)
 
 
 def _from_array(name: str, value: Any) -> Tensor:
@@ -199,7 +199,7 @@ def placement(
     return probe.dtype, probe.device
 
 
-def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+def to_device(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Move and cast in two steps, with the cast on the CPU: mps has no float64."""
     if tensor.device.type == "cpu":
         return tensor.to(dtype).to(device)

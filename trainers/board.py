@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from starris_torch.channel.statistics import lines_of_sight
+from starris_torch.channel.statistics import los_links
 from starris_torch.experiments.compare import NO_SURFACE, RANDOM
 from starris_torch.experiments.comparison import Comparison, Row, gain_share, objective_label
 from starris_torch.files import tables
@@ -156,7 +156,7 @@ class Board(lightning.Callback):
         first = sum(group.num_cases for group in groups[:shown])
         case = int(self._rows["pgam"].objective[first : first + csi.num_cases].argmax())
         design = row_by_row(design[case], csi.surface_shape, csi.element_order)
-        if "direct" not in lines_of_sight(csi) and not callable(self.task.goal.sinr):
+        if "direct" not in los_links(csi) and not callable(self.task.goal.sinr):
             design = without_common_phase(design)
         form = str(self.task.goal.form)
         title = f"{name}: {row.sum_se[form][first + case]:.3f} bit/s/Hz ({form})"

@@ -15,7 +15,7 @@ import filelock
 import torch
 
 from starris_torch import __version__
-from starris_torch.errors import InputError, blaming
+from starris_torch.errors import InputError, error_prefix
 from starris_torch.files import versions
 from starris_torch.files.atomic import PARTIAL_SUFFIX, check_writable_folder, write_text
 from starris_torch.files.config import config_text, flat_values, read_config
@@ -130,7 +130,7 @@ class RunFolder:
     def stored(self) -> tuple[Config, Origin]:
         if not (self.config.is_file() and self.record.is_file()):
             raise InputError(f"{self.path}: holds no run to resume; check --out, or drop --resume")
-        with blaming(self.record):
+        with error_prefix(self.record):
             try:
                 record = json.loads(self.record.read_bytes())
                 versions.check_version(record[versions.KEY])
@@ -192,7 +192,7 @@ class RunFolder:
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    with blaming(path):
+    with error_prefix(path):
         try:
             checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
             version = checkpoint[versions.KEY]

@@ -9,7 +9,7 @@ from starris_torch.errors import InputError
 from starris_torch.goal import Goal
 from starris_torch.networks.hardening import hardness_at
 from starris_torch.rate.loss import SumSELoss
-from starris_torch.surface.design import Design, constraint_of, nearest_design, planes_of
+from starris_torch.surface.design import Design, constraint_of, nearest_design, re_im_of
 
 TRAINING_DRAWS = 32
 
@@ -45,5 +45,5 @@ def within_limits(design: Design, goal: Goal, hardness: float) -> Design:
         return design
     shares = {"power_share": design.power_share, "time_share": design.time_share}
     return nearest_design(
-        planes_of(design), goal.constraint(), hardness, uplink=design.uplink, **shares
+        re_im_of(design), goal.constraint(), hardness, uplink=design.uplink, **shares
     )

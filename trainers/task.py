@@ -10,14 +10,14 @@ import torch
 from torch import nn
 
 from starris_torch import limits
-from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, has
-from starris_torch.errors import InputError, blaming, note
+from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, has_variable
+from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files.config import (
-    changed,
     flat_values,
     packaged_names,
     read_config,
     stated_values,
+    with_changes,
 )
 from starris_torch.files.config_keys import flattened, shapes_the_scenario
 from starris_torch.files.inputs import is_statistics_file, load
@@ -79,7 +79,7 @@ def task_for(
     recorded |= {f"design.{key}": getattr(goal, key) for key in _RATE_KEYS}
     if goal.form == OWN:
         recorded["design.sinr"] = None
-    return Task(changed(config, recorded), cases, goal, data)
+    return Task(with_changes(config, recorded), cases, goal, data)
 
 
 def _caps(
@@ -105,7 +105,7 @@ def our_network(task: Task) -> nn.Module:
     else:
         limits.check_array("the network's last layer", 4 * batch.num_elements * size[0])
         hardware = (batch.num_antennas, batch.num_elements, batch.surface_shape)
-        spec = NetworkSpec(*hardware, has(batch, "R_ris_users"), *size, goal)
+        spec = NetworkSpec(*hardware, has_variable(batch, "R_ris_users"), *size, goal)
         network = DesignNetwork(spec, config.seed)
     network.to(getattr(torch, config.training.precision))
     with torch.no_grad():
@@ -130,7 +130,7 @@ def _settled_source(
     if resumed and (data or not source):
         stored, origin = resumed.stored()
         config, data, test_room = (
-            changed(config or stored, changes),
+            with_changes(config or stored, changes),
             data or origin.data,
             origin.test_room,
         )
@@ -140,14 +140,14 @@ def _settled_source(
     csi = load(data)
     if config is None:
         # A file says nothing of the network, so take the one that suits its kind of statistics.
-        like = "directional" if has(csi, "R_ris_users") else "exact"
+        like = "directional" if has_variable(csi, "R_ris_users") else "exact"
         sized = read_config("street" if _kind_for(csi) == "size_free" else like)
-        config = changed(
+        config = with_changes(
             read_config("paper", sized.model_dump(include={"network", "training"})), changes
         )
     for key in filter(shapes_the_scenario, changes):
         raise InputError(f"{key} does not apply to training on a file; change the file itself")
-    with blaming(data):
+    with error_prefix(data):
         return config, data, FileCases(config, csi, test_room)
 
 

@@ -10,7 +10,7 @@ from starris_torch import limits
 from starris_torch.channel.fields import FIELDS, LINKS, SIDES, Kind, Value, place_of
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation
 from starris_torch.errors import InputError, check_choice, note
-from starris_torch.tensors import as_numbers, chunks, has_history, real_trace
+from starris_torch.tensors import as_numbers, chunks, real_trace, tracks_gradient
 
 # Relative departures up to the first size are what single precision leaves. Those up to the
 # second are what four printed digits leave, and get a note.
@@ -53,7 +53,7 @@ def check_together(values: Mapping[str, Value], users: int, pilots: tuple[int, .
     limits.check_system(values["R_bs"].shape[-1], values["R_ris"].shape[-1], users)
     for name in ("R_bs_users", "R_ris_users"):
         if isinstance(value := values.get(name), FactoredCorrelation):
-            limits.check_window(name, *value.stored.shape[-3:])
+            limits.check_factors(name, *value.stored.shape[-3:])
     for link in LINKS:
         pair = (f"los_{link}", f"rician_{link}")
         for given, missing in (pair, pair[::-1]):
@@ -149,7 +149,7 @@ def asymmetry(matrix: Tensor) -> Tensor:
 
 def _semidefinite(name: str, matrix: Tensor) -> Tensor:
     """Check a user's matrices, and take the asymmetry and negativity of rounding out of them."""
-    mended = matrix.detach().clone() if has_history(matrix) else matrix.contiguous()
+    mended = matrix.detach().clone() if tracks_gradient(matrix) else matrix.contiguous()
     stack = mended.view(-1, *matrix.shape[-2:])
     skew, lift = torch.zeros(2, len(stack), dtype=torch.float64)
     for part in chunks(len(stack), stack[0].numel()):
@@ -171,7 +171,7 @@ def _semidefinite(name: str, matrix: Tensor) -> Tensor:
             "largest entry; that was taken for rounding to a few digits and removed. Save it in "
             "full precision to avoid this"
         )
-    if not has_history(matrix):
+    if not tracks_gradient(matrix):
         return mended
     hermitian = (matrix + matrix.mH) / 2
     return mended + (hermitian - hermitian.detach())

@@ -17,7 +17,7 @@ from starris_torch.channel import estimation
 from starris_torch.channel.estimation import Estimator, Moments, Pilots
 from starris_torch.channel.matrices import FactoredCorrelation, PathCorrelation
 from starris_torch.channel.samples import held_back
-from starris_torch.channel.scaling import scaled
+from starris_torch.channel.scaling import normalized_gains
 from starris_torch.channel.statistics import (
     Samples,
     StatisticalCSI,
@@ -26,17 +26,17 @@ from starris_torch.channel.statistics import (
     correlation,
     side_index,
 )
-from starris_torch.channel.window import Seen, Window, window_of
+from starris_torch.channel.subspace import Projected, Subspace, subspace_of
 from starris_torch.errors import InputError
 from starris_torch.tensors import (
-    CaseWise,
+    Batched,
     chunks,
     generator,
     phasor,
     reciprocal_or_zero,
     root_or_zero,
     rows_times,
-    single,
+    to_single,
 )
 
 
@@ -53,7 +53,7 @@ class ChannelDraws(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Links(CaseWise):
+class Links(Batched):
     """Draws of d, q and G, each in the thinnest form that its source has for it."""
 
     direct: Tensor
@@ -62,30 +62,32 @@ class Links(CaseWise):
 
 
 @dataclass(frozen=True)
-class Block(CaseWise):
+class RandomDraws(Batched):
     """All that is random in some coherence blocks."""
 
     links: Links
     pilot_noise: Tensor
 
 
-class Setting(NamedTuple):
+class DesignTerms(NamedTuple):
     """What a source works out once for a design, whatever the draws."""
 
     coefficients: Tensor  # each user's v, [..., cases, K, N]
-    seen: Seen | None
+    projected: Projected | None
     estimator: Estimator
 
-    def single(self) -> "Setting":
-        seen = self.seen and Seen(*map(single, self.seen))
-        moments = self.estimator.moments._replace(mean=single(self.estimator.moments.mean))
-        return Setting(
-            single(self.coefficients), seen, Estimator(moments, single(self.estimator.weight))
+    def to_single(self) -> "DesignTerms":
+        projected = self.projected and Projected(*map(to_single, self.projected))
+        moments = self.estimator.moments._replace(mean=to_single(self.estimator.moments.mean))
+        return DesignTerms(
+            to_single(self.coefficients),
+            projected,
+            Estimator(moments, to_single(self.estimator.weight)),
         )
 
 
 @dataclass(frozen=True)
-class Source(CaseWise, ABC):
+class ChannelSampler(Batched, ABC):
     """Where the draws of some statistics come from. Its units are those of `scaled`."""
 
     pilots: Pilots
@@ -98,30 +100,30 @@ class Source(CaseWise, ABC):
     def links(self, draws: slice, random: torch.Generator) -> Links: ...
 
     @abstractmethod
-    def setting(self, coefficients: Tensor) -> Setting:
+    def design_terms(self, coefficients: Tensor) -> DesignTerms:
         """For v `[..., cases, 2, N]`."""
 
     @abstractmethod
-    def channels(self, links: Links, coefficients: Tensor, seen: Seen | None) -> Tensor:
+    def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
         """h_k = d_k + G Φ_k q_k."""
 
     def group_of(self, draws: Tensor) -> Tensor:
         """Numbers that are equal for draws that are not independent."""
         return draws
 
-    def draw(self, draws: slice, random: torch.Generator) -> Block:
+    def draw(self, draws: slice, random: torch.Generator) -> RandomDraws:
         links = self.links(draws, random)
         shape = (draws.stop - draws.start, len(self.side_index), self.antennas)
-        noise = self._as_received(normal(random, *shape)[None].to(links.direct.device))
+        noise = self._as_received(complex_normal(random, *shape)[None].to(links.direct.device))
         if self.pilots.same is not None:
             noise = noise[..., self.pilots.same[0].real.argmax(-1), :]
-        return Block(links, noise * self.pilots.noise.sqrt()[..., None, None])
+        return RandomDraws(links, noise * self.pilots.noise.sqrt()[..., None, None])
 
-    def combine(self, block: Block, setting: Setting) -> ChannelDraws:
-        channel = self.channels(block.links, setting.coefficients, setting.seen)
-        mean = setting.estimator.moments.mean[..., None, :, :]
+    def combine(self, block: RandomDraws, design_terms: DesignTerms) -> ChannelDraws:
+        channel = self.channels(block.links, design_terms.coefficients, design_terms.projected)
+        mean = design_terms.estimator.moments.mean[..., None, :, :]
         surprise = self.pilots.summed(channel - mean, 1) + block.pilot_noise
-        filtered = surprise.transpose(-3, -2) @ setting.estimator.weight.mT
+        filtered = surprise.transpose(-3, -2) @ design_terms.estimator.weight.mT
         return ChannelDraws(channel, mean + filtered.transpose(-3, -2))
 
     def _as_received(self, noise: Tensor) -> Tensor:
@@ -139,85 +141,89 @@ class Source(CaseWise, ABC):
 
 
 @dataclass(frozen=True)
-class ModelSource(Source):
+class ModelSampler(ChannelSampler):
     """Gaussian links, or paths with uniform phases, through the window."""
 
-    window: Window
+    subspace: Subspace
     direct_paths: bool
     user_paths: bool
 
     @property
     def by_element(self) -> bool:
         """Whether `Links.user` is q itself, and not the white numbers behind it."""
-        return self.window.by_side or bool(self.phase_noise_rad)
+        return self.subspace.by_side or bool(self.phase_noise_rad)
 
     def links(self, draws: slice, random: torch.Generator) -> Links:
-        window, count, users = self.window, draws.stop - draws.start, len(self.side_index)
+        subspace, count, users = self.subspace, draws.stop - draws.start, len(self.side_index)
 
         def white(traced: bool, *shape: int) -> Tensor:
-            drawn = _uniform_phasors(random, *shape) if traced else normal(random, *shape)
-            return drawn.to(window.basis.device)
+            drawn = _uniform_phasors(random, *shape) if traced else complex_normal(random, *shape)
+            return drawn.to(subspace.basis.device)
 
-        direct = white(self.direct_paths, users, count, window.direct_factor.shape[-1])
+        direct = white(self.direct_paths, users, count, subspace.direct_factor.shape[-1])
         direct = (
-            direct @ window.direct_factor.mT * root_or_zero(window.direct_scatter_gain)[..., None]
+            direct
+            @ subspace.direct_factor.mT
+            * root_or_zero(subspace.direct_scatter_gain)[..., None]
         )
-        user = white(self.user_paths, users, count, window.user_rows.shape[-2] - 1)[None]
-        if window.path_power is None:
-            feed = white(False, 1, count, window.feed_factor.shape[-1], window.scattered_size)
+        user = white(self.user_paths, users, count, subspace.user_rows.shape[-2] - 1)[None]
+        if subspace.path_power is None:
+            feed = white(False, 1, count, subspace.bs_factor.shape[-1], subspace.scattered_size)
         else:
-            feed = white(True, count, window.scattered_size)
-            feed = (feed * reciprocal_or_zero(window.path_power.sqrt()))[:, :, None]
+            feed = white(True, count, subspace.scattered_size)
+            feed = (feed * reciprocal_or_zero(subspace.path_power.sqrt()))[:, :, None]
         if self.by_element:
-            user = self._users_vectors(user, window.user_rows[..., 1:, :])
-            sight = window.user_rows[..., 0, :] * window.user_sight_weight
+            user = self._users_vectors(user, subspace.user_rows[..., 1:, :])
+            sight = subspace.user_rows[..., 0, :] * subspace.user_los_weight
             user = self._with_phase_errors(user + sight[:, None], random)
-        return Links(direct.transpose(-3, -2) + window.direct_mean[:, None], user, feed)
+        return Links(direct.transpose(-3, -2) + subspace.direct_mean[:, None], user, feed)
 
-    def setting(self, coefficients: Tensor) -> Setting:
-        seen = self.window.seen(coefficients)
+    def design_terms(self, coefficients: Tensor) -> DesignTerms:
+        projected = self.subspace.projected(coefficients)
         if self.phase_noise_rad:
             moments = estimation.noisy_moments(
-                self.window, seen, self.pilots, coefficients, self.phase_noise_rad
+                self.subspace, projected, self.pilots, coefficients, self.phase_noise_rad
             )
         else:
-            moments = estimation.model_moments(self.window, seen, self.pilots)
+            moments = estimation.model_moments(self.subspace, projected, self.pilots)
         own = coefficients[..., self.side_index, :]
-        return Setting(own, seen, estimation.lmmse(moments, self.pilots))
+        return DesignTerms(own, projected, estimation.lmmse(moments, self.pilots))
 
-    def channels(self, links: Links, coefficients: Tensor, seen: Seen | None) -> Tensor:
-        window, size = self.window, self.window.scattered_size
+    def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
+        subspace, size = self.subspace, self.subspace.scattered_size
         if self.by_element:
-            leaving = rows_times(links.user * coefficients[..., None, :, :], window.basis)
+            leaving = rows_times(links.user * coefficients[..., None, :, :], subspace.basis)
         else:
-            assert seen is not None
-            leaving = self._users_vectors(links.user, seen.scatter) + seen.mean[..., None, :, :]
-        if window.path_power is None:
+            assert projected is not None
+            leaving = (
+                self._users_vectors(links.user, projected.scatter) + projected.mean[..., None, :, :]
+            )
+        if subspace.path_power is None:
             scattered = _through_feed(links.feed[0], leaving[..., :size])
         else:
             scattered = leaving[..., :size] * links.feed
-        channel = links.direct + rows_times(scattered, window.feed_factor.mT)
-        if window.feed_sight.shape[-1]:
-            channel = channel + rows_times(leaving[..., size:], window.feed_sight.mT)
+        channel = links.direct + rows_times(scattered, subspace.bs_factor.mT)
+        if subspace.bs_los.shape[-1]:
+            channel = channel + rows_times(leaving[..., size:], subspace.bs_los.mT)
         return channel
 
     def in_full(self, links: Links) -> Samples:
         """G, q and d of one case of Rayleigh fading, as full matrices."""
-        window = self.window
+        subspace = self.subspace
         user = links.user
         if not self.by_element:
-            user = self._users_vectors(user, window.user_rows[..., 1:, :])
+            user = self._users_vectors(user, subspace.user_rows[..., 1:, :])
         return Samples(
-            window.feed_factor @ links.feed[0] @ window.basis.mT, user[0], links.direct[0]
+            subspace.bs_factor @ links.feed[0] @ subspace.basis.mT, user[0], links.direct[0]
         )
 
     def _users_vectors(self, white: Tensor, rows: Tensor) -> Tensor:
         """From white numbers `[1, K, draws, u]` and factors' rows `[..., cases, K, u, size]`."""
-        weighted = root_or_zero(self.window.user_scatter_gain)[..., None] * (white @ rows)
+        weighted = root_or_zero(self.subspace.user_scatter_gain)[..., None] * (white @ rows)
         return weighted.transpose(-3, -2)
 
     def _as_received(self, noise: Tensor) -> Tensor:
-        basis = self.window.array_basis
+        basis = self.subspace.array_basis
         return (
             noise
             if basis is None
@@ -226,7 +232,7 @@ class ModelSource(Source):
 
 
 @dataclass(frozen=True)
-class SampleSource(Source):
+class DataSampler(ChannelSampler):
     """A user's own samples, in turn and again from the start. Only the pilot noise is new."""
 
     drawn: Samples
@@ -241,7 +247,7 @@ class SampleSource(Source):
     def group_of(self, draws: Tensor) -> Tensor:
         return draws % len(self.drawn.G)
 
-    def setting(self, coefficients: Tensor) -> Setting:
+    def design_terms(self, coefficients: Tensor) -> DesignTerms:
         own, random = coefficients[..., self.side_index, :], generator(0)
         parts = chunks(len(self.fitted.G), self.entries)
         channel = torch.cat(
@@ -253,9 +259,11 @@ class SampleSource(Source):
         covariance = cross = by_user.mT @ by_user.conj()
         if self.pilots.same is not None:
             cross = by_user.mT @ summed.conj()
-        return Setting(own, None, estimation.lmmse(Moments(mean, covariance, cross), self.pilots))
+        return DesignTerms(
+            own, None, estimation.lmmse(Moments(mean, covariance, cross), self.pilots)
+        )
 
-    def channels(self, links: Links, coefficients: Tensor, seen: Seen | None) -> Tensor:
+    def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
         leaving = links.user * coefficients[..., None, :, :]
         return links.direct + _through_feed(links.feed[0], leaving)
 
@@ -290,14 +298,14 @@ class _ThroughFeed(torch.autograd.Function):
 _through_feed: Callable[[Tensor, Tensor], Tensor] = _ThroughFeed.apply
 
 
-def source_of(
+def sampler_for(
     csi: StatisticalCSI,
     phase_noise_deg: float = 0.0,
     *,
     thin: bool = False,
     unseen: bool = False,
     draws: int | None = None,
-) -> Source:
+) -> ChannelSampler:
     """`thin` is that of `window_of`. Of samples, `unseen` draws those that are held back, and
     `draws` limits how many the estimator reads."""
     if not 0 <= phase_noise_deg <= 360:
@@ -311,26 +319,26 @@ def source_of(
         if draws is not None:
             known = Samples(*(values[: max(draws, 2 * antennas)] for values in known))
         cascade, direct = (
-            root_or_zero(gain / scaled(csi).reference)[:, None, :, None].to(csi.device)
+            root_or_zero(gain / normalized_gains(csi).reference)[:, None, :, None].to(csi.device)
             for gain in (csi.gain_cascade, csi.gain_direct)
         )
         entries = antennas * elements + 2 * users * (antennas + elements)
-        return SampleSource(*common, entries, kept if unseen else known, known, cascade, direct)
+        return DataSampler(*common, entries, kept if unseen else known, known, cascade, direct)
 
-    window, own = window_of(csi, thin=thin), correlation(csi, "R_ris_users")
-    narrow = isinstance(own, FactoredCorrelation) and not (window.by_side or phase_noise_deg)
+    subspace, own = subspace_of(csi, thin=thin), correlation(csi, "R_ris_users")
+    narrow = isinstance(own, FactoredCorrelation) and not (subspace.by_side or phase_noise_deg)
     # Draws are made in chunks of this size, so changing it would change every seeded result.
     entries = 2 * (
-        window.feed_factor.shape[-1] * window.scattered_size
-        + users * (antennas + (window.user_rows.shape[-2] if narrow else elements) + users)
+        subspace.bs_factor.shape[-1] * subspace.scattered_size
+        + users * (antennas + (subspace.user_rows.shape[-2] if narrow else elements) + users)
     )
     traced = [
         isinstance(correlation(csi, n), PathCorrelation) for n in ("R_bs_users", "R_ris_users")
     ]
-    return ModelSource(*common, entries, window, *traced)
+    return ModelSampler(*common, entries, subspace, *traced)
 
 
-def normal(random: torch.Generator, *shape: int) -> Tensor:
+def complex_normal(random: torch.Generator, *shape: int) -> Tensor:
     # Single precision draws several times faster, and its granularity is far below the noise.
     return torch.randn(shape, dtype=torch.complex64, generator=random).to(torch.complex128)
 

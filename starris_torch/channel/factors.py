@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from starris_torch.tensors import has_history, power, real_trace, reciprocal_or_zero
+from starris_torch.tensors import abs2, real_trace, reciprocal_or_zero, tracks_gradient
 
 # Up to this size, an eigendecomposition costs less than looking for a low rank.
 SMALL = 128
@@ -28,7 +28,7 @@ def from_eigenvectors(matrix: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(matrix.detach())
     roots = _without_rounding(values).sqrt()
     factor = vectors * roots[..., None, :]
-    if has_history(matrix):
+    if tracks_gradient(matrix):
         change = vectors.mH @ (matrix - matrix.detach()) @ vectors
         sums = roots[..., :, None] + roots[..., None, :]
         factor = factor + vectors @ (change * reciprocal_or_zero(sums))
@@ -50,7 +50,7 @@ def pivoted_cholesky(matrix: Tensor, most: int) -> Tensor | None:
         column = stack[each, :, pivot] - (earlier[each, :, pivot].conj()[:, None] @ earlier)[:, 0]
         unfinished = left_out.sum(-1) > TRUNCATION * total
         columns[:, rank] = column * torch.where(unfinished, height.rsqrt(), 0.0)[:, None]
-        left_out = (left_out - power(columns[:, rank])).clamp_min(0)
+        left_out = (left_out - abs2(columns[:, rank])).clamp_min(0)
         if (left_out.sum(-1) <= TRUNCATION * total).all():
             factor = columns[:, : rank + 1].mT.to(torch.complex128).contiguous()
             return factor.view(*matrix.shape[:-1], -1)

@@ -51,6 +51,13 @@ FIELDS = {
     "rician_direct": Field(Kind.RICIAN_FACTOR, "K", format_version=2),
     "uplink_power_w": Field(Kind.POWER, format_version=2),
 }
+# The manual's names for some of the variables. Files and pickles keep the names in FIELDS.
+ALIASES = {
+    "los_bs_ris": "los_feed",
+    "rician_bs_ris": "rician_feed",
+    "los_ris_user": "los_users",
+    "rician_ris_user": "rician_users",
+}
 # A link's line of sight is the pair los_LINK and rician_LINK.
 LINKS = ("feed", "users", "direct")
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel import factors
-from starris_torch.tensors import has_history, power, remembered
+from starris_torch.tensors import abs2, memoized, tracks_gradient
 
 T = TypeVar("T")
 
@@ -23,9 +23,9 @@ class _once(Generic[T]):
     def __get__(self, correlation: "Correlation | None", owner: type) -> T:
         if correlation is None:
             return self  # type: ignore[return-value]
-        if correlation.has_history:
+        if correlation.tracks_gradient:
             return self.build(correlation)
-        return remembered(correlation.cache, self.build, lambda: self.build(correlation))
+        return memoized(correlation.cache, self.build, lambda: self.build(correlation))
 
 
 class Correlation:
@@ -38,7 +38,7 @@ class Correlation:
         self.stored = stored
         self.size = stored.shape[-2]
         self.leading_shape = tuple(stored.shape[:-2])
-        self.has_history = has_history(stored)
+        self.tracks_gradient = tracks_gradient(stored)
         self.cache: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Tensor]]:
@@ -48,7 +48,7 @@ class Correlation:
         return type(self)(self.stored[cases])
 
     def detach(self) -> "Correlation":
-        return type(self)(self.stored.detach()) if self.has_history else self
+        return type(self)(self.stored.detach()) if self.tracks_gradient else self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,7 +70,7 @@ class Correlation:
     @property
     def unit(self) -> Tensor:
         """The matrices divided by their scale; a zero matrix stays zero."""
-        if not self.has_history and bool((self.scale == 1).all()):
+        if not self.tracks_gradient and bool((self.scale == 1).all()):
             return self.matrix
         return self.matrix / self._divisor[..., None, None]
 
@@ -87,7 +87,7 @@ class Correlation:
     @_once
     def low_rank_factor(self) -> Tensor | None:
         """A factor that costs n · rank² to find; None unless the rank is low."""
-        if self.size <= factors.SMALL or self.has_history:
+        if self.size <= factors.SMALL or self.tracks_gradient:
             return None
         return factors.pivoted_cholesky(self.matrix, min(self.size // 4, limits.LOW_RANK))
 
@@ -149,7 +149,7 @@ class FactoredCorrelation(Correlation):
 
     @_once
     def diagonal(self) -> Tensor:
-        return power(self.stored).sum(-1)
+        return abs2(self.stored).sum(-1)
 
     @_once
     def factor(self) -> Tensor:
@@ -161,7 +161,7 @@ class FactoredCorrelation(Correlation):
 
     @_once
     def squared_sum(self) -> Tensor:
-        return power(self.stored.mH @ self.stored).sum((-2, -1)) / self._divisor.square()
+        return abs2(self.stored.mH @ self.stored).sum((-2, -1)) / self._divisor.square()
 
     @_once
     def least_squared_eigenvalue(self) -> Tensor:

@@ -17,7 +17,7 @@ from starris_torch.channel.geometry import (
 )
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, blaming
+from starris_torch.errors import InputError, error_prefix
 
 
 class Paths(NamedTuple):
@@ -107,7 +107,7 @@ def _tables(name: str, links: Sequence[Paths | None], count: int) -> list[tuple[
         raise InputError(f"{name}: {len(links)} users are given, but side names {count}")
     tables = []
     for user, paths in enumerate(links):
-        with blaming(f"{name}, user {user}" if name.startswith("users") else name):
+        with error_prefix(f"{name}, user {user}" if name.startswith("users") else name):
             given = Paths([], []) if paths is None else Paths(*paths)
             tables.append(present_paths(**given._asdict()))
             if (tables[-1][0] < 0).any():

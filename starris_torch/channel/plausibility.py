@@ -15,7 +15,7 @@ from starris_torch.channel.fields import FIELDS, LINKS, Kind, Value, batch_sizes
 from starris_torch.channel.layout import Reading
 from starris_torch.channel.matrices import Correlation
 from starris_torch.errors import note
-from starris_torch.tensors import power
+from starris_torch.tensors import abs2
 
 # A noise power below this is in watts; one above it may be a normalisation.
 _PHYSICAL_NOISE_W = 1e-6
@@ -117,7 +117,7 @@ def _gains_in_responses(numbers: Mapping[str, Tensor]) -> Iterator[Doubt]:
         name = f"los_{link}"
         if name not in numbers:
             continue
-        mean_square = power(numbers[name]).mean((-2, -1) if link == "feed" else -1)
+        mean_square = abs2(numbers[name]).mean((-2, -1) if link == "feed" else -1)
         present = numbers[f"rician_{link}"] > 0
         far = (mean_square.log().abs() > math.log(_FAR_MEAN_SQUARE)) & present
         far = far if far.ndim == mean_square.ndim else far.any(0)

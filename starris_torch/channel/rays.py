@@ -18,8 +18,8 @@ from starris_torch.channel.geometry import (
 )
 from starris_torch.channel.matrices import PathCorrelation
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, blaming
-from starris_torch.tensors import as_numbers, power, reciprocal_or_zero, root_or_zero
+from starris_torch.errors import InputError, error_prefix
+from starris_torch.tensors import abs2, as_numbers, reciprocal_or_zero, root_or_zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,12 +119,12 @@ def statistics_from_rays(
     elements = checked_positions("surface_positions", surface_positions)
     limits.check_system(len(antennas), len(elements), len(sides))
     limits.check_array("los_feed", len(antennas) * len(elements))
-    with blaming("feed"):
+    with error_prefix("feed"):
         inward = _table(feed, needs_arrivals=True)
     onward = _tables("users", users, len(sides))
     unaided = [] if direct is None else _tables("direct", direct, len(sides))
     most = max(len(table.amplitude) for table in (inward, *onward))
-    limits.check_window("the rays", len(sides), len(elements), most)
+    limits.check_factors("the rays", len(sides), len(elements), most)
     angles = torch.cat([inward.arrival, *(x.departure for x in (inward, *onward, *unaided))])
     plausibility.note_angles("the rays' angles", *angles.T)
     plausibility.note_positions("bs_positions", antennas)
@@ -156,7 +156,7 @@ def _tables(name: str, links: Sequence[Rays | None], count: int) -> list[_Table]
         raise InputError(f"{name} must be a list with one Rays for each of side's {count} users")
     tables = []
     for user, rays in enumerate(links):
-        with blaming(f"{name}, user {user}"):
+        with error_prefix(f"{name}, user {user}"):
             tables.append(_table(rays, needs_arrivals=False))
     return tables
 
@@ -206,7 +206,7 @@ def _response(positions: Tensor, angles: Tensor) -> Tensor:
 
 
 def _link(table: _Table, sight: Tensor) -> _Link:
-    fixed, gains = power(sight).mean(), power(table.amplitude)
+    fixed, gains = abs2(sight).mean(), abs2(table.amplitude)
     scattered = (gains * ~table.fixed).sum()
     # With nothing scattered, the correlation is that of the lines of sight, and has no weight.
     chosen = (gains > 0) & (~table.fixed if scattered > 0 else table.fixed)

@@ -11,9 +11,9 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel.checks import checked_side
 from starris_torch.channel.matrices import Correlation
-from starris_torch.channel.statistics import Samples, StatisticalCSI, content_of, holding
+from starris_torch.channel.statistics import Samples, StatisticalCSI, content_of, from_content
 from starris_torch.errors import InputError, note
-from starris_torch.tensors import as_numbers, power, reciprocal_or_zero
+from starris_torch.tensors import abs2, as_numbers, reciprocal_or_zero
 
 _HELD_BACK = 0.25
 _FEWEST = 8
@@ -44,8 +44,8 @@ def statistics_from_samples(
     """
     sides = checked_side(side)
     samples = _checked_samples(G, q, d, len(sides))
-    feed_gain = power(samples.G).mean()
-    user_gain, direct_gain = (power(values).mean((0, 2)) for values in samples[1:])
+    feed_gain = abs2(samples.G).mean()
+    user_gain, direct_gain = (abs2(values).mean((0, 2)) for values in samples[1:])
     unit = Samples(
         samples.G * reciprocal_or_zero(feed_gain.sqrt()),
         samples.q * reciprocal_or_zero(user_gain.sqrt())[:, None],
@@ -61,7 +61,7 @@ def statistics_from_samples(
     for name in link.keys() & fitted.keys():
         raise InputError(f"{name} comes from the samples; leave it out, or use replace afterwards")
     csi = StatisticalCSI(side=sides, **fitted, **link)
-    return holding(replace(content_of(csi), samples=unit))
+    return from_content(replace(content_of(csi), samples=unit))
 
 
 def held_back(samples: Samples) -> tuple[Samples, Samples]:
@@ -128,7 +128,7 @@ def _fitted_feed(G: Tensor) -> dict[str, Any]:
     if not _stands_out(mean.flatten(), len(G), array.concentration + surface.concentration):
         array, surface = _kronecker_fit(G)
         return {"R_bs": array, "R_ris": surface}
-    fixed = power(mean).mean()
+    fixed = abs2(mean).mean()
     sight = {"los_feed": mean / fixed.sqrt(), "rician_feed": _factor(fixed)}
     return {"R_bs": array, "R_ris": surface} | sight
 
@@ -147,7 +147,7 @@ def _fitted_users(samples: Tensor, name: str, link: str) -> dict[str, Any]:
     centred = by_user - mean[:, None]
     fitted: dict[str, Any] = {name: _unit(centred.mT @ centred.conj())}
     if mean.any():
-        fixed = power(mean).mean(-1)
+        fixed = abs2(mean).mean(-1)
         fitted[f"los_{link}"] = mean * reciprocal_or_zero(fixed.sqrt())[:, None]
         fitted[f"rician_{link}"] = _factor(fixed)
     return fitted
@@ -160,7 +160,7 @@ def _stands_out(mean: Tensor, count: int, concentration: Tensor) -> Tensor:
     near that of one with its effective number of dimensions.
     """
     ratio = _SURPRISE * concentration.exp() / mean.shape[-1]
-    fixed = power(mean).mean(-1)
+    fixed = abs2(mean).mean(-1)
     return (count - 1) * fixed > (1 - fixed).clamp_min(0) * (1 + (2 * ratio).sqrt() + ratio)
 
 

@@ -7,15 +7,15 @@ from torch import Tensor
 
 from starris_torch.channel.statistics import (
     StatisticalCSI,
+    cached,
     correlation,
-    derived,
-    lines_of_sight,
-    number,
+    los_links,
+    stored_array,
 )
-from starris_torch.tensors import power
+from starris_torch.tensors import abs2
 
 
-class Scaled(NamedTuple):
+class NormalizedGains(NamedTuple):
     """Gains `[cases, K]` and noise `[cases, 1]`, for correlations with a unit diagonal.
 
     They are divided by `reference`, the strongest user's gain, which leaves every SINR as it was.
@@ -54,9 +54,9 @@ def prelog(csi: StatisticalCSI) -> Tensor:
 
 def rician_shares(csi: StatisticalCSI, link: str) -> tuple[Tensor, Tensor]:
     """κ/(1 + κ) and 1/(1 + κ): the shares of a link's power in its line of sight and the rest."""
-    if link not in lines_of_sight(csi):
+    if link not in los_links(csi):
         return torch.zeros((), dtype=torch.float64), torch.ones((), dtype=torch.float64)
-    factor = number(csi, f"rician_{link}")
+    factor = stored_array(csi, f"rician_{link}")
     finite = factor.where(factor.isfinite(), 0.0)
     scattered = factor.isfinite() / (1 + finite)
     return finite * scattered + factor.isinf(), scattered
@@ -66,10 +66,10 @@ def link_gains(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
     """The mean power `[..., K]` at one antenna of the direct link, and through one element."""
 
     def mean_power(link: str, scattered_power: Tensor) -> Tensor:
-        if link not in lines_of_sight(csi):
+        if link not in los_links(csi):
             return scattered_power
         fixed, scattered = rician_shares(csi, link)
-        response = power(number(csi, f"los_{link}")).mean((-2, -1) if link == "feed" else -1)
+        response = abs2(stored_array(csi, f"los_{link}")).mean((-2, -1) if link == "feed" else -1)
         return fixed * response + scattered * scattered_power
 
     def by_user(name: str) -> Tensor:
@@ -90,14 +90,14 @@ def best_snr(csi: StatisticalCSI) -> Tensor:
     return csi.num_antennas * coherent / data_noise(csi, uplink=False)[..., None]
 
 
-def scaled(csi: StatisticalCSI) -> Scaled:
-    return derived(csi, Scaled, lambda: _scaled(csi))
+def normalized_gains(csi: StatisticalCSI) -> NormalizedGains:
+    return cached(csi, NormalizedGains, lambda: _scaled(csi))
 
 
-def _scaled(csi: StatisticalCSI) -> Scaled:
+def _scaled(csi: StatisticalCSI) -> NormalizedGains:
     direct, cascade = link_gains(csi)
     noises = [pilot_noise(csi), data_noise(csi, uplink=False), data_noise(csi, uplink=True)]
     strongest = (direct + cascade * csi.num_elements).amax(-1, keepdim=True)
     reference = torch.where(strongest > 0, strongest, noises[1][..., None]).detach()
     values = [x / reference for x in (direct, cascade, *(noise[..., None] for noise in noises))]
-    return Scaled(*torch.atleast_2d(*values, reference))
+    return NormalizedGains(*torch.atleast_2d(*values, reference))

@@ -15,11 +15,11 @@ from starris_torch.channel.matrices import Correlation, stacked_correlations
 from starris_torch.errors import InputError, suggestion
 from starris_torch.tensors import (
     as_double,
-    has_history,
-    moved,
+    memoized,
     outside_inference_mode,
     placement,
-    remembered,
+    to_device,
+    tracks_gradient,
 )
 
 T = TypeVar("T")
@@ -118,7 +118,7 @@ class StatisticalCSI:
     rician_direct = _Variable[Tensor | None]()
     _content: Content
     _derived: dict[Hashable, Any]
-    _has_history: bool
+    _tracks_gradient: bool
 
     def __init__(
         self,
@@ -175,7 +175,10 @@ class StatisticalCSI:
     @property
     def uplink_power_w(self) -> Tensor:
         return (
-            number(self, "uplink_power_w" if has(self, "uplink_power_w") else "pilot_power_w") * 1
+            stored_array(
+                self, "uplink_power_w" if has_variable(self, "uplink_power_w") else "pilot_power_w"
+            )
+            * 1
         )
 
     @property
@@ -228,14 +231,14 @@ class StatisticalCSI:
         dtype, device = placement(self.dtype, self.device, *args, **kwargs)
         if (dtype, device) == (self.dtype, self.device):
             return self
-        return holding(replace(self._content, dtype=dtype, device=device))
+        return from_content(replace(self._content, dtype=dtype, device=device))
 
     def detach(self) -> "StatisticalCSI":
         """The same statistics without autograd history."""
-        if not self._has_history:
+        if not self._tracks_gradient:
             return self
         values = {name: value.detach() for name, value in self._content.values.items()}
-        return holding(replace(self._content, values=values))
+        return from_content(replace(self._content, values=values))
 
     def replace(self, **changes: Any) -> "StatisticalCSI":
         """A checked copy with some of the constructor's arguments changed.
@@ -243,7 +246,7 @@ class StatisticalCSI:
         Rays and samples follow a change of gains. They are dropped with the correlations or, for
         samples, the lines of sight that were made from them.
         """
-        return changed(self, changes, doubted=changes)
+        return with_variables(self, changes, doubted=changes)
 
     def __getitem__(self, cases: Any) -> "StatisticalCSI":
         """One case of a batch, or a smaller batch for a slice or a list of indices."""
@@ -255,7 +258,7 @@ class StatisticalCSI:
                 name: value[chosen] if is_batched(name, value) else value
                 for name, value in self._content.values.items()
             }
-        return holding(replace(self._content, values=values, batch_shape=tuple(chosen.shape)))
+        return from_content(replace(self._content, values=values, batch_shape=tuple(chosen.shape)))
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -279,12 +282,12 @@ class StatisticalCSI:
 
     def __setstate__(self, content: Content) -> None:
         followed = any(
-            value.has_history if isinstance(value, Correlation) else has_history(value)
+            value.tracks_gradient if isinstance(value, Correlation) else tracks_gradient(value)
             for value in content.values.values()
         )
         object.__setattr__(self, "_content", content)
         object.__setattr__(self, "_derived", {})
-        object.__setattr__(self, "_has_history", followed)
+        object.__setattr__(self, "_tracks_gradient", followed)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"StatisticalCSI is immutable; use replace({name}=...)")
@@ -293,18 +296,18 @@ class StatisticalCSI:
         raise AttributeError("StatisticalCSI is immutable")
 
 
-def holding(content: Content) -> StatisticalCSI:
+def from_content(content: Content) -> StatisticalCSI:
     csi = object.__new__(StatisticalCSI)
     csi.__setstate__(content)
     return csi
 
 
-def generated(**given: Any) -> StatisticalCSI:
+def generated_statistics(**given: Any) -> StatisticalCSI:
     """Statistics that the library has worked out itself: checked, but never doubted."""
-    return holding(_checked_content(given, doubted=()))
+    return from_content(_checked_content(given, doubted=()))
 
 
-def changed(
+def with_variables(
     csi: StatisticalCSI, changes: Mapping[str, Any], doubted: Iterable[str] = ()
 ) -> StatisticalCSI:
     old = csi._content
@@ -312,7 +315,7 @@ def changed(
     new = _checked_content({**old.values, **labels, **changes}, doubted)
     refitted = changes.keys() & set(names_of(Kind.CORRELATION, Kind.RESPONSE, Kind.RICIAN_FACTOR))
     samples = None if refitted else old.samples
-    return holding(replace(new, samples=samples, dtype=old.dtype, device=old.device))
+    return from_content(replace(new, samples=samples, dtype=old.dtype, device=old.device))
 
 
 def _checked_content(given: Mapping[str, Any], doubted: Iterable[str]) -> Content:
@@ -359,11 +362,11 @@ def check_statistics(csi: object) -> None:
         )
 
 
-def has(csi: StatisticalCSI, name: str) -> bool:
+def has_variable(csi: StatisticalCSI, name: str) -> bool:
     return name in csi._content.values
 
 
-def number(csi: StatisticalCSI, name: str) -> Tensor:
+def stored_array(csi: StatisticalCSI, name: str) -> Tensor:
     """A stored array itself, which must not be written to."""
     value = csi._content.values[name]
     assert isinstance(value, Tensor)
@@ -383,15 +386,15 @@ def correlations(csi: StatisticalCSI) -> dict[str, Correlation]:
     return {k: v for k, v in csi._content.values.items() if isinstance(v, Correlation)}
 
 
-def derived(csi: StatisticalCSI, key: Hashable, build: Callable[[], T]) -> T:
+def cached(csi: StatisticalCSI, key: Hashable, build: Callable[[], T]) -> T:
     """`build()`, kept with these statistics unless it has a graph, which serves one pass only."""
-    return build() if csi._has_history else remembered(csi._derived, key, build)
+    return build() if csi._tracks_gradient else memoized(csi._derived, key, build)
 
 
-def working(csi: StatisticalCSI, values: Tensor, axes: int) -> Tensor:
+def to_working_precision(csi: StatisticalCSI, values: Tensor, axes: int) -> Tensor:
     """`values` in the working precision and device, with a case axis before its last `axes`."""
     dtype = csi.dtype.to_complex() if values.is_complex() else csi.dtype
-    values = moved(values, csi.device, dtype).contiguous()
+    values = to_device(values, csi.device, dtype).contiguous()
     return values if values.ndim > axes else values[None]
 
 
@@ -400,16 +403,18 @@ def check_double_precision(csi: StatisticalCSI, purpose: str) -> None:
         raise InputError(f"{purpose} must run in float64, which mps lacks; use the device cpu")
 
 
-def lines_of_sight(csi: StatisticalCSI) -> tuple[str, ...]:
+def los_links(csi: StatisticalCSI) -> tuple[str, ...]:
     """The links that have a line of sight in some case."""
     if csi._content.values.keys().isdisjoint(_RICIAN_FACTORS):
         return ()
 
     def present(link: str) -> bool:
         name = f"rician_{link}"
-        return has(csi, name) and (has_history(number(csi, name)) or bool(number(csi, name).any()))
+        return has_variable(csi, name) and (
+            tracks_gradient(stored_array(csi, name)) or bool(stored_array(csi, name).any())
+        )
 
-    return derived(csi, lines_of_sight, lambda: tuple(filter(present, LINKS)))
+    return cached(csi, los_links, lambda: tuple(filter(present, LINKS)))
 
 
 def shares_pilots(csi: StatisticalCSI) -> bool:
@@ -419,7 +424,7 @@ def shares_pilots(csi: StatisticalCSI) -> bool:
 
 def beyond_the_paper(csi: StatisticalCSI) -> str | None:
     """What these statistics have that the paper's system lacks, in words; None if nothing."""
-    if links := lines_of_sight(csi):
+    if links := los_links(csi):
         return f"a line of sight (los_{links[0]})"
     return "shared pilots (pilot_index)" if shares_pilots(csi) else None
 
@@ -430,7 +435,7 @@ def same_pilot(csi: StatisticalCSI) -> Tensor:
     return (index[:, None] == index).double()
 
 
-def membership(side: Iterable[str]) -> Tensor:
+def side_matrix(side: Iterable[str]) -> Tensor:
     """`[2, K]`: 1 where user k is on that side. Row 0 transmits, row 1 reflects."""
     letters = tuple(side)
     return torch.tensor([[letter == s for letter in letters] for s in SIDES], dtype=torch.float64)
@@ -468,7 +473,7 @@ def stacked_cases(cases: Sequence[StatisticalCSI], **_: Any) -> StatisticalCSI:
         if FIELDS[name].kind is Kind.GAIN or any(part is not parts[0] for part in parts):
             stack = torch.stack if isinstance(parts[0], Tensor) else stacked_correlations
             values[name] = stack(parts)
-    return holding(replace(first, values=values, batch_shape=(len(cases),)))
+    return from_content(replace(first, values=values, batch_shape=(len(cases),)))
 
 
 # torch's documented way to teach a DataLoader a new type.

@@ -7,7 +7,7 @@ from typing import Any
 from starris_torch.cli import output
 from starris_torch.cli.job import read_job
 from starris_torch.cli.results import case_results, note_caution, print_results
-from starris_torch.errors import InputError, blaming, check_choice
+from starris_torch.errors import InputError, check_choice, error_prefix
 from starris_torch.files.designs import load_design
 from starris_torch.goal import Goal
 from starris_torch.rate.precoding import PRECODERS
@@ -41,7 +41,7 @@ def run_evaluate(
     simulation = None
     if draws is not None or goal.sinr == "sampled":
         count = max(REPORT_DRAWS, goal.draws or 0) if draws is None else draws
-        with output.progress_bars() as track, blaming("--monte-carlo"):
+        with output.progress_bars() as track, error_prefix("--monte-carlo"):
             simulation = simulate(
                 job.csi,
                 design,

@@ -13,7 +13,7 @@ from starris_torch.experiments.publishing import SUFFIXES, publish
 from starris_torch.experiments.reproduce import figure_configs, reproduce
 from starris_torch.experiments.sweep import curves_for, fixing_the_cases, parse_axis, sweep
 from starris_torch.files.atomic import check_writable_folder
-from starris_torch.files.config import changed, read_config, stated_values
+from starris_torch.files.config import read_config, stated_values, with_changes
 from starris_torch.files.inputs import is_statistics_file
 
 
@@ -62,7 +62,7 @@ def run_sweep(
     check_count("--count", plan.cases, 0)
     check_count("--refine", plan.refine, 0)
     config = read_config(source, changes)
-    config = changed(config, fixing_the_cases(config, stated_values(source) | changes))
+    config = with_changes(config, fixing_the_cases(config, stated_values(source) | changes))
     axes, network = (
         [parse_axis(text) for text in plan.over],
         read_network(plan.model, plan.network_class),

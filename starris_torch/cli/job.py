@@ -12,7 +12,7 @@ from torch import nn
 from starris_torch import solving
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.cli import output
-from starris_torch.errors import InputError, blaming, suggestion
+from starris_torch.errors import InputError, error_prefix, suggestion
 from starris_torch.files.config import read_config, stated_values
 from starris_torch.files.inputs import is_statistics_file, load
 from starris_torch.files.models import load_network
@@ -87,7 +87,7 @@ def read_network(model: Path | None, network_class: str | None) -> nn.Module | N
 def built(network_class: str, seed: int) -> nn.Module:
     """`CLASS()` of `FILE.py:CLASS`, which the user has typed; no stored file ever chooses it."""
     file, _, name = network_class.rpartition(":")
-    with blaming(f"--network {network_class}"):
+    with error_prefix(f"--network {network_class}"):
         if not file.endswith(".py") or not name.isidentifier():
             raise InputError("write FILE.py:CLASS, such as mine.py:MyNetwork")
         if not Path(file).is_file():

@@ -12,7 +12,7 @@ from starris_torch.channel.statistics import StatisticalCSI, stacked_cases
 from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.experiments.compare import network_entries, request_for, row_of
 from starris_torch.experiments.comparison import Row, standard_error
-from starris_torch.files.config import changed
+from starris_torch.files.config import with_changes
 from starris_torch.goal import Goal
 from starris_torch.rate.simulation import simulate
 from starris_torch.settings import Config, PaperConfig
@@ -53,7 +53,7 @@ class Bench:
         return self.config
 
     def case(self, changes: Changes) -> StatisticalCSI:
-        config = changed(self.config, changes)
+        config = with_changes(self.config, changes)
         if not self.count:
             return self.place(scenarios.nominal_case(config))
         users = scenarios.nominal_users(config)
@@ -94,7 +94,7 @@ class Bench:
                 return None
 
     def _row(self, changes: Changes, form: str | None, options: dict[str, Any]) -> Row:
-        config = changed(self.config, changes)
+        config = with_changes(self.config, changes)
         key = (config, form, *sorted(options.items()))
         if key not in self._known:
             if self.count:

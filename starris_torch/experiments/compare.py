@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from starris_torch.channel.statistics import StatisticalCSI, check_statistics
-from starris_torch.errors import InputError, blaming
+from starris_torch.errors import InputError, error_prefix
 from starris_torch.experiments.comparison import Comparison, Row
 from starris_torch.experiments.scores import scores_of
 from starris_torch.files.models import load_network
@@ -213,7 +213,7 @@ def row_of(
 
 
 def _for_each_case(name: str, design: Design, csi: StatisticalCSI) -> Design:
-    with blaming(name):
+    with error_prefix(name):
         if check_sizes(csi, design) > max(csi.batch_shape, (1,)):
             raise InputError(f"has {len(design)} designs, but the statistics are one case")
         design.check(csi)

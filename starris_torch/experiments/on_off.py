@@ -12,13 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from starris_torch.channel.drawing import ModelSource, normal, source_of
-from starris_torch.channel.scaling import prelog, scaled
+from starris_torch.channel.drawing import ModelSampler, complex_normal, sampler_for
+from starris_torch.channel.scaling import normalized_gains, prelog
 from starris_torch.channel.statistics import StatisticalCSI, side_index
 from starris_torch.solvers.lbfgs import lbfgs
-from starris_torch.surface import planes as pl
+from starris_torch.surface import coefficients as cf
 from starris_torch.surface.constraints import EnergySplitting
-from starris_torch.tensors import CaseWise, chunks, generator
+from starris_torch.tensors import Batched, chunks, generator
 
 _AMPLITUDE = math.sqrt(0.5)
 _ITERATIONS, _TOLERANCE = 100, 1e-5
@@ -34,7 +34,7 @@ class OnOffRate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Blocks(CaseWise):
+class _Blocks(Batched):
     """Direct links `[blocks, K, M]` and cascades `[blocks, K, N, M]`, with noise and power 1."""
 
     direct: Tensor
@@ -42,7 +42,7 @@ class _Blocks(CaseWise):
     side_index: list[int]
 
     def channels(self, point: Tensor) -> Tensor:
-        coefficients = pl.as_complex(_planes(point))[:, self.side_index]
+        coefficients = cf.as_complex(_re_im(point))[:, self.side_index]
         return self.direct + (coefficients[:, :, None] @ self.cascades)[:, :, 0]
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,13 +54,13 @@ class _Blocks(CaseWise):
         return value.detach(), gradient
 
     def tangent(self, point: Tensor, direction: Tensor) -> Tensor:
-        return EnergySplitting().tangent(_planes(point), _planes(direction)).flatten(1)
+        return EnergySplitting().tangent(_re_im(point), _re_im(direction)).flatten(1)
 
     def project(self, point: Tensor) -> Tensor:
-        return EnergySplitting().project(_planes(point)).flatten(1)
+        return EnergySplitting().project(_re_im(point)).flatten(1)
 
 
-def _planes(point: Tensor) -> Tensor:
+def _re_im(point: Tensor) -> Tensor:
     return point.unflatten(1, (2, 2, -1))
 
 
@@ -73,22 +73,22 @@ def instantaneous_rate(channel: Tensor, estimate: Tensor) -> Tensor:
 
 
 def on_off_rate(csi: StatisticalCSI, blocks: int, seed: int) -> OnOffRate:
-    source, random, sides = source_of(csi), generator(seed), side_index(csi.side)
-    assert isinstance(source, ModelSource)
-    to_noise_units = scaled(csi).downlink_noise[0].rsqrt()
+    sampler, random, sides = sampler_for(csi), generator(seed), side_index(csi.side)
+    assert isinstance(sampler, ModelSampler)
+    to_noise_units = normalized_gains(csi).downlink_noise[0].rsqrt()
 
     def received(channel: Tensor) -> Tensor:
-        return channel + source.pilots.noise[0].sqrt() * normal(random, *channel.shape)
+        return channel + sampler.pilots.noise[0].sqrt() * complex_normal(random, *channel.shape)
 
     rates = []
     for part in chunks(blocks, csi.num_users * csi.num_elements * csi.num_antennas):
-        G, q, d = source.in_full(source.links(part, random))
+        G, q, d = sampler.in_full(sampler.links(part, random))
         cascades = q[..., None] * G.mT[:, None]
         off, on = received(d), received(d[:, :, None] + _AMPLITUDE * cascades)
         truth = _Blocks(to_noise_units * d, to_noise_units * cascades, sides)
         estimated = (on - off[:, :, None]) / _AMPLITUDE
         known = _Blocks(to_noise_units * off, to_noise_units * estimated, sides)
-        mirror = pl.from_polar(_AMPLITUDE, torch.zeros(len(off), 2, csi.num_elements).double())
+        mirror = cf.from_polar(_AMPLITUDE, torch.zeros(len(off), 2, csi.num_elements).double())
         point = lbfgs(known, mirror.flatten(1), _ITERATIONS, _TOLERANCE).point
         rates.append(instantaneous_rate(truth.channels(point), known.channels(point)))
     rate = torch.cat(rates)

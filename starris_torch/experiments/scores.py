@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.fields import Kind, names_of
-from starris_torch.channel.statistics import StatisticalCSI, changed
+from starris_torch.channel.statistics import StatisticalCSI, with_variables
 from starris_torch.goal import Goal
 from starris_torch.rate.choice import OWN, closed_forms
 from starris_torch.rate.efficiency import se_of_design
@@ -52,7 +52,7 @@ def _delivered_without_surface(csi: StatisticalCSI) -> Tensor:
             *names_of(Kind.RESPONSE, Kind.RICIAN_FACTOR),
         )
     )
-    bare = changed(csi, {"R_ris": [[1.0]]} | gone)
+    bare = with_variables(csi, {"R_ris": [[1.0]]} | gone)
     absent = Design.from_coefficients(torch.zeros(2, 1), "reflect")
     return sum_se(bare, absent, "exact").reshape(-1).cpu().expand(csi.num_cases)
 

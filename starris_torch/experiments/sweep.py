@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr
-from starris_torch.errors import InputError, blaming, check_choice
+from starris_torch.errors import InputError, check_choice, error_prefix
 from starris_torch.experiments.bench import Bench, Changes, Curve
 from starris_torch.experiments.compare import NO_SURFACE, RANDOM, Tracker
 from starris_torch.experiments.comparison import objective_label
 from starris_torch.experiments.sheet import SE_LABEL, Sheet
-from starris_torch.files.config import changed
+from starris_torch.files.config import with_changes
 from starris_torch.files.config_keys import flattened
 from starris_torch.files.yaml_text import parsed
 from starris_torch.goal import Goal
@@ -43,7 +43,7 @@ class Axis(NamedTuple):
 
 def parse_axis(text: str) -> Axis:
     key, equals, values = text.partition("=")
-    with blaming(f"--over {text}"):
+    with error_prefix(f"--over {text}"):
         listed = parsed(f"[{values}]") if equals else None
         if not isinstance(listed, list) or not listed:
             raise InputError("write KEY=V1,V2,..., such as surface.elements=64,256,1024")
@@ -91,7 +91,7 @@ def sweep(bench: Bench, axes: Sequence[Axis], curves: Sequence[Curve], track: Tr
     ]
     # Every point is built before any is solved, so that a bad value costs no time.
     for *_, at in points:
-        config, csi = changed(bench.config, at), bench.case(at)
+        config, csi = with_changes(bench.config, at), bench.case(at)
         Goal.of(config).resolved(csi)
         plausibility.note_hopeless_link(best_snr(csi), scenarios.remedy_for_weak_links(config))
 

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from starris_torch.errors import InputError, blaming, check_choice, suggestion
+from starris_torch.errors import InputError, check_choice, error_prefix, suggestion
 from starris_torch.files import versions
 from starris_torch.files.config_keys import (
     KEYS_OF,
@@ -46,7 +46,7 @@ def read_config(source: str | PathLike[str], changes: Mapping[str, Any] | None =
     return _validated(stated_values(source), changes or {}, source)
 
 
-def changed(config: Config, changes: Mapping[str, Any]) -> Config:
+def with_changes(config: Config, changes: Mapping[str, Any]) -> Config:
     return _validated(flat_values(config), changes, "the config")
 
 
@@ -54,7 +54,7 @@ def _validated(stated: Tree, changes: Mapping[str, Any], source: object) -> Conf
     overrides = flattened(changes)
     scenario = str((stated | overrides).get("scenario", "paper")).strip().lower()
     check_choice("scenario", scenario, MODELS)
-    with blaming(source):
+    with error_prefix(source):
         for key in stated:
             check_belongs(key, scenario)
     for key in overrides:
@@ -81,7 +81,7 @@ def parse_changes(assignments: Iterable[str]) -> Tree:
     changes: Tree = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
-        with blaming(f"--set {assignment}"):
+        with error_prefix(f"--set {assignment}"):
             if not equals or not text.strip():
                 raise InputError("write KEY=VALUE, such as link.snr_db=70")
             changes |= flattened({key.strip(): parsed(decoded(text.encode(errors="replace")))})
@@ -109,7 +109,7 @@ def stated_values(source: str | PathLike[str], trail: tuple[Path, ...] = ()) -> 
     if source == _ROOT:
         return {}
     path = Path(source)
-    with blaming(source):
+    with error_prefix(source):
         if path.resolve() in trail:
             raise InputError("base leads back to this file")
         is_packaged = isinstance(source, str) and source in packaged_names()

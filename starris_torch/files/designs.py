@@ -9,10 +9,10 @@ import torch
 from starris_torch.channel import layout
 from starris_torch.channel.checks import PRINTING
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, blaming, note
+from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays, versions
-from starris_torch.surface.design import Design, constraint_of, planes_of
-from starris_torch.surface.planes import TURN, wrapped
+from starris_torch.surface.coefficients import TURN, wrapped
+from starris_torch.surface.design import Design, constraint_of, re_im_of
 from starris_torch.surface.shares import normalized_shares, served_together
 from starris_torch.tensors import as_numbers
 
@@ -69,7 +69,7 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
     >>> st.load_design("design.npz").made_for
     'paper'
     """
-    with blaming(path):
+    with error_prefix(path):
         stored = arrays.without_empty(arrays.read_arrays(Path(path), _VARIABLES))
         missing = [name for name in ("amplitude", "phase") if name not in stored]
         if missing:
@@ -89,12 +89,12 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
 
 def _without_rounding(design: Design, csi: StatisticalCSI | None) -> Design:
     """The nearest feasible design, if printing a few digits explains the distance to it."""
-    constraint, planes = constraint_of(design), planes_of(design)
-    nearest = constraint.project(planes)
+    constraint, re_im = constraint_of(design), re_im_of(design)
+    nearest = constraint.project(re_im)
     amplitude, phase = constraint.polar(nearest)
     mended, distance = (
         {"amplitude": amplitude, "phase": phase},
-        float((nearest - planes).abs().max()),
+        float((nearest - re_im).abs().max()),
     )
     for name in _SHARES:
         shares = getattr(design, name)

@@ -13,8 +13,8 @@ from starris_torch.errors import InputError
 from starris_torch.files import versions
 from starris_torch.files.atomic import check_writable, write_text
 from starris_torch.files.designs import feasible_on_cpu
+from starris_torch.surface.coefficients import wrapped
 from starris_torch.surface.design import Design, constraint_of
-from starris_torch.surface.planes import wrapped
 
 EXPORT_SUFFIXES = (".csv", ".png", ".pdf")
 

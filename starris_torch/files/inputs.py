@@ -7,8 +7,8 @@ from typing import Any
 
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr, from_decibels, watts
-from starris_torch.channel.statistics import StatisticalCSI, changed
-from starris_torch.errors import InputError, blaming, note
+from starris_torch.channel.statistics import StatisticalCSI, with_variables
+from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays
 from starris_torch.files.config import SUFFIXES, read_config, stated_values
 from starris_torch.files.config_keys import flattened, shapes_the_scenario
@@ -29,14 +29,14 @@ def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) 
     16
     """
     if is_statistics_file(source):
-        with blaming(source):
+        with error_prefix(source):
             csi = read_statistics(Path(source))
         plausibility.note_hopeless_link(
             best_snr(csi), "check that gains are linear and powers in watts"
         )
         return with_link_changes(csi, changes) if changes else csi
     config = read_config(source, changes)
-    with blaming(source):
+    with error_prefix(source):
         csi = scenarios.nominal_case(config)
     _note_doubts(csi, config, source, flattened(changes or {}))
     return csi
@@ -58,7 +58,7 @@ def sample(
     """
     settings = read_config(config, changes)
     random = generator(settings.seed if seed is None else seed)
-    with blaming(config):
+    with error_prefix(config):
         cases = scenarios.random_cases(settings, count, scenarios.nominal_users(settings), random)
     _note_doubts(cases, settings, config, flattened(changes or {}))
     return cases
@@ -100,4 +100,4 @@ def with_link_changes(csi: StatisticalCSI, changes: Mapping[str, Any]) -> Statis
     if not link["direct"]:
         updates["gain_direct"] = 0 * csi.gain_direct
     updated = {name: new + 0 * getattr(csi, name) for name, new in updates.items()}
-    return changed(csi, updated) if updated else csi
+    return with_variables(csi, updated) if updated else csi

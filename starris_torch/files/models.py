@@ -13,7 +13,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from starris_torch.errors import InputError, blaming
+from starris_torch.errors import InputError, error_prefix
 from starris_torch.files import versions
 from starris_torch.files.atomic import atomic_file
 from starris_torch.goal import Goal
@@ -76,7 +76,7 @@ def load_network(path: str | PathLike[str], into: nn.Module | None = None) -> nn
     >>> design = st.load_network("sight")(st.load("indoor"))
     """
     file = model_file(path)
-    with blaming(file):
+    with error_prefix(file):
         description, weights = _read(file)
         try:
             goal = Goal(**description.pop("goal"))

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from starris_torch.files.atomic import atomic_file
+from starris_torch.surface.coefficients import TURN, wrapped
 from starris_torch.surface.design import Design
-from starris_torch.surface.planes import TURN, wrapped
 
 
 def without_common_phase(design: Design) -> Design:

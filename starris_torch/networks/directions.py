@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from starris_torch.channel.scaling import scaled
-from starris_torch.channel.statistics import StatisticalCSI, membership, same_pilot, side_index
-from starris_torch.channel.window import Window, window_of
-from starris_torch.tensors import power, real_trace
+from starris_torch.channel.scaling import normalized_gains
+from starris_torch.channel.statistics import StatisticalCSI, same_pilot, side_index, side_matrix
+from starris_torch.channel.subspace import Subspace, subspace_of
+from starris_torch.tensors import abs2, real_trace
 
 # The feed's first directions are those of its line of sight, and a user's first is its own.
 FEED_SIGHT, FEED_SCATTERED, USER_SCATTERED = 2, 6, 4
@@ -29,7 +29,7 @@ class Beams:
         self.feed, self.user = feed, user
         self._matched_feed = feed.conj_physical().mT * (1 / feed.shape[-1])
         self._conjugate_user = user.conj_physical()
-        self._sides, self._member = side_index(side), membership(side).to(feed)
+        self._sides, self._member = side_index(side), side_matrix(side).to(feed)
 
     def held_by(self, coefficients: Tensor) -> Tensor:
         """How much of each beam is in designs `[cases, S, 2, N]`: `[cases, S, K, J, P]`."""
@@ -62,29 +62,29 @@ class Directions(NamedTuple):
 
 
 def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Directions:
-    window, cases, users = window_of(csi), csi.num_cases, csi.num_users
-    kind, size = dtype.to_complex(), window.scattered_size
-    basis, rows = window.basis.to(kind).conj(), window.user_rows.to(kind)
+    subspace, cases, users = subspace_of(csi), csi.num_cases, csi.num_users
+    kind, size = dtype.to_complex(), subspace.scattered_size
+    basis, rows = subspace.basis.to(kind).conj(), subspace.user_rows.to(kind)
 
     # With U = Q T, the columns of V Tᴴ are a factor of ḠᴴḠ.
-    Q, T = torch.linalg.qr(window.feed_sight)
-    strength = power(T).sum((-2, -1), keepdim=True).clamp_min(1e-300)
+    Q, T = torch.linalg.qr(subspace.bs_los)
+    strength = abs2(T).sum((-2, -1), keepdim=True).clamp_min(1e-300)
     fixed, fixed_gain, mixing = _principal(
         (basis[..., size:] @ (T / strength.sqrt()).to(kind).mH).mT, FEED_SIGHT
     )
     scattered, scattered_gain, _ = _principal(basis[..., :size].mT, FEED_SCATTERED)
     feed = _joined(fixed, scattered, -2)
     feed_gain = _joined(
-        fixed_gain * strength[..., 0], scattered_gain * real_trace(window.feed_covariance), -1
+        fixed_gain * strength[..., 0], scattered_gain * real_trace(subspace.bs_covariance), -1
     )
 
-    sight_gain = power(rows[..., :1, :]).sum(-1)
-    present = window.user_sight_weight > 0
+    sight_gain = abs2(rows[..., :1, :]).sum(-1)
+    present = subspace.user_los_weight > 0
     sight = rows[..., :1, :] * (present.to(dtype) * sight_gain.clamp_min(1e-20).rsqrt())[..., None]
     spread, spread_gain, _ = _principal(rows[..., 1:, :], USER_SCATTERED)
     user = _joined(sight, spread, -2)
     user_gain = _joined(
-        sight_gain * window.user_sight_weight.square(), spread_gain * window.user_scatter_gain, -1
+        sight_gain * subspace.user_los_weight.square(), spread_gain * subspace.user_scatter_gain, -1
     )
 
     root = csi.num_elements**0.5
@@ -92,22 +92,24 @@ def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Dire
         (root * feed).expand(cases, -1, -1), (root * user).expand(cases, users, -1, -1), csi.side
     )
     potential = (feed_gain[:, None, None] * user_gain[..., None]).expand(cases, users, -1, -1)
-    direct_sight = power(window.direct_mean).sum(-1).expand(cases, users)
-    direct = direct_sight + real_trace(window.direct_covariance)
+    direct_sight = abs2(subspace.direct_mean).sum(-1).expand(cases, users)
+    direct = direct_sight + real_trace(subspace.direct_covariance)
     most = (direct + potential.amax((-2, -1))).amax(-1, keepdim=True).clamp_min(1e-300)
 
     arrival = Q @ mixing.to(Q.dtype)
-    along = window.direct_mean @ arrival.conj() * direct_sight.clamp_min(1e-300).rsqrt()[..., None]
-    units = scaled(csi)
+    along = (
+        subspace.direct_mean @ arrival.conj() * direct_sight.clamp_min(1e-300).rsqrt()[..., None]
+    )
+    units = normalized_gains(csi)
     noise = units.uplink_noise if uplink else units.downlink_noise
     return Directions(
         beams=beams,
-        reference=_reference(csi, window, beams, potential),
+        reference=_reference(csi, subspace, beams, potential),
         potential=(potential / most[..., None, None]).to(dtype),
         towards_direct=torch.nn.functional.pad(along, (0, FEED_SCATTERED)).to(kind),
         direct=(direct / most).to(dtype),
         direct_sight=(direct_sight / most).to(dtype),
-        overlap=_overlap(window, cases).to(dtype),
+        overlap=_overlap(subspace, cases).to(dtype),
         noise=(noise.to(most) / most).clamp(1e-12, 1e12).to(dtype),
         pilot_noise=(units.pilot_noise.to(most) / most).clamp(1e-12, 1e12).to(dtype),
         same_pilot=same_pilot(csi).to(most).to(dtype),
@@ -132,29 +134,29 @@ def _joined(first: Tensor, second: Tensor, axis: int) -> Tensor:
     return torch.cat([x.expand(*leading, *x.shape[axis:]) for x in (first, second)], axis)
 
 
-def _reference(csi: StatisticalCSI, window: Window, beams: Beams, potential: Tensor) -> Tensor:
+def _reference(csi: StatisticalCSI, subspace: Subspace, beams: Beams, potential: Tensor) -> Tensor:
     """Each side's strongest beam, whose arbitrary common phase the lines of sight then fix."""
-    member = membership(csi.side).to(potential.device)
+    member = side_matrix(csi.side).to(potential.device)
     strongest = (member[:, :, None] * potential.flatten(2)[:, None]).flatten(2).argmax(-1)
     each = torch.arange(len(potential))[:, None]
     chosen = beams.feed[each, strongest % P] * beams.user.flatten(1, 2)[each, strongest // P].conj()
     chosen = chosen.sgn()
-    sight = (window.user_rows[..., 0, :] * window.user_sight_weight).expand(-1, csi.num_users, -1)
+    sight = (subspace.user_rows[..., 0, :] * subspace.user_los_weight).expand(-1, csi.num_users, -1)
     leaving = chosen * (member.to(sight.dtype) @ sight)
-    arriving = leaving @ window.basis[..., window.scattered_size :] @ window.feed_sight.mT
+    arriving = leaving @ subspace.basis[..., subspace.scattered_size :] @ subspace.bs_los.mT
     first_antenna = arriving[..., :1]
-    if window.array_basis is not None:
-        first_antenna = arriving @ window.array_basis[:, :1].mT
+    if subspace.array_basis is not None:
+        first_antenna = arriving @ subspace.array_basis[:, :1].mT
     turn = torch.where(first_antenna == 0, 1, first_antenna.sgn().conj())
     return chosen * turn.to(chosen.dtype) * (member.sum(-1, keepdim=True) > 0)
 
 
-def _overlap(window: Window, cases: int) -> Tensor:
+def _overlap(subspace: Subspace, cases: int) -> Tensor:
     """tr(X Y) / (tr X · tr Y) between ḠḠᴴ, A, and each user's E[d dᴴ]."""
-    V = window.basis[..., window.scattered_size :]
-    fixed = (window.feed_sight @ (V.mT @ V.conj()) @ window.feed_sight.mH)[:, None]
-    mean = window.direct_mean[..., None]
-    parts = (fixed, window.feed_covariance, window.direct_covariance + mean * mean.mH)
+    V = subspace.basis[..., subspace.scattered_size :]
+    fixed = (subspace.bs_los @ (V.mT @ V.conj()) @ subspace.bs_los.mH)[:, None]
+    mean = subspace.direct_mean[..., None]
+    parts = (fixed, subspace.bs_covariance, subspace.direct_covariance + mean * mean.mH)
     matrices = torch.cat([part.expand(cases, -1, -1, -1) for part in parts], 1)
     flat = (matrices / real_trace(matrices).clamp_min(1e-300)[..., None, None]).flatten(-2)
     return (flat @ flat.mH).real

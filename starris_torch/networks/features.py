@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.matrices import Correlation
-from starris_torch.channel.scaling import scaled
+from starris_torch.channel.scaling import normalized_gains
 from starris_torch.channel.statistics import StatisticalCSI, correlations
-from starris_torch.surface.planes import from_complex
+from starris_torch.surface.coefficients import from_complex
 
 # What each of a user's features describes, for warnings; None is never out of range.
 FEATURE_SOURCES = (
@@ -46,7 +46,7 @@ class Features(NamedTuple):
 
 
 def features_of(csi: StatisticalCSI, uplink: bool = False) -> Features:
-    units, matrices = scaled(csi), correlations(csi)
+    units, matrices = normalized_gains(csi), correlations(csi)
     noise = units.uplink_noise if uplink else units.downlink_noise
     array, surface = matrices["R_bs"], matrices["R_ris"]
     gains = torch.broadcast_tensors(units.direct, units.cascade * csi.num_elements)

@@ -5,17 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from starris_torch.channel.scaling import rician_shares, scaled
+from starris_torch.channel.scaling import normalized_gains, rician_shares
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     check_statistics,
     correlation,
-    has,
-    lines_of_sight,
-    number,
+    has_variable,
+    los_links,
     same_pilot,
+    stored_array,
 )
-from starris_torch.tensors import moved
+from starris_torch.tensors import to_device
 
 
 def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
@@ -40,7 +40,7 @@ def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
     torch.Size([8, 4, 24])
     """
     check_statistics(csi)
-    units, side = scaled(csi), csi.side
+    units, side = normalized_gains(csi), csi.side
     links = [csi.num_antennas * gain for gain in (units.direct, units.cascade * csi.num_elements)]
 
     def level(noise: Tensor, decibels: int) -> list[Tensor]:
@@ -49,7 +49,7 @@ def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
     def concentration(name: str) -> Tensor:
         matrices = correlation(csi, name)
         values = matrices.concentration / math.log(max(2, matrices.size))
-        return values if has(csi, name) else values[..., None]
+        return values if has_variable(csi, name) else values[..., None]
 
     sight = {link: rician_shares(csi, link)[0] for link in ("feed", "users", "direct")}
     columns = [
@@ -70,7 +70,7 @@ def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
         *_between_neighbours(csi, "R_ris", "feed").unbind(-1),
     ]
     table = torch.stack([x.double().expand(csi.num_cases, len(side)) for x in columns], -1)
-    return moved(
+    return to_device(
         table.view(*csi.batch_shape, len(side), -1), csi.device, dtype or torch.get_default_dtype()
     )
 
@@ -86,10 +86,10 @@ def _between_neighbours(csi: StatisticalCSI, name: str, link: str) -> Tensor:
     values = correlation(csi, name).column(here)[..., next_ones].to(torch.complex128)
     if link == "feed":
         values = values.conj()
-    if link == "feed" or not has(csi, name):
+    if link == "feed" or not has_variable(csi, name):
         values = values[..., None, :]
-    if link in lines_of_sight(csi):
-        response = number(csi, f"los_{link}")
+    if link in los_links(csi):
+        response = stored_array(csi, f"los_{link}")
         fixed = response[..., next_ones] * response[..., here, None].conj()
         share = rician_shares(csi, link)[0][..., None]
         if link == "feed":

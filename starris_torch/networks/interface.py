@@ -17,7 +17,7 @@ import torch
 from torch import nn
 
 from starris_torch.channel.statistics import StatisticalCSI, as_batch, beyond_the_paper
-from starris_torch.errors import InputError, blaming
+from starris_torch.errors import InputError, error_prefix
 from starris_torch.goal import Goal
 from starris_torch.rate.choice import OWN
 from starris_torch.surface.design import Design
@@ -102,7 +102,7 @@ def checked_output(design: object, csi: StatisticalCSI) -> Design:
             f"the network's output has the wrong shape: {design.num_elements} elements, where the "
             f"statistics have {csi.num_elements}"
         )
-    with blaming("the network's output"):
+    with error_prefix("the network's output"):
         design.check(csi)
     return design
 

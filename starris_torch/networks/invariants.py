@@ -7,7 +7,7 @@ from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.networks.directions import FEED_SIGHT, Directions, J, P
-from starris_torch.tensors import power
+from starris_torch.tensors import abs2
 
 OF_STATISTICS, OF_DESIGN = 2 * (J + P) + 17, 2 * J * P + 2 * FEED_SIGHT + 11
 _FLOOR = 1e-5
@@ -56,7 +56,7 @@ def of_own_beam(seen: Directions) -> Tensor:
     strongest, each = potential.flatten(2).argmax(-1), torch.arange(len(feed))[:, None]
     own = user[each, torch.arange(user.shape[1]), strongest // P]
     beam = feed[each, strongest % P] * own.conj()
-    fraction = power(seen.beams.held_by_users(beam[:, None])[:, 0])
+    fraction = abs2(seen.beams.held_by_users(beam[:, None])[:, 0])
     brought = fraction * potential
     shares = brought / brought.sum((-2, -1), keepdim=True).clamp_min(1e-30)
     return 2 * torch.cat((fraction, shares), -2).sqrt().flatten(2)
@@ -64,7 +64,7 @@ def of_own_beam(seen: Directions) -> Tensor:
 
 def of_design(seen: Directions, held: Tensor, together: Tensor) -> Tensor:
     """`[cases, S, K, OF_DESIGN]`: what designs hold, and the parts of a rough SINR that follow."""
-    fraction = power(held)
+    fraction = abs2(held)
     brought = fraction * seen.potential[:, None]
     steady, fading, feed_fading, both_fading = (
         block.sum((-2, -1))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from starris_torch.channel.fields import SIDES
-from starris_torch.channel.statistics import StatisticalCSI, cases_of, changed, membership
+from starris_torch.channel.statistics import StatisticalCSI, cases_of, side_matrix, with_variables
 from starris_torch.goal import Goal
 from starris_torch.networks.features import (
     FEATURE_SOURCES,
@@ -18,10 +18,10 @@ from starris_torch.networks.features import (
 )
 from starris_torch.networks.hardening import hardness_at
 from starris_torch.networks.scope import NetworkSpec, check_fit, warn_if_unseen
-from starris_torch.surface import planes as pl
+from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, joined, nearest_design
 from starris_torch.surface.shares import default_time_share, shares_from_logits
-from starris_torch.tensors import chunks, moved, seeded
+from starris_torch.tensors import chunks, seeded, to_device
 
 # A feature may pass the ends of its training range by this share of it before a warning.
 _MARGIN, _LEAST_MARGIN = 0.1, 0.02
@@ -109,7 +109,7 @@ class DesignNetwork(nn.Module):
             self.surface = nn.Linear(width, 2 * elements, bias=False)
             # Start near a mirror: at random phases the gradient of the rate is all but zero.
             turns = torch.tensor([[0.0], [torch.pi / 2 * self._constraint.coupled]])
-            self.offset = nn.Parameter(pl.from_polar(0.5, turns) + torch.randn(2, 2, elements) / 20)
+            self.offset = nn.Parameter(cf.from_polar(0.5, turns) + torch.randn(2, 2, elements) / 20)
             if spec.reads_users_correlations:
                 self.read = nn.Linear(4 * elements, width, bias=False)
                 self.context = nn.Linear(width, width)
@@ -154,7 +154,7 @@ class DesignNetwork(nn.Module):
 
     def second_opinions(self, csi: StatisticalCSI) -> list[Design]:
         """The rate is the same with the sides' names exchanged, but the network is not quite."""
-        design = self(changed(csi, {"side": [SIDES[letter == "t"] for letter in csi.side]}))
+        design = self(with_variables(csi, {"side": [SIDES[letter == "t"] for letter in csi.side]}))
         return [design.replace(amplitude=design.amplitude.flip(-2), phase=design.phase.flip(-2))]
 
     def training_loss(
@@ -192,7 +192,7 @@ class DesignNetwork(nn.Module):
         return self._decoded(csi, encoding, modes, 1.0)
 
     def _placed(self, values: Tensor) -> Tensor:
-        return moved(values, self.centre.device, self.centre.dtype)
+        return to_device(values, self.centre.device, self.centre.dtype)
 
     def _gate_logits(self, csi: StatisticalCSI, summary: Tensor) -> Tensor:
         for_both, for_itself = self.gate(summary).unbind(-1)
@@ -204,13 +204,13 @@ class DesignNetwork(nn.Module):
         scalars, profiles = self._placed(features.scalars), None
         if not self.training:
             warn_if_unseen(self.seen, self._placed(watched_values(csi, features.scalars)))
-        member = self._placed(membership(csi.side))
+        member = self._placed(side_matrix(csi.side))
         pool = member / member.sum(-1, keepdim=True).clamp_min(1)
         users = self.embed((scalars - self.centre) / self.spread)
         if features.signatures is not None:
             signatures = self._placed(features.signatures)
             users = users + self.read(signatures.flatten(2))
-            profiles = pl.as_complex(signatures[:, :, 0]).conj()
+            profiles = cf.as_complex(signatures[:, :, 0]).conj()
         if self.spec.goal.weights:
             weights = users.new_tensor(self.spec.goal.weights)
             users = users + self.weigh((weights / weights.mean())[:, None])
@@ -224,19 +224,19 @@ class DesignNetwork(nn.Module):
         self, csi: StatisticalCSI, encoding: _Encoding, modes: Tensor | None, hardness: float
     ) -> Design:
         users, summary, profiles = encoding
-        member = self._placed(membership(csi.side))
+        member = self._placed(side_matrix(csi.side))
         if modes is not None:
             summary = summary + self.mode(modes)[:, None]
         hidden = self.shape(summary)
-        planes = self.surface(hidden).unflatten(-1, (2, -1)) + self.offset
+        re_im = self.surface(hidden).unflatten(-1, (2, -1)) + self.offset
         if profiles is not None:
             shapes = self.beam(users + member.T @ self.context(hidden)).unflatten(-1, (2, -1))
-            beams = pl.from_complex(pl.as_complex(shapes) * profiles)
-            planes = planes + (member @ beams.flatten(2)).view_as(planes)
+            beams = cf.from_complex(cf.as_complex(shapes) * profiles)
+            re_im = re_im + (member @ beams.flatten(2)).view_as(re_im)
         if modes is not None:
-            planes = planes * planes.new_tensor(MODES)[modes][:, :, None, None]
+            re_im = re_im * re_im.new_tensor(MODES)[modes][:, :, None, None]
         return nearest_design(
-            planes,
+            re_im,
             self._constraint,
             hardness,
             power_share=self._power_share(csi, users, hidden),
@@ -248,7 +248,7 @@ class DesignNetwork(nn.Module):
         if not self.spec.goal.optimize_power:
             return None
         logits: Tensor = self.power(
-            torch.cat((users, self._placed(membership(csi.side)).T @ hidden), -1)
+            torch.cat((users, self._placed(side_matrix(csi.side)).T @ hidden), -1)
         )
         return shares_from_logits(
             logits[..., 0], csi.side, self.spec.goal.protocol, self.spec.goal.uplink

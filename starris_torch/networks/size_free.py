@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
-from starris_torch.channel.statistics import StatisticalCSI, as_batch, cases_of, membership
-from starris_torch.channel.window import stored_entries
+from starris_torch.channel.statistics import StatisticalCSI, as_batch, cases_of, side_matrix
+from starris_torch.channel.subspace import stored_entries
 from starris_torch.errors import InputError
 from starris_torch.goal import Goal
 from starris_torch.networks import invariants
@@ -17,10 +17,10 @@ from starris_torch.networks.directions import Directions, J, P, directions_of
 from starris_torch.networks.hardening import hardness_at
 from starris_torch.rate.choice import OWN, prepare
 from starris_torch.rate.efficiency import efficiency_of
-from starris_torch.surface import planes as pl
-from starris_torch.surface.design import Design, joined, nearest_design, planes_of, time_share_of
+from starris_torch.surface import coefficients as cf
+from starris_torch.surface.design import Design, joined, nearest_design, re_im_of, time_share_of
 from starris_torch.surface.shares import served_together, shares_from_logits
-from starris_torch.tensors import chunks, moved, power, seeded
+from starris_torch.tensors import abs2, chunks, seeded, to_device
 
 # Candidates of one pass, and with those that only refinement starts from.
 _CANDIDATES, _WITH_SECOND_OPINIONS = 2, 4
@@ -194,7 +194,7 @@ class SizeFreeNetwork(nn.Module):
 
         shares = None if candidates.power_share is None else by_candidate(candidates.power_share)
         rate, efficiency = prepare(goal.rate(), csi, goal.protocol, goal.uplink), efficiency_of(csi)
-        se = efficiency.se(rate.sinr(by_candidate(planes_of(candidates)), shares))
+        se = efficiency.se(rate.sinr(by_candidate(re_im_of(candidates)), shares))
         if (time_share := time_share_of(csi, candidates)) is not None:
             se = se * (time_share @ efficiency.member[0])
         return goal.criterion().value(se, efficiency.has_channel)
@@ -206,7 +206,7 @@ class SizeFreeNetwork(nn.Module):
                 f"the network was trained for the weights of {len(goal.weights)} users, but side "
                 f"has {csi.num_users}; train one for these statistics"
             )
-        member = moved(membership(csi.side), like.device, like.dtype)
+        member = to_device(side_matrix(csi.side), like.device, like.dtype)
         side_mean = member / member.sum(-1, keepdim=True).clamp_min(1)
         with torch.no_grad():
             seen = directions_of(csi, goal.uplink, like.dtype)
@@ -215,7 +215,7 @@ class SizeFreeNetwork(nn.Module):
         users = (self.embed(statistics) + self.read_beam(spill))[:, None]
         for exchange in self.encode:
             users = exchange(users, member.T @ side_mean)
-        together = moved(served_together(csi.side, goal.protocol), like.device, like.dtype)
+        together = to_device(served_together(csi.side, goal.protocol), like.device, like.dtype)
         return _Scene(seen, member, side_mean, together, users, self.judge(users)[:, 0, :, 0])
 
     def _candidates(
@@ -243,19 +243,19 @@ class SizeFreeNetwork(nn.Module):
         v = v + (0.3 * (scene.side_mean @ sent) * v).flip(-2)
 
         for correction in self.rounds:
-            v = pl.as_complex(constraint.relaxed.project(pl.from_complex(v)))
+            v = cf.as_complex(constraint.relaxed.project(cf.from_complex(v)))
             users, v, change = correction(scene, users, v, wanted, change)
 
         shares = None
         if goal.optimize_power:
             logits = self.power(users).flatten(0, 1)[..., 0]
             shares = shares_from_logits(logits, csi.side, goal.protocol, goal.uplink)
-        planes = pl.from_complex(v.flatten(0, 1))
-        return nearest_design(planes, constraint, hardness, power_share=shares, **goal.labels())
+        re_im = cf.from_complex(v.flatten(0, 1))
+        return nearest_design(re_im, constraint, hardness, power_share=shares, **goal.labels())
 
 
 def _phase(values: Tensor, softness: float) -> Tensor:
-    return values * (power(values) + softness**2).rsqrt()
+    return values * (abs2(values) + softness**2).rsqrt()
 
 
 def _to_sight(seen: Directions, amounts: Tensor) -> Tensor:

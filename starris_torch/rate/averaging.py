@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.drawing import ChannelDraws
-from starris_torch.channel.scaling import scaled
+from starris_torch.channel.scaling import normalized_gains
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.rate.bound import BeamMoments, bound_sinr
-from starris_torch.rate.precoding import beams_of
+from starris_torch.rate.precoding import precoding_vectors
 from starris_torch.surface.shares import served_together
-from starris_torch.tensors import CaseWise, power
+from starris_torch.tensors import Batched, abs2
 
 
 class Observed(NamedTuple):
@@ -25,7 +25,7 @@ class Observed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Transmission(CaseWise):
+class Transmission(Batched):
     """How the base station serves its users."""
 
     precoder: str
@@ -35,7 +35,9 @@ class Transmission(CaseWise):
 
     @classmethod
     def of(cls, csi: StatisticalCSI, protocol: str, precoder: str, uplink: bool) -> Self:
-        noise = scaled(csi).uplink_noise if uplink else scaled(csi).downlink_noise
+        noise = (
+            normalized_gains(csi).uplink_noise if uplink else normalized_gains(csi).downlink_noise
+        )
         together = served_together(csi.side, protocol)[None]
         return cls(precoder, uplink, together.to(csi.device), noise.to(csi.device))
 
@@ -44,18 +46,20 @@ class Transmission(CaseWise):
         uplink_shares = None
         if self.uplink:
             uplink_shares = torch.ones_like(self.together[:, 0]) if shares is None else shares
-        beams = beams_of(estimate, self.precoder, self.together[0], self.noise, uplink_shares)
+        beams = precoding_vectors(
+            estimate, self.precoder, self.together[0], self.noise, uplink_shares
+        )
         received = channel.conj() @ beams.mT
         estimate_power = _energy(estimate)
         return Observed(
             received.diagonal(dim1=-2, dim2=-1)[..., None],
-            power(received),
+            abs2(received),
             estimate_power if beams is estimate else _energy(beams),
             estimate_power,
         )
 
     def sinr(self, mean: Observed, shares: Tensor | None) -> Tensor:
-        signal = power(mean.gain[..., 0])
+        signal = abs2(mean.gain[..., 0])
         T = (mean.received_power - torch.diag_embed(signal)).clamp_min(0)
         moments = BeamMoments(signal, T, mean.beam_power[..., 0], mean.estimate_power[..., 0])
         return bound_sinr(moments, shares, self.together[0], self.noise, self.uplink)

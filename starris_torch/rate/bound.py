@@ -18,7 +18,7 @@ from starris_torch.channel.scaling import data_noise
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.surface.design import Design, power_share_of
 from starris_torch.surface.shares import served_together
-from starris_torch.tensors import moved, reciprocal_or_zero
+from starris_torch.tensors import reciprocal_or_zero, to_device
 
 
 class BeamMoments(NamedTuple):
@@ -50,4 +50,4 @@ def plain_bound(
     shares = power_share_of(design.to("cpu", torch.float64), uplink)
     noise = noise_factor * data_noise(csi, uplink)[..., None]
     sinr = bound_sinr(moments, shares, served_together(csi.side, design.protocol), noise, uplink)
-    return moved(sinr, csi.device, csi.dtype)
+    return to_device(sinr, csi.device, csi.dtype)

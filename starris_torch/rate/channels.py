@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel.drawing import ChannelDraws, source_of
+from starris_torch.channel.drawing import ChannelDraws, sampler_for
 from starris_torch.channel.estimation import Pilots, error_share, model_moments
-from starris_torch.channel.scaling import link_gains, scaled
-from starris_torch.channel.statistics import StatisticalCSI, changed, lines_of_sight
-from starris_torch.channel.window import window_of
+from starris_torch.channel.scaling import link_gains, normalized_gains
+from starris_torch.channel.statistics import StatisticalCSI, los_links, with_variables
+from starris_torch.channel.subspace import subspace_of
 from starris_torch.errors import check_count
 from starris_torch.rate.fast.surface_terms import surface_kernel_of
-from starris_torch.surface.design import Design, check_sizes, planes_of
-from starris_torch.surface.planes import as_complex
-from starris_torch.tensors import chunks, generator, moved, power, real_trace
+from starris_torch.surface.coefficients import as_complex
+from starris_torch.surface.design import Design, check_sizes, re_im_of
+from starris_torch.tensors import abs2, chunks, generator, real_trace, to_device
 
 
 def paired_cases(csi: StatisticalCSI, design: Design) -> Iterator[tuple[StatisticalCSI, Design]]:
@@ -50,14 +50,14 @@ def draw_channels(
     limits.check_array(f"{draws:,} draws", math.prod(shape))
     pieces = []
     for index, (case, its_design) in enumerate(paired_cases(csi, design)):
-        source, random = source_of(case, phase_noise_deg), generator(seed, index)
-        setting, to_si = (
-            source.setting(its_design.coefficients[None]),
-            scaled(case).reference.sqrt(),
+        sampler, random = sampler_for(case, phase_noise_deg), generator(seed, index)
+        design_terms, to_si = (
+            sampler.design_terms(its_design.coefficients[None]),
+            normalized_gains(case).reference.sqrt(),
         )
-        for part in chunks(draws, source.entries):
+        for part in chunks(draws, sampler.entries):
             pieces.append(
-                [to_si * x[0] for x in source.combine(source.draw(part, random), setting)]
+                [to_si * x[0] for x in sampler.combine(sampler.draw(part, random), design_terms)]
             )
     return ChannelDraws(*(torch.cat(column).view(shape) for column in zip(*pieces, strict=True)))
 
@@ -72,31 +72,31 @@ def nmse(csi: StatisticalCSI, design: Design) -> Tensor:
     """
     values = []
     for case, its_design in paired_cases(csi, design):
-        source = source_of(case, thin=True)
-        estimator = source.setting(its_design.coefficients[None]).estimator
-        values.append(error_share(estimator, source.pilots))
-    return moved(torch.cat(values).view(*check_sizes(csi, design), -1), csi.device, csi.dtype)
+        sampler = sampler_for(case, thin=True)
+        estimator = sampler.design_terms(its_design.coefficients[None]).estimator
+        values.append(error_share(estimator, sampler.pilots))
+    return to_device(torch.cat(values).view(*check_sizes(csi, design), -1), csi.device, csi.dtype)
 
 
 @torch.no_grad()
 def channel_gains(csi: StatisticalCSI, design: Design) -> tuple[Tensor, Tensor]:
     """The mean power at one antenna, `[cases, K]`: through the surface, and in all."""
     csi, design = csi.to("cpu", torch.float64), design.to("cpu", torch.float64)
-    planes = planes_of(design).expand(math.prod(check_sizes(csi, design)), -1, -1, -1)
+    re_im = re_im_of(design).expand(math.prod(check_sizes(csi, design)), -1, -1, -1)
     direct, cascade = link_gains(csi)
-    if not lines_of_sight(csi):
-        through = cascade * surface_kernel_of(csi, with_products=False)(planes)[0].g
+    if not los_links(csi):
+        through = cascade * surface_kernel_of(csi, with_products=False)(re_im)[0].g
         return through, direct + through
 
     def mean_power(case: StatisticalCSI) -> Tensor:
-        window = window_of(case).as_gaussian()
+        subspace = subspace_of(case).as_gaussian()
         mean, covariance, _ = model_moments(
-            window, window.seen(as_complex(planes)), Pilots.of(case)
+            subspace, subspace.projected(as_complex(re_im)), Pilots.of(case)
         )
         return (
-            (power(mean).sum(-1) + real_trace(covariance))
-            * scaled(case).reference
+            (abs2(mean).sum(-1) + real_trace(covariance))
+            * normalized_gains(case).reference
             / csi.num_antennas
         )
 
-    return mean_power(changed(csi, {"gain_direct": 0 * csi.gain_direct})), mean_power(csi)
+    return mean_power(with_variables(csi, {"gain_direct": 0 * csi.gain_direct})), mean_power(csi)

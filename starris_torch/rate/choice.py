@@ -1,13 +1,13 @@
 """Which rate a name stands for, and how any rate is prepared for a solver."""
 
 from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper
-from starris_torch.channel.window import fits_window
+from starris_torch.channel.subspace import fits_subspace
 from starris_torch.errors import InputError, check_choice
 from starris_torch.rate.exact import ExactRate
 from starris_torch.rate.own import OwnRate
 from starris_torch.rate.paper import PaperRate
 from starris_torch.rate.precoding import PRECODERS
-from starris_torch.rate.prepared import LibraryRate, PreparedRate, Rate
+from starris_torch.rate.prepared import Kernel, LibraryRate, Rate
 from starris_torch.rate.sampled import SampledRate
 from starris_torch.tensors import keep_freed_memory
 
@@ -47,10 +47,10 @@ def name_of(rate: Rate) -> str:
 def closed_forms(csi: StatisticalCSI, uplink: bool) -> dict[str, Rate]:
     """Those that describe these statistics, and whose cost their size allows."""
     forms: dict[str, Rate] = {"paper": PaperRate()} if default_name(csi, uplink) == "paper" else {}
-    return forms | ({"exact": ExactRate(uplink)} if fits_window(csi) else {})
+    return forms | ({"exact": ExactRate(uplink)} if fits_subspace(csi) else {})
 
 
-def prepare(rate: Rate, csi: StatisticalCSI, protocol: str, uplink: bool) -> PreparedRate:
+def prepare(rate: Rate, csi: StatisticalCSI, protocol: str, uplink: bool) -> Kernel:
     keep_freed_memory()
     if isinstance(rate, LibraryRate) and name_of(rate) != OWN:
         return rate._prepare(csi, protocol)

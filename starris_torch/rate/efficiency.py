@@ -6,14 +6,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from starris_torch.channel.scaling import prelog, scaled
-from starris_torch.channel.statistics import StatisticalCSI, derived, membership, working
+from starris_torch.channel.scaling import normalized_gains, prelog
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    cached,
+    side_matrix,
+    to_working_precision,
+)
 from starris_torch.surface.design import Design, time_share_of
-from starris_torch.tensors import CaseWise
+from starris_torch.tensors import Batched
 
 
 @dataclass(frozen=True)
-class Efficiency(CaseWise):
+class Efficiency(Batched):
     bits_per_nat: Tensor  # with the pre-log factor, [cases, 1]
     has_channel: Tensor  # [cases, K]
     member: Tensor  # [1, 2, K]
@@ -28,14 +33,14 @@ class Efficiency(CaseWise):
 
 def efficiency_of(csi: StatisticalCSI) -> Efficiency:
     def build() -> Efficiency:
-        gains = scaled(csi)
+        gains = normalized_gains(csi)
         return Efficiency(
-            working(csi, prelog(csi)[..., None] / math.log(2), 1),
-            working(csi, (gains.direct + gains.cascade > 0).double(), 1),
-            working(csi, membership(csi.side), 2),
+            to_working_precision(csi, prelog(csi)[..., None] / math.log(2), 1),
+            to_working_precision(csi, (gains.direct + gains.cascade > 0).double(), 1),
+            to_working_precision(csi, side_matrix(csi.side), 2),
         )
 
-    return derived(csi, Efficiency, build)
+    return cached(csi, Efficiency, build)
 
 
 def se_of_design(csi: StatisticalCSI, design: Design, sinr: Tensor) -> Tensor:

@@ -8,13 +8,13 @@ from torch import Tensor
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     beyond_the_paper,
+    cached,
     check_statistics,
-    derived,
 )
 from starris_torch.rate.bound import BeamMoments, plain_bound
-from starris_torch.rate.fast.rayleigh import RayleighRate
-from starris_torch.rate.fast.windowed import windowed_rate
-from starris_torch.rate.prepared import LibraryRate, PreparedRate
+from starris_torch.rate.fast.rayleigh import RayleighKernel
+from starris_torch.rate.fast.rician import rician_kernel
+from starris_torch.rate.prepared import Kernel, LibraryRate
 from starris_torch.rate.rayleigh_model import (
     needs_plain_formula,
     rayleigh_model,
@@ -22,7 +22,7 @@ from starris_torch.rate.rayleigh_model import (
 )
 from starris_torch.rate.rician import rician_sinr
 from starris_torch.surface.design import Design
-from starris_torch.tensors import power, real_trace, trace
+from starris_torch.tensors import abs2, real_trace, trace
 
 
 def exact_sinr(csi: StatisticalCSI, design: Design, uplink: bool = False) -> Tensor:
@@ -35,7 +35,7 @@ def exact_sinr(csi: StatisticalCSI, design: Design, uplink: bool = False) -> Ten
     bX = csi.gain_cascade[..., None, None] * X
     tr_Psi = real_trace(Psi)
 
-    shared_G = traces_of_products(bX, bX) * power(trace(W @ R_bs))[..., None, :]
+    shared_G = traces_of_products(bX, bX) * abs2(trace(W @ R_bs))[..., None, :]
     own_q = real_trace(bX @ bX) * real_trace(W @ R_bs @ W.mH @ R_bs)
     T = traces_of_products(R, Psi) + shared_G + torch.diag_embed(own_q)
     return plain_bound(csi, design, BeamMoments(tr_Psi.square(), T, tr_Psi, tr_Psi), uplink)
@@ -63,6 +63,6 @@ class ExactRate(LibraryRate):
             return super().__call__(csi, design)
         return (rician_sinr if beyond_the_paper(csi) else exact_sinr)(csi, design, self.uplink)
 
-    def _prepare(self, csi: StatisticalCSI, protocol: str) -> PreparedRate:
-        build = windowed_rate if beyond_the_paper(csi) else RayleighRate.exact
-        return derived(csi, (self, protocol == "ts"), lambda: build(csi, protocol, self.uplink))
+    def _prepare(self, csi: StatisticalCSI, protocol: str) -> Kernel:
+        build = rician_kernel if beyond_the_paper(csi) else RayleighKernel.exact
+        return cached(csi, (self, protocol == "ts"), lambda: build(csi, protocol, self.uplink))

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI, shares_pilots
 from starris_torch.errors import InputError, note
-from starris_torch.rate.prepared import LibraryRate, PreparedRate, Pullback, Rate
-from starris_torch.surface import planes as pl
+from starris_torch.rate.prepared import Backward, Kernel, LibraryRate, Rate
+from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, check_sizes
-from starris_torch.tensors import Rows, first_index, generator, moved
+from starris_torch.tensors import Rows, first_index, generator, to_device
 
 # A zero has no phase to differentiate, so gradients are taken at this amplitude instead.
 _LEAST_AMPLITUDE = 1e-12
@@ -34,11 +34,11 @@ def checked_sinr(rate: Rate, csi: StatisticalCSI, design: Design) -> Tensor:
             f"the rate returned {sinr.detach()[faulty][0]:g} for user {first_index(faulty)[-1]}; "
             "SINRs must be linear, finite and not negative"
         )
-    return moved(sinr, csi.device, csi.dtype)
+    return to_device(sinr, csi.device, csi.dtype)
 
 
 @dataclass(frozen=True)
-class OwnRate(PreparedRate):
+class OwnRate(Kernel):
     """`csi` is one case for all rows, or a batch with a case for each."""
 
     rate: Rate
@@ -63,15 +63,15 @@ class OwnRate(PreparedRate):
     def select(self, rows: Rows) -> Self:
         return replace(self, csi=self.csi[rows]) if self.csi.batch_shape else self
 
-    def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor:
-        return self._sinr(pl.amplitude_of(planes), pl.wrapped(pl.phase_of(planes)), shares)
+    def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
+        return self._sinr(cf.amplitude_of(re_im), cf.wrapped(cf.phase_of(re_im)), shares)
 
-    def estimate_power(self, planes: Tensor) -> Tensor:
-        return self.default._prepare(self.csi, self.protocol).estimate_power(planes)
+    def estimate_power(self, re_im: Tensor) -> Tensor:
+        return self.default._prepare(self.csi, self.protocol).estimate_power(re_im)
 
-    def sinr_and_pullback(self, planes: Tensor, shares: Tensor | None) -> tuple[Tensor, Pullback]:
-        amplitude = pl.amplitude_of(planes).clamp_min(_LEAST_AMPLITUDE)
-        phase = pl.wrapped(pl.phase_of(planes))
+    def sinr_and_backward(self, re_im: Tensor, shares: Tensor | None) -> tuple[Tensor, Backward]:
+        amplitude = cf.amplitude_of(re_im).clamp_min(_LEAST_AMPLITUDE)
+        phase = cf.wrapped(cf.phase_of(re_im))
         inputs = [x.detach().requires_grad_() for x in (amplitude, phase, shares) if x is not None]
         with torch.enable_grad():
             sinr = self._sinr(inputs[0], inputs[1], None if shares is None else inputs[2])
@@ -81,7 +81,7 @@ class OwnRate(PreparedRate):
                 "detach, item, numpy or simulate"
             )
 
-        def pullback(d_sinr: Tensor) -> tuple[Tensor, Tensor | None]:
+        def backward(d_sinr: Tensor) -> tuple[Tensor, Tensor | None]:
             found = torch.autograd.grad(sinr, inputs, d_sinr.expand_as(sinr), allow_unused=True)
             if shares is not None and found[2] is None:
                 raise InputError(
@@ -91,12 +91,12 @@ class OwnRate(PreparedRate):
             if not all(gradient is None or gradient.isfinite().all() for gradient in found):
                 raise InputError("the rate's gradient is not finite; look for a root or a log of 0")
             along, around = (torch.zeros_like(phase) if x is None else x for x in found[:2])
-            d_planes = pl.rotated(
-                torch.stack((along, around / amplitude), pl.PART), phase[..., None, :]
+            d_re_im = cf.rotated(
+                torch.stack((along, around / amplitude), cf.PART), phase[..., None, :]
             )
-            return d_planes, None if shares is None else found[2]
+            return d_re_im, None if shares is None else found[2]
 
-        return sinr.detach(), pullback
+        return sinr.detach(), backward
 
     def _sinr(self, amplitude: Tensor, phase: Tensor, shares: Tensor | None) -> Tensor:
         leading, csi = amplitude.shape[:-2], self.csi
@@ -152,6 +152,6 @@ class OwnRate(PreparedRate):
 
     def _trial(self) -> tuple[StatisticalCSI, Design]:
         case = self.csi[0] if self.csi.batch_shape else self.csi
-        phase = pl.TURN * torch.rand(2, case.num_elements, generator=generator(0))
+        phase = cf.TURN * torch.rand(2, case.num_elements, generator=generator(0))
         amplitude = torch.full_like(phase, 1.0 if self.protocol == "ts" else 0.5**0.5)
         return case, Design(amplitude, phase, protocol=self.protocol, uplink=self.uplink)

@@ -10,12 +10,12 @@ from starris_torch.channel.scaling import pilot_noise
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     beyond_the_paper,
+    cached,
     check_statistics,
-    derived,
 )
 from starris_torch.errors import InputError
 from starris_torch.rate.bound import BeamMoments, plain_bound
-from starris_torch.rate.fast.rayleigh import RayleighRate
+from starris_torch.rate.fast.rayleigh import RayleighKernel
 from starris_torch.rate.prepared import LibraryRate
 from starris_torch.rate.rayleigh_model import (
     needs_plain_formula,
@@ -64,9 +64,9 @@ class PaperRate(LibraryRate):
         check_described(csi)
         return (paper_sinr if needs_plain_formula(csi) else super().__call__)(csi, design)
 
-    def _prepare(self, csi: StatisticalCSI, protocol: str) -> RayleighRate:
+    def _prepare(self, csi: StatisticalCSI, protocol: str) -> RayleighKernel:
         check_described(csi)
-        return derived(csi, (self, protocol == "ts"), lambda: RayleighRate.paper(csi, protocol))
+        return cached(csi, (self, protocol == "ts"), lambda: RayleighKernel.paper(csi, protocol))
 
 
 def check_described(csi: StatisticalCSI) -> None:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from starris_torch.channel.drawing import Source
-from starris_torch.channel.statistics import StatisticalCSI, lines_of_sight, same_pilot
+from starris_torch.channel.drawing import ChannelSampler
+from starris_torch.channel.statistics import StatisticalCSI, los_links, same_pilot
 from starris_torch.errors import InputError, note
-from starris_torch.tensors import generator, power, reciprocal_or_zero, root_or_zero
+from starris_torch.tensors import abs2, generator, reciprocal_or_zero, root_or_zero
 
 PRECODERS = ("mr", "zf", "rzf")
 _LEAST_LOADING, _LEAST_SHARE = 1e-13, 1e-12
@@ -14,7 +14,7 @@ _LEAST_LOADING, _LEAST_SHARE = 1e-13, 1e-12
 _INDEPENDENT = 1e-6
 
 
-def beams_of(
+def precoding_vectors(
     estimate: Tensor, precoder: str, together: Tensor, noise: Tensor, uplink_shares: Tensor | None
 ) -> Tensor:
     """f_k `[..., draws, K, M]`, up to a constant for each user, from ĥ_k of that shape.
@@ -40,7 +40,7 @@ def beams_of(
 
 @torch.no_grad()
 def check_zero_forcing(
-    csi: StatisticalCSI, source: Source, coefficients: Tensor, together: Tensor
+    csi: StatisticalCSI, sampler: ChannelSampler, coefficients: Tensor, together: Tensor
 ) -> None:
     """Refuse users whose estimates, under v `[cases, 2, N]`, cannot be told apart."""
     at_once = int(together.sum(-1).max())
@@ -50,9 +50,9 @@ def check_zero_forcing(
         )
     if coefficients.is_meta:
         return
-    block = source.draw(slice(0, at_once + 2), generator(0))
-    estimate = source.combine(block, source.setting(coefficients)).estimate.cpu()
-    unit = estimate * reciprocal_or_zero(root_or_zero(power(estimate).sum(-1, keepdim=True)))
+    block = sampler.draw(slice(0, at_once + 2), generator(0))
+    estimate = sampler.combine(block, sampler.design_terms(coefficients)).estimate.cpu()
+    unit = estimate * reciprocal_or_zero(root_or_zero(abs2(estimate).sum(-1, keepdim=True)))
     for group in together.cpu().unique(dim=0) > 0:
         for index, draws in enumerate(unit[:, :, group]):
             where = f" in case {index}" if len(unit) > 1 else ""
@@ -83,7 +83,7 @@ def _check_group(csi: StatisticalCSI, draws: Tensor, users: Tensor, where: str) 
             f"precoder zf has {count} users in channels of rank {count} at the base station"
             f"{where}. With no dimension to spare, fading makes its mean power infinite; use rzf"
         )
-        if not lines_of_sight(csi):
+        if not los_links(csi):
             raise InputError(finding)
         note(finding)
 

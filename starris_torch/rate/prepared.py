@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI, cases_of
-from starris_torch.channel.window import stored_entries
-from starris_torch.surface.design import Design, check_sizes, planes_of, power_share_of
-from starris_torch.tensors import CaseWise, chunks, keep_freed_memory
+from starris_torch.channel.subspace import stored_entries
+from starris_torch.surface.design import Design, check_sizes, power_share_of, re_im_of
+from starris_torch.tensors import Batched, chunks, keep_freed_memory
 
 Rate = Callable[[StatisticalCSI, Design], Tensor]
 # From ∂f/∂SINR to the gradients for the planes and for the power shares, if there are any.
-Pullback = Callable[[Tensor], tuple[Tensor, Tensor | None]]
+Backward = Callable[[Tensor], tuple[Tensor, Tensor | None]]
 
 # Cases are prepared this many stored numbers at a time.
 _BLOCK_ENTRIES = 2**23
 
 
 @dataclass(frozen=True)
-class PreparedRate(CaseWise, ABC):
+class Kernel(Batched, ABC):
     """A rate for a batch of cases, with all that no design changes worked out once.
 
     Methods take planes `[..., cases, 2, 2, N]`, and power shares `[..., cases, K]` or None.
@@ -40,26 +40,26 @@ class PreparedRate(CaseWise, ABC):
         return self.fine_resolution
 
     @abstractmethod
-    def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor: ...
+    def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor: ...
 
     @abstractmethod
-    def estimate_power(self, planes: Tensor) -> Tensor:
+    def estimate_power(self, re_im: Tensor) -> Tensor:
         """E‖ĥ_k‖², to which the default power shares of the downlink are proportional."""
 
     def coarse(self) -> Self | None:
         """The same rate with its heavy products in single precision, if that would be faster."""
         return None
 
-    def sinr_and_pullback(self, planes: Tensor, shares: Tensor | None) -> tuple[Tensor, Pullback]:
-        inputs = [x.detach().requires_grad_() for x in (planes, shares) if x is not None]
+    def sinr_and_backward(self, re_im: Tensor, shares: Tensor | None) -> tuple[Tensor, Backward]:
+        inputs = [x.detach().requires_grad_() for x in (re_im, shares) if x is not None]
         with torch.enable_grad():
             sinr = self.sinr(inputs[0], None if shares is None else inputs[1])
 
-        def pullback(d_sinr: Tensor) -> tuple[Tensor, Tensor | None]:
+        def backward(d_sinr: Tensor) -> tuple[Tensor, Tensor | None]:
             gradients = torch.autograd.grad(sinr, inputs, d_sinr.expand_as(sinr))
             return gradients[0], None if shares is None else gradients[1]
 
-        return sinr.detach(), pullback
+        return sinr.detach(), backward
 
 
 class LibraryRate(ABC):
@@ -68,7 +68,7 @@ class LibraryRate(ABC):
     uplink: bool
 
     @abstractmethod
-    def _prepare(self, csi: StatisticalCSI, protocol: str) -> PreparedRate: ...
+    def _prepare(self, csi: StatisticalCSI, protocol: str) -> Kernel: ...
 
     def _stored_entries(self, csi: StatisticalCSI) -> int:
         return stored_entries(csi)
@@ -77,7 +77,7 @@ class LibraryRate(ABC):
         batch = check_sizes(csi, design)
         count = batch[0] if batch else 1
         design = design.to(csi.device, csi.dtype)
-        planes = planes_of(design).expand(count, -1, -1, -1)
+        re_im = re_im_of(design).expand(count, -1, -1, -1)
         shares = power_share_of(design, self.uplink)
         shares = None if shares is None else shares.expand(count, -1)
         keep_freed_memory()
@@ -86,7 +86,7 @@ class LibraryRate(ABC):
             prepared = self._prepare(cases_of(csi, block), design.protocol)
             for part in chunks(block.stop - block.start, prepared.entries):
                 its_shares = None if shares is None else shares[block][part]
-                pieces.append(prepared.select(part).sinr(planes[block][part], its_shares))
+                pieces.append(prepared.select(part).sinr(re_im[block][part], its_shares))
         return torch.cat(pieces).view(*batch, -1)
 
 

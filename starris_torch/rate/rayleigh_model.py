@@ -17,7 +17,7 @@ from starris_torch.channel.statistics import (
     StatisticalCSI,
     correlation,
     correlations,
-    has,
+    has_variable,
     side_index,
 )
 from starris_torch.surface.design import Design, check_sizes
@@ -53,7 +53,9 @@ def full_correlations(csi: StatisticalCSI) -> tuple[Tensor, ...]:
     matrices = []
     for name in ("R_bs", "R_bs_users", "R_ris", "R_ris_users"):
         matrix = correlation(csi, name).matrix.to(torch.complex128)
-        matrices.append(matrix if "users" in name and has(csi, name) else matrix[..., None, :, :])
+        matrices.append(
+            matrix if "users" in name and has_variable(csi, name) else matrix[..., None, :, :]
+        )
     return tuple(matrices)
 
 
@@ -71,6 +73,6 @@ def traces_of_products(left: Tensor, right: Tensor) -> Tensor:
 def needs_plain_formula(csi: StatisticalCSI) -> bool:
     """Whether a gradient must reach a full correlation matrix, which the fast paths decompose."""
     return any(
-        matrices.has_history and not isinstance(matrices, FactoredCorrelation)
+        matrices.tracks_gradient and not isinstance(matrices, FactoredCorrelation)
         for matrices in correlations(csi).values()
     )

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from starris_torch.channel.estimation import regularized
 from starris_torch.channel.scaling import pilot_noise, rician_shares
-from starris_torch.channel.statistics import StatisticalCSI, lines_of_sight, number, same_pilot
+from starris_torch.channel.statistics import StatisticalCSI, los_links, same_pilot, stored_array
 from starris_torch.rate.bound import BeamMoments, plain_bound
 from starris_torch.rate.rayleigh_model import full_correlations, users_coefficients
 from starris_torch.surface.design import Design
-from starris_torch.tensors import power, root_or_zero, trace
+from starris_torch.tensors import abs2, root_or_zero, trace
 
 
 class _Feed(NamedTuple):
@@ -78,9 +78,9 @@ def rician_sinr(csi: StatisticalCSI, design: Design, uplink: bool = False) -> Te
                 nu = nu + 2 * xp.mH @ B @ C @ G.mH @ V @ h
                 nu = nu + 2 * x.mH @ B @ C @ G.mH @ W.mH @ A @ h_i
                 nu = nu + 2 * tr(A @ V) * x.mH @ B @ C @ B @ xp
-            column.append(nu.real + (i != k) * power(mu))
+            column.append(nu.real + (i != k) * abs2(mu))
             if k == i:
-                signal.append(power(mu))
+                signal.append(abs2(mu))
         columns.append(torch.cat(column, -2))
         estimate_power.append((h_i.mH @ h_i + tr(W @ received @ W.mH)).real)
 
@@ -97,8 +97,8 @@ def _channels(csi: StatisticalCSI, design: Design) -> tuple[_Feed, list[_User]]:
         """The mean of a link, and the gain of its scattered part."""
         fixed, scattered = ((gain * x)[..., None, None] for x in rician_shares(csi, link))
         response = torch.zeros(shape, dtype=v.dtype)
-        if link in lines_of_sight(csi):
-            response = number(csi, f"los_{link}")
+        if link in los_links(csi):
+            response = stored_array(csi, f"los_{link}")
         return root_or_zero(fixed) * (
             response if link == "feed" else response[..., None]
         ), scattered * (1 + 0j)

@@ -10,16 +10,16 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from starris_torch import limits
-from starris_torch.channel.drawing import Block, Setting, Source, source_of
+from starris_torch.channel.drawing import ChannelSampler, DesignTerms, RandomDraws, sampler_for
 from starris_torch.channel.scaling import best_snr
-from starris_torch.channel.statistics import StatisticalCSI, derived
-from starris_torch.channel.window import has_low_rank, stored_entries
+from starris_torch.channel.statistics import StatisticalCSI, cached
+from starris_torch.channel.subspace import has_low_rank, stored_entries
 from starris_torch.errors import InputError, check_choice, check_count
 from starris_torch.rate.averaging import Observed, Transmission
 from starris_torch.rate.precoding import PRECODERS, check_zero_forcing
-from starris_torch.rate.prepared import LibraryRate, PreparedRate
-from starris_torch.surface import planes as pl
-from starris_torch.tensors import chunks, generator, phasor, remembered
+from starris_torch.rate.prepared import Kernel, LibraryRate
+from starris_torch.surface import coefficients as cf
+from starris_torch.tensors import chunks, generator, memoized, phasor
 
 # Draws that fit in this many numbers are kept. More are made again, a chunk at a time.
 _KEPT_ENTRIES = 2**23
@@ -63,11 +63,11 @@ class SampledRate(LibraryRate):
 
     def _prepare(self, csi: StatisticalCSI, protocol: str) -> "_PreparedDraws":
         # Only the latest rate's draws stay with the statistics, or a loop over seeds would pile up.
-        latest: dict[Hashable, Any] = derived(csi, SampledRate, dict)
+        latest: dict[Hashable, Any] = cached(csi, SampledRate, dict)
         key = (self, protocol == "ts")
         if key not in latest:
             latest.clear()
-        return remembered(latest, key, lambda: self._drawn(csi, protocol))
+        return memoized(latest, key, lambda: self._drawn(csi, protocol))
 
     def _stored_entries(self, csi: StatisticalCSI) -> int:
         by_element = self.phase_noise_deg or not has_low_rank(csi)
@@ -75,29 +75,31 @@ class SampledRate(LibraryRate):
         return stored_entries(csi) + 2 * self.draws * each
 
     def _drawn(self, csi: StatisticalCSI, protocol: str) -> "_PreparedDraws":
-        source = source_of(csi, self.phase_noise_deg, thin=True, draws=self.draws)
+        sampler = sampler_for(csi, self.phase_noise_deg, thin=True, draws=self.draws)
         transmission = Transmission.of(csi, protocol, self.precoder, self.uplink)
         if self.precoder == "zf":
             phases = torch.rand(1, 2, csi.num_elements, generator=generator(0), dtype=torch.float64)
-            anywhere = math.sqrt(0.5) * phasor(pl.TURN * phases).to(csi.device)
+            anywhere = math.sqrt(0.5) * phasor(cf.TURN * phases).to(csi.device)
             anywhere = anywhere.expand(csi.num_cases, -1, -1)
-            check_zero_forcing(csi, source, anywhere, transmission.together[0])
-        fits = self.draws * source.entries <= _KEPT_ENTRIES
-        parts = list(chunks(self.draws, source.entries, _KEPT_ENTRIES // (1 if fits else 8)))
-        kept = source.draw(parts[0], generator(self.seed, *_STREAM, 0)) if len(parts) == 1 else None
-        entries = parts[0].stop * source.entries // 4
+            check_zero_forcing(csi, sampler, anywhere, transmission.together[0])
+        fits = self.draws * sampler.entries <= _KEPT_ENTRIES
+        parts = list(chunks(self.draws, sampler.entries, _KEPT_ENTRIES // (1 if fits else 8)))
+        kept = (
+            sampler.draw(parts[0], generator(self.seed, *_STREAM, 0)) if len(parts) == 1 else None
+        )
+        entries = parts[0].stop * sampler.entries // 4
         # Only a loading well above the rounding keeps the beams safe in single precision.
         is_tame = self.precoder == "mr" or (self.precoder == "rzf" and best_snr(csi).max() < 1e6)
-        rate = _PreparedDraws(entries, source, transmission, parts, kept, self.seed, bool(is_tame))
+        rate = _PreparedDraws(entries, sampler, transmission, parts, kept, self.seed, bool(is_tame))
         return (rate.coarse() if csi.dtype == torch.float32 else None) or rate
 
 
 @dataclass(frozen=True)
-class _PreparedDraws(PreparedRate):
-    source: Source
+class _PreparedDraws(Kernel):
+    sampler: ChannelSampler
     transmission: Transmission
     parts: list[slice]
-    kept: Block | None
+    kept: RandomDraws | None
     seed: int
     allows_single: bool
     # Far below the sampling error, which is all that further steps would fit.
@@ -107,37 +109,41 @@ class _PreparedDraws(PreparedRate):
     def coarse(self) -> "_SingleDraws | None":
         if self.kept is None or not self.allows_single:
             return None
-        given = (self.entries, self.source, self.transmission, self.parts, self.kept.single())
+        given = (self.entries, self.sampler, self.transmission, self.parts, self.kept.to_single())
         return _SingleDraws(
-            *given, self.seed, False, self.source.single(), self.transmission.single()
+            *given, self.seed, False, self.sampler.to_single(), self.transmission.to_single()
         )
 
-    def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor:
-        return self.transmission.sinr(self._mean(planes, shares), shares).to(planes.dtype)
+    def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
+        return self.transmission.sinr(self._mean(re_im, shares), shares).to(re_im.dtype)
 
-    def estimate_power(self, planes: Tensor) -> Tensor:
-        return self._mean(planes, None).estimate_power[..., 0].to(planes.dtype)
+    def estimate_power(self, re_im: Tensor) -> Tensor:
+        return self._mean(re_im, None).estimate_power[..., 0].to(re_im.dtype)
 
-    def _mean(self, planes: Tensor, shares: Tensor | None) -> Observed:
-        setting = self.source.setting(pl.as_complex(planes.double()))
+    def _mean(self, re_im: Tensor, shares: Tensor | None) -> Observed:
+        design_terms = self.sampler.design_terms(cf.as_complex(re_im.double()))
         if self.kept is not None:
-            total = self._sum(self.kept, setting, shares)
+            total = self._sum(self.kept, design_terms, shares)
         else:
-            total = self._sum_again(0, setting, shares)
+            total = self._sum_again(0, design_terms, shares)
             for index in range(1, len(self.parts)):
-                total = Observed(*map(torch.add, total, self._sum_again(index, setting, shares)))
+                total = Observed(
+                    *map(torch.add, total, self._sum_again(index, design_terms, shares))
+                )
         return Observed(*(value / self.parts[-1].stop for value in total))
 
-    def _sum(self, block: Block, setting: Setting, shares: Tensor | None) -> Observed:
-        observed = self.transmission.observe(self.source.combine(block, setting), shares)
+    def _sum(
+        self, block: RandomDraws, design_terms: DesignTerms, shares: Tensor | None
+    ) -> Observed:
+        observed = self.transmission.observe(self.sampler.combine(block, design_terms), shares)
         return Observed(*(value.sum(-3) for value in observed))
 
-    def _sum_again(self, index: int, setting: Setting, shares: Tensor | None) -> Observed:
+    def _sum_again(self, index: int, design_terms: DesignTerms, shares: Tensor | None) -> Observed:
         """One chunk's sum. The backward pass draws it once more, so nothing of it is kept."""
 
         def total() -> Observed:
-            block = self.source.draw(self.parts[index], generator(self.seed, *_STREAM, index))
-            return self._sum(block, setting, shares)
+            block = self.sampler.draw(self.parts[index], generator(self.seed, *_STREAM, index))
+            return self._sum(block, design_terms, shares)
 
         if not torch.is_grad_enabled():
             return total()
@@ -148,11 +154,13 @@ class _PreparedDraws(PreparedRate):
 class _SingleDraws(_PreparedDraws):
     """The work for each draw is in single precision; the estimator and the sums are not."""
 
-    single_source: Source
+    single_sampler: ChannelSampler
     single_transmission: Transmission
 
-    def _sum(self, block: Block, setting: Setting, shares: Tensor | None) -> Observed:
-        draws = self.single_source.combine(block, setting.single())
+    def _sum(
+        self, block: RandomDraws, design_terms: DesignTerms, shares: Tensor | None
+    ) -> Observed:
+        draws = self.single_sampler.combine(block, design_terms.to_single())
         observed = self.single_transmission.observe(
             draws, None if shares is None else shares.float()
         )

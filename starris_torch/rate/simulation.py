@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel.drawing import source_of
+from starris_torch.channel.drawing import sampler_for
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import check_choice, check_count
 from starris_torch.rate.averaging import Observed, Transmission
@@ -89,14 +89,16 @@ def _replicates(
     progress: Callable[[int], None] | None,
 ) -> Tensor:
     """The SINRs on all draws, followed by those that each leave one group out."""
-    source, v = source_of(case, phase_noise_deg, unseen=True), design.coefficients[None]
+    sampler, v = sampler_for(case, phase_noise_deg, unseen=True), design.coefficients[None]
     if transmission.precoder == "zf":
-        check_zero_forcing(case, source, v, transmission.together[0])
-    setting, shares = source.setting(v), power_share_of(design, transmission.uplink)
+        check_zero_forcing(case, sampler, v, transmission.together[0])
+    design_terms, shares = sampler.design_terms(v), power_share_of(design, transmission.uplink)
     counts, sums = torch.zeros(_JACKKNIFE_GROUPS, dtype=torch.float64), None
-    for part in chunks(draws, source.entries):
-        observed = transmission.observe(source.combine(source.draw(part, random), setting), shares)
-        groups = source.group_of(torch.arange(part.start, part.stop)) % _JACKKNIFE_GROUPS
+    for part in chunks(draws, sampler.entries):
+        observed = transmission.observe(
+            sampler.combine(sampler.draw(part, random), design_terms), shares
+        )
+        groups = sampler.group_of(torch.arange(part.start, part.stop)) % _JACKKNIFE_GROUPS
         sums = sums or [value.new_zeros(len(counts), *value.shape[2:]) for value in observed]
         for total, value in zip(sums, observed, strict=True):
             total.index_add_(0, groups, value[0])

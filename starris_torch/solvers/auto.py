@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.rate.fast.side_gains import SideGainRate
+from starris_torch.rate.fast.side_gains import SideGainKernel
 from starris_torch.solvers import global_search
 from starris_torch.solvers.options import Options
 from starris_torch.solvers.problem import Problem, for_each_row, unmoved
@@ -49,7 +49,7 @@ def _finished(problem: Problem, found: Result, options: Options) -> Result:
 def _up_to_the_bound(
     csi: StatisticalCSI, problem: Problem, options: Options, search_further: bool
 ) -> tuple[Result, Tensor]:
-    rate = SideGainRate.of(csi, problem.rate)
+    rate = SideGainKernel.of(csi, problem.rate)
     bound = global_search.upper_bound(problem, rate, csi.num_cases)
     found = bound.on_edge
     rows = global_search.falls_short(found, bound.value)

@@ -8,7 +8,7 @@ from torch import Tensor
 from starris_torch.solvers.options import Options
 from starris_torch.solvers.problem import Problem, for_each_row, unmoved
 from starris_torch.solvers.result import Result, best_of
-from starris_torch.surface import planes as pl
+from starris_torch.surface import coefficients as cf
 from starris_torch.tensors import generator
 
 _COUNTS_PER_PASS = 9
@@ -16,8 +16,8 @@ _SCREENED_COUNTS = 257
 
 
 def no_surface(problem: Problem, cases: int, options: Options) -> Result:
-    planes = torch.zeros(1, 1, 2, 2, problem.elements)
-    return for_each_row(problem, problem.points_with_equal_shares(planes, cases), options.lbfgs())
+    re_im = torch.zeros(1, 1, 2, 2, problem.elements)
+    return for_each_row(problem, problem.points_with_equal_shares(re_im, cases), options.lbfgs())
 
 
 def random_design(problem: Problem, case_numbers: range, seed: int) -> Result:
@@ -29,8 +29,8 @@ def random_design(problem: Problem, case_numbers: range, seed: int) -> Result:
         ]
     )
     split = draws[:, 2].round() if problem.constraint.protocol == "ms" else 0 * draws[:, 2] + 0.5
-    planes = pl.from_polar(torch.stack((split, 1 - split), 1).sqrt(), pl.TURN * draws[:, :2])
-    points = problem.points_with_equal_shares(planes[None], len(draws))
+    re_im = cf.from_polar(torch.stack((split, 1 - split), 1).sqrt(), cf.TURN * draws[:, :2])
+    points = problem.points_with_equal_shares(re_im[None], len(draws))
     return for_each_row(problem, problem.project(points), unmoved)
 
 
@@ -44,11 +44,11 @@ def blocks(
     cases = transmitting.shape[1]
     mask = _block_mask(problem, transmitting, used)
     draws = torch.rand(starts + 1, 1, 2, problem.elements, generator=generator(options.seed))
-    phases = pl.TURN * (problem.placed(draws) - 0.5)
+    phases = cf.TURN * (problem.placed(draws) - 0.5)
     # Exactly equal phases can be a saddle, from which no gradient leads away.
     phases[0] *= 0.02
-    planes = (pl.from_polar(1.0, phases)[:, None] * mask).flatten(0, 1)
-    points = problem.project(problem.points_with_equal_shares(planes, cases))
+    re_im = (cf.from_polar(1.0, phases)[:, None] * mask).flatten(0, 1)
+    points = problem.project(problem.points_with_equal_shares(re_im, cases))
     return for_each_row(problem, points, options.lbfgs())
 
 
@@ -60,12 +60,12 @@ def best_split(problem: Problem, cases: int, options: Options) -> Result:
         return blocks(problem, counts, elements, random_starts, options).best(cases)
 
     def count_of(result: Result) -> Tensor:
-        return pl.amplitude_of(problem.planes(result.point))[:, 0].sum(-1).round().long()
+        return cf.amplitude_of(problem.re_im(result.point))[:, 0].sum(-1).round().long()
 
     # Equal phases are often the best, and cost one evaluation: screen many sizes with them.
     sizes = torch.linspace(0, elements, min(elements + 1, _SCREENED_COUNTS), device=device)
     mirrors = _block_mask(problem, sizes.round().long()[:, None], elements)
-    points = problem.points_with_equal_shares(torch.cat((mirrors, 0 * mirrors), pl.PART), 1)
+    points = problem.points_with_equal_shares(torch.cat((mirrors, 0 * mirrors), cf.PART), 1)
     best = for_each_row(problem, points.expand(-1, cases, -1), unmoved).best(cases)
     best = best_of([tried(count_of(best)[None]), best], cases)
 

@@ -33,8 +33,8 @@ class _Penalized:
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self.relaxed.value_and_gradient(point)
-        nearest = self.target.project(self.relaxed.planes(point))
-        offset = point - self.relaxed.with_planes(point, nearest)
+        nearest = self.target.project(self.relaxed.re_im(point))
+        offset = point - self.relaxed.with_re_im(point, nearest)
         penalty = self.weight * offset.square().sum(-1)
         return value - penalty, gradient - 2 * self.weight[:, None] * offset
 
@@ -51,8 +51,8 @@ def round_gradually(problem: Problem, point: Tensor) -> Result:
     relaxed = problem.changed(
         constraint=problem.constraint.relaxed, objective=stages[min(1, len(stages) - 1)]
     )
-    planes = problem.planes(point)
-    distance = (planes - problem.constraint.project(planes)).square().sum((-3, -2, -1))
+    re_im = problem.re_im(point)
+    distance = (re_im - problem.constraint.project(re_im)).square().sum((-3, -2, -1))
     # Finer grids are nearer, and need a stiffer pull to matter as much.
     stiffness = relaxed.value(point) / (distance + 1e-3 * problem.elements) / 8
     for penalty in _PENALTIES:
@@ -100,10 +100,10 @@ def _take_moves(problem: Problem, point: Tensor, max_moves: int) -> Result:
 
 def _best_neighbour(problem: Problem, point: Tensor) -> tuple[Tensor, Tensor]:
     """The best of single moves, and of the 2, 4, 8, ... most promising ones made together."""
-    planes = problem.planes(point)
-    gradient = problem.planes(problem.value_and_gradient(point)[1])
-    moves = problem.constraint.moves(planes, gradient)
-    change = moves - planes
+    re_im = problem.re_im(point)
+    gradient = problem.re_im(problem.value_and_gradient(point)[1])
+    moves = problem.constraint.moves(re_im, gradient)
+    change = moves - re_im
     promise = (change * gradient).sum((-3, -2))
     promise = promise.masked_fill(change.abs().amax((-3, -2)) < 1e-4, -torch.inf)
     kinds, rows, elements = promise.shape
@@ -124,7 +124,7 @@ def _best_neighbour(problem: Problem, point: Tensor) -> tuple[Tensor, Tensor]:
 
     def candidates(chosen: Tensor, where: Tensor) -> Tensor:
         moved = moves.gather(0, chosen[:, :, None, None].expand(-1, -1, 2, 2, -1))
-        return problem.with_planes(point, moved.where(where[:, :, None, None], planes))
+        return problem.with_re_im(point, moved.where(where[:, :, None, None], re_im))
 
     values = torch.cat(
         [

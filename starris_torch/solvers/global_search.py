@@ -18,13 +18,13 @@ from torch import Tensor
 from starris_torch.channel.fields import Kind, names_of
 from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, content_of
 from starris_torch.goal import Goal
-from starris_torch.rate.fast.side_gains import SideGainRate
+from starris_torch.rate.fast.side_gains import SideGainKernel
 from starris_torch.solvers.lbfgs import lbfgs
 from starris_torch.solvers.problem import Problem, row_chunks
 from starris_torch.solvers.result import Result, at_rest, stacked
 from starris_torch.solvers.solution import StopReason
-from starris_torch.surface import planes as pl
-from starris_torch.tensors import Rows, chunks, moved, negligible
+from starris_torch.surface import coefficients as cf
+from starris_torch.tensors import Rows, chunks, negligible, to_device
 
 # A place on the band is (tilt, depth), each in [−1, 1]. The logit of the transmit side's share is
 # _STRETCH · sinh(_BEND · tilt): fine in the middle, and down to shares of 1e-16 at the ends,
@@ -85,11 +85,11 @@ class _Band:
     """The objective over the band. For `lbfgs`, its points are the arcsines of places."""
 
     problem: Problem
-    rate: SideGainRate
+    rate: SideGainKernel
     half_span: Tensor  # half the logarithm of the most g_t + g_r over the least
 
     @classmethod
-    def of(cls, problem: Problem, rate: SideGainRate) -> "_Band":
+    def of(cls, problem: Problem, rate: SideGainKernel) -> "_Band":
         least = (rate.least_total / rate.most_total).nan_to_num(1.0)
         return cls(problem, rate, -least.clamp(_SMALLEST_TOTAL, 1).log() / 2)
 
@@ -114,9 +114,9 @@ class _Band:
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         tilt, gains = point[:, 0].sin(), self.gains_at(point.sin())
-        sinr, pullback = self.rate.sinr(gains)
+        sinr, backward = self.rate.sinr(gains)
         value, slope = self.problem.value_and_slope(sinr)
-        d_logs = pullback(slope) * gains
+        d_logs = backward(slope) * gains
         transmit, reflect = _split(tilt).unbind(-1)
         d_logit = d_logs[:, 0] * reflect - d_logs[:, 1] * transmit
         d_tilt = d_logit * _STRETCH * _BEND * (_BEND * tilt).cosh()
@@ -156,7 +156,7 @@ def _grids(dtype: torch.dtype, device: torch.device) -> _Grids:
     reach = tilts[1] - tilts[0]
 
     def placed(values: Any) -> Tensor:
-        return moved(torch.as_tensor(values), device, dtype)
+        return to_device(torch.as_tensor(values), device, dtype)
 
     return _Grids(
         edge_tilts=placed(tilts),
@@ -175,7 +175,7 @@ def _grids(dtype: torch.dtype, device: torch.device) -> _Grids:
     )
 
 
-def upper_bound(problem: Problem, rate: SideGainRate, cases: int) -> Bound:
+def upper_bound(problem: Problem, rate: SideGainKernel, cases: int) -> Bound:
     band, grids = _Band.of(problem, rate), _grids(problem.dtype, problem.device)
     values = band.value(band.gains(grids.splits, grids.depths).expand(-1, cases, -1))
     edge, inside = values[:_EDGE_POINTS], values[_EDGE_POINTS:]
@@ -184,8 +184,8 @@ def upper_bound(problem: Problem, rate: SideGainRate, cases: int) -> Bound:
 
     # A side's common phase is free: a quarter turn between the two suits coupled elements.
     phasors = split.new_tensor([[1, 0], [0, 1] if problem.constraint.coupled else [1, 0]])
-    planes = (split.sqrt()[..., None] * phasors)[..., None].expand(-1, -1, -1, problem.elements)
-    on_edge = at_rest(problem.point(planes), value)
+    re_im = (split.sqrt()[..., None] * phasors)[..., None].expand(-1, -1, -1, problem.elements)
+    on_edge = at_rest(problem.point(re_im), value)
 
     screen = torch.cat((inside, edge[::_SCREEN_STRIDE])) / value.clamp_min(negligible(value))
     doubtful = (rises_inwards | _hints_of_a_peak(screen, grids)).nonzero()[:, 0]
@@ -256,18 +256,18 @@ class _Aim:
     """Nearness of each user's gain g to its target, on a logarithmic scale."""
 
     problem: Problem
-    rate: SideGainRate
+    rate: SideGainKernel
     target: Tensor
 
     def select(self, rows: Rows) -> "_Aim":
         return _Aim(self.problem.select(rows), self.rate.select(rows), self.target[rows])
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        gains, pullback = self.rate.gains(self.problem.planes(point))
+        gains, backward = self.rate.gains(self.problem.re_im(point))
         floor = _SMALLEST_TOTAL * self.problem.elements
         gains = gains.clamp_min(0) + floor
         miss = (gains / (self.target + floor)).log()
-        return -miss.square().sum(-1), pullback(-2 * miss / gains).flatten(-3)
+        return -miss.square().sum(-1), backward(-2 * miss / gains).flatten(-3)
 
     def tangent(self, point: Tensor, direction: Tensor) -> Tensor:
         return self.problem.tangent(point, direction)
@@ -277,13 +277,13 @@ class _Aim:
 
 
 def aimed_search(
-    problem: Problem, rate: SideGainRate, gains: Tensor, starts: int, seed: int
+    problem: Problem, rate: SideGainKernel, gains: Tensor, starts: int, seed: int
 ) -> Result:
     """Designs as near to `gains` `[cases, 2]` as local search gets, then climbed."""
     cases = len(gains)
     split = (gains / gains.sum(-1, keepdim=True)).sqrt()[:, :, None, None]
-    random = problem.planes(problem.random_starts(starts, cases, seed, vary_split=False))
-    points = problem.project(problem.point(pl.normalized(random, pl.PART) * split)).flatten(0, 1)
+    random = problem.re_im(problem.random_starts(starts, cases, seed, vary_split=False))
+    points = problem.project(problem.point(cf.normalized(random, cf.PART) * split)).flatten(0, 1)
     aim, results = _Aim(problem, rate, gains @ problem.efficiency.member[0]), []
     for rows in row_chunks(problem, len(points)):
         chosen = aim.select(rows % cases)

@@ -9,7 +9,7 @@ from starris_torch.errors import note
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.result import ActiveRows, Result
 from starris_torch.solvers.solution import StopReason
-from starris_torch.surface import planes as pl
+from starris_torch.surface import coefficients as cf
 from starris_torch.surface.constraints import EnergySplitting
 
 MAX_ITERATIONS = 200
@@ -42,30 +42,30 @@ class _PhasesAndAmplitudes(_Coefficients):
     """The paper's variables: a point whose planes are unit phasors θ, then signed amplitudes β."""
 
     def variables(self, problem: Problem, point: Tensor) -> Tensor:
-        planes = problem.planes(point)
-        phasors = problem.with_planes(point, pl.normalized(planes, pl.PART))
-        return torch.cat((phasors, pl.amplitude_of(planes).flatten(-2)), -1)
+        re_im = problem.re_im(point)
+        phasors = problem.with_re_im(point, cf.normalized(re_im, cf.PART))
+        return torch.cat((phasors, cf.amplitude_of(re_im).flatten(-2)), -1)
 
     def point(self, problem: Problem, variables: Tensor) -> Tensor:
         phasors, amplitudes = self._split(problem, variables)
-        return problem.with_planes(phasors, problem.planes(phasors) * amplitudes)
+        return problem.with_re_im(phasors, problem.re_im(phasors) * amplitudes)
 
     def project(self, problem: Problem, variables: Tensor) -> Tensor:
         phasors, amplitudes = self._split(problem, variables)
         powers = problem.powers(phasors)
         parts = (
-            pl.normalized(problem.planes(phasors), pl.PART).flatten(-3),
+            cf.normalized(problem.re_im(phasors), cf.PART).flatten(-3),
             problem.power.project(powers) if problem.optimize_power else powers,
-            pl.normalized(amplitudes, pl.SIDE).flatten(-3),
+            cf.normalized(amplitudes, cf.SIDE).flatten(-3),
         )
         return torch.cat(parts, -1)
 
     def gradient(self, problem: Problem, variables: Tensor, at_point: Tensor) -> Tensor:
         """Lemma 2: β · ∂f/∂v* for the phases, and 2 Re(θ* · ∂f/∂v*) for the amplitudes."""
         phasors, amplitudes = self._split(problem, variables)
-        planes = problem.planes(at_point)
-        for_amplitudes = (problem.planes(phasors) * planes).sum(pl.PART).flatten(-2)
-        return torch.cat((problem.with_planes(at_point, planes * amplitudes), for_amplitudes), -1)
+        re_im = problem.re_im(at_point)
+        for_amplitudes = (problem.re_im(phasors) * re_im).sum(cf.PART).flatten(-2)
+        return torch.cat((problem.with_re_im(at_point, re_im * amplitudes), for_amplitudes), -1)
 
     def step_factor(self, problem: Problem, variables: Tensor) -> Tensor:
         factor = super().step_factor(problem, variables)

@@ -7,18 +7,18 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, working
+from starris_torch.channel.statistics import StatisticalCSI, to_working_precision
 from starris_torch.goal import Goal
 from starris_torch.rate.choice import prepare
 from starris_torch.rate.efficiency import efficiency_of
 from starris_torch.rate.objectives import Objective
 from starris_torch.solvers.power import DownlinkPower, UplinkPower
 from starris_torch.solvers.result import Result, at_rest, stacked
-from starris_torch.surface import planes as pl
+from starris_torch.surface import coefficients as cf
 from starris_torch.surface.constraints import Constraint
-from starris_torch.surface.design import Design, design_in, planes_of
+from starris_torch.surface.design import Design, design_in, re_im_of
 from starris_torch.surface.shares import served_together
-from starris_torch.tensors import Rows, chunks, generator, moved
+from starris_torch.tensors import Rows, chunks, generator, to_device
 
 # Shares of the energy sent to the transmit side, by start. Optima often favour one side.
 _START_SPLITS = (0.5, 0.15, 0.85, 0.02, 0.98)
@@ -37,7 +37,7 @@ class Problem:
         self.optimize_power = goal.optimize_power
         self.power: DownlinkPower | UplinkPower = UplinkPower(self.elements)
         if goal.optimize_power and not goal.uplink:
-            together = working(csi, served_together(csi.side, goal.protocol), 2)[0]
+            together = to_working_precision(csi, served_together(csi.side, goal.protocol), 2)[0]
             self.power = DownlinkPower(self.elements, together)
 
     def changed(
@@ -69,9 +69,9 @@ class Problem:
         return other
 
     def placed(self, values: Tensor) -> Tensor:
-        return moved(values, self.device, self.dtype)
+        return to_device(values, self.device, self.dtype)
 
-    def planes(self, point: Tensor) -> Tensor:
+    def re_im(self, point: Tensor) -> Tensor:
         return point[..., : 4 * self.elements].unflatten(-1, (2, 2, self.elements))
 
     def powers(self, point: Tensor) -> Tensor:
@@ -80,43 +80,43 @@ class Problem:
     def shares(self, point: Tensor) -> Tensor | None:
         return self.power.shares(self.powers(point)) if self.optimize_power else None
 
-    def point(self, planes: Tensor, shares: Tensor | None = None) -> Tensor:
+    def point(self, re_im: Tensor, shares: Tensor | None = None) -> Tensor:
         """The point of a design. If power is free and no shares are given: the default ones."""
         if not self.optimize_power:
-            return planes.flatten(-3)
+            return re_im.flatten(-3)
         if shares is None and self.goal.uplink:
-            shares = planes.new_ones(*planes.shape[:-3], self.users)
+            shares = re_im.new_ones(*re_im.shape[:-3], self.users)
         elif shares is None:
-            shares = self.rate.estimate_power(planes)
-        return torch.cat((planes.flatten(-3), self.power.variables(shares)), -1)
+            shares = self.rate.estimate_power(re_im)
+        return torch.cat((re_im.flatten(-3), self.power.variables(shares)), -1)
 
     def point_of(self, design: Design, cases: int) -> Tensor:
         """The feasible points `[cases, D]` nearest to a design."""
         design = design.detach().to(self.device, self.dtype)
-        planes = self.constraint.project(planes_of(design).expand(cases, -1, -1, -1))
+        re_im = self.constraint.project(re_im_of(design).expand(cases, -1, -1, -1))
         shares = design.power_share if design.uplink == self.goal.uplink else None
-        return self.point(planes, None if shares is None else shares.expand(cases, -1))
+        return self.point(re_im, None if shares is None else shares.expand(cases, -1))
 
-    def with_planes(self, point: Tensor, planes: Tensor) -> Tensor:
+    def with_re_im(self, point: Tensor, re_im: Tensor) -> Tensor:
         """Other planes, with the same power."""
-        flat = planes.flatten(-3)
+        flat = re_im.flatten(-3)
         if not self.optimize_power:
             return flat
         return torch.cat((flat, self.powers(point).expand(*flat.shape[:-1], -1)), -1)
 
     def project(self, point: Tensor) -> Tensor:
-        return self._joined(self.constraint.project(self.planes(point)), point, self.power.project)
+        return self._joined(self.constraint.project(self.re_im(point)), point, self.power.project)
 
     def movable(self, point: Tensor) -> Tensor:
         """A start near `point` whose power the gradient can change."""
-        return self._joined(self.planes(point), point, self.power.movable)
+        return self._joined(self.re_im(point), point, self.power.movable)
 
     def tangent(self, point: Tensor, direction: Tensor) -> Tensor:
-        planes = self.constraint.tangent(self.planes(point), self.planes(direction))
-        return self._joined(planes, point, lambda x: self.power.tangent(x, self.powers(direction)))
+        re_im = self.constraint.tangent(self.re_im(point), self.re_im(direction))
+        return self._joined(re_im, point, lambda x: self.power.tangent(x, self.powers(direction)))
 
     def value(self, point: Tensor) -> Tensor:
-        return self.value_of(self.rate.sinr(self.planes(point), self.shares(point)))
+        return self.value_of(self.rate.sinr(self.re_im(point), self.shares(point)))
 
     def value_of(self, sinr: Tensor) -> Tensor:
         return self.objective.value(self._timed_se(sinr)[0], self.efficiency.has_channel)
@@ -130,20 +130,20 @@ class Problem:
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The objective and its gradient, which for v is 2 ∂f/∂v*."""
-        sinr, pullback = self.rate.sinr_and_pullback(self.planes(point), self.shares(point))
+        sinr, backward = self.rate.sinr_and_backward(self.re_im(point), self.shares(point))
         value, slope = self.value_and_slope(sinr)
-        d_planes, d_shares = pullback(slope)
+        d_re_im, d_shares = backward(slope)
         if d_shares is None:
-            return value, d_planes.flatten(-3)
-        return value, self._joined(d_planes, point, lambda x: self.power.gradient(x, d_shares))
+            return value, d_re_im.flatten(-3)
+        return value, self._joined(d_re_im, point, lambda x: self.power.gradient(x, d_shares))
 
     def design(self, point: Tensor) -> tuple[Design, Tensor]:
         """The designs at feasible points `[cases, D]`, and their sum SE."""
-        planes, shares = self.planes(point), self.shares(point)
-        sinr = self.rate.sinr(planes, shares)
+        re_im, shares = self.re_im(point), self.shares(point)
+        sinr = self.rate.sinr(re_im, shares)
         design = design_in(
             self.constraint,
-            *self.constraint.polar(planes),
+            *self.constraint.polar(re_im),
             power_share=shares,
             time_share=self._time_share(self.efficiency.se(sinr)) if self._in_turns else None,
             **self.goal.labels(),
@@ -155,7 +155,7 @@ class Problem:
 
         All cases get the same ones, so that a case's result does not depend on its batch.
         """
-        planes, shares = [], []
+        re_im, shares = [], []
         for index in range(count):
             draws = torch.rand(
                 2 * self.elements + self.users,
@@ -164,24 +164,24 @@ class Problem:
             )
             split = _START_SPLITS[index % len(_START_SPLITS)] if vary_split else 0.5
             amplitude = draws.new_tensor([[split], [1 - split]]).sqrt()
-            planes.append(pl.from_polar(amplitude, pl.TURN * draws[: -self.users].view(2, -1)))
+            re_im.append(cf.from_polar(amplitude, cf.TURN * draws[: -self.users].view(2, -1)))
             shares.append(draws[-self.users :] ** min(index, 2))
-        points = self.point(self.placed(torch.stack(planes)), self.placed(torch.stack(shares)))
+        points = self.point(self.placed(torch.stack(re_im)), self.placed(torch.stack(shares)))
         return self.movable(self.project(points))[:, None].expand(-1, cases, -1)
 
-    def points_with_equal_shares(self, planes: Tensor, cases: int) -> Tensor:
+    def points_with_equal_shares(self, re_im: Tensor, cases: int) -> Tensor:
         """`[S, cases, D]` from planes `[S, cases or 1, 2, 2, N]`."""
-        planes = self.placed(planes).expand(-1, cases, -1, -1, -1)
-        return self.movable(self.point(planes, planes.new_ones(*planes.shape[:2], self.users)))
+        re_im = self.placed(re_im).expand(-1, cases, -1, -1, -1)
+        return self.movable(self.point(re_im, re_im.new_ones(*re_im.shape[:2], self.users)))
 
     @property
     def _in_turns(self) -> bool:
         return self.constraint.protocol == "ts"
 
     def _joined(
-        self, planes: Tensor, point: Tensor, of_powers: Callable[[Tensor], Tensor]
+        self, re_im: Tensor, point: Tensor, of_powers: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        flat = planes.flatten(-3)
+        flat = re_im.flatten(-3)
         return torch.cat((flat, of_powers(self.powers(point))), -1) if self.optimize_power else flat
 
     def _time_share(self, se: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from starris_torch.solvers.options import Options
 from starris_torch.solvers.problem import Problem, for_each_row, unmoved
 from starris_torch.solvers.race import Race
 from starris_torch.solvers.result import Result, best_of, stacked
-from starris_torch.surface import planes as pl
+from starris_torch.surface import coefficients as cf
 from starris_torch.surface.constraints import Constraint, EnergySplitting, ModeSwitching
 from starris_torch.surface.design import Design
 
@@ -107,12 +107,12 @@ class Search:
             starts = self._from_smaller_spaces(constraint, power)
             if power:
                 fixed = self.thorough(constraint, False).point
-                starts.append(problem.point(problem.planes(fixed)))
+                starts.append(problem.point(problem.re_im(fixed)))
             if constraint.phase_bits:
                 continuous = self.thorough(type(constraint)(), power).point
                 starts.append(problem.project(continuous))
             if self.hint is not None:
-                starts.append(problem.point(constraint.project(problem.planes(self.hint))))
+                starts.append(problem.point(constraint.project(problem.re_im(self.hint))))
             found = [self.direct(constraint, power)]
             if starts:
                 found.append(polished(problem, torch.stack(starts), self.options))
@@ -158,6 +158,6 @@ class Search:
         """Random feasible points whose elements favour either side at random."""
         free = problem.changed(constraint=problem.constraint.relaxed)
         points = free.random_starts(count, self.cases, self.options.seed, vary_split=True)
-        planes = problem.planes(points)
-        lengths = pl.phase_of(planes).roll(1, 0).abs()[..., None, :] ** 2
-        return problem.project(problem.with_planes(points, planes * lengths))
+        re_im = problem.re_im(points)
+        lengths = cf.phase_of(re_im).roll(1, 0).abs()[..., None, :] ** 2
+        return problem.project(problem.with_re_im(points, re_im * lengths))

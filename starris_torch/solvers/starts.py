@@ -8,16 +8,16 @@ import itertools
 import torch
 from torch import Tensor
 
-from starris_torch.channel.beams import beams_of
+from starris_torch.channel.beams import surface_beams
 from starris_torch.channel.matrices import FactoredCorrelation
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     correlation,
-    lines_of_sight,
-    membership,
+    los_links,
+    side_matrix,
 )
-from starris_torch.channel.window import fits_window, window_of
-from starris_torch.surface import planes as pl
+from starris_torch.channel.subspace import fits_subspace, subspace_of
+from starris_torch.surface import coefficients as cf
 from starris_torch.tensors import generator
 
 _FEED_DIRECTIONS = 2
@@ -28,7 +28,7 @@ _DISORDER = 0.1
 
 def forms_beams(csi: StatisticalCSI) -> bool:
     traced = isinstance(correlation(csi, "R_ris"), FactoredCorrelation)
-    return (traced or bool({"feed", "users"} & {*lines_of_sight(csi)})) and fits_window(csi)
+    return (traced or bool({"feed", "users"} & {*los_links(csi)})) and fits_subspace(csi)
 
 
 def beam_starts(csi: StatisticalCSI, seed: int, most: int) -> Tensor:
@@ -36,23 +36,23 @@ def beam_starts(csi: StatisticalCSI, seed: int, most: int) -> Tensor:
 
     S is at most `most`, unless giving each user alone its beam takes more.
     """
-    beams, random = beams_of(window_of(csi), _FEED_DIRECTIONS), generator(seed, 0, 3)
+    beams, random = surface_beams(subspace_of(csi), _FEED_DIRECTIONS), generator(seed, 0, 3)
     choices = _choices(beams.shape[1], csi.num_users, random)[: max(most, csi.num_users + 1)]
     chosen = choices[:, None] == torch.arange(1, beams.shape[1] + 1)[:, None]
-    weights = (chosen[:, None] * membership(csi.side)[:, None]).flatten(2).to(beams)
+    weights = (chosen[:, None] * side_matrix(csi.side)[:, None]).flatten(2).to(beams)
     coefficients = torch.einsum("sub,cbn->scun", weights, beams.flatten(1, 2))
-    return pl.from_complex(coefficients) + _DISORDER * _random_phasors(csi, random).to(beams.device)
+    return cf.from_complex(coefficients) + _DISORDER * _random_phasors(csi, random).to(beams.device)
 
 
 def mirror_start(csi: StatisticalCSI, seed: int) -> Tensor:
     """Planes `[1, 1, 2, 2, N]` of nearly equal phases; exactly equal ones can be a saddle."""
-    equal = pl.from_polar(1.0, torch.zeros(2, csi.num_elements, dtype=torch.float64))
+    equal = cf.from_polar(1.0, torch.zeros(2, csi.num_elements, dtype=torch.float64))
     return (equal + _DISORDER * _random_phasors(csi, generator(seed, 0, 3)))[None, None]
 
 
 def _random_phasors(csi: StatisticalCSI, random: torch.Generator) -> Tensor:
     turns = torch.rand(2, csi.num_elements, dtype=torch.float64, generator=random)
-    return pl.from_polar(1.0, pl.TURN * turns)
+    return cf.from_polar(1.0, cf.TURN * turns)
 
 
 def _choices(directions: int, users: int, random: torch.Generator) -> Tensor:

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.errors import InputError, check_choice, check_count
-from starris_torch.surface import planes as pl
-from starris_torch.surface.planes import PART, SIDE, TURN
+from starris_torch.surface import coefficients as cf
+from starris_torch.surface.coefficients import PART, SIDE, TURN
 from starris_torch.tensors import first_index
 
 # Designs saved in single precision, or printed with six digits, are feasible to about this.
@@ -31,18 +31,18 @@ class Constraint(ABC):
     binary_amplitudes: ClassVar[bool] = False
 
     @abstractmethod
-    def project(self, planes: Tensor) -> Tensor:
+    def project(self, re_im: Tensor) -> Tensor:
         """The feasible point nearest in the complex coefficients (v_t, v_r)."""
 
     @abstractmethod
     def _amplitude_fault(self, amplitude: Tensor) -> tuple[Tensor, str]:
         """How far each element `[..., N]` is from the protocol, and the rule in words."""
 
-    def tangent(self, planes: Tensor, direction: Tensor) -> Tensor:
+    def tangent(self, re_im: Tensor, direction: Tensor) -> Tensor:
         """The part of `direction` that keeps to the set, with every discrete choice held."""
         if self.phase_bits:
             return torch.zeros_like(direction)
-        turning = pl.times_j(planes)
+        turning = cf.times_j(re_im)
         return turning * (turning * direction).sum(PART, keepdim=True)
 
     @property
@@ -60,7 +60,7 @@ class Constraint(ABC):
         bits = self.phase_bits or 0
         return (type(self)(bits - 1),) if bits > 1 else ()
 
-    def moves(self, planes: Tensor, gradient: Tensor) -> Tensor:
+    def moves(self, re_im: Tensor, gradient: Tensor) -> Tensor:
         """`[moves, ..., 2, 2, N]`: the other discrete choices near each element's present one."""
         step = self._phase_step
         turns = [(step, 0), (0, step)]
@@ -68,42 +68,42 @@ class Constraint(ABC):
             turns += [(-step, 0), (0, -step)]
         if self.coupled:
             turns = [(step, step), (-step, -step), (math.pi, 0), (0, math.pi)]
-        angles = planes.new_tensor(turns).view(-1, *[1] * (planes.ndim - 3), 2, 1, 1)
-        return pl.rotated(planes, angles)
+        angles = re_im.new_tensor(turns).view(-1, *[1] * (re_im.ndim - 3), 2, 1, 1)
+        return cf.rotated(re_im, angles)
 
-    def straight_through(self, planes: Tensor, hardness: float = 1.0) -> Tensor:
+    def straight_through(self, re_im: Tensor, hardness: float = 1.0) -> Tensor:
         """The projection, with the gradient of the relaxed one where it has none of its own.
 
         A hardness below 1 stops short of the discrete set, which lets training ease into it.
         """
-        soft = self.relaxed.project(planes)
+        soft = self.relaxed.project(re_im)
         if not self.is_discrete:
             return soft
         blend = soft + hardness * (self.project(soft.detach()) - soft.detach())
         return blend if hardness == 1 else self.relaxed.project(blend)
 
-    def polar(self, planes: Tensor) -> tuple[Tensor, Tensor]:
+    def polar(self, re_im: Tensor) -> tuple[Tensor, Tensor]:
         """Amplitude and phase of a feasible point, with discrete values free of rounding error."""
-        amplitude, phase = pl.amplitude_of(planes), pl.phase_of(planes)
+        amplitude, phase = cf.amplitude_of(re_im), cf.phase_of(re_im)
         if self.binary_amplitudes:
             amplitude = amplitude.detach().round() + (amplitude - amplitude.detach())
         if self.phase_bits:
             on_grid = self.phase_code(phase.detach()).to(phase.dtype) * self._phase_step
             return amplitude, on_grid + (phase - phase.detach())
-        return amplitude, pl.wrapped(phase)
+        return amplitude, cf.wrapped(phase)
 
-    def nearest_polar(self, planes: Tensor, hardness: float = 1.0) -> tuple[Tensor, Tensor]:
+    def nearest_polar(self, re_im: Tensor, hardness: float = 1.0) -> tuple[Tensor, Tensor]:
         """Amplitude and phase of `straight_through(planes)`.
 
         A coefficient of zero has no phase of its own. It takes that of `planes`, and its amplitude
         passes the gradient in that direction, so that an idle side can learn to switch on.
         """
-        nearest = self.straight_through(planes, hardness)
+        nearest = self.straight_through(re_im, hardness)
         feasible = self if hardness == 1 else self.relaxed
         amplitude, phase = feasible.polar(nearest)
         if not (self.is_discrete or nearest.requires_grad):
             return amplitude, phase
-        heading, idle = self._phasors(planes.detach()), amplitude == 0
+        heading, idle = self._phasors(re_im.detach()), amplitude == 0
         along = _reach(nearest - nearest.detach(), heading).squeeze(PART)
         return along.where(idle, amplitude), feasible.polar(heading)[1].where(idle, phase)
 
@@ -134,11 +134,11 @@ class Constraint(ABC):
     def _nearest_phase(self, phase: Tensor) -> Tensor:
         return torch.round(phase / self._phase_step) * self._phase_step
 
-    def _phasors(self, planes: Tensor) -> Tensor:
+    def _phasors(self, re_im: Tensor) -> Tensor:
         """The allowed unit phasor nearest to each coefficient."""
         if self.phase_bits:
-            return pl.from_polar(1.0, self._nearest_phase(pl.phase_of(planes)))
-        return pl.normalized(planes, PART)
+            return cf.from_polar(1.0, self._nearest_phase(cf.phase_of(re_im)))
+        return cf.normalized(re_im, PART)
 
 
 def _first_broken(rules: list[tuple[Tensor, str]], tolerance: float) -> str | None:
@@ -150,12 +150,12 @@ def _first_broken(rules: list[tuple[Tensor, str]], tolerance: float) -> str | No
     return None
 
 
-def _reach(planes: Tensor, phasors: Tensor) -> Tensor:
-    return (planes * phasors).sum(PART, keepdim=True)
+def _reach(re_im: Tensor, phasors: Tensor) -> Tensor:
+    return (re_im * phasors).sum(PART, keepdim=True)
 
 
-def _per_element(planes: Tensor) -> Tensor:
-    return planes.flatten(SIDE, PART)
+def _per_element(re_im: Tensor) -> Tensor:
+    return re_im.flatten(SIDE, PART)
 
 
 def _unit_energy_fault(amplitude: Tensor) -> tuple[Tensor, str]:
@@ -168,19 +168,19 @@ class EnergySplitting(Constraint):
 
     protocol = "es"
 
-    def project(self, planes: Tensor) -> Tensor:
+    def project(self, re_im: Tensor) -> Tensor:
         if not self.phase_bits:
-            return pl.normalized(_per_element(planes), -2).view_as(planes)
-        phasors = self._phasors(planes)
-        return phasors * pl.normalized(_reach(planes, phasors), SIDE)
+            return cf.normalized(_per_element(re_im), -2).view_as(re_im)
+        phasors = self._phasors(re_im)
+        return phasors * cf.normalized(_reach(re_im, phasors), SIDE)
 
-    def tangent(self, planes: Tensor, direction: Tensor) -> Tensor:
+    def tangent(self, re_im: Tensor, direction: Tensor) -> Tensor:
         if not self.phase_bits:
-            flat = pl.orthogonal_part(_per_element(direction), _per_element(planes), -2)
-            return flat.view_as(planes)
-        phasors = self._phasors(planes)
-        return phasors * pl.orthogonal_part(
-            _reach(direction, phasors), _reach(planes, phasors), SIDE
+            flat = cf.orthogonal_part(_per_element(direction), _per_element(re_im), -2)
+            return flat.view_as(re_im)
+        phasors = self._phasors(re_im)
+        return phasors * cf.orthogonal_part(
+            _reach(direction, phasors), _reach(re_im, phasors), SIDE
         )
 
     @property
@@ -201,17 +201,15 @@ class Coupled(EnergySplitting):
 
     coupled = True
 
-    def project(self, planes: Tensor) -> Tensor:
+    def project(self, re_im: Tensor) -> Tensor:
         if self.phase_bits:
-            return super().project(planes)
-        return _sum_and_difference(pl.normalized(_sum_and_difference(planes), PART)) / 2
+            return super().project(re_im)
+        return _sum_and_difference(cf.normalized(_sum_and_difference(re_im), PART)) / 2
 
-    def tangent(self, planes: Tensor, direction: Tensor) -> Tensor:
+    def tangent(self, re_im: Tensor, direction: Tensor) -> Tensor:
         if self.phase_bits:
-            return super().tangent(planes, direction)
-        along = pl.orthogonal_part(
-            _sum_and_difference(direction), _sum_and_difference(planes), PART
-        )
+            return super().tangent(re_im, direction)
+        along = cf.orthogonal_part(_sum_and_difference(direction), _sum_and_difference(re_im), PART)
         return _sum_and_difference(along) / 2
 
     @property
@@ -221,15 +219,15 @@ class Coupled(EnergySplitting):
         )
         return (ModeSwitching(self.phase_bits), *fewer_bits)
 
-    def _phasors(self, planes: Tensor) -> Tensor:
+    def _phasors(self, re_im: Tensor) -> Tensor:
         # With phases (φ, φ + π/2) and signed amplitudes, the distance is a sinusoid in 2φ.
-        transmit, reflect = pl.as_complex(planes).unbind(-2)
+        transmit, reflect = cf.as_complex(re_im).unbind(-2)
         phase = self._nearest_phase((transmit.square() - reflect.square()).angle() / 2)
-        return pl.from_polar(1.0, torch.stack((phase, phase + math.pi / 2), -2))
+        return cf.from_polar(1.0, torch.stack((phase, phase + math.pi / 2), -2))
 
 
-def _sum_and_difference(planes: Tensor) -> Tensor:
-    transmit, reflect = planes.unbind(SIDE)
+def _sum_and_difference(re_im: Tensor) -> Tensor:
+    transmit, reflect = re_im.unbind(SIDE)
     return torch.stack((transmit + reflect, transmit - reflect), SIDE)
 
 
@@ -239,21 +237,21 @@ class ModeSwitching(Constraint):
     protocol = "ms"
     binary_amplitudes = True
 
-    def project(self, planes: Tensor) -> Tensor:
-        phasors = self._phasors(planes)
-        transmit, reflect = _reach(planes, phasors).unbind(SIDE)
+    def project(self, re_im: Tensor) -> Tensor:
+        phasors = self._phasors(re_im)
+        transmit, reflect = _reach(re_im, phasors).unbind(SIDE)
         return phasors * torch.stack((transmit > reflect, transmit <= reflect), SIDE)
 
     @property
     def relaxed(self) -> Constraint:
         return EnergySplitting()
 
-    def moves(self, planes: Tensor, gradient: Tensor) -> Tensor:
-        idle = planes.square().sum(PART, keepdim=True) < 0.5
+    def moves(self, re_im: Tensor, gradient: Tensor) -> Tensor:
+        idle = re_im.square().sum(PART, keepdim=True) < 0.5
         uphill = self._phasors(gradient) * idle
         switches = torch.stack((uphill, -uphill))
         return (
-            torch.cat((switches, super().moves(planes, gradient))) if self.phase_bits else switches
+            torch.cat((switches, super().moves(re_im, gradient))) if self.phase_bits else switches
         )
 
     def _amplitude_fault(self, amplitude: Tensor) -> tuple[Tensor, str]:
@@ -267,8 +265,8 @@ class TimeSwitching(Constraint):
     protocol = "ts"
     binary_amplitudes = True
 
-    def project(self, planes: Tensor) -> Tensor:
-        return self._phasors(planes)
+    def project(self, re_im: Tensor) -> Tensor:
+        return self._phasors(re_im)
 
     def _amplitude_fault(self, amplitude: Tensor) -> tuple[Tensor, str]:
         return (amplitude - 1).abs().amax(-2), "under ts every amplitude must be 1"
@@ -280,9 +278,9 @@ class ReflectOnly(Constraint):
     protocol = "reflect"
     binary_amplitudes = True
 
-    def project(self, planes: Tensor) -> Tensor:
-        phasors = self._phasors(planes)
-        present = _reach(planes, phasors) > 0.5
+    def project(self, re_im: Tensor) -> Tensor:
+        phasors = self._phasors(re_im)
+        present = _reach(re_im, phasors) > 0.5
         present[..., 0, :, :] = False
         return phasors * present
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, check_statistics, membership
+from starris_torch.channel.statistics import StatisticalCSI, check_statistics, side_matrix
 from starris_torch.errors import InputError, note
-from starris_torch.surface import planes as pl
+from starris_torch.surface import coefficients as cf
 from starris_torch.surface.constraints import TOLERANCE, Constraint, constraint_for
 from starris_torch.surface.shares import default_time_share, served_together
-from starris_torch.tensors import as_numbers, moved, placement
+from starris_torch.tensors import as_numbers, placement, to_device
 
 TENSORS = ("amplitude", "phase", "power_share", "time_share")
 # Finite differences and printed digits stay well within this.
@@ -101,8 +101,8 @@ class Design:
             v = as_numbers("v", v, allow_complex=True)
         if v.ndim not in (2, 3) or v.shape[-2] != 2:
             raise InputError(f"v has shape {tuple(v.shape)}, but must have (2, N) or (B, 2, N)")
-        planes = pl.from_complex(v if v.is_complex() else v + 0j)
-        return nearest_design(planes, constraint_for(protocol, coupled, phase_bits), **options)
+        re_im = cf.from_complex(v if v.is_complex() else v + 0j)
+        return nearest_design(re_im, constraint_for(protocol, coupled, phase_bits), **options)
 
     @property
     def num_elements(self) -> int:
@@ -115,13 +115,15 @@ class Design:
     @property
     def coefficients(self) -> Tensor:
         """The complex v, `[..., 2, N]`."""
-        return pl.as_complex(planes_of(self))
+        return cf.as_complex(re_im_of(self))
 
     def to(self, *args: Any, **kwargs: Any) -> "Design":
         """Change precision or device, with the arguments of `Tensor.to`."""
         here = (self.amplitude.dtype, self.amplitude.device)
         dtype, device = placement(*here, *args, **kwargs)
-        return self if (dtype, device) == here else mapped(self, lambda x: moved(x, device, dtype))
+        return (
+            self if (dtype, device) == here else mapped(self, lambda x: to_device(x, device, dtype))
+        )
 
     def detach(self) -> "Design":
         return mapped(self, Tensor.detach)
@@ -223,8 +225,8 @@ def constraint_of(design: Design) -> Constraint:
     return constraint_for(design.protocol, design.coupled, design.phase_bits)
 
 
-def planes_of(design: Design) -> Tensor:
-    return pl.from_polar(design.amplitude, design.phase)
+def re_im_of(design: Design) -> Tensor:
+    return cf.from_polar(design.amplitude, design.phase)
 
 
 def design_in(constraint: Constraint, amplitude: Tensor, phase: Tensor, **options: Any) -> Design:
@@ -240,11 +242,11 @@ def design_in(constraint: Constraint, amplitude: Tensor, phase: Tensor, **option
 
 
 def nearest_design(
-    planes: Tensor, constraint: Constraint, hardness: float = 1.0, **options: Any
+    re_im: Tensor, constraint: Constraint, hardness: float = 1.0, **options: Any
 ) -> Design:
     """The feasible Design nearest to any planes; below a hardness of 1, only part of the way."""
     claimed = constraint if hardness == 1 else constraint.relaxed
-    return design_in(claimed, *constraint.nearest_polar(planes, hardness), **options)
+    return design_in(claimed, *constraint.nearest_polar(re_im, hardness), **options)
 
 
 def joined(designs: Sequence[Design]) -> Design:
@@ -260,8 +262,8 @@ def time_share_of(csi: StatisticalCSI, design: Design) -> Tensor | None:
     """The design's time shares, or the default ones; None unless the protocol is ts."""
     if design.protocol != "ts" or design.time_share is not None:
         return design.time_share
-    shares = default_time_share(membership(csi.side))
-    return moved(shares, design.amplitude.device, design.amplitude.dtype)
+    shares = default_time_share(side_matrix(csi.side))
+    return to_device(shares, design.amplitude.device, design.amplitude.dtype)
 
 
 def power_share_of(design: Design, uplink: bool) -> Tensor | None:
@@ -322,7 +324,7 @@ def note_if_infeasible(csi: StatisticalCSI, design: Design) -> None:
     ):
         shares = getattr(design, name)
         if shares is not None:
-            totals = shares @ moved(groups, shares.device, shares.dtype)
+            totals = shares @ to_device(groups, shares.device, shares.dtype)
             if max(totals.max() - 1, -shares.min()) > _NOTABLE_EXCESS:
                 fault = f"{name} is negative, or gives away more than there is"
     if fault:

@@ -8,9 +8,9 @@ from torch.utils.hooks import RemovableHandle
 
 from starris_torch import limits
 from starris_torch.channel.checks import checked_side
-from starris_torch.channel.statistics import membership
+from starris_torch.channel.statistics import side_matrix
 from starris_torch.errors import InputError, check_choice, check_count
-from starris_torch.surface import planes as pl
+from starris_torch.surface import coefficients as cf
 from starris_torch.surface.constraints import PROTOCOLS, Constraint, constraint_for
 from starris_torch.surface.design import Design, nearest_design
 from starris_torch.surface.shares import (
@@ -68,7 +68,7 @@ class StarRIS(nn.Module):
         self._uplink = uplink
         if optimize_time and protocol != "ts":
             raise InputError("optimize_time needs protocol 'ts'")
-        self.phase = nn.Parameter(pl.TURN * torch.rand(2, num_elements, generator=generator(seed)))
+        self.phase = nn.Parameter(cf.TURN * torch.rand(2, num_elements, generator=generator(seed)))
         self.amplitude = nn.Parameter(torch.full_like(self.phase, 0.5**0.5))
         self.register_parameter("power_share", None)
         self.register_parameter("time_share", None)
@@ -81,7 +81,7 @@ class StarRIS(nn.Module):
             if optimize_power:
                 self.power_share = nn.Parameter(1 / together.sum(-1) ** (not uplink))
             if optimize_time:
-                self.time_share = nn.Parameter(default_time_share(membership(sides)).to(together))
+                self.time_share = nn.Parameter(default_time_share(side_matrix(sides)).to(together))
         self._project_onto(self._constraint.relaxed)
 
     def forward(self) -> Design:
@@ -94,7 +94,7 @@ class StarRIS(nn.Module):
         if time is not None:
             time_share = normalized_shares(time.clamp_min(0), time.new_ones(2, 2))
         return nearest_design(
-            pl.from_polar(self.amplitude, self.phase),
+            cf.from_polar(self.amplitude, self.phase),
             self._constraint,
             power_share=power_share,
             time_share=time_share,
@@ -117,7 +117,7 @@ class StarRIS(nn.Module):
 
     @torch.no_grad()
     def _project_onto(self, constraint: Constraint) -> None:
-        nearest = constraint.project(pl.from_polar(self.amplitude, self.phase))
+        nearest = constraint.project(cf.from_polar(self.amplitude, self.phase))
         amplitude, phase = constraint.polar(nearest)
         self.amplitude.copy_(amplitude)
         self.phase.copy_(phase)

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import membership
+from starris_torch.channel.statistics import side_matrix
 
 
 def served_together(side: Iterable[str], protocol: str) -> Tensor:
     """`[K, K]`: 1 where two users are served at once, and so share the power."""
-    member = membership(side)
+    member = side_matrix(side)
     return member.T @ member if protocol == "ts" else torch.ones_like(member.T @ member)
 
 

@@ -18,8 +18,8 @@ import starris_torch as st
 from starris_torch.rate.exact import exact_sinr
 from starris_torch.rate.paper import paper_sinr
 from starris_torch.rate.rician import rician_sinr
-from starris_torch.surface import planes as pl
-from starris_torch.surface.design import planes_of
+from starris_torch.surface import coefficients as cf
+from starris_torch.surface.design import re_im_of
 
 KINDS = [{}, {"real": True}, {"ris_users": True}, {"ris_users": True, "bs_users": True}]
 PAIRS = {
@@ -45,12 +45,12 @@ def test_fast_paths_agree_in_value_and_gradient(pair, seed):
     assert_close(value, expected, rtol=1e-10)
     assert relative_error(gradient, expected_gradient) < 1e-10
 
-    planes = planes_of(design)[None]
+    re_im = re_im_of(design)[None]
     shares = None if shares is None else design.power_share[None]
-    pullback = fast._prepare(csi, protocol).sinr_and_pullback(planes, shares)[1]
-    by_hand = pullback(torch.tensor([[1.0, 2.0, 3.0]], dtype=torch.float64))[0]
-    along_phase = (by_hand * pl.times_j(planes)).sum(pl.PART)[0]
-    along_amplitude = (by_hand * planes).sum(pl.PART)[0] / design.amplitude
+    backward = fast._prepare(csi, protocol).sinr_and_backward(re_im, shares)[1]
+    by_hand = backward(torch.tensor([[1.0, 2.0, 3.0]], dtype=torch.float64))[0]
+    along_phase = (by_hand * cf.times_j(re_im)).sum(cf.PART)[0]
+    along_amplitude = (by_hand * re_im).sum(cf.PART)[0] / design.amplitude
     assert relative_error(torch.stack((along_amplitude, along_phase)), expected_gradient) < 1e-10
 
 

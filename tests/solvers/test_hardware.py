@@ -9,7 +9,7 @@ import starris_torch as st
 from starris_torch.goal import Goal
 from starris_torch.solvers.lbfgs import lbfgs
 from starris_torch.solvers.problem import Problem
-from starris_torch.surface import planes as pl
+from starris_torch.surface import coefficients as cf
 
 QUICK = {"starts": 2, "max_iterations": 25}
 
@@ -28,8 +28,8 @@ def enumerated_optimum(case, form, protocol, bits):
         design = st.Design(signed.abs(), np.pi * (signed < 0).double(), protocol=protocol)
         return st.sum_se(case, design, form).max()
     draws = torch.rand(3, *signed.shape, generator=torch.Generator().manual_seed(0)).double()
-    planes = pl.from_polar(signed * (draws if bits else 1), 6.28 * draws * (not bits))
-    return lbfgs(problem, problem.project(planes.flatten(0, 1).flatten(1)), 60).value.max()
+    re_im = cf.from_polar(signed * (draws if bits else 1), 6.28 * draws * (not bits))
+    return lbfgs(problem, problem.project(re_im.flatten(0, 1).flatten(1)), 60).value.max()
 
 
 @pytest.mark.parametrize("form", ["paper", "exact"])

@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 from support import assert_close
 
 import starris_torch as st
-from starris_torch.surface import planes as pl
+from starris_torch.surface import coefficients as cf
 from starris_torch.surface.constraints import constraint_for
 from starris_torch.surface.shares import nearest_shares, served_together
 
@@ -51,10 +51,10 @@ def feasible_elements(constraint):
 @given(point=points)
 def test_projection_is_feasible_nearest_and_idempotent(constraint, point):
     projected = constraint.project(point)
-    assert constraint.violation(pl.amplitude_of(projected), pl.phase_of(projected)) is None
+    assert constraint.violation(cf.amplitude_of(projected), cf.phase_of(projected)) is None
     assert_close(constraint.project(projected), projected, atol=1e-12)
-    assert_close(pl.from_polar(*constraint.polar(projected)), projected, atol=1e-12)
-    rivals = abs(feasible_elements(constraint)[..., None] - pl.as_complex(point).numpy()) ** 2
+    assert_close(cf.from_polar(*constraint.polar(projected)), projected, atol=1e-12)
+    rivals = abs(feasible_elements(constraint)[..., None] - cf.as_complex(point).numpy()) ** 2
     distance = (projected - point).square().sum((0, 1)).numpy()
     assert (distance <= rivals.sum(1).min(0) + 1e-9).all()
 
@@ -114,7 +114,7 @@ def test_shares_project_onto_each_groups_simplex(protocol, values):
 
 def test_phases_stay_below_a_whole_turn():
     for dtype in (torch.float32, torch.float64):
-        phase = pl.wrapped(
+        phase = cf.wrapped(
             torch.tensor([-1e-20, -1e-9, 2 * np.pi, 7.0, -7.0], dtype=dtype)
         ).double()
         assert ((phase >= 0) & (phase < 2 * np.pi)).all()

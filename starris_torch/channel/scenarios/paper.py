@@ -11,10 +11,10 @@ from starris_torch import limits
 from starris_torch.channel import correlation
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.scaling import from_decibels, watts
-from starris_torch.channel.statistics import StatisticalCSI, generated
+from starris_torch.channel.statistics import StatisticalCSI, generated_statistics
 from starris_torch.errors import InputError
 from starris_torch.settings.paper import BaseStation, PaperConfig, Surface
-from starris_torch.tensors import remembered
+from starris_torch.tensors import memoized
 
 
 def nominal_places_m(config: PaperConfig) -> Tensor:
@@ -88,9 +88,9 @@ def _statistics(
         return element_area_m2(config) * distance_m.pow(-link.path_loss_exponent)
 
     noise_w = watts(link.noise_density_dbm_per_hz) * link.bandwidth_hz
-    return generated(
-        R_bs=remembered(_store_for(config.bs), 0, lambda: _array_correlation(config.bs)),
-        R_ris=remembered(_store_for(surface), 0, lambda: _surface_correlation(surface)),
+    return generated_statistics(
+        R_bs=memoized(_store_for(config.bs), 0, lambda: _array_correlation(config.bs)),
+        R_ris=memoized(_store_for(surface), 0, lambda: _surface_correlation(surface)),
         side=side,
         gain_direct=gain(from_bs) * from_decibels(-direct_loss_db)[..., None] * link.direct,
         gain_cascade=gain(surface_m - bs_m) * gain(from_surface),

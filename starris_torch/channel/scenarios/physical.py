@@ -18,8 +18,8 @@ from starris_torch.channel.scaling import from_decibels, watts
 from starris_torch.channel.scenarios import placement
 from starris_torch.channel.scenarios.path_loss import path_loss_db
 from starris_torch.channel.scenarios.placement import Panel, Users
-from starris_torch.channel.statistics import StatisticalCSI, generated
-from starris_torch.errors import blaming
+from starris_torch.channel.statistics import StatisticalCSI, generated_statistics
+from starris_torch.errors import error_prefix
 from starris_torch.settings import PhysicalConfig, Propagation
 from starris_torch.tensors import generator, phasor
 
@@ -82,7 +82,7 @@ def random_cases(
 
 def _check_size(config: PhysicalConfig, count: int, users: int) -> None:
     elements, paths = config.surface.rows * config.surface.columns, config.link.scattered_paths
-    limits.check_window("the scattered paths", users, elements, paths)
+    limits.check_factors("the scattered paths", users, elements, paths)
     limits.check_array(
         f"{count:,} cases", count * elements * max(config.bs.antennas, users * paths)
     )
@@ -136,7 +136,7 @@ def _statistics(
         values["pilot_index"] = torch.arange(number) % pilots
     if link.uplink_power_dbm is not None:
         values["uplink_power_w"] = watts(link.uplink_power_dbm + offsets.power)
-    return generated(
+    return generated_statistics(
         side=users.side,
         gain_direct=direct.gain * from_decibels(-offsets.direct_blockage)[:, None] * link.direct,
         gain_cascade=feed.gain * onward.gain,
@@ -177,7 +177,7 @@ def _link(
         cosine = (ray_m @ surface.normal).abs() / ray_m.norm(dim=-1)
         pair_gain = pair_gain * 4 * math.pi * element_area_m2(config) / wavelength_m**2 * cosine
     mean_gain = pair_gain.mean((-2, -1), keepdim=True)
-    with blaming(f"{name}.path_loss"):
+    with error_prefix(f"{name}.path_loss"):
         loss_db = path_loss_db(
             propagation.path_loss,
             near.centre_m,

@@ -14,15 +14,15 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel.estimation import regularized
-from starris_torch.channel.scaling import scaled
+from starris_torch.channel.scaling import normalized_gains
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     check_double_precision,
     correlation,
-    has,
-    working,
+    has_variable,
+    to_working_precision,
 )
-from starris_torch.tensors import CaseWise, real_trace, times_matrix
+from starris_torch.tensors import Batched, real_trace, times_matrix
 
 
 class ArrayTerms(NamedTuple):
@@ -33,11 +33,11 @@ class ArrayTerms(NamedTuple):
     tr_WRWR: Tensor
 
 
-Pullback = Callable[[ArrayTerms], Tensor]
+Backward = Callable[[ArrayTerms], Tensor]
 
 
 @dataclass(frozen=True)
-class SharedArray(CaseWise):
+class SharedArray(Batched):
     """One R_bs for all users: every matrix is diagonal in its eigenbasis."""
 
     entries: int
@@ -46,7 +46,7 @@ class SharedArray(CaseWise):
     direct: Tensor
     pilot_noise: Tensor
 
-    def __call__(self, cascade: Tensor) -> tuple[ArrayTerms, Pullback]:
+    def __call__(self, cascade: Tensor) -> tuple[ArrayTerms, Backward]:
         e = self.pilot_noise
         level = self.direct + cascade  # R_k = level · R_bs
         covariance = level.unsqueeze(-1) * self.spectrum
@@ -63,7 +63,7 @@ class SharedArray(CaseWise):
             tr_WRWR=tr_WRWR,
         )
 
-        def pullback(d: ArrayTerms) -> Tensor:
+        def backward(d: ArrayTerms) -> Tensor:
             slope_W = (self.spectrum / received).mul_(e.unsqueeze(-1) / received)
             slope_WR, slope_WRR = self._times_R_and_RR(slope_W)
             half_slope_WWR, half_slope_WRWR = self._times_R_and_RR(slope_W.mul_(W))
@@ -75,14 +75,14 @@ class SharedArray(CaseWise):
             total.addcmul_(d.tr_WR, slope_WR)
             return total.addcmul_(d.tr_WRWR, half_slope_WRWR, value=2)
 
-        return terms, pullback
+        return terms, backward
 
     def _times_R_and_RR(self, diagonal: Tensor) -> tuple[Tensor, ...]:
         return times_matrix(diagonal, self.powers).unbind(-1)
 
 
 @dataclass(frozen=True)
-class UserArrays(CaseWise):
+class UserArrays(Batched):
     """Each user has its own R_bs,k. The solve is ill-conditioned, so it is always in float64."""
 
     entries: int
@@ -90,7 +90,7 @@ class UserArrays(CaseWise):
     array: Tensor  # R_bs, [cases, 1, M, M]
     pilot_noise: Tensor
 
-    def __call__(self, cascade: Tensor) -> tuple[ArrayTerms, Pullback]:
+    def __call__(self, cascade: Tensor) -> tuple[ArrayTerms, Backward]:
         R, e = self.array, self.pilot_noise
         R_k = self.direct + cascade.double()[..., None, None] * R
         identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device).expand_as(R_k)
@@ -104,7 +104,7 @@ class UserArrays(CaseWise):
             tr_WRWR=_trace_of_product(RW, RW),
         )
 
-        def pullback(d: ArrayTerms) -> Tensor:
+        def backward(d: ArrayTerms) -> Tensor:
             eQ = e[..., None, None] * Q
             slope_W = eQ @ R @ Q
             slope_Psi = RW + RW.mH @ eQ
@@ -120,24 +120,24 @@ class UserArrays(CaseWise):
             )
             return total.to(cascade.dtype)
 
-        return ArrayTerms(*(term.to(cascade.dtype) for term in terms)), pullback
+        return ArrayTerms(*(term.to(cascade.dtype) for term in terms)), backward
 
 
 def array_terms_of(csi: StatisticalCSI) -> SharedArray | UserArrays:
-    units, shared = scaled(csi), correlation(csi, "R_bs")
-    if not (has(csi, "R_bs_users") or shared.has_history):
+    units, shared = normalized_gains(csi), correlation(csi, "R_bs")
+    if not (has_variable(csi, "R_bs_users") or shared.tracks_gradient):
         spectrum = shared.spectrum
         return SharedArray(
             entries=csi.num_users * spectrum.shape[-1],
-            spectrum=working(csi, spectrum[..., None, :], 2),
-            powers=working(csi, torch.stack((spectrum, spectrum.square()), -1), 2),
-            direct=working(csi, units.direct, 1),
-            pilot_noise=working(csi, units.pilot_noise, 1),
+            spectrum=to_working_precision(csi, spectrum[..., None, :], 2),
+            powers=to_working_precision(csi, torch.stack((spectrum, spectrum.square()), -1), 2),
+            direct=to_working_precision(csi, units.direct, 1),
+            pilot_noise=to_working_precision(csi, units.pilot_noise, 1),
         )
     check_double_precision(csi, "the rate with R_bs_users")
     limits.check_per_user("the users' covariances", csi.num_users, csi.num_antennas)
     array = shared.unit.to(torch.complex128).reshape(-1, 1, shared.size, shared.size)
-    own = correlation(csi, "R_bs_users").unit if has(csi, "R_bs_users") else array
+    own = correlation(csi, "R_bs_users").unit if has_variable(csi, "R_bs_users") else array
     return UserArrays(
         entries=8 * csi.num_users * csi.num_antennas**2,
         direct=(units.direct[..., None, None] * own.to(torch.complex128)).to(csi.device),

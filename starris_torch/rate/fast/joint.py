@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import membership
-from starris_torch.channel.window import Window
-from starris_torch.surface import planes as pl
-from starris_torch.tensors import power, real_trace, rows_times
+from starris_torch.channel.statistics import side_matrix
+from starris_torch.channel.subspace import Subspace
+from starris_torch.surface import coefficients as cf
+from starris_torch.tensors import abs2, real_trace, rows_times
 
 
 class Joint(NamedTuple):
@@ -25,44 +25,44 @@ class Joint(NamedTuple):
     covariance: Tensor
 
 
-def users_joint(window: Window, planes: Tensor) -> tuple[Joint, Callable[[Joint], Tensor]]:
+def users_joint(subspace: Subspace, re_im: Tensor) -> tuple[Joint, Callable[[Joint], Tensor]]:
     """z_k, in complex128. The pullback takes a Hermitian gradient for the covariance."""
-    size, antennas = window.scattered_size, window.feed_sight.shape[-2]
-    U, A, gain = window.feed_sight, window.feed_covariance, window.user_scatter_gain[..., None]
-    seen = window.rows_seen(pl.as_complex(planes)).to(U.dtype)
-    arriving = rows_times(seen[..., size:], U.mT)
-    rows = torch.cat((arriving, seen[..., :size]), -1)
-    sight, scatter = window.of_users(rows[..., 0, :], -2), rows[..., 1:, :]
-    mean = sight * window.user_sight_weight
-    covariance = window.of_users(scatter.mT @ scatter.conj().resolve_conj(), -3) * gain
+    size, antennas = subspace.scattered_size, subspace.bs_los.shape[-2]
+    U, A, gain = subspace.bs_los, subspace.bs_covariance, subspace.user_scatter_gain[..., None]
+    projected = subspace.projected_rows(cf.as_complex(re_im)).to(U.dtype)
+    arriving = rows_times(projected[..., size:], U.mT)
+    rows = torch.cat((arriving, projected[..., :size]), -1)
+    sight, scatter = subspace.of_users(rows[..., 0, :], -2), rows[..., 1:, :]
+    mean = sight * subspace.user_los_weight
+    covariance = subspace.of_users(scatter.mT @ scatter.conj().resolve_conj(), -3) * gain
     x = mean[..., antennas:]
-    through_scatter = real_trace(covariance[..., antennas:, antennas:]) + power(x).sum(-1)
+    through_scatter = real_trace(covariance[..., antennas:, antennas:]) + abs2(x).sum(-1)
     covariance[..., :antennas, :antennas] += torch.addcmul(
-        window.direct_covariance, through_scatter[..., None, None], A
+        subspace.direct_covariance, through_scatter[..., None, None], A
     )
-    mean = torch.cat((mean[..., :antennas] + window.direct_mean, x), -1)
+    mean = torch.cat((mean[..., :antennas] + subspace.direct_mean, x), -1)
 
-    def pullback(d: Joint) -> Tensor:
+    def backward(d: Joint) -> Tensor:
         d_mean, d_covariance = d
         d_through_scatter = paired(d_covariance[..., :antennas, :antennas], A)[..., None]
         d_covariance.diagonal(dim1=-2, dim2=-1)[..., antennas:] += d_through_scatter
         d_mean[..., antennas:] += 2 * d_through_scatter * x
-        d_sight = d_mean * window.user_sight_weight
-        if window.by_side:
+        d_sight = d_mean * subspace.user_los_weight
+        if subspace.by_side:
             d_sight, d_covariance = (
-                _by_side(window, d_sight, 1),
-                _by_side(window, d_covariance * gain, 2),
+                _by_side(subspace, d_sight, 1),
+                _by_side(subspace, d_covariance * gain, 2),
             )
-        d_scatter = scatter @ d_covariance.mT * (2 if window.by_side else 2 * gain)
+        d_scatter = scatter @ d_covariance.mT * (2 if subspace.by_side else 2 * gain)
         # Conjugates from here on, which spares conjugating the window's large factors.
         d_rows = torch.cat((d_sight[..., None, :], d_scatter), -2).conj_physical()
-        d_seen = torch.cat((d_rows[..., antennas:], rows_times(d_rows[..., :antennas], U)), -1)
-        d_leaving = rows_times(d_seen.to(window.basis.dtype), window.basis.mT)
-        d_v = d_leaving.mul_(window.user_rows).sum(-2)
-        d_v = d_v if window.by_side else _by_side(window, d_v, 1)
-        return pl.from_complex(d_v.conj_physical()).to(planes.dtype)
+        d_projected = torch.cat((d_rows[..., antennas:], rows_times(d_rows[..., :antennas], U)), -1)
+        d_leaving = rows_times(d_projected.to(subspace.basis.dtype), subspace.basis.mT)
+        d_v = d_leaving.mul_(subspace.user_rows).sum(-2)
+        d_v = d_v if subspace.by_side else _by_side(subspace, d_v, 1)
+        return cf.from_complex(d_v.conj_physical()).to(re_im.dtype)
 
-    return Joint(mean, covariance), pullback
+    return Joint(mean, covariance), backward
 
 
 def inner_moments(
@@ -90,13 +90,13 @@ def inner_moments(
         d_mean = d_mu @ other.mean + 2 * (product * d_nu.mT[..., None, :]).sum(-3).mT
         return Joint(d_mean, d_covariance)
 
-    def pullback(d_mu: Tensor, d_nu: Tensor) -> tuple[Joint, Joint]:
+    def backward(d_mu: Tensor, d_nu: Tensor) -> tuple[Joint, Joint]:
         return (
             one_side(z, y, flat_Y, Yz, d_mu.conj_physical(), d_nu),
             one_side(y, z, flat_Z, Zy, d_mu.mT, d_nu.mT),
         )
 
-    return z_conjugate @ y.mean.mT, nu, pullback
+    return z_conjugate @ y.mean.mT, nu, backward
 
 
 def estimates_joint(
@@ -105,7 +105,7 @@ def estimates_joint(
     """y_i, from Ψ = Cov ĥ, W J' = Cov(ĥ, x'_B) and C' = Cov x'_B."""
     scale = t[..., None, None]
     corner = WJp * scale.conj()
-    upper, lower = torch.cat((Psi, corner), -1), torch.cat((corner.mH, power(scale) * Cp), -1)
+    upper, lower = torch.cat((Psi, corner), -1), torch.cat((corner.mH, abs2(scale) * Cp), -1)
     return Joint(torch.cat((h, t[..., None] * xp), -1), torch.cat((upper, lower), -2))
 
 
@@ -120,6 +120,6 @@ def _each_times_each(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices.flatten(-3, -2) @ vectors.mT).unflatten(-2, matrices.shape[-3:-1])
 
 
-def _by_side(window: Window, by_user: Tensor, axes: int) -> Tensor:
-    member = membership("tr"[side] for side in window.side_index).to(by_user)
+def _by_side(subspace: Subspace, by_user: Tensor, axes: int) -> Tensor:
+    member = side_matrix("tr"[side] for side in subspace.side_index).to(by_user)
     return (member @ by_user.flatten(-axes)).unflatten(-1, by_user.shape[-axes:])

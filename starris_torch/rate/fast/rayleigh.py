@@ -11,8 +11,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from starris_torch.channel.scaling import scaled
-from starris_torch.channel.statistics import StatisticalCSI, working
+from starris_torch.channel.scaling import normalized_gains
+from starris_torch.channel.statistics import StatisticalCSI, to_working_precision
 from starris_torch.rate.fast.array_terms import ArrayTerms, SharedArray, UserArrays, array_terms_of
 from starris_torch.rate.fast.matched_bound import MatchedBound
 from starris_torch.rate.fast.surface_terms import (
@@ -22,7 +22,7 @@ from starris_torch.rate.fast.surface_terms import (
     SurfaceTerms,
     surface_kernel_of,
 )
-from starris_torch.rate.prepared import PreparedRate, Pullback
+from starris_torch.rate.prepared import Backward, Kernel
 from starris_torch.surface.shares import served_together
 
 # With fewer in the surface's products, casting costs what single precision would save.
@@ -32,7 +32,7 @@ _FromInterference = Callable[[Tensor, Tensor], tuple[ArrayTerms, Tensor | None]]
 
 
 @dataclass(frozen=True)
-class RayleighRate(PreparedRate):
+class RayleighKernel(Kernel):
     surface: SurfaceKernel
     array: SharedArray | UserArrays
     cascade: Tensor  # b_k
@@ -45,12 +45,14 @@ class RayleighRate(PreparedRate):
     @classmethod
     def paper(cls, csi: StatisticalCSI, protocol: str) -> Self:
         # Proposition 1 as printed radiates ρ/K.
-        noise = csi.num_users * scaled(csi).downlink_noise
+        noise = csi.num_users * normalized_gains(csi).downlink_noise
         return cls._of(csi, protocol, noise, is_exact=False, uplink=False)
 
     @classmethod
     def exact(cls, csi: StatisticalCSI, protocol: str, uplink: bool) -> Self:
-        noise = scaled(csi).uplink_noise if uplink else scaled(csi).downlink_noise
+        noise = (
+            normalized_gains(csi).uplink_noise if uplink else normalized_gains(csi).downlink_noise
+        )
         return cls._of(csi, protocol, noise, is_exact=True, uplink=uplink)
 
     @classmethod
@@ -58,14 +60,16 @@ class RayleighRate(PreparedRate):
         cls, csi: StatisticalCSI, protocol: str, noise: Tensor, is_exact: bool, uplink: bool
     ) -> Self:
         surface, array = surface_kernel_of(csi, with_products=is_exact), array_terms_of(csi)
-        together = working(csi, served_together(csi.side, protocol), 2)
-        identity = working(csi, torch.eye(csi.num_users), 2)
+        together = to_working_precision(csi, served_together(csi.side, protocol), 2)
+        identity = to_working_precision(csi, torch.eye(csi.num_users), 2)
         return cls(
             entries=max(surface.entries, array.entries, csi.num_users**2),
             surface=surface,
             array=array,
-            cascade=working(csi, scaled(csi).cascade, 1),
-            bound=MatchedBound(working(csi, noise, 1), together, uplink, protocol == "ts"),
+            cascade=to_working_precision(csi, normalized_gains(csi).cascade, 1),
+            bound=MatchedBound(
+                to_working_precision(csi, noise, 1), together, uplink, protocol == "ts"
+            ),
             identity=identity,
             others=together - identity,
             is_exact=is_exact,
@@ -80,23 +84,23 @@ class RayleighRate(PreparedRate):
         is_heavy = isinstance(self.surface, FullRankTerms | LowRankTerms)
         if self.is_coarse or not is_heavy or self.surface.entries < _MANY_ENTRIES:
             return None
-        return replace(self, surface=self.surface.single(), is_coarse=True)
+        return replace(self, surface=self.surface.to_single(), is_coarse=True)
 
-    def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor:
-        return self.sinr_of_terms(self._surface_terms(planes)[0], shares)[0]
+    def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
+        return self.sinr_of_terms(self._surface_terms(re_im)[0], shares)[0]
 
-    def estimate_power(self, planes: Tensor) -> Tensor:
-        return self._array_terms(self._surface_terms(planes)[0].g)[0].tr_Psi
+    def estimate_power(self, re_im: Tensor) -> Tensor:
+        return self._array_terms(self._surface_terms(re_im)[0].g)[0].tr_Psi
 
-    def sinr_and_pullback(self, planes: Tensor, shares: Tensor | None) -> tuple[Tensor, Pullback]:
-        terms, to_planes = self._surface_terms(planes)
+    def sinr_and_backward(self, re_im: Tensor, shares: Tensor | None) -> tuple[Tensor, Backward]:
+        terms, to_re_im = self._surface_terms(re_im)
         sinr, to_terms = self.sinr_of_terms(terms, shares)
 
-        def pullback(d_sinr: Tensor) -> tuple[Tensor, Tensor]:
+        def backward(d_sinr: Tensor) -> tuple[Tensor, Tensor]:
             d_terms, d_shares = to_terms(d_sinr)
-            return to_planes(d_terms), d_shares
+            return to_re_im(d_terms), d_shares
 
-        return sinr, pullback
+        return sinr, backward
 
     def sinr_of_terms(
         self, surface: SurfaceTerms, shares: Tensor | None = None
@@ -106,20 +110,20 @@ class RayleighRate(PreparedRate):
         T, to_array = interference(array, surface)
         sinr, to_T = self.bound(T, array.tr_Psi, shares)
 
-        def pullback(d_sinr: Tensor) -> tuple[SurfaceTerms, Tensor]:
+        def backward(d_sinr: Tensor) -> tuple[SurfaceTerms, Tensor]:
             d_T, d_tr_Psi, d_shares = to_T(d_sinr)
             d_array, d_tr_XX = to_array(d_T, d_tr_Psi)
             return SurfaceTerms(self.cascade * to_cascade(d_array), d_tr_XX), d_shares
 
-        return sinr, pullback
+        return sinr, backward
 
     def _surface_terms(
-        self, planes: Tensor
+        self, re_im: Tensor
     ) -> tuple[SurfaceTerms, Callable[[SurfaceTerms], Tensor]]:
         if not self.is_coarse:
-            return self.surface(planes)
-        terms, pullback = self.surface(planes.float())
-        return terms.to(planes.dtype), lambda d: pullback(d.to(torch.float32)).to(planes.dtype)
+            return self.surface(re_im)
+        terms, backward = self.surface(re_im.float())
+        return terms.to(re_im.dtype), lambda d: backward(d.to(torch.float32)).to(re_im.dtype)
 
     def _array_terms(self, g: Tensor) -> tuple[ArrayTerms, Callable[[ArrayTerms], Tensor]]:
         # Rounding can leave a nulled gain just below zero.

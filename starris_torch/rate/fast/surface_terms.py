@@ -17,14 +17,14 @@ from starris_torch.channel.matrices import Correlation, FactoredCorrelation, Gri
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     correlation,
-    has,
-    membership,
+    has_variable,
     side_index,
-    working,
+    side_matrix,
+    to_working_precision,
 )
-from starris_torch.channel.window import has_low_rank
-from starris_torch.surface import planes as pl
-from starris_torch.tensors import CaseWise, power, reciprocal_or_zero, rows_times, times_matrix
+from starris_torch.channel.subspace import has_low_rank
+from starris_torch.surface import coefficients as cf
+from starris_torch.tensors import Batched, abs2, reciprocal_or_zero, rows_times, times_matrix
 
 
 class SurfaceTerms(NamedTuple):
@@ -35,17 +35,17 @@ class SurfaceTerms(NamedTuple):
         return SurfaceTerms(self.g.to(dtype), None if self.tr_XX is None else self.tr_XX.to(dtype))
 
 
-Pullback = Callable[[SurfaceTerms], Tensor]
+Backward = Callable[[SurfaceTerms], Tensor]
 
 
 @dataclass(frozen=True)
-class SurfaceKernel(CaseWise, ABC):
+class SurfaceKernel(Batched, ABC):
     entries: int  # numbers in the largest temporary, for one design
     member: Tensor  # [1, 2, K]
     side_index: list[int]
 
     @abstractmethod
-    def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]: ...
+    def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]: ...
 
     def _summed_by_side(self, by_user: Tensor) -> Tensor:
         return (self.member[0] @ by_user.flatten(-2)).unflatten(-1, (2, -1))
@@ -58,20 +58,20 @@ class SharedGains(SurfaceKernel):
     C: Tensor
     grid: tuple[int, int] | None
 
-    def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]:
-        Cv = self._times_C(planes)
+    def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]:
+        Cv = self._times_C(re_im)
 
-        def pullback(d: SurfaceTerms) -> Tensor:
+        def backward(d: SurfaceTerms) -> Tensor:
             return Cv * (2 * d.g @ self.member[0].T)[..., None, None]
 
-        return SurfaceTerms((planes * Cv).sum((-2, -1)) @ self.member[0], None), pullback
+        return SurfaceTerms((re_im * Cv).sum((-2, -1)) @ self.member[0], None), backward
 
-    def _times_C(self, planes: Tensor) -> Tensor:
+    def _times_C(self, re_im: Tensor) -> Tensor:
         if self.grid is None:
-            return times_matrix(planes.flatten(-3, -2), self.C).view_as(planes)
+            return times_matrix(re_im.flatten(-3, -2), self.C).view_as(re_im)
         rows, columns = self.grid
         padded = (2 * rows, 2 * columns)
-        spectrum = torch.fft.rfft2(planes.unflatten(-1, self.grid), padded) * self.C[0]
+        spectrum = torch.fft.rfft2(re_im.unflatten(-1, self.grid), padded) * self.C[0]
         image: Tensor = torch.fft.irfft2(spectrum, padded)
         return image[..., :rows, :columns].flatten(-2)
 
@@ -82,14 +82,14 @@ class UserGains(SurfaceKernel):
 
     C: Tensor
 
-    def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]:
-        v = planes[..., self.side_index, :, :]
-        Cv = pl.from_complex(torch.einsum("bkmn,...bkn->...bkm", self.C, pl.as_complex(v)))
+    def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]:
+        v = re_im[..., self.side_index, :, :]
+        Cv = cf.from_complex(torch.einsum("bkmn,...bkn->...bkm", self.C, cf.as_complex(v)))
 
-        def pullback(d: SurfaceTerms) -> Tensor:
+        def backward(d: SurfaceTerms) -> Tensor:
             return self._summed_by_side(2 * d.g[..., None, None] * Cv)
 
-        return SurfaceTerms((v * Cv).sum((-2, -1)), None), pullback
+        return SurfaceTerms((v * Cv).sum((-2, -1)), None), backward
 
 
 @dataclass(frozen=True)
@@ -108,10 +108,10 @@ class FullRankTerms(SurfaceKernel):
     own_real: Tensor  # the two parts of R_ris,k
     own_imaginary: Tensor | None
 
-    def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]:
-        v = planes[..., self.side_index, :, :] if self.per_user else planes
-        real, imaginary = v.unbind(pl.PART)
-        mixed = torch.stack((real + imaginary, imaginary - real), pl.PART)
+    def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]:
+        v = re_im[..., self.side_index, :, :] if self.per_user else re_im
+        real, imaginary = v.unbind(cf.PART)
+        mixed = torch.stack((real + imaginary, imaginary - real), cf.PART)
         A = self.own_real * (mixed.mT @ v)  # mixedᵀ · v is v vᴴ, packed
         if self.own_imaginary is not None:
             A = torch.addcmul(A, self.own_imaginary, v.mT @ mixed)
@@ -122,7 +122,7 @@ class FullRankTerms(SurfaceKernel):
         if not self.per_user:
             g, tr_XX = g @ member, member.T @ tr_XX @ member
 
-        def pullback(d: SurfaceTerms) -> Tensor:
+        def backward(d: SurfaceTerms) -> Tensor:
             d_g, d_XX = d
             assert d_XX is not None
             if not self.per_user:
@@ -133,10 +133,10 @@ class FullRankTerms(SurfaceKernel):
             if self.own_imaginary is not None:
                 d_outer = d_A.mul_(self.own_imaginary)
                 d_v, d_mixed = d_v + mixed @ d_outer.mT, d_mixed + v @ d_outer
-            d_v += d_mixed + pl.times_j(d_mixed)
+            d_v += d_mixed + cf.times_j(d_mixed)
             return self._summed_by_side(d_v) if self.per_user else d_v
 
-        return SurfaceTerms(g, tr_XX), pullback
+        return SurfaceTerms(g, tr_XX), backward
 
     def _between_Rs(self, packed: Tensor) -> Tensor:
         """R A R, packed, from A packed."""
@@ -155,28 +155,28 @@ class LowRankTerms(SurfaceKernel):
     transposed_F: Tensor  # [cases, K, u, N]
     with_products: bool
 
-    def __call__(self, planes: Tensor) -> tuple[SurfaceTerms, Pullback]:
-        rows = pl.as_complex(planes)[..., self.side_index, None, :] * self.transposed_F
+    def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]:
+        rows = cf.as_complex(re_im)[..., self.side_index, None, :] * self.transposed_F
         Y = rows_times(rows, self.conjugate_L)
         YY = (Y.mH @ Y).flatten(-2) if self.with_products else None
         tr_XX = None if YY is None else (YY @ YY.mH).real
 
-        def pullback(d: SurfaceTerms) -> Tensor:
+        def backward(d: SurfaceTerms) -> Tensor:
             d_Y = d.g[..., None, None] * Y
             if YY is not None and d.tr_XX is not None:
                 d_YY = (d.tr_XX + d.tr_XX.mT).to(YY.dtype) @ YY
                 d_Y = d_Y + Y @ d_YY.unflatten(-1, (Y.shape[-1], -1))
             d_rows = rows_times(d_Y, self.conjugate_L.mH)
             d_v = 2 * (d_rows * self.transposed_F.conj()).sum(-2)
-            return self._summed_by_side(pl.from_complex(d_v))
+            return self._summed_by_side(cf.from_complex(d_v))
 
-        return SurfaceTerms(power(Y).sum((-2, -1)), tr_XX), pullback
+        return SurfaceTerms(abs2(Y).sum((-2, -1)), tr_XX), backward
 
 
 def surface_kernel_of(csi: StatisticalCSI, with_products: bool) -> SurfaceKernel:
     surface, own = correlation(csi, "R_ris"), correlation(csi, "R_ris_users")
-    per_user, size = has(csi, "R_ris_users"), csi.num_elements
-    sides = (working(csi, membership(csi.side), 2), side_index(csi.side))
+    per_user, size = has_variable(csi, "R_ris_users"), csi.num_elements
+    sides = (to_working_precision(csi, side_matrix(csi.side), 2), side_index(csi.side))
 
     def by_user(values: Tensor) -> Tensor:
         return values if per_user else values[..., None, :, :]
@@ -185,7 +185,10 @@ def surface_kernel_of(csi: StatisticalCSI, with_products: bool) -> SurfaceKernel
     if (with_products or per_user or factored) and has_low_rank(csi):
         L, F = _unit_factor(surface), by_user(_unit_factor(own))
         entries = 2 * csi.num_users * max(size, L.shape[-1]) * max(L.shape[-1], F.shape[-1])
-        thin = (working(csi, L.conj().resolve_conj(), 2), working(csi, F.mT, 3))
+        thin = (
+            to_working_precision(csi, L.conj().resolve_conj(), 2),
+            to_working_precision(csi, F.mT, 3),
+        )
         return LowRankTerms(entries, *sides, *thin, with_products)
     if with_products:
         limits.check_exact(size)
@@ -194,18 +197,20 @@ def surface_kernel_of(csi: StatisticalCSI, with_products: bool) -> SurfaceKernel
             (max(2, csi.num_users) if per_user else 2) * size**2,
             *sides,
             per_user=per_user,
-            R=working(csi, R, 3),
-            packed_R=working(csi, (R.real + R.imag if R.is_complex() else R).flatten(-2), 2),
-            own_real=working(csi, R_k.real, 3),
-            own_imaginary=working(csi, R_k.imag, 3) if R_k.is_complex() else None,
+            R=to_working_precision(csi, R, 3),
+            packed_R=to_working_precision(
+                csi, (R.real + R.imag if R.is_complex() else R).flatten(-2), 2
+            ),
+            own_real=to_working_precision(csi, R_k.real, 3),
+            own_imaginary=to_working_precision(csi, R_k.imag, 3) if R_k.is_complex() else None,
         )
     if per_user:
         C = (surface.unit[..., None, :, :] * own.unit.conj()).to(torch.complex128)
-        return UserGains(csi.num_users * size**2, *sides, working(csi, C, 3))
+        return UserGains(csi.num_users * size**2, *sides, to_working_precision(csi, C, 3))
     if isinstance(surface, GridCorrelation) and surface.wants_fft:
-        transform = working(csi, surface.squared_transform, 2)
+        transform = to_working_precision(csi, surface.squared_transform, 2)
         return SharedGains(16 * size, *sides, transform, (surface.rows, surface.columns))
-    return SharedGains(4 * size, *sides, working(csi, surface.squared, 2), None)
+    return SharedGains(4 * size, *sides, to_working_precision(csi, surface.squared, 2), None)
 
 
 def _unit_factor(matrices: Correlation) -> Tensor:

@@ -14,31 +14,31 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel import factors
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation, PathCorrelation
-from starris_torch.channel.scaling import rician_shares, scaled
+from starris_torch.channel.scaling import normalized_gains, rician_shares
 from starris_torch.channel.statistics import (
     StatisticalCSI,
+    cached,
     check_double_precision,
     correlation,
-    derived,
-    has,
-    lines_of_sight,
-    number,
+    has_variable,
+    los_links,
     side_index,
+    stored_array,
 )
 from starris_torch.tensors import (
-    CaseWise,
-    has_history,
-    power,
+    Batched,
+    abs2,
     reciprocal_or_zero,
     root_or_zero,
     rows_times,
+    tracks_gradient,
 )
 
 # Singular values of a line of sight below this share of the largest are rounding.
 _LEAST_SINGULAR_VALUE = 1e-11
 
 
-class Seen(NamedTuple):
+class Projected(NamedTuple):
     """The users' x_k = Φ_k q_k in the window, as (x_B, x_G).
 
     `mean` is `[..., cases, K, r]`. The rows of `scatter`, `[..., cases, K, u, r]`, are a factor
@@ -50,16 +50,16 @@ class Seen(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Window(CaseWise):
+class Subspace(Batched):
     """Statistics in factors, in complex128 and the units of `scaled`. C counts the cases."""
 
     basis: Tensor  # the conjugate of (F_B, V), [C, N, r]
-    feed_factor: Tensor  # F_A, [C, M, a], with the scattered share of the gain
-    feed_covariance: Tensor  # A = F_A F_Aᴴ, [C, 1, M, M]
-    feed_sight: Tensor  # U, [C, M, g]
+    bs_factor: Tensor  # F_A, [C, M, a], with the scattered share of the gain
+    bs_covariance: Tensor  # A = F_A F_Aᴴ, [C, 1, M, M]
+    bs_los: Tensor  # U, [C, M, g]
     path_power: Tensor | None  # [C, 1, b] if columns of F_A and F_B are the two ends of paths
     user_rows: Tensor  # the line of sight, then the columns of R_ris,k's factor: [C, K, 1 + u, N]
-    user_sight_weight: Tensor  # √(b_k κ/(1 + κ)), [C, K, 1]
+    user_los_weight: Tensor  # √(b_k κ/(1 + κ)), [C, K, 1]
     user_scatter_gain: Tensor  # b_k/(1 + κ), [C, K, 1]
     direct_mean: Tensor  # d̄_k, [C, K, M]
     direct_factor: Tensor  # [C, K, M, d], at unit gain
@@ -72,19 +72,19 @@ class Window(CaseWise):
     @property
     def scattered_size(self) -> int:
         """b, the length of x_B."""
-        return self.basis.shape[-1] - self.feed_sight.shape[-1]
+        return self.basis.shape[-1] - self.bs_los.shape[-1]
 
-    def as_gaussian(self) -> "Window":
+    def as_gaussian(self) -> "Subspace":
         """With the two ends of the feed's paths taken as independent, as the closed form does."""
         return replace(self, path_power=None)
 
-    def seen(self, coefficients: Tensor) -> Seen:
+    def projected(self, coefficients: Tensor) -> Projected:
         """For v `[..., cases, 2, N]`."""
-        seen = self.rows_seen(coefficients)
-        mean = self.of_users(seen[..., 0, :], -2) * self.user_sight_weight
-        return Seen(mean, seen[..., 1:, :])
+        projected = self.projected_rows(coefficients)
+        mean = self.of_users(projected[..., 0, :], -2) * self.user_los_weight
+        return Projected(mean, projected[..., 1:, :])
 
-    def rows_seen(self, coefficients: Tensor) -> Tensor:
+    def projected_rows(self, coefficients: Tensor) -> Tensor:
         """`user_rows` through the surface and the window, `[..., cases, K or 2, 1 + u, r]`."""
         v = coefficients.to(self.basis.dtype)
         rows = (v if self.by_side else v[..., self.side_index, :])[..., None, :] * self.user_rows
@@ -103,36 +103,36 @@ def has_low_rank(csi: StatisticalCSI) -> bool:
     return all(correlation(csi, name).low_rank_factor is not None for name in names)
 
 
-def fits_window(csi: StatisticalCSI) -> bool:
+def fits_subspace(csi: StatisticalCSI) -> bool:
     return csi.num_elements <= limits.EXACT_ELEMENTS or has_low_rank(csi)
 
 
-def window_of(csi: StatisticalCSI, *, thin: bool = True) -> Window:
+def subspace_of(csi: StatisticalCSI, *, thin: bool = True) -> Subspace:
     """Without `thin`, all antennas are kept and factors are eigenvectors where that is affordable.
 
     Seeded draws are made that way, so that they do not depend on a search for low ranks.
     """
     check_double_precision(csi, "a rate with lines of sight, shared pilots or draws")
-    if not fits_window(csi):
+    if not fits_subspace(csi):
         limits.check_exact(csi.num_elements, "the exact form and for draws")
     limits.check_per_user("the users' covariances", csi.num_users, csi.num_antennas)
-    return derived(csi, (Window, thin), lambda: _window(csi, thin))
+    return cached(csi, (Subspace, thin), lambda: _subspace(csi, thin))
 
 
-def _window(csi: StatisticalCSI, thin: bool) -> Window:
+def _subspace(csi: StatisticalCSI, thin: bool) -> Subspace:
     def factor(name: str) -> Tensor:
         matrices = correlation(csi, name)
         cheap = matrices.low_rank_factor if thin or matrices.size > limits.EXACT_ELEMENTS else None
         found = matrices.factor if cheap is None else cheap
         if name.endswith("_users"):
-            return _cases(found if has(csi, name) else found[..., None, :, :], 3)
+            return _cases(found if has_variable(csi, name) else found[..., None, :, :], 3)
         return _cases(found, 2)
 
-    reference = scaled(csi).reference
+    reference = normalized_gains(csi).reference
     feed_fixed, feed_scattered = (_cases(x, 0)[:, None, None] for x in rician_shares(csi, "feed"))
-    feed_factor = factor("R_bs") * root_or_zero(feed_scattered)
+    bs_factor = factor("R_bs") * root_or_zero(feed_scattered)
     left, right = _feed_sight(csi)
-    feed_sight = left * root_or_zero(feed_fixed)
+    bs_los = left * root_or_zero(feed_fixed)
     user_fixed, user_scattered = (
         (share * csi.gain_cascade / reference)[..., None] for share in rician_shares(csi, "users")
     )
@@ -147,7 +147,7 @@ def _window(csi: StatisticalCSI, thin: bool) -> Window:
         direct = _side_by_side(direct_sight[..., None], direct_factor) * reached
         array_basis = _array_basis(factor("R_bs")[:, None], left[:, None], direct)
     if array_basis is not None:
-        feed_factor, feed_sight = array_basis.mH @ feed_factor, array_basis.mH @ feed_sight
+        bs_factor, bs_los = array_basis.mH @ bs_factor, array_basis.mH @ bs_los
         direct_factor = array_basis.mH[:, None] @ direct_factor
         direct_sight = direct_sight @ array_basis.conj()
 
@@ -158,14 +158,14 @@ def _window(csi: StatisticalCSI, thin: bool) -> Window:
     def placed(tensor: Tensor) -> Tensor:
         return tensor.to(csi.device).resolve_conj().contiguous()
 
-    return Window(
+    return Subspace(
         basis=placed(_side_by_side(surface, right).conj()),
-        feed_factor=placed(feed_factor),
-        feed_covariance=placed((feed_factor @ feed_factor.mH)[:, None]),
-        feed_sight=placed(feed_sight),
-        path_power=placed(power(surface).mean(-2, keepdim=True)) if feed_paths else None,
+        bs_factor=placed(bs_factor),
+        bs_covariance=placed((bs_factor @ bs_factor.mH)[:, None]),
+        bs_los=placed(bs_los),
+        path_power=placed(abs2(surface).mean(-2, keepdim=True)) if feed_paths else None,
         user_rows=placed(user_rows),
-        user_sight_weight=placed(root_or_zero(user_fixed)),
+        user_los_weight=placed(root_or_zero(user_fixed)),
         user_scatter_gain=placed(user_scattered),
         direct_mean=placed(direct_sight * root_or_zero(direct_fixed)),
         direct_factor=placed(direct_factor),
@@ -187,18 +187,18 @@ def _side_by_side(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _sight(csi: StatisticalCSI, link: str, size: int) -> Tensor:
-    if link in lines_of_sight(csi):
-        return _cases(number(csi, f"los_{link}"), 2)
+    if link in los_links(csi):
+        return _cases(stored_array(csi, f"los_{link}"), 2)
     return torch.zeros(1, 1, size, dtype=torch.complex128)
 
 
 def _feed_sight(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
     """U and V with U Vᴴ = los_feed."""
-    if "feed" not in lines_of_sight(csi):
+    if "feed" not in los_links(csi):
         sizes = (csi.num_antennas, csi.num_elements)
         return tuple(torch.zeros(1, size, 0, dtype=torch.complex128) for size in sizes)  # type: ignore[return-value]
-    sight = _cases(number(csi, "los_feed"), 2)
-    if has_history(sight):
+    sight = _cases(stored_array(csi, "los_feed"), 2)
+    if tracks_gradient(sight):
         return torch.eye(csi.num_antennas, dtype=sight.dtype)[None], sight.mH
     # The triangle of a QR decomposition has the same left singular vectors, and is small.
     left, values, _ = torch.linalg.svd(torch.linalg.qr(sight.mH, "r").R.mH, full_matrices=False)
@@ -208,10 +208,10 @@ def _feed_sight(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
 
 def _array_basis(*parts: Tensor) -> Tensor | None:
     """The span of all columns of `parts`, each `[cases, any, M, any]`, if it is not everything."""
-    if any(has_history(part) for part in parts):
+    if any(tracks_gradient(part) for part in parts):
         return None
     gram = sum(
-        (part @ part.mH * reciprocal_or_zero(power(part).sum((-2, -1), keepdim=True))).sum(1)
+        (part @ part.mH * reciprocal_or_zero(abs2(part).sum((-2, -1), keepdim=True))).sum(1)
         for part in parts
     )
     assert isinstance(gram, Tensor)
@@ -229,7 +229,7 @@ def stored_entries(csi: StatisticalCSI) -> int:
     entries = 16 * csi.num_elements
     for name in ("R_bs", "R_ris", "R_bs_users", "R_ris_users"):
         matrices, copies = correlation(csi, name), csi.num_users if "users" in name else 1
-        if has(csi, name) and (copies > 1 or matrices.leading_shape):
+        if has_variable(csi, name) and (copies > 1 or matrices.leading_shape):
             thin = isinstance(matrices, FactoredCorrelation) and "ris" in name
             entries += (
                 copies * matrices.size * (matrices.stored.shape[-1] if thin else matrices.size)

@@ -19,21 +19,21 @@ def from_polar(amplitude: Tensor | float, phase: Tensor) -> Tensor:
     return torch.stack((amplitude * phase.cos(), amplitude * phase.sin()), PART)
 
 
-def amplitude_of(planes: Tensor) -> Tensor:
+def amplitude_of(re_im: Tensor) -> Tensor:
     """|v|, with gradient 0 where v is 0."""
-    real, imaginary = planes.unbind(PART)
+    real, imaginary = re_im.unbind(PART)
     power = torch.addcmul(real * real, imaginary, imaginary)
-    if not planes.requires_grad:
+    if not re_im.requires_grad:
         return power.sqrt_()
-    floor = torch.finfo(planes.dtype).tiny
+    floor = torch.finfo(re_im.dtype).tiny
     return power.clamp_min(floor).sqrt() * (power > floor)
 
 
-def phase_of(planes: Tensor) -> Tensor:
+def phase_of(re_im: Tensor) -> Tensor:
     """arg v in [−π, π]; 0, with a finite gradient, where v is 0."""
-    real, imaginary = planes.unbind(PART)
+    real, imaginary = re_im.unbind(PART)
     # The nudge moves zero onto the positive axis, and is lost in the rounding of anything else.
-    return torch.atan2(imaginary, real + 2 * negligible(planes))
+    return torch.atan2(imaginary, real + 2 * negligible(re_im))
 
 
 def wrapped(phase: Tensor) -> Tensor:
@@ -43,18 +43,18 @@ def wrapped(phase: Tensor) -> Tensor:
     return torch.add(phase, turns, alpha=-TURN).clamp(0, TURN * (1 - torch.finfo(phase.dtype).eps))
 
 
-def rotated(planes: Tensor, angle: Tensor) -> Tensor:
+def rotated(re_im: Tensor, angle: Tensor) -> Tensor:
     """v · exp(j·angle), for `angle` that broadcasts against the planes."""
-    return angle.cos() * planes + angle.sin() * times_j(planes)
+    return angle.cos() * re_im + angle.sin() * times_j(re_im)
 
 
-def times_j(planes: Tensor) -> Tensor:
-    real, imaginary = planes.unbind(PART)
+def times_j(re_im: Tensor) -> Tensor:
+    real, imaginary = re_im.unbind(PART)
     return torch.stack((-imaginary, real), PART)
 
 
-def as_complex(planes: Tensor) -> Tensor:
-    return torch.complex(*planes.unbind(PART))
+def as_complex(re_im: Tensor) -> Tensor:
+    return torch.complex(*re_im.unbind(PART))
 
 
 def from_complex(coefficients: Tensor) -> Tensor:

@@ -14,37 +14,37 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel.estimation import Moments, Pilots, lmmse, regularized
-from starris_torch.channel.scaling import scaled
+from starris_torch.channel.scaling import normalized_gains
 from starris_torch.channel.statistics import StatisticalCSI, same_pilot
-from starris_torch.channel.window import Window, window_of
+from starris_torch.channel.subspace import Subspace, subspace_of
 from starris_torch.rate.bound import BeamMoments, bound_sinr
 from starris_torch.rate.fast.joint import Joint, estimates_joint, inner_moments, paired, users_joint
 from starris_torch.rate.fast.matched_bound import MatchedBound
-from starris_torch.rate.prepared import PreparedRate, Pullback
+from starris_torch.rate.prepared import Backward, Kernel
 from starris_torch.surface.shares import served_together
-from starris_torch.tensors import power, real_trace, single, trace
+from starris_torch.tensors import abs2, real_trace, to_single, trace
 
 # With fewer, the work at the antennas dominates, and that needs double precision.
 _MANY_ELEMENTS = 200
 
 
-def windowed_rate(csi: StatisticalCSI, protocol: str, uplink: bool) -> PreparedRate:
-    window, pilots, units = window_of(csi).as_gaussian(), Pilots.of(csi), scaled(csi)
-    users, (elements, size) = csi.num_users, window.basis.shape[-2:]
+def rician_kernel(csi: StatisticalCSI, protocol: str, uplink: bool) -> Kernel:
+    subspace, pilots, units = subspace_of(csi).as_gaussian(), Pilots.of(csi), normalized_gains(csi)
+    users, (elements, size) = csi.num_users, subspace.basis.shape[-2:]
     limits.check_per_user("the users' covariances at the surface", users, size)
     k, i = same_pilot(csi).nonzero().T.tolist()
-    antennas, rank = window.feed_factor.shape[-2], window.user_rows.shape[-2]
+    antennas, rank = subspace.bs_factor.shape[-2], subspace.user_rows.shape[-2]
     entries = users * max(rank, size) * elements + 2 * len(k) * (antennas + size) ** 2
     noise = (units.uplink_noise if uplink else units.downlink_noise).to(csi.device)
     together = served_together(csi.side, protocol)[None].to(csi.device)
-    common = (entries, window, pilots, MatchedBound(noise, together, uplink, protocol == "ts"))
+    common = (entries, subspace, pilots, MatchedBound(noise, together, uplink, protocol == "ts"))
     rate = _OwnPilots(*common) if pilots.same is None else _SharedPilots(*common, (k, i))
     return rate.with_single_factors() if csi.dtype == torch.float32 else rate
 
 
 @dataclass(frozen=True)
-class _Windowed(PreparedRate, ABC):
-    window: Window
+class _RicianKernel(Kernel, ABC):
+    subspace: Subspace
     pilots: Pilots
     bound: MatchedBound
     memory: ClassVar[int] = 24
@@ -55,17 +55,17 @@ class _Windowed(PreparedRate, ABC):
         return 1e-5
 
     def coarse(self) -> Self | None:
-        basis = self.window.basis
+        basis = self.subspace.basis
         is_worth_it = basis.dtype == torch.complex128 and basis.shape[-2] >= _MANY_ELEMENTS
         return self.with_single_factors() if is_worth_it else None
 
     def with_single_factors(self) -> Self:
-        basis, rows = single(self.window.basis), single(self.window.user_rows)
-        return replace(self, window=replace(self.window, basis=basis, user_rows=rows))
+        basis, rows = to_single(self.subspace.basis), to_single(self.subspace.user_rows)
+        return replace(self, subspace=replace(self.subspace, basis=basis, user_rows=rows))
 
     def _blocks(self, z: Joint) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """h̄, x̄_B, R, J and C."""
-        M = self.window.feed_sight.shape[-2]
+        M = self.subspace.bs_los.shape[-2]
         mean, whole = z
         return (
             mean[..., :M],
@@ -77,22 +77,22 @@ class _Windowed(PreparedRate, ABC):
 
 
 @dataclass(frozen=True)
-class _SharedPilots(_Windowed):
+class _SharedPilots(_RicianKernel):
     pairs: tuple[list[int], list[int]]  # the (k, i) that share a pilot
 
-    def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor:
-        bound, moments = self.bound, self._beam_moments(planes)
+    def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
+        bound, moments = self.bound, self._beam_moments(re_im)
         sinr = bound_sinr(moments, shares, bound.together[0], bound.noise, bound.uplink)
-        return sinr.to(planes.dtype)
+        return sinr.to(re_im.dtype)
 
-    def estimate_power(self, planes: Tensor) -> Tensor:
-        return self._beam_moments(planes).estimate_power.to(planes.dtype)
+    def estimate_power(self, re_im: Tensor) -> Tensor:
+        return self._beam_moments(re_im).estimate_power.to(re_im.dtype)
 
-    def _beam_moments(self, planes: Tensor) -> BeamMoments:
-        z, summed = users_joint(self.window, planes)[0], self.pilots.summed
-        (h, x, R, J, C), F = self._blocks(z), self.window.feed_factor[:, None]
+    def _beam_moments(self, re_im: Tensor) -> BeamMoments:
+        z, summed = users_joint(self.subspace, re_im)[0], self.pilots.summed
+        (h, x, R, J, C), F = self._blocks(z), self.subspace.bs_factor[:, None]
         xp = summed(x, 1)
-        cross = R + ((xp - x).conj() * x).sum(-1)[..., None, None] * self.window.feed_covariance
+        cross = R + ((xp - x).conj() * x).sum(-1)[..., None, None] * self.subspace.bs_covariance
         estimator = lmmse(Moments(h, R, cross), self.pilots)
         W, Psi = estimator.weight, estimator.estimate_covariance
         FW, FWH = F.mH @ W, (W @ F).mH
@@ -112,38 +112,38 @@ class _SharedPilots(_Windowed):
             + paired(FWJ, FWJ + 2 * (F.mH @ h_i) * x_k.mH)
             + paired(C_k, C_k + 2 * x_k * xp_i.mH) * tr_AV[..., i]
         )
-        squared_mean = power(mu + same_mu)
+        squared_mean = abs2(mu + same_mu)
         signal = squared_mean.diagonal(dim1=-2, dim2=-1)
         T = (nu + same_nu).clamp_min(0) + (squared_mean - torch.diag_embed(signal))
-        pi = power(h).sum(-1) + real_trace(Psi)
+        pi = abs2(h).sum(-1) + real_trace(Psi)
         return BeamMoments(signal, T, pi, pi)
 
 
 @dataclass(frozen=True)
-class _OwnPilots(_Windowed):
+class _OwnPilots(_RicianKernel):
     """W is Hermitian, t is real, and a prime changes nothing."""
 
-    def sinr(self, planes: Tensor, shares: Tensor | None) -> Tensor:
-        return self.sinr_and_pullback(planes, shares)[0]
+    def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
+        return self.sinr_and_backward(re_im, shares)[0]
 
-    def estimate_power(self, planes: Tensor) -> Tensor:
-        return self._interference(users_joint(self.window, planes)[0])[1].to(planes.dtype)
+    def estimate_power(self, re_im: Tensor) -> Tensor:
+        return self._interference(users_joint(self.subspace, re_im)[0])[1].to(re_im.dtype)
 
-    def sinr_and_pullback(self, planes: Tensor, shares: Tensor | None) -> tuple[Tensor, Pullback]:
-        z, to_planes = users_joint(self.window, planes)
+    def sinr_and_backward(self, re_im: Tensor, shares: Tensor | None) -> tuple[Tensor, Backward]:
+        z, to_re_im = users_joint(self.subspace, re_im)
         T, pi, to_z = self._interference(z)
         sinr, to_T = self.bound(T, pi, shares)
 
-        def pullback(d_sinr: Tensor) -> tuple[Tensor, Tensor]:
+        def backward(d_sinr: Tensor) -> tuple[Tensor, Tensor]:
             d_T, d_pi, d_shares = to_T(d_sinr)
-            return to_planes(to_z(d_T, d_pi)), d_shares.to(planes.dtype)
+            return to_re_im(to_z(d_T, d_pi)), d_shares.to(re_im.dtype)
 
-        return sinr.to(planes.dtype), pullback
+        return sinr.to(re_im.dtype), backward
 
     def _interference(self, z: Joint) -> tuple[Tensor, Tensor, Callable[[Tensor, Tensor], Joint]]:
         """T and π."""
         (h, x, R, J, C), together = self._blocks(z), self.bound.together
-        F, e = self.window.feed_factor[:, None], self.pilots.noise
+        F, e = self.subspace.bs_factor[:, None], self.pilots.noise
         sizes = (R.shape[-1], J.shape[-1], 1, F.shape[-1])
         filtered = torch.cat((R, J, h[..., None], F.expand(*R.shape[:-1], -1)), -1)
         W = torch.linalg.solve_ex(regularized(R, e), R).result
@@ -151,7 +151,7 @@ class _OwnPilots(_Windowed):
         Psi, WJ, _, _ = products.split(sizes, -1)
         FH = F.mH.resolve_conj()
         FWJ, FWh, FWF = (FH @ products[..., sizes[0] :]).split(sizes[1:], -1)
-        t, tr_AV, pi = real_trace(FWF), paired(FWF, FWF), power(h).sum(-1) + real_trace(Psi)
+        t, tr_AV, pi = real_trace(FWF), paired(FWF, FWF), abs2(h).sum(-1) + real_trace(Psi)
         mu, nu, to_joints = inner_moments(z, estimates_joint(h, x, t, Psi, WJ, C))
 
         column, row = x[..., None], x.conj_physical()[..., None, :]
@@ -163,9 +163,9 @@ class _OwnPilots(_Windowed):
         C_term = paired(C, C_partner)
         own = 2 * paired(FWJ, J_partner) + tr_AV * C_term
         others = together - torch.eye(len(together[0]), dtype=nu.dtype, device=nu.device)
-        T = (nu + torch.diag_embed(own)).clamp_min(0) * together + power(mu) * others
+        T = (nu + torch.diag_embed(own)).clamp_min(0) * together + abs2(mu) * others
 
-        def pullback(d_T: Tensor, d_pi: Tensor) -> Joint:
+        def backward(d_T: Tensor, d_pi: Tensor) -> Joint:
             d_z, d_y = to_joints(2 * d_T * others * mu, d_T * together)
             d_h, d_x, d_R, d_J, d_C = self._blocks(d_z)
             d_estimate, d_tx, d_Psi, d_corner, d_ttC = self._blocks(d_y)
@@ -201,4 +201,4 @@ class _OwnPilots(_Windowed):
             d_x += t[..., None] * d_tx + d_own[..., 0] * of_own
             return d_z
 
-        return T, pi, pullback
+        return T, pi, backward
