@@ -46,9 +46,7 @@ def planar_array(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
     >>> st.correlation.planar_array(2, 3, 0.5)[4].tolist()
     [0.5, 0.0, 0.5]
     """
-    check_count("rows", rows, 1)
-    check_count("columns", columns, 1)
-    limits.check_system(1, rows * columns, 1)
+    limits.check_system(1, _element_count(rows, columns), 1)
     z, x = torch.meshgrid(_steps(0, rows), _steps(0, columns), indexing="ij")
     return torch.stack((x, torch.zeros_like(x), z), -1).view(-1, 3) * _spacing(spacing_wavelengths)
 
@@ -83,7 +81,7 @@ def isotropic(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
     >>> st.correlation.isotropic(8, 8, 0.25).shape
     torch.Size([64, 64])
     """
-    _check_grid(rows, columns)
+    limits.check_dense("the correlation", _element_count(rows, columns))
     return isotropic_grid(rows, columns, spacing_wavelengths).matrix
 
 
@@ -178,7 +176,7 @@ def local_scattering_planar(
     >>> st.correlation.local_scattering_planar(4, 4, 60, -15, spread_deg=10).shape
     torch.Size([16, 16])
     """
-    _check_grid(rows, columns)
+    limits.check_dense("the correlation", _element_count(rows, columns))
     step = 2 * math.pi * _spacing(spacing_wavelengths)
     deviations, weights = _gaussian_rule(spread_deg, step * math.hypot(rows - 1, columns - 1))
     azimuth, elevation = matched(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
@@ -225,7 +223,7 @@ def _spacing(spacing_wavelengths: float) -> Tensor:
     return as_numbers("spacing_wavelengths", spacing_wavelengths)
 
 
-def _check_grid(rows: int, columns: int) -> None:
+def _element_count(rows: int, columns: int) -> int:
     check_count("rows", rows, 1)
     check_count("columns", columns, 1)
-    limits.check_dense("the correlation", rows * columns)
+    return rows * columns

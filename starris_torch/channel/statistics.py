@@ -24,7 +24,6 @@ from starris_torch.tensors import (
 
 T = TypeVar("T")
 _LABELS = ("side", "pilot_index", "surface_shape", "element_order")
-_RICIAN_FACTORS = names_of(Kind.RICIAN_FACTOR)
 
 
 class Samples(NamedTuple):
@@ -146,30 +145,8 @@ class StatisticalCSI:
         uplink_power_w: Any = None,
         element_order: str = "rows",
     ) -> None:
-        given = {
-            "R_bs": R_bs,
-            "R_ris": R_ris,
-            "side": side,
-            "gain_direct": gain_direct,
-            "gain_cascade": gain_cascade,
-            "noise_power_w": noise_power_w,
-            "pilot_power_w": pilot_power_w,
-            "downlink_power_w": downlink_power_w,
-            "pilot_length": pilot_length,
-            "coherence_length": coherence_length,
-            "R_ris_users": R_ris_users,
-            "R_bs_users": R_bs_users,
-            "surface_shape": surface_shape,
-            "los_feed": los_feed,
-            "los_users": los_users,
-            "los_direct": los_direct,
-            "rician_feed": rician_feed,
-            "rician_users": rician_users,
-            "rician_direct": rician_direct,
-            "pilot_index": pilot_index,
-            "uplink_power_w": uplink_power_w,
-            "element_order": element_order,
-        }
+        given = {name: value for name, value in locals().items() if value is not None}
+        del given["self"]
         self.__setstate__(_checked_content(given, doubted=given))
 
     @property
@@ -405,8 +382,6 @@ def check_double_precision(csi: StatisticalCSI, purpose: str) -> None:
 
 def los_links(csi: StatisticalCSI) -> tuple[str, ...]:
     """The links that have a line of sight in some case."""
-    if csi._content.values.keys().isdisjoint(_RICIAN_FACTORS):
-        return ()
 
     def present(link: str) -> bool:
         name = f"rician_{link}"
@@ -439,6 +414,15 @@ def side_matrix(side: Iterable[str]) -> Tensor:
     """`[2, K]`: 1 where user k is on that side. Row 0 transmits, row 1 reflects."""
     letters = tuple(side)
     return torch.tensor([[letter == s for letter in letters] for s in SIDES], dtype=torch.float64)
+
+
+def sum_by_side(member: Tensor, by_user: Tensor, axes: int) -> Tensor:
+    """Sum over the users of each side: the axis of length K becomes one of length 2.
+
+    `member` is a `side_matrix` in the dtype of `by_user`. In `by_user`, the users' axis is followed
+    by `axes` more axes.
+    """
+    return (member @ by_user.flatten(-axes)).unflatten(-1, by_user.shape[-axes:])
 
 
 def side_index(side: Iterable[str]) -> list[int]:

@@ -31,6 +31,11 @@ class Beams:
         self._conjugate_user = user.conj_physical()
         self._sides, self._member = side_index(side), side_matrix(side).to(feed)
 
+    def at(self, index: Tensor) -> Tensor:
+        """Return the beams `[cases, X, N]` at `index` `[cases, X]` of the flattened (K, J, P)."""
+        case = torch.arange(len(index))[:, None]
+        return self.feed[case, index % P] * self.user[case, index // (J * P), index // P % J].conj()
+
     def held_by(self, coefficients: Tensor) -> Tensor:
         """How much of each beam is in designs `[cases, S, 2, N]`: `[cases, S, K, J, P]`."""
         return self.held_by_users(coefficients[:, :, self._sides])
@@ -138,9 +143,7 @@ def _reference(csi: StatisticalCSI, subspace: Subspace, beams: Beams, potential:
     """Each side's strongest beam, whose arbitrary common phase the lines of sight then fix."""
     member = side_matrix(csi.side).to(potential.device)
     strongest = (member[:, :, None] * potential.flatten(2)[:, None]).flatten(2).argmax(-1)
-    each = torch.arange(len(potential))[:, None]
-    chosen = beams.feed[each, strongest % P] * beams.user.flatten(1, 2)[each, strongest // P].conj()
-    chosen = chosen.sgn()
+    chosen = beams.at(strongest).sgn()
     sight = (subspace.user_rows[..., 0, :] * subspace.user_los_weight).expand(-1, csi.num_users, -1)
     leaving = chosen * (member.to(sight.dtype) @ sight)
     arriving = leaving @ subspace.basis[..., subspace.scattered_size :] @ subspace.bs_los.mT

@@ -52,10 +52,9 @@ def of_statistics(
 
 def of_own_beam(seen: Directions) -> Tensor:
     """`[cases, K, 2·J·P]`: what each user's strongest beam would hold of its others, and bring."""
-    feed, user, potential = seen.beams.feed, seen.beams.user, seen.potential
-    strongest, each = potential.flatten(2).argmax(-1), torch.arange(len(feed))[:, None]
-    own = user[each, torch.arange(user.shape[1]), strongest // P]
-    beam = feed[each, strongest % P] * own.conj()
+    potential = seen.potential
+    first_of_user = J * P * torch.arange(potential.shape[1], device=potential.device)
+    beam = seen.beams.at(first_of_user + potential.flatten(2).argmax(-1))
     fraction = abs2(seen.beams.held_by_users(beam[:, None])[:, 0])
     brought = fraction * potential
     shares = brought / brought.sum((-2, -1), keepdim=True).clamp_min(1e-30)

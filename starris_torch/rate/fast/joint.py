@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import side_matrix
+from starris_torch.channel.statistics import side_matrix, sum_by_side
 from starris_torch.channel.subspace import Subspace
 from starris_torch.surface import coefficients as cf
 from starris_torch.tensors import abs2, real_trace, rows_times
@@ -48,18 +48,18 @@ def users_joint(subspace: Subspace, re_im: Tensor) -> tuple[Joint, Callable[[Joi
         d_covariance.diagonal(dim1=-2, dim2=-1)[..., antennas:] += d_through_scatter
         d_mean[..., antennas:] += 2 * d_through_scatter * x
         d_sight = d_mean * subspace.user_los_weight
+        member = side_matrix("tr"[side] for side in subspace.side_index)
         if subspace.by_side:
-            d_sight, d_covariance = (
-                _by_side(subspace, d_sight, 1),
-                _by_side(subspace, d_covariance * gain, 2),
-            )
+            member = member.to(d_sight)
+            d_sight = sum_by_side(member, d_sight, 1)
+            d_covariance = sum_by_side(member, d_covariance * gain, 2)
         d_scatter = scatter @ d_covariance.mT * (2 if subspace.by_side else 2 * gain)
         # Conjugates from here on, which spares conjugating the window's large factors.
         d_rows = torch.cat((d_sight[..., None, :], d_scatter), -2).conj_physical()
         d_projected = torch.cat((d_rows[..., antennas:], rows_times(d_rows[..., :antennas], U)), -1)
         d_leaving = rows_times(d_projected.to(subspace.basis.dtype), subspace.basis.mT)
         d_v = d_leaving.mul_(subspace.user_rows).sum(-2)
-        d_v = d_v if subspace.by_side else _by_side(subspace, d_v, 1)
+        d_v = d_v if subspace.by_side else sum_by_side(member.to(d_v), d_v, 1)
         return cf.from_complex(d_v.conj_physical()).to(re_im.dtype)
 
     return Joint(mean, covariance), backward
@@ -118,8 +118,3 @@ def paired(left: Tensor, right: Tensor) -> Tensor:
 def _each_times_each(matrices: Tensor, vectors: Tensor) -> Tensor:
     """`[..., K, n, K]`: every matrix times every vector."""
     return (matrices.flatten(-3, -2) @ vectors.mT).unflatten(-2, matrices.shape[-3:-1])
-
-
-def _by_side(subspace: Subspace, by_user: Tensor, axes: int) -> Tensor:
-    member = side_matrix("tr"[side] for side in subspace.side_index).to(by_user)
-    return (member @ by_user.flatten(-axes)).unflatten(-1, by_user.shape[-axes:])

@@ -20,6 +20,7 @@ from starris_torch.channel.statistics import (
     has_variable,
     side_index,
     side_matrix,
+    sum_by_side,
     to_working_precision,
 )
 from starris_torch.channel.subspace import has_low_rank
@@ -46,9 +47,6 @@ class SurfaceKernel(Batched, ABC):
 
     @abstractmethod
     def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]: ...
-
-    def _summed_by_side(self, by_user: Tensor) -> Tensor:
-        return (self.member[0] @ by_user.flatten(-2)).unflatten(-1, (2, -1))
 
 
 @dataclass(frozen=True)
@@ -87,7 +85,7 @@ class UserGains(SurfaceKernel):
         Cv = cf.from_complex(torch.einsum("bkmn,...bkn->...bkm", self.C, cf.as_complex(v)))
 
         def backward(d: SurfaceTerms) -> Tensor:
-            return self._summed_by_side(2 * d.g[..., None, None] * Cv)
+            return sum_by_side(self.member[0], 2 * d.g[..., None, None] * Cv, 2)
 
         return SurfaceTerms((v * Cv).sum((-2, -1)), None), backward
 
@@ -134,7 +132,7 @@ class FullRankTerms(SurfaceKernel):
                 d_outer = d_A.mul_(self.own_imaginary)
                 d_v, d_mixed = d_v + mixed @ d_outer.mT, d_mixed + v @ d_outer
             d_v += d_mixed + cf.times_j(d_mixed)
-            return self._summed_by_side(d_v) if self.per_user else d_v
+            return sum_by_side(member, d_v, 2) if self.per_user else d_v
 
         return SurfaceTerms(g, tr_XX), backward
 
@@ -168,7 +166,7 @@ class LowRankTerms(SurfaceKernel):
                 d_Y = d_Y + Y @ d_YY.unflatten(-1, (Y.shape[-1], -1))
             d_rows = rows_times(d_Y, self.conjugate_L.mH)
             d_v = 2 * (d_rows * self.transposed_F.conj()).sum(-2)
-            return self._summed_by_side(cf.from_complex(d_v))
+            return sum_by_side(self.member[0], cf.from_complex(d_v), 2)
 
         return SurfaceTerms(abs2(Y).sum((-2, -1)), tr_XX), backward
 
