@@ -1,4 +1,4 @@
-# The cases of `exact`, with each user in its own direction as the surface sees it.
+# The cases of `exact`, where each user has its own correlation at the surface, around its direction.
 format_version: 1
 base: exact
 

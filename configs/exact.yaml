@@ -1,4 +1,4 @@
-# The paper's scenario, designed for the rate that the channel really delivers.
+# The paper's scenario, with designs made for the exact rate in place of the paper's approximation.
 format_version: 1
 base: paper
 

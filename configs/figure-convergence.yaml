@@ -1,4 +1,4 @@
-# PGAM's climb from each start, and the choice of its variables.
+# PGAM's convergence from each start, and with each choice of its variables.
 format_version: 1
 base: paper
 

@@ -23,13 +23,13 @@ link:
   pilot_power_dbm: 23             # ours, as for a handset
   noise_figure_db: 9              # ours
 
-feed:
+bs_ris:
   path_loss: indoor_los           # 38.901, Table 7.4.1-1, as are the other two
   rician_db: 7                    # 38.901, Table 7.5-6
   spread_deg: [40, 5]             # ours, as are all spreads
   arrival_spread_deg: [30, 10]
 
-onward:
+ris_user:
   path_loss: indoor_los
   rician_db: 7                    # 38.901, Table 7.5-6
   spread_deg: [40, 5]

@@ -54,7 +54,7 @@ cases:
 design:
   sinr: null                      # paper, exact, sampled; null is paper where that applies, else exact
   precoder: mr                    # or zf, rzf, which imply sampled
-  phase_noise_deg: 0              # more implies sampled
+  phase_noise_deg: 0              # a value above 0 implies sampled
   draws: null                     # of sampled: null is 512 for a solver, and 32 for a training step
   uplink: false
   protocol: es                    # or ms, ts
@@ -65,9 +65,9 @@ design:
   optimize_power: false
 
 network:
-  kind: null                      # fixed or size_free; null is fixed where that can read the cases
+  kind: null                      # fixed or size_free; null is fixed where that suits the cases
   width: 16
-  depth: 0                        # rounds in which users see each other
+  depth: 0                        # layers that exchange information between the users
 
 training:
   steps: 5000
@@ -76,7 +76,7 @@ training:
   validate_every: 250             # steps
   checkpoint_every: 250           # steps
   validation_cases: 96
-  test_cases: 384                 # unseen cases of the closing comparison
+  test_cases: 384                 # unseen cases for the comparison at the end of a run
   held_out_fraction: 0.2          # of a statistics file: half to validate, half to test
   accelerator: cpu                # or cuda, mps, auto
   devices: 1                      # processes on each machine
@@ -92,4 +92,4 @@ sweep:
   pilot_power_dbm: [20]
   starts: 5
   draws: 4000                     # for each Monte Carlo marker
-  blocks: 32                      # for each ON/OFF point
+  blocks: 32                      # coherence blocks for each ON/OFF point

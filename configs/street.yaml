@@ -1,5 +1,5 @@
 # A street at 3.5 GHz. A surface on a shop front serves users who are shadowed from the base
-# station, on the pavement before it and inside behind it.
+# station, on the pavement in front of it and in the shop behind it.
 #
 # This file is the reference for physical scenarios: every key, with its default. The sections
 # design, network and training, and the seed, are those of paper.yaml.
@@ -20,7 +20,7 @@ surface:
   spacing_wavelengths: 0.5        # ours
   element_area_m2: null           # null is the spacing squared
   position_m: [30, 30, 4]         # ours
-  facing_deg: [-90, 0]            # either normal: the base station's side is the reflecting one
+  facing_deg: [-90, 0]            # either normal will do: the base station's side reflects
 
 users:
   transmit: 2                     # dropped in cases.regions_m; ours
@@ -32,7 +32,7 @@ link:
   bandwidth_hz: 20000000          # ours
   downlink_power_dbm: 30          # in total; ours
   pilot_power_dbm: 23             # each user; ours, as for a handset
-  uplink_power_dbm: null          # each user's cap; null is the pilot power
+  uplink_power_dbm: null          # each user's maximum; null is the pilot power
   noise_density_dbm_per_hz: -174  # thermal noise at 290 K
   noise_figure_db: 9              # in both directions; ours
   pilot_length: null              # null is one for each user; with fewer, user k has pilot k mod this
@@ -42,16 +42,17 @@ link:
   scattered_paths: 8              # on each link, beside its line of sight; ours
 
 # path_loss is free_space, power_law, or one of 38.901, Table 7.4.1-1: street_los, street_nlos,
-# indoor_los, indoor_nlos. Spreads are the deviations of the scattered paths' [azimuth, elevation].
-feed:                             # base station to surface
+# indoor_los, indoor_nlos. A spread is the standard deviation of the scattered paths' angles, as
+# [azimuth, elevation].
+bs_ris:                           # base station to surface
   path_loss: street_los
   exponent: 2                     # of power_law, beyond 1 m
   blockage_db: 0
-  rician_db: 9                    # 38.901, Table 7.5-6; null is no line of sight, .inf nothing else
+  rician_db: 9                    # 38.901, Table 7.5-6; null is no line of sight, .inf no scattering
   spread_deg: [15, 5]             # at the base station; ours
   arrival_spread_deg: [40, 5]     # at the surface; ours
 
-onward:                           # surface to users
+ris_user:                         # surface to users
   path_loss: street_los
   exponent: 2
   blockage_db: 0
@@ -74,10 +75,10 @@ cases:
   power_offset_db: 0              # added to every transmit power
   blockage_offset_db: 0           # added to direct.blockage_db
   rician_offset_db: 0             # added to each rician_db: the mean of a link's draw and a user's
-  sight_probability: 1            # that a link has the line of sight that its rician_db gives it
+  los_probability: 1              # that a link with a rician_db keeps its line of sight
   spread_factor: 1                # multiplies a link's spreads
-  antennas: null                  # for `train`: [fewest, most], drawn for each batch
-  elements: null                  # likewise, as grids with even sides
+  antennas: null                  # for `train`: [fewest, most], drawn log-uniformly for each batch
+  elements: null                  # likewise, as grids with even numbers of rows and columns
 
 design:
   sinr: exact

@@ -1,4 +1,9 @@
-"""Reading and writing configs: packaged names, YAML files, and KEY=VALUE changes."""
+"""Reads and writes configs.
+
+A config is a packaged name, such as `paper`, or a YAML file. Its values come from four sources,
+each of which overrides those before it: the defaults of its kind of scenario, its chain of `base`
+configs, the file itself, and the changes given with `--set` or in Python.
+"""
 
 import copy
 from collections.abc import Iterable, Mapping
@@ -17,121 +22,150 @@ from starris_torch.files.config_keys import (
     KEYS_OF,
     MODELS,
     Tree,
-    check_belongs,
+    check_key_in_scenario,
     flattened,
     nested,
     shapes_the_scenario,
 )
-from starris_torch.files.yaml_text import decoded, parsed
+from starris_torch.files.yaml_text import decode_text, parsed
 from starris_torch.settings import Config
+from starris_torch.settings.physical import EARLIER_NAMES, both_spellings, respelt
 
 SUFFIXES = (".yaml", ".yml")
-_ROOT = "paper"
+_DEFAULT_BASE = "paper"
 # The packaged config that holds the defaults of each kind of scenario.
-_DEFAULTS = {"paper": _ROOT, "physical": "street"}
-# Left out of a written config while they have their defaults, so that any release can read it.
-_LATER_KEYS = (
+_DEFAULTS = {"paper": _DEFAULT_BASE, "physical": "street"}
+# The first release refuses these keys, so a written config has them only if they are changed.
+_OMITTED_AT_DEFAULT = (
     *("scenario", "network.kind", "design.sinr", "design.precoder", "design.draws"),
     *("design.phase_noise_deg", "design.uplink"),
 )
 
 
 def packaged_names() -> list[str]:
+    """Return the names of the configs that are installed with the package."""
     files = resources.files("starris_torch.configs").iterdir()
     return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
 
 
 def read_config(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Config:
-    """A packaged or a user's config, laid over its base, with dotted keys changed."""
-    return _validated(stated_values(source), changes or {}, source)
+    """Return the validated config of a packaged name or a YAML file, with `changes` applied."""
+    return build_config(stated_values(source), changes or {}, source)
 
 
 def with_changes(config: Config, changes: Mapping[str, Any]) -> Config:
-    return _validated(flat_values(config), changes, "the config")
+    """Return a validated copy of `config` with some keys changed."""
+    return build_config(flat_values(config), changes, "the config")
 
 
-def _validated(stated: Tree, changes: Mapping[str, Any], source: object) -> Config:
+def build_config(stated: Tree, changes: Mapping[str, Any], source: object) -> Config:
+    """Merge the defaults, the `stated` values of a config and the `changes`, and validate them.
+
+    An InputError names the first bad key. It also names `source`, unless that key is one of the
+    changes.
+    """
     overrides = flattened(changes)
     scenario = str((stated | overrides).get("scenario", "paper")).strip().lower()
     check_choice("scenario", scenario, MODELS)
     with error_prefix(source):
         for key in stated:
-            check_belongs(key, scenario)
+            check_key_in_scenario(key, scenario)
     for key in overrides:
-        check_belongs(key, scenario)
-    defaults = _packaged(_ROOT)[0] | _packaged(_DEFAULTS[scenario])[0]
+        check_key_in_scenario(key, scenario)
+    defaults = _read_packaged(_DEFAULT_BASE)[0] | _read_packaged(_DEFAULTS[scenario])[0]
     values = {key: defaults[key] for key in KEYS_OF[scenario]} | stated | overrides
     try:
         return MODELS[scenario].model_validate(nested(values))
     except ValidationError as error:
-        fault = error.errors()[0]
-        key = ".".join(part for part in fault["loc"][:2] if isinstance(part, str))
-        cause = fault["msg"].removeprefix("Value error, ")
+        first_error = error.errors()[0]
+        key = ".".join(part for part in first_error["loc"][:2] if isinstance(part, str))
+        cause = first_error["msg"].removeprefix("Value error, ")
         if key in values:
             cause = f"{key} cannot be {values[key]!r}: {cause.replace('Input', 'it', 1)}"
-            if scenario == "paper" and key.endswith("position_m") and fault["type"] == "too_long":
+            if (
+                scenario == "paper"
+                and key.endswith("position_m")
+                and first_error["type"] == "too_long"
+            ):
                 cause += "; for three dimensions, start from `base: street`"
         elif key and key not in cause:
             cause = f"{key}.{cause}"
+        subject, space, rest = cause.partition(" ")
+        cause = both_spellings(subject) + space + rest
         raise InputError(cause if key in overrides else f"{source}: {cause}") from None
 
 
 def parse_changes(assignments: Iterable[str]) -> Tree:
-    """`KEY=VALUE` strings as values by dotted key; values are YAML. A later one wins."""
+    """Parse the `KEY=VALUE` strings of `--set` into values by dotted key.
+
+    Each value is YAML. If a key is set twice, the later value is kept.
+    """
     changes: Tree = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         with error_prefix(f"--set {assignment}"):
             if not equals or not text.strip():
                 raise InputError("write KEY=VALUE, such as link.snr_db=70")
-            changes |= flattened({key.strip(): parsed(decoded(text.encode(errors="replace")))})
+            changes |= flattened({key.strip(): parsed(decode_text(text.encode(errors="replace")))})
     return changes
 
 
 def config_text(config: Config, with_scenario: bool = True) -> str:
-    defaults = _packaged(_ROOT)[0]
+    """Return the config as YAML that needs no base, in the spellings that earlier releases read.
+
+    Without `with_scenario`, only the seed and the sections design, network and training are
+    written.
+    """
+    defaults = _read_packaged(_DEFAULT_BASE)[0]
     kept = {
-        key: value
+        respelt(key, EARLIER_NAMES): value
         for key, value in flattened(config.model_dump(mode="json")).items()
         if (with_scenario or not shapes_the_scenario(key))
-        and not (key in _LATER_KEYS and value == defaults[key])
+        and not (key in _OMITTED_AT_DEFAULT and value == defaults[key])
     }
     tree = {versions.KEY: versions.FIRST} | nested(kept)
     return yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=100)
 
 
 def flat_values(config: Config) -> Tree:
+    """Return every value of `config` by its dotted key."""
     return flattened(config.model_dump())
 
 
-def stated_values(source: str | PathLike[str], trail: tuple[Path, ...] = ()) -> Tree:
-    """What a config and its bases set, apart from the defaults that all configs start from."""
-    if source == _ROOT:
+def stated_values(source: str | PathLike[str], visited: tuple[Path, ...] = ()) -> Tree:
+    """Return the values that a config and its bases set, by dotted key.
+
+    The values of `paper` are left out, because they are the defaults of every config. `visited`
+    holds the files that led here, so that a cycle of bases is refused.
+    """
+    if source == _DEFAULT_BASE:
         return {}
     path = Path(source)
     with error_prefix(source):
-        if path.resolve() in trail:
+        if path.resolve() in visited:
             raise InputError("base leads back to this file")
         is_packaged = isinstance(source, str) and source in packaged_names()
         values, base = (
-            copy.deepcopy(_packaged(str(source))) if is_packaged else _own_values(_file_bytes(path))
+            copy.deepcopy(_read_packaged(str(source)))
+            if is_packaged
+            else _parse_config(_file_bytes(path))
         )
-        named = base.lower() if base.lower() in packaged_names() else path.parent / base
-        return stated_values(named, (*trail, path.resolve())) | values
+        base_source = base.lower() if base.lower() in packaged_names() else path.parent / base
+        return stated_values(base_source, (*visited, path.resolve())) | values
 
 
 @cache
-def _packaged(name: str) -> tuple[Tree, str]:
-    return _own_values((resources.files("starris_torch.configs") / f"{name}.yaml").read_bytes())
+def _read_packaged(name: str) -> tuple[Tree, str]:
+    return _parse_config((resources.files("starris_torch.configs") / f"{name}.yaml").read_bytes())
 
 
-def _own_values(data: bytes) -> tuple[Tree, str]:
-    """One file's values, and its base."""
-    tree = parsed(decoded(data))
+def _parse_config(data: bytes) -> tuple[Tree, str]:
+    """Return the values that one YAML file sets, by dotted key, and the name of its base."""
+    tree = parsed(decode_text(data))
     if not isinstance(tree, dict):
         raise InputError("a config must be a mapping of keys, such as 'link: {snr_db: 70}'")
     versions.check_version(tree.pop(versions.KEY, None), versions.FIRST)
-    base = str(tree.pop("base", None) or _ROOT)
+    base = str(tree.pop("base", None) or _DEFAULT_BASE)
     return flattened(tree), base
 
 

@@ -1,32 +1,38 @@
-"""A config's dotted keys: which there are, and what to say of one that is not."""
+"""The dotted keys of a config, such as `link.snr_db`, and the messages for wrong ones.
+
+Files, `--set` and Python may nest their keys or dot them. `flattened` turns each of these into one
+flat dict, so that one source overrides another by a plain dict union.
+"""
 
 import difflib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from starris_torch import limits
 from starris_torch.errors import InputError, suggestion
-from starris_torch.settings import PaperConfig, PhysicalConfig
-from starris_torch.settings.values import Count
+from starris_torch.settings import Config, PaperConfig, PhysicalConfig
+from starris_torch.settings.common import Count
+from starris_torch.settings.physical import EARLIER_NAMES, both_spellings, respelt
 
 Tree = dict[str, Any]
 MODELS: dict[str, type[PaperConfig | PhysicalConfig]] = {
     "paper": PaperConfig,
     "physical": PhysicalConfig,
 }
-# Stands for the surface.rows and surface.columns of the squarest grid.
+# This shorthand sets surface.rows and surface.columns to the grid that is nearest to a square.
 _ELEMENTS = "surface.elements"
-# What says the same thing in the other kind of scenario.
-_COUNTERPARTS = {
+_CURRENT_NAMES = {earlier: name for name, earlier in EARLIER_NAMES.items()}
+# For keys of the paper's scenario, what to set in a physical scenario instead.
+_EQUIVALENTS = {
     "link.snr_db": "link.downlink_power_dbm",
     "link.wavelength_m": "link.carrier_ghz",
     "link.direct_loss_db": "direct.blockage_db",
     "link.path_loss_exponent": "direct.exponent, with direct.path_loss: power_law",
     "users.line_length_m": "users.positions_m",
-    "users.surface_spread_deg": "onward.spread_deg",
+    "users.surface_spread_deg": "ris_user.spread_deg",
     "users.bs_spread_deg": "direct.spread_deg",
     "surface.height_m": "the third coordinate of surface.position_m",
     "cases.snr_db": "cases.power_offset_db",
@@ -36,47 +42,60 @@ _UNITS = ("db", "dbm", "w", "m", "hz", "khz", "mhz", "ghz", "deg", "rad", "wavel
 _SYNONYMS = {"frequency": "carrier", "freq": "carrier", "fc": "carrier"}
 
 
-def _keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
+def _dotted_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
+    """Yield the dotted key of every value of a config model, in the order of its fields."""
     for name, field in model.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            yield from _keys(field.annotation, f"{prefix}{name}.")
+            yield from _dotted_keys(field.annotation, f"{prefix}{name}.")
         else:
             yield prefix + name
 
 
-KEYS_OF = {scenario: tuple(_keys(model)) for scenario, model in MODELS.items()}
+KEYS_OF = {scenario: tuple(_dotted_keys(model)) for scenario, model in MODELS.items()}
 KEYS = tuple(dict.fromkeys(key for keys in KEYS_OF.values() for key in keys))
 _SECTIONS = {key.partition(".")[0] for key in KEYS if "." in key}
 
 
 def shapes_the_scenario(key: str) -> bool:
-    """Whether a statistics file takes the place of this key."""
+    """Return whether `key` describes the scenario, which a statistics file would replace."""
     return key.partition(".")[0] not in ("design", "network", "training", "seed")
 
 
 def flattened(tree: Mapping[Any, Any], prefix: str = "") -> Tree:
-    """Values by dotted key, whether the tree nests its keys or dots them."""
+    """Return the values of a nested or dotted mapping by dotted key, in lower case.
+
+    Earlier spellings become the current ones, and `surface.elements` becomes rows and columns. An
+    unknown or repeated key raises an InputError.
+    """
     flat: Tree = {}
     for name, value in tree.items():
-        key = f"{prefix}{name}".lower()
+        typed = f"{prefix}{name}".lower()
+        key = respelt(typed, _CURRENT_NAMES)
+        if key != typed and key in tree:
+            raise _repeated_key(key)
         if key in KEYS:
             found = {key: value}
         elif key == _ELEMENTS:
             found = _squarest_grid(value)
         elif key in _SECTIONS and (value is None or isinstance(value, Mapping)):
-            found = flattened(value or {}, f"{key}.")
+            found = flattened(value or {}, f"{typed}.")
         elif key in _SECTIONS:
             inside = ", ".join(known for known in KEYS if known.startswith(f"{key}."))
-            raise InputError(f"{key} is a section, not a value; its keys are {inside}")
+            raise InputError(f"{typed} is a section, not a value; its keys are {inside}")
         else:
-            raise InputError(f"unknown key {key}; {_hint(key, isinstance(value, Mapping))}")
+            raise InputError(f"unknown key {typed}; {_hint(key, isinstance(value, Mapping))}")
         for repeated in found.keys() & flat.keys():
-            raise InputError(f"the key {repeated} is repeated; keep one of the two")
+            raise _repeated_key(repeated)
         flat |= found
     return flat
 
 
+def _repeated_key(key: str) -> InputError:
+    return InputError(f"the key {both_spellings(key)} is repeated; keep one of the two")
+
+
 def nested(flat: Tree) -> Tree:
+    """Group values with dotted keys into a dict for each section. This undoes `flattened`."""
     tree: Tree = {}
     for key, value in flat.items():
         section, _, leaf = key.rpartition(".")
@@ -84,21 +103,33 @@ def nested(flat: Tree) -> Tree:
     return tree
 
 
-def check_belongs(key: str, scenario: str) -> None:
+def check_key_in_scenario(key: str, scenario: str) -> None:
+    """Refuse a key that only the other kind of scenario has, and name its equivalent if any."""
     if key in KEYS_OF[scenario]:
         return
     if scenario == "physical":
-        instead = f"; use {_COUNTERPARTS[key]}" if key in _COUNTERPARTS else ""
+        instead = f"; use {_EQUIVALENTS[key]}" if key in _EQUIVALENTS else ""
         raise InputError(f"{key} belongs to the paper's scenario, not to a physical one{instead}")
-    own = [paper for paper, physical in _COUNTERPARTS.items() if physical == key]
+    own = [paper for paper, physical in _EQUIVALENTS.items() if physical == key]
     instead = f", or in the paper's scenario use {own[0]}" if own and "users" not in key else ""
     raise InputError(
-        f"{key} belongs to physical scenarios; start from the config street or indoor, as with "
-        f"`base: street`{instead}"
+        f"{both_spellings(key)} belongs to physical scenarios; start from the config street or "
+        f"indoor, as with `base: street`{instead}"
     )
 
 
+def ignored_key_messages(config: Config, keys: Iterable[str]) -> list[str]:
+    """Return a message for each of `keys` that is ignored because the users' positions are set."""
+    has_positions = isinstance(config, PhysicalConfig) and config.users.positions_m
+    return [
+        f"{key} has no effect while users.positions_m places the users"
+        for key in keys
+        if has_positions and key in ("users.transmit", "users.reflect", "cases.regions_m")
+    ]
+
+
 def _squarest_grid(value: Any) -> Tree:
+    """Return the rows and columns of the grid of `value` elements that is nearest to a square."""
     try:
         elements = TypeAdapter(Count).validate_python(value)
     except ValidationError:
@@ -109,7 +140,11 @@ def _squarest_grid(value: Any) -> Tree:
 
 
 def _hint(key: str, is_section: bool) -> str:
-    """A guess only where the name is misspelt or lacks its unit: never at another quantity."""
+    """Return advice on an unknown key: the key that was probably meant, or else the choices.
+
+    A key is suggested only if the given one is misspelt, is in the wrong section, or has the wrong
+    unit. A similar name for another physical quantity would mislead.
+    """
     if is_section:
         return suggestion(key, sorted(_SECTIONS))
     section, _, leaf = key.rpartition(".")
@@ -117,14 +152,15 @@ def _hint(key: str, is_section: bool) -> str:
     if same_leaf:
         return f"did you mean {' or '.join(same_leaf)}?"
     siblings = [known for known in (*KEYS, _ELEMENTS) if known.startswith(f"{section}.")]
-    quantities = {_quantity(known): known for known in siblings or KEYS}
-    close = difflib.get_close_matches(_quantity(key), quantities, n=1, cutoff=0.85)
-    # "uplink_power" is one word away from "downlink_power", and no misspelling of it.
-    if close and abs(len(close[0]) - len(_quantity(key))) <= 1:
+    quantities = {_quantity_name(known): known for known in siblings or KEYS}
+    close = difflib.get_close_matches(_quantity_name(key), quantities, n=1, cutoff=0.85)
+    # The lengths must agree, or "uplink_power" would pass for a misspelt "downlink_power".
+    if close and abs(len(close[0]) - len(_quantity_name(key))) <= 1:
         return f"did you mean {quantities[close[0]]}?"
     return f"choose from {', '.join(siblings or sorted(_SECTIONS))}"
 
 
-def _quantity(key: str) -> str:
+def _quantity_name(key: str) -> str:
+    """Return a key without its section and unit: `link.freq_hz` gives `carrier`."""
     words = key.rpartition(".")[2].split("_")
     return "_".join(_SYNONYMS.get(word, word) for word in words if word not in _UNITS)

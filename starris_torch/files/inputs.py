@@ -1,4 +1,4 @@
-"""`load` and `sample`: statistics from whatever names them, a config or a file."""
+"""The public `load` and `sample`, which make channel statistics from a config or a file."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -10,20 +10,25 @@ from starris_torch.channel.scaling import best_snr, from_decibels, watts
 from starris_torch.channel.statistics import StatisticalCSI, with_variables
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays
-from starris_torch.files.config import SUFFIXES, read_config, stated_values
-from starris_torch.files.config_keys import flattened, shapes_the_scenario
+from starris_torch.files.config import SUFFIXES, build_config, read_config, stated_values
+from starris_torch.files.config_keys import (
+    Tree,
+    flattened,
+    ignored_key_messages,
+    shapes_the_scenario,
+)
 from starris_torch.files.statistics import read_statistics
-from starris_torch.settings import Config, PhysicalConfig
+from starris_torch.settings import Config
 from starris_torch.tensors import generator
 
 _LINK_KEYS = ("link.snr_db", "link.direct", "link.pilot_power_dbm")
 
 
 def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> StatisticalCSI:
-    """The cases of a .npz or .mat file, or the nominal case of a packaged or .yaml config.
+    """Return the cases of a .npz or .mat file, or the nominal case of a packaged or .yaml config.
 
-    `changes` sets config keys. A statistics file takes only `link.snr_db`,
-    `link.pilot_power_dbm` and `link.direct`.
+    `changes` sets config keys. A statistics file takes only `link.snr_db`, `link.pilot_power_dbm`
+    and `link.direct`.
 
     >>> st.load("paper", {"link.snr_db": 70, "bs.antennas": 16}).num_antennas
     16
@@ -34,11 +39,12 @@ def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) 
         plausibility.note_hopeless_link(
             best_snr(csi), "check that gains are linear and powers in watts"
         )
-        return with_link_changes(csi, changes) if changes else csi
-    config = read_config(source, changes)
+        return _with_link_changes(csi, changes) if changes else csi
+    stated = stated_values(source)
+    config = build_config(stated, changes or {}, source)
     with error_prefix(source):
         csi = scenarios.nominal_case(config)
-    _note_doubts(csi, config, source, flattened(changes or {}))
+    _note_implausible_config(csi, config, stated, flattened(changes or {}))
     return csi
 
 
@@ -48,43 +54,49 @@ def sample(
     changes: Mapping[str, Any] | None = None,
     seed: int | None = None,
 ) -> StatisticalCSI:
-    """`count` random cases from a config's `cases`, with its numbers of users on each side.
+    """Draw a batch of `count` random cases from the ranges in a config's section `cases`.
 
-    Without `seed`, the config's own is used, so two calls give the same cases. Give a training
-    set and a test set different seeds.
+    Every case has the config's numbers of users on each side. Without `seed`, the config's own is
+    used, so two calls give the same cases. Give a training set and a test set different seeds.
 
     >>> st.sample("paper", 100, seed=1).gain_direct.shape
     torch.Size([100, 4])
     """
-    settings = read_config(config, changes)
+    stated = stated_values(config)
+    settings = build_config(stated, changes or {}, config)
     random = generator(settings.seed if seed is None else seed)
     with error_prefix(config):
         cases = scenarios.random_cases(settings, count, scenarios.nominal_users(settings), random)
-    _note_doubts(cases, settings, config, flattened(changes or {}))
+    _note_implausible_config(cases, settings, stated, flattened(changes or {}))
     return cases
 
 
-def _note_doubts(
-    csi: StatisticalCSI, config: Config, source: str | PathLike[str], changes: Mapping[str, Any]
+def _note_implausible_config(
+    csi: StatisticalCSI, config: Config, stated: Tree, changes: Tree
 ) -> None:
+    """Warn of a bandwidth that looks like megahertz, of ignored changes, and of a very low SNR."""
     plausibility.note_bandwidth(config.link.bandwidth_hz)
-    if isinstance(config, PhysicalConfig) and config.users.positions_m:
-        for key in changes.keys() & {"users.transmit", "users.reflect", "cases.regions_m"}:
-            note(f"{key} has no effect while users.positions_m places the users")
-    # Whoever sets a low SNR, and leaves the wavelength alone, means it.
-    stated = stated_values(source) | dict(changes)
-    if "link.wavelength_m" in stated or not {"link.snr_db", "cases.snr_db"} & stated.keys():
+    for message in ignored_key_messages(config, changes):
+        note(message)
+    # A low SNR that the user has set is intended, unless a changed wavelength may be its cause.
+    keys = stated.keys() | changes.keys()
+    if "link.wavelength_m" in keys or not {"link.snr_db", "cases.snr_db"} & keys:
         plausibility.note_hopeless_link(best_snr(csi), scenarios.remedy_for_weak_links(config))
 
 
 def is_statistics_file(source: str | PathLike[str]) -> bool:
+    """Return whether `source` names a .npz or .mat file. A suffix that is not known is refused."""
     suffix = Path(source).suffix.lower()
     if suffix and suffix not in arrays.SUFFIXES + SUFFIXES:
         raise InputError(f"{source}: unknown kind of file; give a .yaml, .npz or .mat file")
     return suffix in arrays.SUFFIXES
 
 
-def with_link_changes(csi: StatisticalCSI, changes: Mapping[str, Any]) -> StatisticalCSI:
+def _with_link_changes(csi: StatisticalCSI, changes: Mapping[str, Any]) -> StatisticalCSI:
+    """Apply the changes that a statistics file takes: the SNR, the pilot power and `link.direct`.
+
+    The SNR sets the downlink power to ρ = σ² · 10^(snr_db/10). Other scenario keys are refused.
+    """
     keys = flattened(changes)
     for key in keys:
         if key not in _LINK_KEYS and shapes_the_scenario(key):
@@ -99,5 +111,6 @@ def with_link_changes(csi: StatisticalCSI, changes: Mapping[str, Any]) -> Statis
         updates["pilot_power_w"] = watts(link["pilot_power_dbm"])
     if not link["direct"]:
         updates["gain_direct"] = 0 * csi.gain_direct
+    # Adding zero gives each new value the batch axis of the old one.
     updated = {name: new + 0 * getattr(csi, name) for name, new in updates.items()}
     return with_variables(csi, updated) if updated else csi

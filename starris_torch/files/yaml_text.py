@@ -1,4 +1,4 @@
-"""YAML as people save and type it."""
+"""Decodes and parses the YAML of configs, allowing for the ways in which editors save it."""
 
 import codecs
 from typing import Any
@@ -16,9 +16,9 @@ _BYTE_ORDER_MARKS = (
 
 
 class _Loader(yaml.SafeLoader):
-    """Lowers the case of keys, refuses repeated ones, and reads numbers in base ten only.
+    """A safe YAML loader that puts keys in lower case and refuses a repeated key.
 
-    YAML 1.1 would take 010 for octal, and 4:6.5 for base sixty.
+    It reads numbers in base ten only. YAML 1.1 would take 010 for octal, and 4:6.5 for base sixty.
     """
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
@@ -40,32 +40,34 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def _decimal(loader: _Loader, node: yaml.ScalarNode) -> int | str:
+def _construct_int(loader: _Loader, node: yaml.ScalarNode) -> int | str:
     try:
         return int(node.value)
     except ValueError:
         return str(node.value)
 
 
-def _real(loader: _Loader, node: yaml.ScalarNode) -> float | str:
+def _construct_float(loader: _Loader, node: yaml.ScalarNode) -> float | str:
     return str(node.value) if ":" in node.value else loader.construct_yaml_float(node)
 
 
-_Loader.add_constructor("tag:yaml.org,2002:int", _decimal)
-_Loader.add_constructor("tag:yaml.org,2002:float", _real)
+_Loader.add_constructor("tag:yaml.org,2002:int", _construct_int)
+_Loader.add_constructor("tag:yaml.org,2002:float", _construct_float)
 
 
-def decoded(data: bytes) -> str:
+def decode_text(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, and replace tabs, no-break spaces and Unicode minus signs."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # Keys and values are ASCII, so a byte of some legacy code page is harmless in a comment,
-    # and anywhere else it fails validation.
+    # Undecodable bytes can be replaced safely: keys and values are ASCII, so such a byte is either
+    # in a comment or fails validation later.
     text = data.decode(encoding or "utf-8-sig", errors="replace")
     return text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-").expandtabs(2)
 
 
 def parsed(text: str) -> Any:
+    """Return the value of a YAML text, or raise an InputError that names the line if it can."""
     try:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:

@@ -1,45 +1,101 @@
-"""The sections that every config has, whatever its scenario."""
+"""The types of a config's values, and the sections that both kinds of scenario share.
 
+configs/paper.yaml gives the default and the meaning of each key.
+"""
+
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from starris_torch import limits
-from starris_torch.settings.values import (
-    AnyCase,
-    Count,
-    Natural,
-    NaturalRange,
-    NonNegative,
-    Number,
-    Positive,
-    Section,
-    Seed,
-)
+
+
+def _check_number(value: Any) -> Any:
+    """Refuse a boolean, which pydantic would take for 0 or 1, and text such as 1,5 or 4:6."""
+    if isinstance(value, bool):
+        raise ValueError("it should be a number")
+    if isinstance(value, str) and re.search(r"\d[,:]\d", value):
+        raise ValueError("write a decimal point and no separators, and a range as [low, high]")
+    return value
+
+
+def _parse_integer(value: Any) -> Any:
+    """Accept 1e3 as an integer, although YAML reads it as text."""
+    value = _check_number(value)
+    if isinstance(value, str) and re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", value.strip()):
+        return value if value.isdigit() else float(value)
+    return value
+
+
+def as_pair(value: Any) -> Any:
+    """Repeat a single value, so that x stands for [x, x]."""
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
+def _check_ordered(bounds: tuple[float, float]) -> tuple[float, float]:
+    if bounds[0] > bounds[1]:
+        raise ValueError("it should be [low, high]")
+    return bounds
+
+
+def _lower_case(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+AnyCase = BeforeValidator(_lower_case)
+Number = Annotated[float, BeforeValidator(_check_number)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Decibels = Annotated[Number, Field(ge=-300, le=300)]
+Coefficient = Annotated[Number, Field(ge=0, le=1)]
+Spread = Annotated[Number, Field(ge=0, le=180)]
+Natural = Annotated[int, BeforeValidator(_parse_integer), Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_parse_integer), Field(ge=1)]
+Seed = Annotated[int, BeforeValidator(_parse_integer), Field(ge=0, le=limits.SEED)]
+Range = Annotated[tuple[Number, Number], BeforeValidator(as_pair), AfterValidator(_check_ordered)]
+DecibelRange = Annotated[
+    tuple[Decibels, Decibels], BeforeValidator(as_pair), AfterValidator(_check_ordered)
+]
+NaturalRange = Annotated[
+    tuple[Natural, Natural], BeforeValidator(as_pair), AfterValidator(_check_ordered)
+]
+
+
+class Section(BaseModel):
+    """The base of all sections. It is immutable, and refuses unknown keys, infinity and NaN."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class UserCounts(Section):
+    """The numbers of users on the transmit side and on the reflect side of the surface."""
+
     transmit: Natural
     reflect: Natural
 
     @model_validator(mode="after")
-    def _someone(self) -> Self:
+    def _check_number_of_users(self) -> Self:
         if self.transmit + self.reflect == 0:
             raise ValueError("users.transmit and users.reflect are both 0; one user is the least")
         return self
 
 
 class CaseCounts(Section):
+    """The range from which training draws the number of users on each side."""
+
     users_per_side: NaturalRange
 
     @model_validator(mode="after")
-    def _someone(self) -> Self:
+    def _check_number_of_users(self) -> Self:
         if not 1 <= self.users_per_side[1] <= limits.USERS // 2:
             raise ValueError(f"cases.users_per_side must end from 1 to {limits.USERS // 2}")
         return self
 
 
-class DesignGoal(Section):
+class DesignSection(Section):
+    """The section `design`: the rate, the objective and the hardware constraints of a design."""
+
     sinr: Annotated[Literal["paper", "exact", "sampled"] | None, AnyCase]
     precoder: Annotated[Literal["mr", "zf", "rzf"], AnyCase]
     draws: Annotated[Count, Field(ge=2, le=limits.DRAWS)] | None
@@ -54,12 +110,16 @@ class DesignGoal(Section):
 
 
 class Network(Section):
+    """The section `network`: the architecture and the size of the neural network."""
+
     kind: Annotated[Literal["fixed", "size_free"] | None, AnyCase]
     width: Annotated[Count, Field(le=4096)]
     depth: Annotated[Natural, Field(le=32)]
 
 
 class Training(Section):
+    """The section `training`: the schedule, the held-out sets and the devices of a run."""
+
     steps: Count
     batch_size: Count
     learning_rate: Positive
@@ -75,14 +135,16 @@ class Training(Section):
 
 
 class CommonConfig(Section):
+    """The part of a config that does not depend on the kind of scenario."""
+
     seed: Seed
-    design: DesignGoal
+    design: DesignSection
     network: Network
     training: Training
 
     @model_validator(mode="after")
-    def _within_limits(self: Any) -> Any:
-        """Each kind of scenario has these keys, in sections of its own."""
+    def _check_system_size(self: Any) -> Any:
+        """Check M, N and K against the limits. Subclasses define `bs`, `surface` and `users`."""
         elements, users = self.surface.rows * self.surface.columns, self.users
         limits.check_system(self.bs.antennas, elements, users.transmit + users.reflect)
         return self

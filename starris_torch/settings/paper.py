@@ -1,14 +1,18 @@
-"""The paper's scenario. The values, and a comment on each, are in configs/paper.yaml."""
+"""The config schema of the paper's scenario, which has Rayleigh fading and a planar geometry.
+
+configs/paper.yaml gives the default and the meaning of each key.
+"""
 
 from typing import Annotated, Literal
 
 from pydantic import Field
 
 from starris_torch import limits
-from starris_torch.settings.common import CaseCounts, CommonConfig, UserCounts
-from starris_torch.settings.values import (
+from starris_torch.settings.common import (
     AnyCase,
+    CaseCounts,
     Coefficient,
+    CommonConfig,
     Count,
     DecibelRange,
     Decibels,
@@ -17,10 +21,13 @@ from starris_torch.settings.values import (
     Range,
     Section,
     Spread,
+    UserCounts,
 )
 
 
 class BaseStation(Section):
+    """The section `bs`: a uniform linear array, and the model of its correlation R_bs."""
+
     antennas: Count
     position_m: tuple[Number, Number]
     spacing_wavelengths: Positive
@@ -29,6 +36,8 @@ class BaseStation(Section):
 
 
 class Surface(Section):
+    """The section `surface`: a grid of elements, and the model of its correlation R_ris."""
+
     rows: Count
     columns: Count
     spacing_wavelengths: Positive
@@ -40,12 +49,16 @@ class Surface(Section):
 
 
 class Users(UserCounts):
+    """The section `users`. An angular spread gives each user a correlation matrix of its own."""
+
     line_length_m: Positive
     surface_spread_deg: Spread | None
     bs_spread_deg: Spread | None
 
 
 class Link(Section):
+    """The section `link`: the powers, the path loss and the pilots."""
+
     snr_db: Decibels
     direct: bool
     direct_loss_db: Decibels
@@ -59,6 +72,8 @@ class Link(Section):
 
 
 class Cases(CaseCounts):
+    """The section `cases`: the ranges from which random cases are drawn uniformly."""
+
     x_m: Range
     transmit_y_m: Range
     reflect_y_m: Range
@@ -68,7 +83,7 @@ class Cases(CaseCounts):
 
 
 class Sweep(Section):
-    """What `starris reproduce` varies; each figure reads the keys that its config sets."""
+    """The section `sweep`: the values that `starris reproduce` varies in the paper's figures."""
 
     elements_per_row: Annotated[tuple[Count, ...], Field(min_length=1)]
     antennas: Annotated[tuple[Count, ...], Field(min_length=1)]
@@ -81,6 +96,8 @@ class Sweep(Section):
 
 
 class PaperConfig(CommonConfig):
+    """A complete config of the paper's scenario."""
+
     scenario: Annotated[Literal["paper"], AnyCase]
     bs: BaseStation
     surface: Surface

@@ -1,15 +1,20 @@
-"""Physical scenarios. The values, and a comment on each, are in configs/street.yaml."""
+"""The config schema of physical scenarios, which have a carrier, powers in dBm and a 3-D geometry.
+
+configs/street.yaml gives the default and the meaning of each key.
+"""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from starris_torch import limits
-from starris_torch.settings.common import CaseCounts, CommonConfig, UserCounts
-from starris_torch.settings.values import (
+from starris_torch.settings.common import (
     AnyCase,
+    CaseCounts,
     Coefficient,
+    CommonConfig,
     Count,
     DecibelRange,
     Decibels,
@@ -19,42 +24,56 @@ from starris_torch.settings.values import (
     Range,
     Section,
     Spread,
+    UserCounts,
+    as_pair,
 )
 
 PATH_LOSSES = Literal[
     "free_space", "power_law", "street_los", "street_nlos", "indoor_los", "indoor_nlos"
 ]
+# The earlier spellings of sections and keys. Both spellings are read, and the earlier is written.
+EARLIER_NAMES = {"bs_ris": "feed", "ris_user": "onward", "los_probability": "sight_probability"}
 
 
-def _three_coordinates(value: Any) -> Any:
+def respelt(key: str, names: Mapping[str, str]) -> str:
+    """Return a dotted key with each of its parts replaced as `names` says."""
+    return ".".join(names.get(part, part) for part in key.split("."))
+
+
+def both_spellings(key: str) -> str:
+    """Return a key for a message, with its earlier spelling if it has one."""
+    earlier = respelt(key, EARLIER_NAMES)
+    return key if earlier == key else f"{key} (or {earlier})"
+
+
+def _check_three_coordinates(value: Any) -> Any:
     if not isinstance(value, list | tuple) or len(value) != 3:
         raise ValueError("a position is [x, y, z] in metres, with decimal points")
     return value
 
 
-def _pair(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else (value, value)
-
-
-def _level(value: Any) -> Any:
+def _with_zero_elevation(value: Any) -> Any:
+    """Read a single angle as an azimuth, with an elevation of zero."""
     return value if isinstance(value, list | tuple) else (value, 0)
 
 
-def _at_most_300(value: Any) -> Any:
-    """A pure line of sight is 300 dB to every digit, and unlike infinity, JSON can hold it."""
+def _infinity_as_300_db(value: Any) -> Any:
+    """Replace an infinite Rician factor by 300 dB, which is as good and which JSON can hold."""
     return 300 if value in (math.inf, "inf", "Inf") else value
 
 
 Metres = Annotated[Number, Field(ge=-1e7, le=1e7)]
-Position = Annotated[tuple[Metres, Metres, Metres], BeforeValidator(_three_coordinates)]
+Position = Annotated[tuple[Metres, Metres, Metres], BeforeValidator(_check_three_coordinates)]
 Facing = Annotated[
     tuple[Annotated[Number, Field(ge=-360, le=360)], Annotated[Number, Field(ge=-90, le=90)]],
-    BeforeValidator(_level),
+    BeforeValidator(_with_zero_elevation),
 ]
-Spreads = Annotated[tuple[Spread, Spread], BeforeValidator(_pair)]
+Spreads = Annotated[tuple[Spread, Spread], BeforeValidator(as_pair)]
 
 
 class BaseStation(Section):
+    """The section `bs`: a uniform planar array, which is linear if it has one row."""
+
     antennas: Count
     rows: Count
     spacing_wavelengths: Positive
@@ -62,7 +81,7 @@ class BaseStation(Section):
     facing_deg: Facing
 
     @model_validator(mode="after")
-    def _whole_rows(self) -> Self:
+    def _check_rows(self) -> Self:
         if self.antennas % self.rows:
             raise ValueError(
                 f"bs.antennas is {self.antennas}, which does not fill bs.rows of {self.rows}; "
@@ -72,6 +91,8 @@ class BaseStation(Section):
 
 
 class Surface(Section):
+    """The section `surface`: the size, the position and the orientation of the STAR-RIS."""
+
     rows: Count
     columns: Count
     spacing_wavelengths: Positive
@@ -81,13 +102,17 @@ class Surface(Section):
 
 
 class Users(UserCounts):
+    """The section `users`. If `positions_m` is given, the counts of the two sides are ignored."""
+
     positions_m: (
         Annotated[tuple[Position, ...], Field(min_length=1, max_length=limits.USERS)] | None
     )
 
 
 class Link(Section):
-    # Past 3,000 GHz, a carrier was given in megahertz or hertz.
+    """The section `link`: the carrier, the powers, the noise and the pilots."""
+
+    # The upper bound catches a carrier that is given in megahertz or hertz.
     carrier_ghz: Annotated[Number, Field(ge=0.01, le=3000)]
     bandwidth_hz: Positive
     downlink_power_dbm: Decibels
@@ -103,35 +128,45 @@ class Link(Section):
 
 
 class Propagation(Section):
+    """The path loss, Rician factor and angular spreads of one link, as in `ris_user` and `direct`.
+
+    The spreads are those of azimuth and elevation, at the end that sends in the downlink. A
+    `rician_db` of None means that the link has no line of sight.
+    """
+
     path_loss: Annotated[PATH_LOSSES, AnyCase]
     exponent: Annotated[Number, Field(ge=0, le=10)]
     blockage_db: Annotated[Number, Field(ge=0, le=300)]
-    rician_db: Annotated[Decibels | None, BeforeValidator(_at_most_300)]
+    rician_db: Annotated[Decibels | None, BeforeValidator(_infinity_as_300_db)]
     spread_deg: Spreads
 
     @model_validator(mode="after")
-    def _exponent_is_used(self) -> Self:
+    def _check_exponent(self) -> Self:
         if self.exponent != 2 and self.path_loss != "power_law":
             raise ValueError(f"exponent belongs to the path_loss power_law, not {self.path_loss}")
         return self
 
 
-class Feed(Propagation):
+class BsRisPropagation(Propagation):
+    """The section `bs_ris`. This link has an array at each end, and so a second pair of spreads."""
+
     arrival_spread_deg: Spreads
 
 
 class Cases(CaseCounts):
+    """The section `cases`: where users are dropped, and the ranges of what else is random."""
+
     regions_m: Annotated[tuple[tuple[Range, Range, Range], ...], Field(min_length=1)]
     power_offset_db: DecibelRange
     blockage_offset_db: DecibelRange
     rician_offset_db: DecibelRange
-    sight_probability: Coefficient
+    los_probability: Coefficient
     spread_factor: Range
     antennas: NaturalRange | None
     elements: NaturalRange | None
 
     @model_validator(mode="after")
-    def _sizes(self) -> Self:
+    def _check_ranges(self) -> Self:
         for name, most in (("antennas", limits.ANTENNAS), ("elements", limits.GRID_ELEMENTS)):
             low, high = getattr(self, name) or (1, 1)
             if low < 1 or high > most:
@@ -142,12 +177,14 @@ class Cases(CaseCounts):
 
 
 class PhysicalConfig(CommonConfig):
+    """A complete config of a physical scenario."""
+
     scenario: Annotated[Literal["physical"], AnyCase]
     bs: BaseStation
     surface: Surface
     users: Users
     link: Link
-    feed: Feed
-    onward: Propagation
+    bs_ris: BsRisPropagation
+    ris_user: Propagation
     direct: Propagation
     cases: Cases

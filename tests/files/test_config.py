@@ -1,4 +1,10 @@
+"""Reading and writing configs: encodings, bases, changes, spellings and error messages."""
+
+from pathlib import Path
+
 import pytest
+import yaml
+from support import ROOT
 
 import starris_torch as st
 from starris_torch.files.config import config_text, packaged_names, parse_changes, read_config
@@ -78,3 +84,61 @@ def test_changes_win_over_the_file_and_the_file_over_its_base(tmp_path):
         2,
         False,
     )
+
+
+SPELLINGS = [
+    ("bs_ris.rician_db", "feed.rician_db"),
+    ("ris_user.blockage_db", "onward.blockage_db"),
+    ("cases.los_probability", "cases.sight_probability"),
+]
+either_spelling = pytest.mark.parametrize(
+    ("one", "other"), [*SPELLINGS, *(pair[::-1] for pair in SPELLINGS)]
+)
+
+
+@either_spelling
+def test_two_spellings_override_each_other_as_one_key(one, other, tmp_path):
+    section, name = other.split(".")
+    first, second = tmp_path / "first.yaml", tmp_path / "second.yaml"
+    first.write_text(f"base: street\n{one}: 0.1")
+    second.write_text(f"base: first.yaml\n{section}: {{{name}: 0.2}}")
+    expected = {value: read_config("street", {one: value}) for value in (0.2, 0.3)}
+    assert read_config(second) == expected[0.2] != expected[0.3]
+    assert read_config(second, {one: 0.3}) == expected[0.3]
+    assert read_config(first, parse_changes([f"{one}=1", f"{other}=0.3"])) == expected[0.3]
+
+
+@either_spelling
+def test_messages_name_the_spelling_that_was_typed(one, other):
+    for config, changes in (("street", {one: "x"}), ("paper", {one: 1})):
+        with pytest.raises(st.InputError, match=one):
+            read_config(config, changes)
+    with pytest.raises(st.InputError, match=f"{one}.* is repeated"):
+        read_config("street", {one: 1, other: 1})
+
+
+def test_a_section_in_both_spellings_is_repeated(tmp_path):
+    (tmp_path / "x.yaml").write_text("base: street\nFeed: {rician_db: 3}\nbs_ris: {spread_deg: 4}")
+    with pytest.raises(st.InputError, match=r"bs_ris \(or feed\) is repeated"):
+        read_config(tmp_path / "x.yaml")
+
+
+def test_a_sweep_takes_either_spelling(starris):
+    flags = ["--set=surface.elements=4", "--set=onward.rician_db=3", "--method=random", "--count=0"]
+    tables = []
+    for key in ("ris_user.rician_db", "onward.rician_db"):
+        assert starris("sweep", "street", f"--over={key}=0,20", "--out=.", *flags).status == 0
+        tables.append(Path(f"sweep-{key}.csv").read_text().replace(key, "key"))
+    assert tables[0] == tables[1]
+
+
+def test_written_configs_keep_the_released_spellings():
+    written = yaml.safe_load(config_text(read_config("los")))
+    released = yaml.safe_load((ROOT / "tests/released/2/configs/sight.yaml").read_text())
+    assert written.keys() - {"format_version"} == released.keys()
+    assert written["cases"].keys() == released["cases"].keys()
+
+
+def test_sight_is_another_name_of_los(tmp_path):
+    (tmp_path / "x.yaml").write_text("base: sight")
+    assert read_config("los") == read_config("sight") == read_config(tmp_path / "x.yaml")

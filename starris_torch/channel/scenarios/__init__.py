@@ -1,4 +1,8 @@
-"""From a config to statistics: its nominal case, and random ones."""
+"""Generates channel statistics from a config, for the paper's scenario or a physical one.
+
+A case is one set of statistics, such as one drop of the users. The nominal case is the single one
+that a config describes, and random cases are drawn from the ranges in its section `cases`.
+"""
 
 import torch
 
@@ -9,6 +13,7 @@ from starris_torch.settings import Config, PaperConfig, PhysicalConfig
 
 
 def nominal_case(config: Config) -> StatisticalCSI:
+    """Return the statistics of the config's nominal case, without a batch axis."""
     if isinstance(config, PaperConfig):
         return paper.nominal_case(config)
     return physical.nominal_case(config)
@@ -17,7 +22,7 @@ def nominal_case(config: Config) -> StatisticalCSI:
 def random_cases(
     config: Config, count: int, users: tuple[int, int], generator: torch.Generator
 ) -> StatisticalCSI:
-    """`count` cases from `config.cases`, with (transmit, reflect) users."""
+    """Draw a batch of `count` cases, each with `users` = (transmit, reflect) users."""
     check_count("count", count, 1)
     if isinstance(config, PaperConfig):
         return paper.random_cases(config, count, users, generator)
@@ -25,15 +30,16 @@ def random_cases(
 
 
 def nominal_users(config: Config) -> tuple[int, int]:
+    """Return the nominal case's numbers of users on the (transmit, reflect) sides."""
     if isinstance(config, PhysicalConfig) and config.users.positions_m:
-        side = placement.placed_by_hand(config).side
+        side = placement.given_users(config).side
         return side.count("t"), side.count("r")
     return config.users.transmit, config.users.reflect
 
 
 def user_patterns(config: Config) -> list[tuple[int, int]]:
-    """Every (transmit, reflect) count that training draws from."""
-    # Weights and positions name particular users, so their numbers cannot vary.
+    """Return every pair of (transmit, reflect) user counts that a training batch may have."""
+    # Weights and positions are given for each user, so they fix the number of users.
     if config.design.weights or (isinstance(config, PhysicalConfig) and config.users.positions_m):
         return [nominal_users(config)]
     least, most = config.cases.users_per_side
@@ -42,6 +48,7 @@ def user_patterns(config: Config) -> list[tuple[int, int]]:
 
 
 def remedy_for_weak_links(config: Config) -> str:
+    """Return advice on the keys to check if every user's SNR is far below 0 dB."""
     if isinstance(config, PaperConfig):
         return (
             "here link.snr_db is the sent power over the noise, and every gain grows with the "

@@ -1,4 +1,9 @@
-"""The paper's scenario: users on a plane, and gains of area · distance^−exponent."""
+"""Generates the statistics of the paper's scenario: correlated Rayleigh fading, in a plane.
+
+A link of length d has the gain A · d^(−α), where A is the area of one element and α is the
+path-loss exponent. The cascade's gain is the product of its two links' gains, and the direct link
+has a further loss.
+"""
 
 from collections.abc import Hashable
 from functools import lru_cache
@@ -18,18 +23,23 @@ from starris_torch.tensors import memoized
 
 
 def nominal_places_m(config: PaperConfig) -> Tensor:
-    """Users evenly spaced on one line each side of the surface; a lone user is in the middle."""
+    """Return the users' nominal positions `[K, 2]` in metres, the transmit side first.
+
+    Each side's users are evenly spaced on a line along x, at half its length from the surface. A
+    single user stands in the middle of its line.
+    """
     x, y = config.surface.position_m
     half = config.users.line_length_m / 2
-    places = [
+    positions = [
         (x + half * (2 * index / (count - 1) - 1 if count > 1 else 0), y + half * sign)
         for count, sign in ((config.users.transmit, 1), (config.users.reflect, -1))
         for index in range(count)
     ]
-    return torch.tensor(places, dtype=torch.float64)
+    return torch.tensor(positions, dtype=torch.float64)
 
 
 def nominal_case(config: PaperConfig) -> StatisticalCSI:
+    """Return the statistics for the nominal positions and the values of the section `link`."""
     link = config.link
     return _statistics(
         config,
@@ -44,6 +54,7 @@ def nominal_case(config: PaperConfig) -> StatisticalCSI:
 def random_cases(
     config: PaperConfig, count: int, users: tuple[int, int], generator: torch.Generator
 ) -> StatisticalCSI:
+    """Draw `count` cases with uniform positions, SNR, direct loss and pilot power."""
     entries = sum(users) * max(2, *_per_user_sizes(config).values(), 1) ** 2
     limits.check_array(f"{count:,} cases", count * entries)
 
@@ -65,6 +76,7 @@ def random_cases(
 
 
 def element_area_m2(config: PaperConfig) -> float:
+    """Return the area of one element, which is the spacing squared unless the config gives it."""
     pitch_m = config.surface.spacing_wavelengths * config.link.wavelength_m
     return config.surface.element_area_m2 or pitch_m**2
 
@@ -72,14 +84,18 @@ def element_area_m2(config: PaperConfig) -> float:
 def _statistics(
     config: PaperConfig,
     side: str,
-    places_m: Tensor,
+    positions_m: Tensor,
     snr_db: Tensor,
     direct_loss_db: Tensor,
     pilot_power_dbm: Tensor,
 ) -> StatisticalCSI:
+    """Return the statistics of users at `positions_m`, `[..., K, 2]`.
+
+    The three tensors in decibels have the shape `[...]`, which is empty or the number of cases.
+    """
     link, surface = config.link, config.surface
     bs_m, surface_m = torch.tensor([config.bs.position_m, surface.position_m], dtype=torch.float64)
-    from_bs, from_surface = places_m - bs_m, places_m - surface_m
+    from_bs, from_surface = positions_m - bs_m, positions_m - surface_m
 
     def gain(offset_m: Tensor) -> Tensor:
         distance_m = offset_m.norm(dim=-1)
@@ -89,8 +105,8 @@ def _statistics(
 
     noise_w = watts(link.noise_density_dbm_per_hz) * link.bandwidth_hz
     return generated_statistics(
-        R_bs=memoized(_store_for(config.bs), 0, lambda: _array_correlation(config.bs)),
-        R_ris=memoized(_store_for(surface), 0, lambda: _surface_correlation(surface)),
+        R_bs=memoized(_cache_for(config.bs), 0, lambda: _bs_correlation(config.bs)),
+        R_ris=memoized(_cache_for(surface), 0, lambda: _surface_correlation(surface)),
         side=side,
         gain_direct=gain(from_bs) * from_decibels(-direct_loss_db)[..., None] * link.direct,
         gain_cascade=gain(surface_m - bs_m) * gain(from_surface),
@@ -105,6 +121,7 @@ def _statistics(
 
 
 def _per_user_sizes(config: PaperConfig) -> dict[str, int]:
+    """Return the name and the matrix size of each per-user correlation that the config asks for."""
     sizes = {}
     if config.users.surface_spread_deg is not None:
         sizes["R_ris_users"] = config.surface.rows * config.surface.columns
@@ -116,6 +133,10 @@ def _per_user_sizes(config: PaperConfig) -> dict[str, int]:
 def _per_user_correlations(
     config: PaperConfig, from_bs: Tensor, from_surface: Tensor
 ) -> dict[str, Correlation]:
+    """Return local-scattering correlations around the direction of each user.
+
+    `from_bs` and `from_surface` are the users' offsets from those arrays, `[..., K, 2]`, in metres.
+    """
     for name, size in _per_user_sizes(config).items():
         limits.check_per_user(name, from_bs.shape[-2], size)
     users, surface, matrices = config.users, config.surface, {}
@@ -143,12 +164,12 @@ def _azimuth_deg(offset: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=4)
-def _store_for(array: BaseStation | Surface) -> dict[Hashable, Any]:
-    """Keeps an array's correlation, so that every training batch shares one eigendecomposition."""
+def _cache_for(array: BaseStation | Surface) -> dict[Hashable, Any]:
+    """Return the cache of an array's correlation, so that batches share one eigendecomposition."""
     return {}
 
 
-def _array_correlation(bs: BaseStation) -> Correlation:
+def _bs_correlation(bs: BaseStation) -> Correlation:
     if bs.correlation == "finite_angles":
         return Correlation(correlation.finite_angles(bs.antennas, bs.spacing_wavelengths))
     return Correlation(correlation.exponential(bs.antennas, _coefficient(bs)))
@@ -162,4 +183,5 @@ def _surface_correlation(surface: Surface) -> Correlation:
 
 
 def _coefficient(array: BaseStation | Surface) -> float:
+    """Return the exponential model's coefficient. Zero makes it the uncorrelated model."""
     return array.coefficient if array.correlation == "exponential" else 0.0

@@ -1,4 +1,7 @@
-"""Where the arrays and the users of a physical scenario stand, and which side each user is on."""
+"""The geometry of a physical scenario: the positions of the arrays and users, and the users' sides.
+
+All positions are [x, y, z] in metres, and z points up.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,13 +13,19 @@ from starris_torch.channel.geometry import SPEED_OF_LIGHT, direction
 from starris_torch.errors import InputError
 from starris_torch.settings import PhysicalConfig
 
-# Nearer than this, in metres, is in the same place, or in the plane.
-_TOUCHING_M = 1e-6
-_DROPS_PER_ROUND, _ROUNDS = 4, 200
+# Two points coincide, or a point lies in a plane, if their distance is below this.
+_TOLERANCE_M = 1e-6
+_OVERSAMPLING, _MAX_ROUNDS = 4, 200
 
 
 class Panel(NamedTuple):
-    """An array: its centre and its normal `[3]`, and its elements `[n, 3]` from the centre."""
+    """A planar array of n antennas or surface elements.
+
+    Attributes:
+        centre_m: the position of its centre, `[3]`.
+        normal: the unit vector that it faces along, `[3]`.
+        offsets_m: its elements' positions relative to the centre, `[n, 3]`, row by row.
+    """
 
     centre_m: Tensor
     normal: Tensor
@@ -24,10 +33,13 @@ class Panel(NamedTuple):
 
     @property
     def extent_m(self) -> Tensor:
+        """The aperture D, which is the diagonal between the outermost elements."""
         return 2 * self.offsets_m.norm(dim=-1).max()
 
 
 class Users(NamedTuple):
+    """The users' positions `[cases, K, 3]`, and a letter t or r for the side of each."""
+
     places_m: Tensor  # [cases, K, 3]
     side: str
 
@@ -37,20 +49,21 @@ def wavelength_m(config: PhysicalConfig) -> float:
 
 
 def base_station(config: PhysicalConfig) -> Panel:
+    """Return the base station's array."""
     bs = config.bs
     spacing_m = bs.spacing_wavelengths * wavelength_m(config)
     return _panel(bs.position_m, bs.facing_deg, bs.rows, bs.antennas // bs.rows, spacing_m)
 
 
 def surface(config: PhysicalConfig) -> Panel:
-    """Its normal points to the base station's side, which is the side that it reflects to."""
+    """Return the surface's array, with its normal towards the base station: the reflect side."""
     ris = config.surface
     spacing_m = ris.spacing_wavelengths * wavelength_m(config)
     panel = _panel(ris.position_m, ris.facing_deg, ris.rows, ris.columns, spacing_m)
     to_bs = _tensor(config.bs.position_m) - panel.centre_m
-    if to_bs.norm() < _TOUCHING_M:
+    if to_bs.norm() < _TOLERANCE_M:
         raise InputError("bs.position_m and surface.position_m are one place; move one of them")
-    if (to_bs @ panel.normal).abs() < _TOUCHING_M:
+    if (to_bs @ panel.normal).abs() < _TOLERANCE_M:
         raise InputError(
             "bs.position_m lies in the surface's plane, where its elements receive nothing; move "
             "it or surface.position_m, or turn surface.facing_deg"
@@ -58,53 +71,62 @@ def surface(config: PhysicalConfig) -> Panel:
     return panel._replace(normal=panel.normal * (to_bs @ panel.normal).sign())
 
 
-def placed_by_hand(config: PhysicalConfig) -> Users:
-    places, panel = _tensor(config.users.positions_m), surface(config)
-    depth = (places - panel.centre_m) @ panel.normal
+def given_users(config: PhysicalConfig) -> Users:
+    """Return the users of `users.positions_m` as one case, each with the side that it is on.
+
+    A user in the surface's plane, or at the position of another node, is refused.
+    """
+    positions, panel = _tensor(config.users.positions_m), surface(config)
+    depth = (positions - panel.centre_m) @ panel.normal
     others = {"surface.position_m": panel.centre_m, "bs.position_m": _tensor(config.bs.position_m)}
-    for user, place in enumerate(places):
-        for name, other in (others | {f"user {k}": places[k] for k in range(user)}).items():
-            if (place - other).norm() < _TOUCHING_M:
+    for user, position in enumerate(positions):
+        for name, other in (others | {f"user {k}": positions[k] for k in range(user)}).items():
+            if (position - other).norm() < _TOLERANCE_M:
                 raise InputError(f"users.positions_m: user {user} and {name} are in one place")
-        if depth[user].abs() < _TOUCHING_M:
+        if depth[user].abs() < _TOLERANCE_M:
             raise InputError(
                 f"users.positions_m: user {user} lies in the surface's plane, and so on neither "
                 "side; move it, or turn surface.facing_deg"
             )
-    return Users(places[None], "".join("r" if ahead else "t" for ahead in depth > 0))
+    return Users(positions[None], "".join("r" if in_front else "t" for in_front in depth > 0))
 
 
-def dropped(
+def drop_users(
     config: PhysicalConfig, count: int, users: tuple[int, int], random: torch.Generator
 ) -> Users:
-    """Each user in one of the regions, uniformly within it, until each side has its number."""
+    """Drop `users` = (transmit, reflect) users at random, in each of `count` cases.
+
+    A draw picks one of `cases.regions_m` with equal probability, and a uniform point in it. Points
+    on the wrong side of the surface are rejected. If `users.positions_m` is set, every case has
+    those users.
+    """
     if config.users.positions_m:
-        by_hand = placed_by_hand(config)
-        return by_hand._replace(places_m=by_hand.places_m.expand(count, -1, -1))
-    regions, panel, places = _tensor(config.cases.regions_m), surface(config), []
-    for letter, sign, number in zip("tr", (-1, 1), users, strict=True):
-        # A stream for each side, so that one side's rejections do not move the other's users.
-        own = torch.Generator().manual_seed(int(torch.randint(2**62, (), generator=random)))
+        given = given_users(config)
+        return given._replace(places_m=given.places_m.expand(count, -1, -1))
+    regions, panel, positions = _tensor(config.cases.regions_m), surface(config), []
+    for letter, sign, needed in zip("tr", (-1, 1), users, strict=True):
+        # Each side has its own generator, so that its rejected draws do not affect the other side.
+        side_random = torch.Generator().manual_seed(int(torch.randint(2**62, (), generator=random)))
         found = torch.empty(0, 3, dtype=torch.float64)
-        for _ in range(_ROUNDS):
-            if len(found) >= count * number:
+        for _ in range(_MAX_ROUNDS):
+            if len(found) >= count * needed:
                 break
             draws = torch.rand(
-                _DROPS_PER_ROUND * count * number, 4, dtype=torch.float64, generator=own
+                _OVERSAMPLING * count * needed, 4, dtype=torch.float64, generator=side_random
             )
             low, high = regions[(draws[:, 3] * len(regions)).long()].unbind(-1)
             points = low + (high - low) * draws[:, :3]
-            apart = (points - _tensor(config.bs.position_m)).norm(dim=-1) > _TOUCHING_M
-            on_side = sign * (points - panel.centre_m) @ panel.normal > _TOUCHING_M
+            apart = (points - _tensor(config.bs.position_m)).norm(dim=-1) > _TOLERANCE_M
+            on_side = sign * (points - panel.centre_m) @ panel.normal > _TOLERANCE_M
             found = torch.cat((found, points[on_side & apart]))
-        if len(found) < count * number:
+        if len(found) < count * needed:
             name = {"t": "transmit", "r": "reflect"}[letter]
             raise InputError(
                 f"cases.regions_m has next to no room on the surface's {name} side; add a region "
                 f"there, check surface.position_m and surface.facing_deg, or set users.{name} to 0"
             )
-        places.append(found[: count * number].view(count, number, 3))
-    return Users(torch.cat(places, 1), "t" * users[0] + "r" * users[1])
+        positions.append(found[: count * needed].view(count, needed, 3))
+    return Users(torch.cat(positions, 1), "t" * users[0] + "r" * users[1])
 
 
 def _panel(
@@ -114,7 +136,10 @@ def _panel(
     columns: int,
     spacing_m: float,
 ) -> Panel:
-    """Rows go upwards; columns go to the right for one who faces the panel's front."""
+    """Return a uniform planar array whose normal has the (azimuth, elevation) `facing_deg`.
+
+    The row index grows upwards. The column index grows to the right, as seen from the front.
+    """
     normal, azimuth = direction(*_tensor(facing_deg)), math.radians(facing_deg[0])
     across = _tensor((-math.sin(azimuth), math.cos(azimuth), 0))
     up = torch.linalg.cross(normal, across)
