@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from starris_torch.channel.matrices import Correlation
+from starris_torch.errors import InputError
 from starris_torch.tensors import first_index
 
 Value = Tensor | Correlation
@@ -60,6 +61,18 @@ ALIASES = {
 }
 # A link's line of sight is the pair los_LINK and rician_LINK.
 LINKS = ("feed", "users", "direct")
+
+
+def one_spelling(spellings: Mapping[str, Any]) -> tuple[str, Any]:
+    """Return the name and the value with which the caller gave an argument that has two names.
+
+    `spellings` maps both names to their values. `...` marks a name that was left out, because None
+    can be a value. It is an InputError to give both names, or neither.
+    """
+    given = [(name, value) for name, value in spellings.items() if value is not ...]
+    if len(given) != 1:
+        raise InputError(f"{' and '.join(spellings)} name the same argument; give exactly one")
+    return given[0]
 
 
 def names_of(*kinds: Kind) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Statistics from the paths that a ray tracer gives."""
 
 from collections.abc import Iterable, Sequence
+from types import EllipsisType
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel import plausibility
 from starris_torch.channel.checks import checked_side
+from starris_torch.channel.fields import one_spelling
 from starris_torch.channel.geometry import (
     array_response,
     checked_positions,
@@ -37,18 +39,20 @@ def statistics_from_paths(
     *,
     bs_positions: Any,
     surface_positions: Any,
-    feed_at_bs: Paths,
-    feed_at_surface: Paths,
+    bs_ris_at_bs: Paths | EllipsisType = ...,
+    bs_ris_at_surface: Paths | EllipsisType = ...,
     users_at_surface: Sequence[Paths | None],
     users_at_bs: Sequence[Paths | None] | None = None,
     side: Iterable[str],
+    feed_at_bs: Paths | EllipsisType = ...,
+    feed_at_surface: Paths | EllipsisType = ...,
     **link: Any,
 ) -> StatisticalCSI:
     """One case from paths, whose phases are taken as independent and uniform.
 
     Args:
         bs_positions, surface_positions: `[M, 3]` and `[N, 3]`, in wavelengths.
-        feed_at_bs, feed_at_surface: the link from base station to surface, seen from each end.
+        bs_ris_at_bs, bs_ris_at_surface: the link from base station to surface, at each end.
         users_at_surface: for each user, the paths that leave the surface for it.
         users_at_bs: for each user, its direct paths. Left out, direct links are blocked.
             `None` blocks one user's link, and paths with a gain of NaN are padding.
@@ -61,7 +65,7 @@ def statistics_from_paths(
     >>> st.statistics_from_paths(
     ...     bs_positions=st.correlation.linear_array(8),
     ...     surface_positions=st.correlation.planar_array(4, 4, 0.5),
-    ...     feed_at_bs=st.Paths([4e-6], [40]), feed_at_surface=st.Paths([4e-6], [-140]),
+    ...     bs_ris_at_bs=st.Paths([4e-6], [40]), bs_ris_at_surface=st.Paths([4e-6], [-140]),
     ...     users_at_surface=[st.Paths([2e-6, 3e-7], [60, 110], [-20, -35])], side="t",
     ...     noise_power_w=1e-12, pilot_power_w=0.1, downlink_power_w=1.0, pilot_length=1,
     ...     coherence_length=200).R_ris_users.shape
@@ -70,8 +74,12 @@ def statistics_from_paths(
     sides = checked_side(side)
     antennas = checked_positions("bs_positions", bs_positions)
     elements = checked_positions("surface_positions", surface_positions)
-    feed_bs = _tables("feed_at_bs", [feed_at_bs], 1)
-    feed_surface = _tables("feed_at_surface", [feed_at_surface], 1)
+    bs_name, at_bs = one_spelling({"bs_ris_at_bs": bs_ris_at_bs, "feed_at_bs": feed_at_bs})
+    surface_name, at_surface = one_spelling(
+        {"bs_ris_at_surface": bs_ris_at_surface, "feed_at_surface": feed_at_surface}
+    )
+    feed_bs = _tables(bs_name, [at_bs], 1)
+    feed_surface = _tables(surface_name, [at_surface], 1)
     onward = _tables("users_at_surface", users_at_surface, len(sides))
     unaided = [] if users_at_bs is None else _tables("users_at_bs", users_at_bs, len(sides))
     _, azimuth, elevation = map(
@@ -84,9 +92,7 @@ def statistics_from_paths(
     (feed_gain,), array = _seen(antennas, feed_bs)
     (same_gain,), surface = _seen(elements, feed_surface)
     if not torch.allclose(feed_gain, same_gain, rtol=1e-4, atol=0):
-        raise InputError(
-            "feed_at_bs and feed_at_surface are one link, but their total gains differ"
-        )
+        raise InputError(f"{bs_name} and {surface_name} are one link, but their total gains differ")
     user_gain, users = _seen(elements, onward)
     direct: dict[str, Any] = {"gain_direct": torch.zeros(len(sides))}
     if unaided:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from types import EllipsisType
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel import factors, plausibility, tracers
 from starris_torch.channel.checks import checked_side
+from starris_torch.channel.fields import ALIASES, one_spelling
 from starris_torch.channel.geometry import (
     array_response,
     checked_positions,
@@ -81,11 +83,12 @@ def statistics_from_rays(
     *,
     bs_positions: Any,
     surface_positions: Any,
-    feed: Rays | None,
+    bs_ris: Rays | EllipsisType | None = ...,
     users: Sequence[Rays | None],
     direct: Sequence[Rays | None] | None = None,
     side: Iterable[str],
     element_area_wavelengths2: float | None = None,
+    feed: Rays | EllipsisType | None = ...,
     **link: Any,
 ) -> StatisticalCSI:
     """One case from rays. Lines of sight keep their phase, and all other phases are uniform.
@@ -96,7 +99,7 @@ def statistics_from_rays(
     Args:
         bs_positions, surface_positions: `[M, 3]` and `[N, 3]`, in wavelengths, from the points
             that were traced and along the tracer's axes.
-        feed: from the base station to the surface.
+        bs_ris: from the base station to the surface.
         users: for each user, from the surface to it.
         direct: for each user, from the base station to it. `None` blocks a link, or all of them.
         side: `"t"` or `"r"` for each user.
@@ -107,11 +110,11 @@ def statistics_from_rays(
     >>> csi = st.statistics_from_rays(
     ...     bs_positions=st.correlation.linear_array(8),
     ...     surface_positions=st.correlation.planar_array(4, 4, 0.5),
-    ...     feed=st.Rays([2e-3, 5e-4], [40, 10], [-10, -15], [-140, -100], [10, -15], [1, 0]),
+    ...     bs_ris=st.Rays([2e-3, 5e-4], [40, 10], [-10, -15], [-140, -100], [10, -15], [1, 0]),
     ...     users=[st.Rays([1e-3, 4e-4], [60, 110], [-20, -35], line_of_sight=[1, 0])],
     ...     side="t", noise_power_w=1e-12, pilot_power_w=0.1, downlink_power_w=1.0,
     ...     pilot_length=1, coherence_length=200)
-    >>> round(float(csi.rician_feed))
+    >>> round(float(csi.rician_bs_ris))
     16
     """
     sides = checked_side(side)
@@ -119,8 +122,9 @@ def statistics_from_rays(
     elements = checked_positions("surface_positions", surface_positions)
     limits.check_system(len(antennas), len(elements), len(sides))
     limits.check_array("los_feed", len(antennas) * len(elements))
-    with error_prefix("feed"):
-        inward = _table(feed, needs_arrivals=True)
+    spelling, bs_ris_rays = one_spelling({"bs_ris": bs_ris, "feed": feed})
+    with error_prefix(spelling):
+        inward = _table(bs_ris_rays, needs_arrivals=True)
     onward = _tables("users", users, len(sides))
     unaided = [] if direct is None else _tables("direct", direct, len(sides))
     most = max(len(table.amplitude) for table in (inward, *onward))
@@ -146,8 +150,9 @@ def statistics_from_rays(
     variables["gain_direct"] = 0.0
     if unaided:
         variables |= _users_variables(antennas, unaided, "gain_direct", "R_bs_users", "direct")
-    for name in link.keys() & variables.keys():
-        raise InputError(f"{name} comes from the rays; leave it out, or use replace afterwards")
+    for name in link:
+        if ALIASES.get(name, name) in variables:
+            raise InputError(f"{name} comes from the rays; leave it out, or use replace afterwards")
     return StatisticalCSI(side=sides, **variables, **link)
 
 

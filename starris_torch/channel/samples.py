@@ -10,6 +10,7 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel.checks import checked_side
+from starris_torch.channel.fields import ALIASES
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.statistics import Samples, StatisticalCSI, content_of, from_content
 from starris_torch.errors import InputError, note
@@ -58,8 +59,11 @@ def statistics_from_samples(
         **_fitted_users(unit.q, "R_ris_users", "users"),
         **(_fitted_users(unit.d, "R_bs_users", "direct") if direct_gain.any() else {}),
     }
-    for name in link.keys() & fitted.keys():
-        raise InputError(f"{name} comes from the samples; leave it out, or use replace afterwards")
+    for name in link:
+        if ALIASES.get(name, name) in fitted:
+            raise InputError(
+                f"{name} comes from the samples; leave it out, or use replace afterwards"
+            )
     csi = StatisticalCSI(side=sides, **fitted, **link)
     return from_content(replace(content_of(csi), samples=unit))
 

@@ -10,7 +10,17 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from starris_torch import limits
 from starris_torch.channel import checks, layout, plausibility
-from starris_torch.channel.fields import FIELDS, LINKS, SIDES, Kind, Value, is_batched, names_of
+from starris_torch.channel.fields import (
+    ALIASES,
+    FIELDS,
+    LINKS,
+    SIDES,
+    Kind,
+    Value,
+    is_batched,
+    names_of,
+    one_spelling,
+)
 from starris_torch.channel.matrices import Correlation, stacked_correlations
 from starris_torch.errors import InputError, suggestion
 from starris_torch.tensors import (
@@ -53,7 +63,7 @@ class _Variable(Generic[T]):
     """An attribute that hands out copies, so that nothing cached can go stale."""
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+        self.name = ALIASES.get(name, name)
 
     def __get__(self, csi: "StatisticalCSI | None", owner: type) -> T:
         if csi is None:
@@ -78,9 +88,9 @@ class StatisticalCSI:
         noise_power_w, pilot_power_w, downlink_power_w: σ², P per user, ρ in total.
         pilot_length, coherence_length: τ and τ_c, in symbols.
         R_ris_users, R_bs_users: R_ris,k `[K, N, N]` and R_bs,k `[K, M, M]`, if not shared.
-        los_feed, los_users, los_direct: the lines of sight of G, q and d: `[M, N]`, `[K, N]` and
-            `[K, M]`, with entries of mean square 1.
-        rician_feed, rician_users, rician_direct: their κ, from 0 to ∞: a scalar, `[K]` and `[K]`.
+        los_bs_ris, los_ris_user, los_direct: the lines of sight of G, q and d: `[M, N]`, `[K, N]`
+            and `[K, M]`, with entries of mean square 1.
+        rician_bs_ris, rician_ris_user, rician_direct: their κ: a scalar, `[K]` and `[K]`.
         pilot_index: `[K]`; users with equal numbers share a pilot.
         uplink_power_w: each user's largest data power; `pilot_power_w` if left out.
         surface_shape: (rows, columns), used for pictures and exports only.
@@ -115,6 +125,10 @@ class StatisticalCSI:
     rician_feed = _Variable[Tensor | None]()
     rician_users = _Variable[Tensor | None]()
     rician_direct = _Variable[Tensor | None]()
+    los_bs_ris = _Variable[Tensor | None]()
+    los_ris_user = _Variable[Tensor | None]()
+    rician_bs_ris = _Variable[Tensor | None]()
+    rician_ris_user = _Variable[Tensor | None]()
     _content: Content
     _derived: dict[Hashable, Any]
     _tracks_gradient: bool
@@ -135,18 +149,23 @@ class StatisticalCSI:
         R_ris_users: Any = None,
         R_bs_users: Any = None,
         surface_shape: tuple[int, int] | None = None,
-        los_feed: Any = None,
-        los_users: Any = None,
+        los_bs_ris: Any = None,
+        los_ris_user: Any = None,
         los_direct: Any = None,
-        rician_feed: Any = None,
-        rician_users: Any = None,
+        rician_bs_ris: Any = None,
+        rician_ris_user: Any = None,
         rician_direct: Any = None,
         pilot_index: Any = None,
         uplink_power_w: Any = None,
         element_order: str = "rows",
+        los_feed: Any = None,
+        los_users: Any = None,
+        rician_feed: Any = None,
+        rician_users: Any = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if value is not None}
         del given["self"]
+        given = _without_aliases(given)
         self.__setstate__(_checked_content(given, doubted=given))
 
     @property
@@ -223,6 +242,7 @@ class StatisticalCSI:
         Rays and samples follow a change of gains. They are dropped with the correlations or, for
         samples, the lines of sight that were made from them.
         """
+        changes = _without_aliases(changes)
         return with_variables(self, changes, doubted=changes)
 
     def __getitem__(self, cases: Any) -> "StatisticalCSI":
@@ -295,9 +315,20 @@ def with_variables(
     return from_content(replace(new, samples=samples, dtype=old.dtype, device=old.device))
 
 
+def _without_aliases(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments with each alias replaced by its name in FIELDS."""
+    renamed = dict(arguments)
+    for alias, name in ALIASES.items():
+        if alias in renamed:
+            _, renamed[name] = one_spelling(
+                {alias: renamed.pop(alias), name: renamed.get(name, ...)}
+            )
+    return renamed
+
+
 def _checked_content(given: Mapping[str, Any], doubted: Iterable[str]) -> Content:
     for name in given.keys() - {*FIELDS, *_LABELS}:
-        hint = suggestion(name, [*FIELDS, *_LABELS])
+        hint = suggestion(name, [*FIELDS, *ALIASES, *_LABELS])
         raise InputError(f"statistics have no variable {name}; {hint}")
     for name in ("side", *FIELDS):
         if given.get(name) is None and (name == "side" or FIELDS[name].required):

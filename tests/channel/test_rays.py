@@ -20,11 +20,11 @@ TRACE = dict(np.load(REFERENCE / "sionna_street.npz"))
 WAVELENGTH_M = 299_792_458 / 3.5e9
 
 
-def from_rays(feed, users, direct=None, **more):
+def from_rays(bs_ris, users, direct=None, **more):
     return st.statistics_from_rays(
         bs_positions=st.correlation.linear_array(4),
         surface_positions=st.correlation.planar_array(3, 3, 0.5),
-        feed=feed,
+        bs_ris=bs_ris,
         users=users,
         direct=direct,
         side="t" * len(users),
@@ -35,10 +35,10 @@ def from_rays(feed, users, direct=None, **more):
 
 
 def test_a_mirror_sends_a_ray_on_at_its_own_angle():
-    feed = st.Rays([1e-4], [10], [0], [60], [20], [True])
+    bs_ris = st.Rays([1e-4], [10], [0], [60], [20], [True])
     users = [st.Rays([1e-4j], [azimuth], [-20], line_of_sight=[True]) for azimuth in (120, 60)]
     mirror = st.Design([[1.0] * 9, [0.0] * 9], torch.zeros(2, 9))
-    specular, backwards = st.draw_channels(from_rays(feed, users), mirror, 1).channel[0].abs()
+    specular, backwards = st.draw_channels(from_rays(bs_ris, users), mirror, 1).channel[0].abs()
     assert_close(specular, [9e-8] * 4)
     assert backwards.max() < 4e-8
 
@@ -69,20 +69,37 @@ def test_large_surfaces_build_no_full_matrix(suffix, tmp_path, monkeypatch):
 
 def test_padding_and_blocked_links_are_left_out():
     rng, design = np.random.default_rng(0), random_design(0, 9)
-    feed, user, direct = rays(rng, -70), rays(rng, -70), rays(rng, -130)
+    bs_ris, user, direct = rays(rng, -70), rays(rng, -70), rays(rng, -130)
     padded = st.Rays(*(np.append(column, np.nan) for column in vars(user).values()))
     faint = replace(direct, amplitude=1e-20 * direct.amplitude)
-    expected = st.user_se(from_rays(feed, [user, user], [faint, direct]), design)
+    expected = st.user_se(from_rays(bs_ris, [user, user], [faint, direct]), design)
     for blocked in (None, st.Rays([], [], [])):
         assert_close(
-            st.user_se(from_rays(feed, [padded, user], [blocked, direct]), design), expected
+            st.user_se(from_rays(bs_ris, [padded, user], [blocked, direct]), design), expected
         )
 
 
 def test_the_aperture_counts_on_both_hops():
-    feed, user = st.Rays([1e-4], [10], [0], [30], [0], [True]), st.Rays([1e-4], [-90], [60])
-    ratio = from_rays(feed, [user], element_area_wavelengths2=0.25).gain_cascade / 1e-16
+    bs_ris, user = st.Rays([1e-4], [10], [0], [30], [0], [True]), st.Rays([1e-4], [-90], [60])
+    ratio = from_rays(bs_ris, [user], element_area_wavelengths2=0.25).gain_cascade / 1e-16
     assert_close(ratio, [(np.pi * 0.5) ** 2])
+
+
+def test_feed_is_another_name_for_bs_ris():
+    rng = np.random.default_rng(0)
+    link, users = rays(rng, -70), [rays(rng, -70)]
+    assert torch.equal(from_rays(..., users, feed=link).los_feed, from_rays(link, users).los_feed)
+    for blocked in (from_rays(None, users), from_rays(..., users, feed=None)):
+        assert not blocked.gain_cascade.any()
+    for bs_ris, feed in ((link, link), (None, link), (link, None), (..., ...)):
+        with pytest.raises(st.InputError, match="bs_ris and feed"):
+            from_rays(bs_ris, users, feed=feed)
+    with pytest.raises(st.InputError, match=r"^bs_ris: must be Rays"):
+        from_rays(1, users)
+    with pytest.raises(st.InputError, match=r"^feed: must be Rays"):
+        from_rays(..., users, feed=1)
+    with pytest.raises(st.InputError, match="rician_bs_ris comes from the rays"):
+        from_rays(link, users, rician_bs_ris=1)
 
 
 def sionna(rx, tx):
@@ -97,18 +114,22 @@ def deepmimo(rx, tx):
 
 @pytest.mark.parametrize("read", [sionna, deepmimo])
 def test_a_traced_line_of_sight_follows_the_geometry(read):
-    feed, offset = read(3, 0), TRACE["targets"][:, 3].astype(float) - TRACE["sources"][:, 0]
+    bs_ris, offset = read(3, 0), TRACE["targets"][:, 3].astype(float) - TRACE["sources"][:, 0]
     distance = np.linalg.norm(offset)
-    assert feed.line_of_sight.tolist() == [True] + [False] * (len(feed.amplitude) - 1)
+    assert bs_ris.line_of_sight.tolist() == [True] + [False] * (len(bs_ris.amplitude) - 1)
     free_space = (
         WAVELENGTH_M / (4 * np.pi * distance) * np.exp(-2j * np.pi * distance / WAVELENGTH_M)
     )
-    assert_close(abs(feed.amplitude[0]), abs(free_space), rtol=1e-4)
+    assert_close(abs(bs_ris.amplitude[0]), abs(free_space), rtol=1e-4)
     if read is sionna:
-        assert_close(feed.amplitude[0], free_space, rtol=1e-3)
+        assert_close(bs_ris.amplitude[0], free_space, rtol=1e-3)
     elevation = np.rad2deg(np.arcsin(offset[2] / distance))
-    assert_close([feed.departure_elevation_deg[0], -feed.arrival_elevation_deg[0]], elevation, 1e-4)
-    assert_close(feed.departure_azimuth_deg[0], np.rad2deg(np.arctan2(offset[1], offset[0])), 1e-4)
+    assert_close(
+        [bs_ris.departure_elevation_deg[0], -bs_ris.arrival_elevation_deg[0]], elevation, 1e-4
+    )
+    assert_close(
+        bs_ris.departure_azimuth_deg[0], np.rad2deg(np.arctan2(offset[1], offset[0])), 1e-4
+    )
 
 
 def test_both_tracers_give_one_se():

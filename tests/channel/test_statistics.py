@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from support import assert_close, random_batch, random_case, random_variables
+from support import assert_close, random_batch, random_case, random_sight, random_variables
 
 import starris_torch as st
+from starris_torch.channel.fields import ALIASES
 
 
 def test_statistics_are_immutable_and_own_their_values():
@@ -31,6 +32,41 @@ def test_replace_checks_and_keeps_the_precision():
         csi.replace(gain_drect=1)
     with pytest.raises(st.InputError, match="float32 or float64"):
         csi.to(torch.float16)
+
+
+@pytest.mark.parametrize(("alias", "name"), ALIASES.items())
+def test_an_alias_names_the_same_variable(alias, name):
+    variables = random_sight(0)
+    value = variables.pop(name)
+    csi = st.StatisticalCSI(**variables, **{alias: value})
+    assert_close(getattr(csi, name), value)
+    assert_close(getattr(csi, alias), value)
+    assert_close(getattr(csi.replace(**{alias: 1.1 * value}), name), 1.1 * value)
+    assert getattr(random_case(0), alias) is None
+
+
+@pytest.mark.parametrize(("alias", "name"), ALIASES.items())
+def test_both_spellings_of_a_variable_are_refused(alias, name):
+    variables = random_sight(0)
+    with pytest.raises(st.InputError, match=f"{alias} and {name}"):
+        st.StatisticalCSI(**variables, **{alias: variables[name]})
+    with pytest.raises(st.InputError, match=f"{alias} and {name}"):
+        st.StatisticalCSI(**variables).replace(**{alias: variables[name], name: None})
+
+
+def test_replace_treats_an_alias_like_the_name():
+    csi = st.StatisticalCSI(**random_sight(0))
+    assert csi.replace(los_bs_ris=None, rician_bs_ris=None).los_feed is None
+    with pytest.warns(st.InputWarning, match="mean square"):
+        csi.replace(los_bs_ris=10 * csi.los_bs_ris)
+    with pytest.raises(st.InputError, match="did you mean los_bs_ris"):
+        csi.replace(los_bsris=1)
+
+
+def test_samples_refuse_an_alias_of_what_they_determine():
+    G, q = torch.ones(8, 2, 3), torch.ones(8, 1, 3)
+    with pytest.raises(st.InputError, match="rician_bs_ris comes from the samples"):
+        st.statistics_from_samples(G=G, q=q, side="t", rician_bs_ris=1)
 
 
 def test_the_nominal_case_has_the_papers_path_loss():
