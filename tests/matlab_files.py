@@ -1,12 +1,13 @@
-"""Writers of MATLAB's containers, for the tests of the readers."""
+"""Writes MATLAB's file versions, cell arrays and struct arrays, for the tests of the readers."""
 
 import h5py
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 
 def cells(items, shape=None):
-    """`items` go down the columns."""
+    """Return a cell array of `items` in column-major order. By default it is one row."""
     table = np.empty(len(items), dtype=object)
     for index, item in enumerate(items):
         table[index] = item
@@ -14,6 +15,7 @@ def cells(items, shape=None):
 
 
 def struct_array(cases):
+    """Return a struct array with one element for each dict in `cases`."""
     table = np.empty(len(cases), dtype=[(name, object) for name in cases[0]])
     for index, case in enumerate(cases):
         for name, value in case.items():
@@ -22,7 +24,16 @@ def struct_array(cases):
 
 
 def save_hdf5(path, variables):
-    """As MATLAB's v7.3: reversed axes, and references for cells and for arrays of structs."""
+    """Write a v7.3 file in MATLAB's layout.
+
+    The axes are reversed, complex numbers are a compound type, and cell arrays and struct arrays
+    hold references.
+    """
+
+    def packed(values):
+        if values.dtype.kind != "c":
+            return values
+        return np.rec.fromarrays([values.real, values.imag], names="real,imag")
 
     def references(group, name, table):
         hidden, table = group.file.require_group("#refs#"), np.atleast_2d(table).T
@@ -37,20 +48,21 @@ def save_hdf5(path, variables):
         elif isinstance(value, str):
             codes = np.frombuffer(value.encode("utf-16-le"), np.uint16)[:, None]
             node, kind = group.create_dataset(name, data=codes), "char"
+        elif scipy.sparse.issparse(value):
+            node, kind = group.create_group(name), "double"
+            node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
+            node["data"], node["ir"], node["jc"] = packed(value.data), value.indices, value.indptr
         elif np.asarray(value).dtype.names:
             node, kind = group.create_group(name), "struct"
             for key in value.dtype.names:
                 references(node, key, value[key])
-        elif np.asarray(value).dtype.hasobject:
-            group[name] = 0  # holds the name while the cells are written
+        elif np.asarray(value).dtype.kind in "OU":
+            group[name] = 0  # This reserves the name while the cells are written.
             node, kind = references(group.file, None, value), "cell"
             del group[name]
             group[name] = node
         else:
-            values = np.atleast_2d(value).T
-            if values.dtype.kind == "c":
-                values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
-            node, kind = group.create_dataset(name, data=values), "double"
+            node, kind = group.create_dataset(name, data=packed(np.atleast_2d(value).T)), "double"
         node.attrs["MATLAB_class"] = np.bytes_(kind)
         return node
 

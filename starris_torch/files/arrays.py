@@ -1,9 +1,13 @@
-"""Named arrays in .npz and .mat files. Nothing is ever unpickled."""
+"""Reads and writes the named arrays of .npz and .mat files, which hold statistics and designs.
 
+Nothing is unpickled, and the size of an array is checked before it is loaded.
+"""
+
+import copy
 import math
 import re
 import zipfile
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,50 +21,51 @@ from starris_torch.files import versions
 from starris_torch.files.atomic import atomic_file, check_writable
 
 SUFFIXES = (".npz", ".mat")
-Arrays = dict[str, np.ndarray]
-# Lists the variables whose first axis is known to count the cases: those of a struct array.
-BY_CASE = "<by case>"
 
 
-class _Wanted(dict[str, str]):
-    """Names by their lower case. It remembers the others that a reader has asked about."""
+class Arrays(dict[str, np.ndarray]):
+    """The variables of a file, by name.
 
-    def __init__(self, names: Iterable[str]) -> None:
-        super().__init__((name.lower(), name) for name in names)
-        self.passed_over: set[str] = set()
+    Attributes:
+        struct_cases: the length of the MATLAB struct array that held the variables, with one
+            element for each case, or None if there was none.
+        per_case: the variables that differ between those elements. Their first axis is the case.
+    """
 
-    def __contains__(self, name: object) -> bool:
-        is_wanted = super().__contains__(name)
-        if not is_wanted:
-            self.passed_over.add(str(name))
-        return is_wanted
+    struct_cases: int | None = None
+    per_case: frozenset[str] = frozenset()
 
 
 def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
-    """Those of the `wanted` variables that the file has, whatever the case of their names."""
+    """Return those of the `wanted` variables that the file has, under the names in `wanted`.
+
+    Names match in any letter case. The file's `format_version` is checked and returned too. A
+    variable whose name is close to that of a missing one gets a note.
+    """
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"unknown kind of file; its name must end in {' or '.join(SUFFIXES)}")
-    names = _Wanted((*wanted, versions.KEY))
+    names = {name.lower(): name for name in (*wanted, versions.KEY)}
     try:
         path.open("rb").close()
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror})") from None
     try:
         if path.suffix.lower() == ".npz":
-            found, by_case = _read_npz(path, names), list[str]()
+            (found, all_names), stacked = _read_npz(path, names), list[str]()
         else:
             from starris_torch.files.matlab import read_mat
 
             with np.errstate(all="ignore"):
-                found, by_case = read_mat(path, names)
+                found, stacked, all_names = read_mat(path, names)
     except (InputError, InputWarning):
         raise
     except Exception as error:
-        # Each reader has its own zoo of errors for damaged input.
+        # The readers and their libraries raise errors of many types for a damaged file.
         raise InputError(
             f"is truncated, damaged or not a {path.suffix} file ({error}); save it again"
         ) from None
-    arrays: Arrays = {}
+    arrays = Arrays()
+    # A name in exactly the wanted letter case hides others, as R_ris hides a distance r_ris.
     exact = {name for name, _ in found} & set(names.values())
     for name, value in found:
         if name not in exact and names[name.lower()] in exact:
@@ -69,27 +74,25 @@ def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
             raise InputError(f"the variable {names[name.lower()]} is repeated; keep one of the two")
         arrays[names[name.lower()]] = value
     absent = {key: name for key, name in names.items() if name not in arrays}
-    plausibility.note_misspelt(names.passed_over, absent)
-    if by_case:
-        arrays = _with_cases(arrays, {names[name.lower()] for name in by_case})
+    plausibility.note_misspelt({name.lower() for name in all_names} - names.keys(), absent)
+    if stacked:
+        _record_struct_cases(arrays, {names[name.lower()] for name in stacked})
     version = arrays.get(versions.KEY)
     if version is not None:
         versions.check_version(version.item() if version.size == 1 else version.tolist())
     return arrays
 
 
-def _with_cases(arrays: Arrays, stacked: set[str]) -> Arrays:
-    """What all cases of a struct array agree on is common to them, and is kept once."""
-    stacked &= arrays.keys()
-    if not stacked:
-        return arrays
-    count = len(arrays[min(stacked)])
+def _record_struct_cases(arrays: Arrays, stacked: set[str]) -> None:
+    """Record the cases of a struct array, and keep one copy of what is equal in all of them."""
+    arrays.struct_cases = len(arrays[min(stacked)])
     common = {name: arrays[name][0] for name in stacked if (arrays[name] == arrays[name][0]).all()}
-    marks = {BY_CASE: np.array(sorted(stacked - common.keys()), str), "batch_size": np.array(count)}
-    return arrays | common | marks
+    arrays.per_case = frozenset(stacked - common.keys())
+    arrays.update(common)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
+    """Write `arrays` and the format version atomically, as .npz or .mat by the path's suffix."""
     check_writable(path, SUFFIXES)
     content = {versions.KEY: np.array(version)} | {
         name: np.asarray(value) for name, value in arrays.items()
@@ -104,7 +107,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
 
 
 def text_of(name: str, array: np.ndarray, example: str) -> list[str]:
-    """The words of a text variable, in lower case."""
+    """Return the words of a text variable in lower case. An error for numbers shows `example`."""
     if array.dtype.kind not in "US":
         raise InputError(f"{name} is numeric, which is ambiguous; write it as text, like {example}")
     items = (x.decode(errors="replace") if isinstance(x, bytes) else x for x in array.flat)
@@ -112,18 +115,26 @@ def text_of(name: str, array: np.ndarray, example: str) -> list[str]:
 
 
 def without_empty(stored: Arrays, required: Collection[str] = ()) -> Arrays:
-    """MATLAB users write [] for an option that they do not use."""
-    return {name: x for name, x in stored.items() if x.size or name in (*required, BY_CASE)}
+    """Drop empty variables that are not `required`. MATLAB users write [] for an unused option."""
+    kept = copy.copy(stored)
+    for name, array in stored.items():
+        if not array.size and name not in required:
+            del kept[name]
+    return kept
 
 
-def stated_cases(stored: Mapping[str, np.ndarray]) -> int | None:
-    """The number of cases, where the arrays may not show it: a batch of one looks like a row."""
-    if BY_CASE in stored:
-        return int(stored["batch_size"])
-    return 1 if np.array_equal(np.ravel(stored.get("batch_size", 0)), [1]) else None
+def stated_cases(stored: Arrays) -> int | None:
+    """Return the number of cases if the file states one that its arrays' shapes may not show.
+
+    That is so for a struct array whose elements are equal, and for a batch of one, which looks like
+    a single case. Otherwise the result is None.
+    """
+    is_batch_of_one = np.array_equal(np.ravel(stored.get("batch_size", 0)), [1])
+    return stored.struct_cases or (1 if is_batch_of_one else None)
 
 
-def _read_npz(path: Path, names: Collection[str]) -> list[tuple[str, np.ndarray]]:
+def _read_npz(path: Path, names: Collection[str]) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
+    """Return the (name, array) pairs whose lower-case names are in `names`, and all names."""
     found = []
     with path.open("rb") as file:
         head = file.read(6)
@@ -132,13 +143,13 @@ def _read_npz(path: Path, names: Collection[str]) -> list[tuple[str, np.ndarray]
     if head == b"MATLAB":
         raise InputError("is a MATLAB file; end its name in .mat")
     with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
-            name = member.filename.removesuffix(".npy")
+        all_names = [filename.removesuffix(".npy") for filename in archive.namelist()]
+        for name, member in zip(all_names, archive.infolist(), strict=True):
             if name.lower() not in names:
                 continue
             with archive.open(member) as entry:
-                old = npy.read_magic(entry) == (1, 0)
-                read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+                is_v1 = npy.read_magic(entry) == (1, 0)
+                read_header = npy.read_array_header_1_0 if is_v1 else npy.read_array_header_2_0
                 shape, _, dtype = read_header(entry)
                 if dtype.hasobject:
                     raise InputError(
@@ -150,4 +161,4 @@ def _read_npz(path: Path, names: Collection[str]) -> list[tuple[str, np.ndarray]
                     raise EOFError(f"{name} is shorter than its header says")
                 entry.seek(0)
                 found.append((name, npy.read_array(entry, allow_pickle=False)))
-    return found
+    return found, all_names

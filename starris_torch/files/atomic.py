@@ -1,4 +1,7 @@
-"""Writing files so that a reader sees the old one or the new one, never a part."""
+"""Writes files atomically, and checks before any long work that a path can be written.
+
+A reader sees either the old file or the complete new one, even if the writer is interrupted.
+"""
 
 import os
 import tempfile
@@ -15,7 +18,10 @@ PARTIAL_SUFFIX = ".partial"
 
 @contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only if the block ends without an error."""
+    """Yield a temporary file that replaces `path` if the block ends without an error.
+
+    Missing folders are created, and a symbolic link is followed. An OSError becomes an InputError.
+    """
     path = Path(os.path.realpath(path))
     partial = path.with_name(f".{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
     try:
@@ -33,12 +39,13 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write `text` atomically, as UTF-8."""
     with atomic_file(path) as file:
         file.write(text.encode())
 
 
 def check_writable_folder(folder: Path) -> None:
-    """Fail now if files could not be made in `folder`, without making it."""
+    """Raise an InputError if files could not be created in `folder`. The folder is not created."""
     try:
         nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
         if not nearest.is_dir():
@@ -49,7 +56,7 @@ def check_writable_folder(folder: Path) -> None:
 
 
 def check_writable(path: Path, suffixes: tuple[str, ...]) -> None:
-    """Fail now if `path` is of the wrong kind, or could not be written."""
+    """Raise an InputError if `path` has none of the `suffixes`, or could not be written."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: unknown kind of file; end its name in {' or '.join(suffixes)}")
     try:

@@ -1,4 +1,7 @@
-"""Pictures, drawn without pyplot so that no global backend or figure list is touched."""
+"""Draws a design's amplitudes and phases, and saves figures.
+
+Nothing here uses pyplot, so the user's backend and list of open figures stay as they are.
+"""
 
 import math
 from pathlib import Path
@@ -14,22 +17,30 @@ from starris_torch.surface.design import Design
 
 
 def without_common_phase(design: Design) -> Design:
-    """Each side turned so that its mean phase is π, mid-scale. A coupled pair turns as one."""
+    """Rotate each side's phases so that their amplitude-weighted circular mean is π.
+
+    That is the middle of the colour scale. With coupled phases, both sides get the transmit side's
+    rotation, which keeps them coupled.
+    """
     mean = design.coefficients.sum(-1, keepdim=True).angle()
     return design.replace(phase=design.phase + math.pi - (mean[:1] if design.coupled else mean))
 
 
 def surface_figure(design: Design, shape: tuple[int, int] | None, title: str = "") -> Figure:
-    """Amplitude and phase over the surface, for both sides of one design."""
+    """Return a 2×2 figure of one design: amplitude and phase, on the transmit and reflect sides.
+
+    `shape` is the surface's (rows, columns). Without it, the elements are drawn as one row.
+    """
     shape = shape or (1, design.num_elements)
     amplitude = design.amplitude.detach().cpu().numpy().reshape(2, *shape)
     phase = wrapped(design.phase.detach()).cpu().numpy().reshape(2, *shape)
-    # TensorBoard shows a picture a few hundred pixels wide, so the figure is small for its text.
+    # TensorBoard shows a picture a few hundred pixels wide, so a small figure keeps its text
+    # legible.
     figure = Figure(figsize=(4.6, 4.0), dpi=140, layout="constrained")
     if title:
         figure.suptitle(title, fontweight="bold")
     grid = figure.subplots(2, 2, sharex=True, sharey=True)
-    # A side that an element does not serve has no phase worth showing.
+    # The phase has no meaning where the amplitude is nearly zero.
     shown_phase = np.ma.masked_where(amplitude < 1e-3, phase)
     rows = (
         ("amplitude", amplitude, colormaps["viridis"], 1.0),
@@ -52,6 +63,7 @@ def surface_figure(design: Design, shape: tuple[int, int] | None, title: str = "
 
 
 def save_figure(path: Path, figure: Figure) -> None:
+    """Write a figure atomically in the format of the path's suffix. A PDF gets no creation date."""
     kind = path.suffix.lower().removeprefix(".")
     metadata = {"CreationDate": None} if kind == "pdf" else None
     # Publishers refuse the Type 3 fonts that matplotlib embeds by default.

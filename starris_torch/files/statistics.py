@@ -1,6 +1,8 @@
-"""Statistics files: correlations and gains, or channel samples."""
+"""Reads and writes statistics files, which hold correlations and gains, or channel samples.
 
-from collections.abc import Mapping
+docs/data.md lists the variables, and the layouts that are accepted.
+"""
+
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ import torch
 from starris_torch import limits
 from starris_torch.channel import layout, plausibility
 from starris_torch.channel.checks import checked_side, sides_by_case
-from starris_torch.channel.fields import FIELDS, Kind, Value, names_of
+from starris_torch.channel.fields import ALIASES, FIELDS, Kind, Value, names_of
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation, PathCorrelation
 from starris_torch.channel.samples import statistics_from_samples
 from starris_torch.channel.statistics import (
@@ -21,16 +23,16 @@ from starris_torch.channel.statistics import (
     check_statistics,
     content_of,
 )
-from starris_torch.errors import InputError
+from starris_torch.errors import InputError, note
 from starris_torch.files import arrays, versions
-from starris_torch.files.arrays import BY_CASE, Arrays, stated_cases, text_of, without_empty
+from starris_torch.files.arrays import Arrays, stated_cases, text_of, without_empty
 from starris_torch.tensors import as_numbers
 
-# A correlation R may be stored as a factor F, with R = F Fᴴ, under its name and one of these.
-_FACTORS = {"_paths": PathCorrelation, "_factor": FactoredCorrelation}
-_FACTOR_NAMES = tuple(name + end for name in names_of(Kind.CORRELATION) for end in _FACTORS)
+# A correlation R may be stored as a factor F, with R = F Fᴴ, under its name with such a suffix.
+_FACTOR_TYPES = {"_paths": PathCorrelation, "_factor": FactoredCorrelation}
+_FACTOR_NAMES = tuple(name + end for name in names_of(Kind.CORRELATION) for end in _FACTOR_TYPES)
 _LABELS = ("side", "pilot_index", "surface_shape", "element_order", "batch_size")
-_LINK = names_of(Kind.POWER, Kind.LENGTH)
+_SCALARS = names_of(Kind.POWER, Kind.LENGTH)
 _REQUIRED = ("side", *(name for name, field in FIELDS.items() if field.required))
 
 
@@ -45,10 +47,10 @@ def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
     content = content_of(csi.detach())
     stored: dict[str, Any] = {}
     for name, value in content.values.items():
-        if content.samples is None or name in _LINK:
-            stored |= _stored(name, value)
+        if content.samples is None or name in _SCALARS:
+            stored |= _arrays_of(name, value)
     if content.samples is not None:
-        stored |= _stored_samples(csi.detach(), content.samples)
+        stored |= _arrays_of_samples(csi.detach(), content.samples)
     if content.pilot_index is not None:
         stored["pilot_index"] = content.pilot_index
     if csi.element_order != "rows":
@@ -62,9 +64,10 @@ def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
     arrays.write_arrays(Path(path), stored, version)
 
 
-def _stored(name: str, value: Value) -> Arrays:
+def _arrays_of(name: str, value: Value) -> dict[str, np.ndarray]:
+    """Return one variable as it is stored. A factored correlation is stored as its factor."""
     if isinstance(value, FactoredCorrelation):
-        name += next(end for end, kind in _FACTORS.items() if isinstance(value, kind))
+        name += next(end for end, kind in _FACTOR_TYPES.items() if isinstance(value, kind))
         value = value.stored
     elif isinstance(value, Correlation):
         value = value.matrix
@@ -72,7 +75,8 @@ def _stored(name: str, value: Value) -> Arrays:
     return {name: value.resolve_conj().numpy()}
 
 
-def _stored_samples(csi: StatisticalCSI, samples: Samples) -> Arrays:
+def _arrays_of_samples(csi: StatisticalCSI, samples: Samples) -> dict[str, np.ndarray]:
+    """Return the channel samples G, q and d in physical units, with the links' gains put back."""
     if csi.batch_shape:
         raise InputError("a file of channel samples is one case; save each of the batch apart")
     cascade, direct = (gain.sqrt()[:, None] for gain in (csi.gain_cascade, csi.gain_direct))
@@ -81,10 +85,13 @@ def _stored_samples(csi: StatisticalCSI, samples: Samples) -> Arrays:
 
 
 def read_statistics(path: Path) -> StatisticalCSI:
-    stored = without_empty(arrays.read_arrays(path, (*FIELDS, *_FACTOR_NAMES, *_LABELS)), _REQUIRED)
+    """Read a .npz or .mat file of correlations and gains, or else of channel samples."""
+    wanted = (*FIELDS, *ALIASES, *_FACTOR_NAMES, *_LABELS)
+    stored = without_empty(arrays.read_arrays(path, wanted), _REQUIRED)
+    _resolve_aliases(stored)
     from_matlab = path.suffix.lower() == ".mat"
     present = {name.removesuffix("_paths").removesuffix("_factor") for name in stored}
-    # A workspace may hold large arrays of these names beside its correlations.
+    # Samples are read only if needed, since a workspace may hold large unrelated arrays G or H.
     if not {"R_bs", "R_ris"} <= present:
         samples = without_empty(arrays.read_arrays(path, (*Samples._fields, "H")))
         if {"G", "q"} & samples.keys() and not {"R_bs", "R_ris"} & present:
@@ -97,12 +104,27 @@ def read_statistics(path: Path) -> StatisticalCSI:
     return _from_correlations(stored, from_matlab)
 
 
+def _resolve_aliases(stored: Arrays) -> None:
+    """Rename each variable in `ALIASES` to its name in `FIELDS`, unless the file has that too."""
+    for alias, name in ALIASES.items():
+        if alias in stored and name in stored:
+            note(f"{name} and {alias} name one variable, and {name} was taken; keep one of the two")
+        elif alias in stored:
+            stored[name] = stored.pop(alias)
+            stored.per_case |= {name} if alias in stored.per_case else set()
+
+
 def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
-    labels, by_case = _labels(stored, from_matlab), list(stored.get(BY_CASE, ()))
+    """Build statistics from stored correlations and gains, whatever the order of their axes.
+
+    Sizes and Hermitian symmetry decide which axis is which. If several orders fit, the documented
+    one is preferred. That gets a note, unless the file has a `format_version`.
+    """
+    labels, per_case = _labels(stored, from_matlab), stored.per_case
     users = len(labels["side"])
     values = {
         name: as_value(
-            name, _with_users_axis(name, stored[name], users, name in by_case, from_matlab)
+            name, _with_users_axis(name, stored[name], users, name in per_case, from_matlab)
         )
         for name in FIELDS
         if name in stored
@@ -111,33 +133,40 @@ def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
         matrix, _, end = name.rpartition("_")
         if matrix in values:
             raise InputError(f"{matrix} is given both whole and as {name}; keep one of the two")
-        values[matrix] = _FACTORS[f"_{end}"](_factor(name, stored[name], len(FIELDS[matrix].axes)))
+        values[matrix] = _FACTOR_TYPES[f"_{end}"](
+            _factor(name, stored[name], len(FIELDS[matrix].axes))
+        )
     choices = layout.statistics_readings(values, users, as_documented=False)
     if versions.KEY not in stored:
-        doubtful = {
-            name: [r for r in readings if r.cases_first] if name in by_case else readings
+        possible = {
+            name: [r for r in readings if r.cases_first] if name in per_case else readings
             for name, readings in choices.items()
         }
-        plausibility.note_ties({k: v for k, v in doubtful.items() if v})
+        plausibility.note_ties({k: v for k, v in possible.items() if v})
     values |= {name: readings[0].array for name, readings in choices.items()}
     cases = stated_cases(stored)
-    if versions.KEY in stored and "batch_size" in stored and BY_CASE not in stored:
+    if versions.KEY in stored and "batch_size" in stored and not stored.struct_cases:
         cases = max((1, *layout.batch_shape_of(values)))
-    # The file says that its cases are cases, so there is nothing to doubt.
+    # The file states its number of cases. Giving the gains that batch axis keeps it, and avoids the
+    # note that K values of a common variable may have been meant for the users.
     if (
         cases
         and layout.batch_shape_of(values) in ((), (cases,))
-        and (cases in (1, users) or BY_CASE in stored)
+        and (cases in (1, users) or stored.struct_cases)
     ):
         values |= {name: choices[name][0].array.expand(cases, -1) for name in names_of(Kind.GAIN)}
     return StatisticalCSI(**values, **labels)  # type: ignore[arg-type]
 
 
 def _with_users_axis(
-    name: str, array: np.ndarray, users: int, by_case: bool, from_matlab: bool
+    name: str, array: np.ndarray, users: int, per_case: bool, from_matlab: bool
 ) -> np.ndarray:
-    """Spread a struct's one gain for all users, and line up a grid of cells with one for each."""
-    if FIELDS[name].axes == "K" and by_case and array.size == len(array):
+    """Give a per-user variable its axis of K users, in two layouts that lack one.
+
+    If each element of a struct array has a single value, it is repeated for all users. If a 2-D
+    cell array has K cells in all, they are listed in MATLAB's column-major order.
+    """
+    if FIELDS[name].axes == "K" and per_case and array.size == len(array):
         return array.reshape(-1, 1).repeat(users, 1)
     is_grid = (
         array.ndim == 4 and users not in array.shape and array.shape[0] * array.shape[1] == users
@@ -148,6 +177,7 @@ def _with_users_axis(
 
 
 def _factor(name: str, array: np.ndarray, axes: int) -> torch.Tensor:
+    """Return a correlation's factor `[..., n, rank]`. One case of it has `axes` axes."""
     factor = as_numbers(name, array, allow_complex=True).to(torch.complex128)
     # MATLAB drops a last axis of length 1.
     factor = factor[..., None] if factor.ndim == axes - 1 else factor
@@ -157,28 +187,30 @@ def _factor(name: str, array: np.ndarray, axes: int) -> torch.Tensor:
 
 
 def _from_samples(stored: Arrays, samples: Arrays, from_matlab: bool) -> StatisticalCSI:
+    """Build one case from the samples G, q and d, and from the powers and labels in `stored`."""
     if "q" not in samples and "H" in samples:
         raise InputError(
             "H and G look like samples in downlink form, whose G is not ours; save G as H with "
             "its first two axes exchanged, the users' rows of the old G as q, and D as d, all "
             "without a conjugate"
         )
-    needed = ("G", "q", *(name for name in _REQUIRED if name in ("side", *_LINK)))
+    needed = ("G", "q", *(name for name in _REQUIRED if name in ("side", *_SCALARS)))
     if missing := [name for name in needed if name not in {**stored, **samples}]:
         raise InputError(f"a file of samples needs {', '.join(missing)}, which this one lacks")
-    if unused := [name for name in FIELDS if name in stored and name not in _LINK]:
+    if unused := [name for name in FIELDS if name in stored and name not in _SCALARS]:
         raise InputError(
             f"{', '.join(unused)} cannot stand beside the samples G and q, which hold the gains "
             "and the lines of sight; keep one or the other"
         )
-    link = {name: stored[name].squeeze() for name in _LINK if name in stored}
+    link = {name: stored[name].squeeze() for name in _SCALARS if name in stored}
     if several := [name for name, value in link.items() if value.ndim]:
         raise InputError(f"a file of samples is one case, so {several[0]} must be one number")
     drawn: dict[str, Any] = {name: samples.get(name) for name in Samples._fields}
     return statistics_from_samples(**drawn, **link, **_labels(stored, from_matlab))
 
 
-def _labels(stored: Mapping[str, np.ndarray], from_matlab: bool) -> dict[str, Any]:
+def _labels(stored: Arrays, from_matlab: bool) -> dict[str, Any]:
+    """Return the arguments side, pilot_index, surface_shape and element_order of the statistics."""
     labels: dict[str, Any] = {name: stored.get(name) for name in ("pilot_index", "surface_shape")}
     if "element_order" in stored:
         labels["element_order"] = "".join(
@@ -187,8 +219,12 @@ def _labels(stored: Mapping[str, np.ndarray], from_matlab: bool) -> dict[str, An
     return labels | {"side": _side(stored, from_matlab)}
 
 
-def _side(stored: Mapping[str, np.ndarray], from_matlab: bool) -> tuple[str, ...]:
-    if "side" in list(stored.get(BY_CASE, ())):
+def _side(stored: Arrays, from_matlab: bool) -> tuple[str, ...]:
+    """Return t or r for each user, from a string, a list of letters or words, or a table of them.
+
+    A file may repeat the sides for each case, but they must be the same in all cases.
+    """
+    if "side" in stored.per_case:
         raise sides_by_case()
     sizes = {size for name in names_of(Kind.GAIN) if name in stored for size in stored[name].shape}
     words = text_of("side", stored["side"], "'ttrr'")
@@ -199,7 +235,8 @@ def _side(stored: Mapping[str, np.ndarray], from_matlab: bool) -> tuple[str, ...
         by_user = (letters == letters[:, :1]).all() and not (letters == letters[:1]).all()
         by_column = by_user or (from_matlab and table.size in sizes)
         parts = ["".join(row) for row in (letters.T if by_column else letters)]
-    # Words of one length are a side for each case, unless the gains count them all as users.
+    # Several words of one length give the sides of each case, unless the shapes of the gains show
+    # that all their letters together are the users.
     if (
         len({len(part) for part in parts}) == 1
         and len(parts[0]) > 1

@@ -1,4 +1,8 @@
-"""Tables as text. Whatever a user has named stays text in each of these languages."""
+"""Formats tables as CSV, plain text, LaTeX and Markdown.
+
+Cells may hold names that a user chose, so each format escapes what it would otherwise interpret.
+The first row is the header.
+"""
 
 import csv
 import html
@@ -13,17 +17,19 @@ _LATEX |= {"[": "{[}", "*": "{*}", "\n": " "} | {letter: "\\" + letter for lette
 
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    """Return the rows as CSV with Unix line ends."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_never_a_formula, row) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(map(_escape_formula, row) for row in rows)
     return text.getvalue()
 
 
-def _never_a_formula(cell: object) -> object:
-    """A spreadsheet would run text that begins like a formula."""
+def _escape_formula(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would evaluate as a formula."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"[=+\-@\t\r]", cell) else cell
 
 
 def plain_text(cells: Cells) -> str:
+    """Return a table of aligned columns, the first to the left and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
@@ -31,6 +37,7 @@ def plain_text(cells: Cells) -> str:
 
 
 def latex(cells: Cells) -> str:
+    """Return a LaTeX `tabular`, which needs the package booktabs."""
     header, *rows = (
         " & ".join("".join(_LATEX.get(letter, letter) for letter in cell) for cell in row) + r" \\"
         for row in cells
@@ -41,6 +48,8 @@ def latex(cells: Cells) -> str:
 
 
 def markdown(cells: Cells) -> str:
+    """Return a Markdown table, with HTML and Markdown's special characters escaped."""
+
     def escaped(cell: str) -> str:
         return re.sub(r"[\\`*_\[\]|\n]", lambda found: f"&#{ord(found[0])};", html.escape(cell))
 

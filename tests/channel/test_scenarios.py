@@ -1,4 +1,4 @@
-"""Physical scenarios."""
+"""Physical scenarios: their gains against the free-space law and 3GPP TR 38.901, and errors."""
 
 import math
 
@@ -13,13 +13,16 @@ WAVELENGTH_M = 299_792_458 / 28e9
 
 
 def matched_gain(side, bs_m, user_m, wavefront="auto"):
-    """At one antenna in free space, through a side × side surface at the origin that faces y."""
+    """Return the free-space gain through a phase-matched surface of side × side elements.
+
+    The surface is at the origin and faces along y. The base station has one antenna.
+    """
     changes = {
         "bs": {"antennas": 1, "rows": 1, "position_m": bs_m},
         "surface": {"elements": side**2, "position_m": [0, 0, 0], "facing_deg": 90},
         "users.positions_m": [user_m],
         "link": {"direct": False, "wavefront": wavefront, "downlink_power_dbm": 90},
-    } | {hop: {"path_loss": "free_space", "rician_db": math.inf} for hop in ("feed", "onward")}
+    } | {hop: {"path_loss": "free_space", "rician_db": math.inf} for hop in ("bs_ris", "ris_user")}
     csi = st.load("indoor", changes)
     v = (csi.los_feed[0] * csi.los_users[0]).conj().sgn()
     design = st.Design.from_coefficients(torch.stack([v * (s == csi.side[0]) for s in "tr"]))

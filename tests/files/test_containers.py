@@ -1,4 +1,7 @@
-"""Files as MATLAB and Octave users have them. octave/write.m made those in octave/."""
+"""MATLAB and Octave files: structs, cell arrays, file versions and orders of axes.
+
+The script octave/write.m wrote the files in octave/.
+"""
 
 import struct
 import tracemalloc
@@ -7,7 +10,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as choose
 from matlab_files import WRITERS, cells, struct_array
 from support import ROOT, assert_close, random_design, random_sight
@@ -120,7 +123,7 @@ def test_a_bad_case_is_named(loaded, changes, message):
 
 
 def matlab_string(name):
-    """A `string` as MATLAB stores it: an opaque array of class 17, with no dimensions."""
+    """Return the bytes of a MATLAB `string`: an opaque array of class 17, with no dimensions."""
 
     def element(kind, data):
         return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
@@ -158,15 +161,18 @@ def test_version_4(tmp_path):
     assert_close(scores(st.load(tmp_path / "x.mat")), scores(st.StatisticalCSI(**case)))
 
 
-def rearranged(name, value, habit):
-    """With `habit` last, the axes of users and cases follow the others, in reverse."""
+def rearranged(name, value, layout):
+    """Return a variable in the layout `documented`, `cells` or `last`.
+
+    With `last`, the axes of users and cases follow the others, in reverse order.
+    """
     kept = {"MM": 2, "NN": 2, "MN": 2, "KMM": 2, "KNN": 2, "KN": 1, "KM": 1}.get(
         FIELDS[name].axes, 0
     )
     leading = value.ndim - kept
-    if habit == "cells" and leading == 1 and kept:
+    if layout == "cells" and leading == 1 and kept:
         return cells(list(value))
-    if habit == "last":
+    if layout == "last":
         return value.transpose(*range(leading, value.ndim), *reversed(range(leading)))
     return value
 
@@ -177,19 +183,22 @@ def rearranged(name, value, habit):
     sizes=choose.tuples(choose.integers(1, 5), choose.integers(1, 5)),
     count=choose.sampled_from([0, 2, 3, 4]),
     container=choose.sampled_from(["npz", *WRITERS]),
-    habit=choose.sampled_from(["documented", "last", "cells"]),
+    layout=choose.sampled_from(["documented", "last", "cells"]),
     scope=choose.sampled_from(["top", "struct", "struct array"]),
     single=choose.booleans(),
 )
 @settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
 def test_any_accepted_form_gives_the_clean_se_or_a_note(
-    tmp_path, seed, side, sizes, count, container, habit, scope, single
+    tmp_path, seed, side, sizes, count, container, layout, scope, single
 ):
     options = {"ris_users": seed % 2, "bs_users": seed % 3 == 0}
     cases = [random_sight(seed + i, side, *sizes, **options) for i in range(count or 1)]
-    clean = batch_of(cases) if count else st.StatisticalCSI(**cases[0])
+    with warnings.catch_warnings(record=True, action="always") as clean_notes:
+        clean = batch_of(cases) if count else st.StatisticalCSI(**cases[0])
+    # A random 1×1 correlation can be so far from 1 that it gets a note in any layout.
+    assume(not clean_notes)
     if container == "npz":
-        habit, scope = habit.replace("cells", "last"), "top"
+        layout, scope = layout.replace("cells", "last"), "top"
 
     def stored(group):
         arrays = {
@@ -198,7 +207,7 @@ def test_any_accepted_form_gives_the_clean_se_or_a_note(
         arrays = {k: v if count and len(group) > 1 else v[0] for k, v in arrays.items()}
         if single:
             arrays = {k: v.astype("c8" if v.dtype.kind == "c" else "f4") for k, v in arrays.items()}
-        return {name: rearranged(name, value, habit) for name, value in arrays.items()} | {
+        return {name: rearranged(name, value, layout) for name, value in arrays.items()} | {
             "side": side
         }
 

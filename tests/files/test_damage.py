@@ -45,6 +45,7 @@ def originals(folder):
 
 
 def damaged(data, rng):
+    """Return `data` cut short, or with a few of its bytes overwritten."""
     if rng.random() < 0.2:
         return data[: rng.randrange(len(data))]
     data = bytearray(data)
@@ -55,6 +56,7 @@ def damaged(data, rng):
 
 
 def fuzz():
+    """Read damaged copies of every original. It runs in its own process, under a memory limit."""
     import resource
     import signal
 

@@ -1,4 +1,8 @@
-"""Slips of units and layout get one note; sound input gets none, since warnings are errors here."""
+"""Implausible input gets exactly one note, and sound input gets none.
+
+pytest turns every unexpected warning into an error, so a test that expects no note needs no
+assertion for that.
+"""
 
 import csv
 import io
@@ -10,7 +14,8 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from support import REFERENCE, assert_close, random_design, random_sight, random_variables
+from matlab_files import WRITERS
+from support import REFERENCE, ROOT, assert_close, random_design, random_sight, random_variables
 
 import starris_torch as st
 from starris_torch.cli import output
@@ -21,6 +26,7 @@ CASE = random_sight(0) | {"side": "trt"}
 
 
 def one_note(pattern, action):
+    """Call `action`, assert that it gives exactly one matching note, and return its result."""
     with pytest.warns(st.InputWarning, match=pattern) as notes:
         result = action()
     assert len(notes) == 1
@@ -47,7 +53,7 @@ def one_note(pattern, action):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_slip_gets_one_note_in_python_and_in_files(changes, pattern, starris):
+def test_a_likely_mistake_gets_one_note_in_python_and_in_files(changes, pattern, starris):
     one_note(pattern, lambda: st.StatisticalCSI(**CASE | changes))
     scipy.io.savemat("case.mat", CASE | changes)
     st.save_design("design.npz", random_design(0))
@@ -56,7 +62,7 @@ def test_a_slip_gets_one_note_in_python_and_in_files(changes, pattern, starris):
     assert re.search(f"^note: .*{pattern}", outcome.err, re.MULTILINE)
 
 
-def test_a_tie_of_users_and_cases_gets_a_note(tmp_path):
+def test_equal_numbers_of_users_and_cases_get_a_note(tmp_path):
     scipy.io.savemat(
         tmp_path / "x.mat", CASE | {"gain_direct": np.tile(CASE["gain_direct"][:, None], 3)}
     )
@@ -107,15 +113,15 @@ def from_paths(angle=lambda x: x, elevation=lambda x: x, spacing=0.5, **changes)
 
 
 @pytest.mark.parametrize(
-    ("slip", "pattern"),
+    ("mistake", "pattern"),
     [
         ({"elevation": lambda x: 90 - x}, "zenith"),
         ({"angle": np.deg2rad}, "radians"),
         ({"spacing": 0.005}, "metres"),
     ],
 )
-def test_angles_and_positions_in_other_units(slip, pattern):
-    one_note(pattern, lambda: from_paths(**slip))
+def test_angles_and_positions_in_other_units(mistake, pattern):
+    one_note(pattern, lambda: from_paths(**mistake))
 
 
 def test_padded_paths_and_blocked_links():
@@ -231,7 +237,20 @@ def test_a_misspelt_variable_gets_a_note(suffix, tmp_path):
     one_note("pilot_idx was not read.*pilot_index", lambda: st.load(path))
 
 
-def test_slips_in_a_physical_scenario():
+@pytest.mark.parametrize("version", [*WRITERS, "v4", "octave"])
+def test_every_matlab_reader_reports_a_misspelt_variable(version, tmp_path):
+    path, variables = tmp_path / "x.mat", CASE | {"pilot_idx": [0, 1, 0]}
+    if version == "octave":
+        text = (ROOT / "tests/files/octave/text.mat").read_bytes()
+        path.write_bytes(text.replace(b"pilot_index", b"pilot_idx"))
+    elif version == "v4":
+        scipy.io.savemat(path, variables, format="4")
+    else:
+        WRITERS[version](path, {"S": variables})
+    one_note("pilot_idx was not read.*pilot_index", lambda: st.load(path))
+
+
+def test_likely_mistakes_in_a_physical_scenario():
     one_note("for megahertz, write 40e6", lambda: st.load("street", {"link.bandwidth_hz": 40}))
-    by_hand = {"users.positions_m": [[30, 20, 1.5]], "users.transmit": 5}
-    one_note("users.transmit has no effect", lambda: st.load("street", by_hand))
+    with_positions = {"users.positions_m": [[30, 20, 1.5]], "users.transmit": 5}
+    one_note("users.transmit has no effect", lambda: st.load("street", with_positions))

@@ -1,3 +1,5 @@
+"""Atomic writes, exported tables and pictures, and the errors for bad design and model files."""
+
 import csv
 
 import matplotlib.image

@@ -1,74 +1,28 @@
-import h5py
+"""Statistics files: the layouts that are accepted, the errors, and the spellings of variables."""
+
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from support import assert_close, random_batch, random_design, random_variables
+from matlab_files import WRITERS, cells, struct_array
+from support import assert_close, random_batch, random_design, random_sight, random_variables
 
 import starris_torch as st
+from starris_torch.channel.fields import ALIASES
 
 CLEAN = random_variables(0, ris_users=True, bs_users=True)
 MATRICES = ("R_bs", "R_ris", "R_ris_users", "R_bs_users")
-
-
-def cell(items):
-    cells = np.empty(len(items), dtype=object)
-    cells[:] = list(items)
-    return cells
-
-
-def save_v73(path, variables):
-    """As MATLAB does: a header block, reversed axes, compound complex numbers, cell references."""
-
-    def put(group, name, value):
-        if isinstance(value, dict):
-            node, kind = group.create_group(name), "struct"
-            for key, inner in value.items():
-                put(node, key, inner)
-        elif scipy.sparse.issparse(value):
-            node, kind = group.create_group(name), "double"
-            node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
-            node["data"], node["ir"], node["jc"] = packed(value.data), value.indices, value.indptr
-        elif isinstance(value, str):
-            codes = np.array([[ord(letter)] for letter in value], dtype=np.uint16)
-            node, kind = group.create_dataset(name, data=codes), "char"
-        elif np.asarray(value).dtype.kind in "OU":
-            hidden = group.file.require_group("#refs#")
-            links = [[put(hidden, f"{name}{i}", item).ref] for i, item in enumerate(value)]
-            node, kind = group.create_dataset(name, data=links, dtype=h5py.ref_dtype), "cell"
-        else:
-            node, kind = group.create_dataset(name, data=packed(np.atleast_2d(value).T)), "double"
-        node.attrs["MATLAB_class"] = np.bytes_(kind)
-        return node
-
-    def packed(values):
-        if values.dtype.kind != "c":
-            return values
-        return np.rec.fromarrays([values.real, values.imag], names="real,imag")
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            put(file, name, value)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
-WRITERS = {
-    "v5": scipy.io.savemat,
-    "v7": lambda path, variables: scipy.io.savemat(path, variables, do_compression=True),
-    "v7.3": save_v73,
-}
-HABITS = {
+LAYOUTS = {
     "clean": CLEAN,
     "columns": CLEAN | {name: CLEAN[name][:, None] for name in ("gain_direct", "gain_cascade")},
     "doubles": CLEAN | {"pilot_length": 4.0, "coherence_length": np.array([[100.0]])},
     "single": CLEAN | {name: CLEAN[name].astype(np.complex64) for name in MATRICES},
     "sparse": CLEAN | {"R_ris": scipy.sparse.csc_array(CLEAN["R_ris"])},
     "users last": CLEAN | {name: np.moveaxis(CLEAN[name], 0, 2) for name in MATRICES[2:]},
-    "users in cells": CLEAN | {"R_ris_users": cell(CLEAN["R_ris_users"])},
+    "users in cells": CLEAN | {"R_ris_users": cells(CLEAN["R_ris_users"])},
     "struct": {"stats": CLEAN, "notes": {"run": 3.0}},
     "side as a string": CLEAN | {"side": "TRT"},
-    "side as cells": CLEAN | {"side": cell("tRt")},
+    "side as cells": CLEAN | {"side": cells("tRt")},
     "extra variables": CLEAN | {"r_ris": 50.0, "comment": "hello", "H": np.full((2, 2), np.nan)},
     "names in another case": {name.upper(): value for name, value in CLEAN.items()},
     "rounding": CLEAN | {"R_bs": CLEAN["R_bs"] + 1e-9 * (np.tri(5) - 3 * np.eye(5))},
@@ -76,9 +30,9 @@ HABITS = {
 
 
 @pytest.mark.parametrize("version", WRITERS)
-@pytest.mark.parametrize("habit", HABITS)
-def test_files_as_people_save_them(version, habit, tmp_path):
-    WRITERS[version](tmp_path / "case.mat", HABITS[habit])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_files_as_people_save_them(version, layout, tmp_path):
+    WRITERS[version](tmp_path / "case.mat", LAYOUTS[layout])
     csi, design = st.load(tmp_path / "case.mat"), random_design(0)
     assert_close(csi.R_ris, CLEAN["R_ris"], atol=1e-6)
     expected = st.user_sinr(st.StatisticalCSI(**CLEAN), design, "exact")
@@ -177,10 +131,10 @@ def test_nothing_is_unpickled(tmp_path):
         def __reduce__(self):
             return (tmp_path / "unpickled").touch, ()
 
-    np.savez(tmp_path / "x.npz", **CLEAN | {"side": cell([Marker()])})
+    np.savez(tmp_path / "x.npz", **CLEAN | {"side": cells([Marker()])})
     with pytest.raises(st.InputError, match="side holds Python objects"):
         st.load(tmp_path / "x.npz")
-    np.savez(tmp_path / "x.npz", **CLEAN, extra=cell([Marker()]))
+    np.savez(tmp_path / "x.npz", **CLEAN, extra=cells([Marker()]))
     st.load(tmp_path / "x.npz")
     assert not (tmp_path / "unpickled").exists()
 
@@ -203,3 +157,39 @@ def test_a_file_takes_link_changes_and_refuses_geometry(tmp_path):
     assert_close([csi.downlink_power_w, csi.gain_direct.sum()], [1e-3, 0])
     with pytest.raises(st.InputError, match=r"bs\.antennas does not apply"):
         st.load(tmp_path / "x.npz", {"bs.antennas": 4})
+
+
+def with_aliases(variables):
+    alias_of = {name: alias for alias, name in ALIASES.items()}
+    return {alias_of.get(name, name): value for name, value in variables.items()}
+
+
+def scores(csi):
+    return st.user_se(csi, random_design(0))
+
+
+@pytest.mark.parametrize("version", [*WRITERS, "npz"])
+def test_aliases_are_read_and_the_released_names_are_written(version, tmp_path):
+    case = random_sight(0) | {"side": "trt"}
+    path = tmp_path / ("x.npz" if version == "npz" else "x.mat")
+    aliased = with_aliases(case)
+    np.savez(path, **aliased) if version == "npz" else WRITERS[version](path, aliased)
+    assert_close(scores(st.load(path)), scores(st.StatisticalCSI(**case)))
+    st.save_statistics(tmp_path / "written.npz", st.load(path))
+    with np.load(tmp_path / "written.npz") as written:
+        assert set(written) & {*ALIASES, *ALIASES.values()} == set(ALIASES.values())
+
+
+def test_aliases_in_a_struct_array(tmp_path):
+    # Three cases of one κ each must not be taken for the κ of each of the three users.
+    cases = [random_sight(0) | {"side": "trt", "rician_users": kappa} for kappa in (1.0, 2.0, 5.0)]
+    scipy.io.savemat(tmp_path / "x.mat", {"S": struct_array([with_aliases(x) for x in cases])})
+    for found, case in zip(scores(st.load(tmp_path / "x.mat")), cases, strict=True):
+        assert_close(found, scores(st.StatisticalCSI(**case)))
+
+
+def test_the_released_name_is_taken_before_its_alias(tmp_path):
+    case = random_sight(0)
+    np.savez(tmp_path / "x.npz", **case, rician_bs_ris=99.0)
+    with pytest.warns(st.InputWarning, match="rician_bs_ris.*rician_feed was taken"):
+        assert_close(st.load(tmp_path / "x.npz").rician_feed, case["rician_feed"])

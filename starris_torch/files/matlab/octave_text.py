@@ -1,7 +1,7 @@
-"""Octave's text format, which its `save` writes by default.
+"""Reads Octave's text format, which its `save` writes by default.
 
-A variable is the lines `# name:` and `# type:`, further such lines that give its size, and its
-values. Cells and structs hold a counted number of such variables.
+A variable consists of the lines `# name:` and `# type:`, further such lines that give its size, and
+then its values. A cell array or a struct states how many such variables it holds.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import BinaryIO
 import numpy as np
 
 from starris_torch.files.matlab import workspace
-from starris_torch.files.matlab.workspace import DEPTH, Node, Scope, Structs
+from starris_torch.files.matlab.workspace import MAX_DEPTH, Node, Scope, Structs
 
 _KEYWORD = re.compile(rb"[#%] *([a-z]+): *(.*?)\s*")
 _SEPARATORS = bytes.maketrans(b"(),", b"   ")
@@ -20,33 +20,40 @@ _NUMERIC = ("scalar", "matrix", "bool", "range")
 
 
 class _Parser:
+    """Parses a file line by line. `line` is the next line that has not been consumed."""
+
     def __init__(self, file: BinaryIO, names: Collection[str]) -> None:
         self.file, self.names = file, names
         self.line = file.readline().removeprefix(b"\xef\xbb\xbf")
 
-    def at_a_variable(self) -> bool:
-        """Pass over all lines up to the next name."""
+    def skip_to_variable(self) -> bool:
+        """Skip to the next `# name:` line. Return False if the file ends first."""
         for _ in self._value_lines():
             pass
         return bool(self.line)
 
     def variable(self, depth: int, cell_of: str | None = None) -> tuple[str, Node | None]:
-        if not self.at_a_variable():
+        """Read the next variable, and return its name and its value, or None if it is not wanted.
+
+        A cell has no name of its own, and takes the name `cell_of`.
+        """
+        if not self.skip_to_variable():
             raise EOFError("a cell or a struct ends too soon")
         name = self._keyword("name")
         name, kind = cell_of or name, self._keyword("type").removeprefix("global ")
-        is_wanted = name.lower() in self.names and depth <= DEPTH
+        is_wanted = name.lower() in self.names and depth <= MAX_DEPTH
         if kind.endswith("string"):
             rows = self._text()
             return name, rows if is_wanted else None
         if kind in ("cell", "struct", "scalar struct"):
             return name, self._container(name, kind, depth + 1, is_wanted)
         if not kind.endswith(_NUMERIC):
-            self._pass_over_an_object(depth)
-            return name, workspace.unreadable(name) if is_wanted else None
+            self._skip_object(depth)
+            return name, workspace.unreadable_object(name) if is_wanted else None
         return name, self._numbers(name, kind) if is_wanted else None
 
     def _container(self, name: str, kind: str, depth: int, is_wanted: bool) -> Node | None:
+        """Read a cell array, a single struct or a struct array."""
         shape = self._shape()
         if kind == "cell":
             cells = [self.variable(depth, name)[1] for _ in range(math.prod(shape))]
@@ -57,36 +64,40 @@ class _Parser:
                 workspace.put(elements.setdefault(0, {}), *self.variable(depth))
                 continue
             # In an array of structs, each field is a cell array with a cell for each element.
-            self.at_a_variable()
+            self.skip_to_variable()
             field, _ = self._keyword("name"), self._keyword("type")
             for index in range(math.prod(self._shape())):
                 workspace.put(elements.setdefault(index, {}), *self.variable(depth, field))
         return Structs(list(elements.values()))
 
-    def _pass_over_an_object(self, depth: int) -> None:
-        """Function handles and classes hold variables, which must not be taken for the file's."""
-        inside = [
+    def _skip_object(self, depth: int) -> None:
+        """Skip a function handle or an object, with the variables that it holds."""
+        lengths = [
             found[2]
             for line in self._value_lines()
             if (found := _KEYWORD.fullmatch(line)) and found[1] == b"length"
         ]
-        for _ in range(int(inside[0]) if inside else 0):
-            self.variable(depth + DEPTH + 1)
+        for _ in range(int(lengths[0]) if lengths else 0):
+            self.variable(depth + MAX_DEPTH + 1)
 
     def _numbers(self, name: str, kind: str) -> Node:
+        """Read a scalar, a range, or a full, diagonal or sparse matrix, as a full array.
+
+        Octave lists a matrix row by row, but an array with an `ndims` line in column-major order.
+        """
         if "permutation" in kind:
-            return workspace.other_format(f"{name} is in Octave's format for permutations")
+            return workspace.unsupported_format(f"{name} is in Octave's format for permutations")
         if "sparse" in kind:
             self._keyword("nnz")
         by_row = self._is_at("rows")
         shape = self._shape() if by_row or self._is_at("ndims") else (1, 1)
-        if error := workspace.too_large(name, shape):
+        if error := workspace.size_error(name, shape):
             return error
-        values = np.concatenate([np.empty(0), *map(_parsed, self._value_lines())])
+        values = np.concatenate([np.empty(0), *map(_parse_numbers, self._value_lines())])
         if "range" in kind:
             base, limit, step = values[:3]
             count = max(0, math.floor((limit - base) / step + 1e-10) + 1)
-            return workspace.too_large(name, (count,)) or base + step * np.arange(count)[None]
+            return workspace.size_error(name, (count,)) or base + step * np.arange(count)[None]
         if "sparse" in kind:
             return _from_triplets(values.reshape(-1, 4 if "complex" in kind else 3), shape)
         values = values.view(np.complex128) if "complex" in kind else values
@@ -97,17 +108,17 @@ class _Parser:
         return values.reshape(shape, order="C" if by_row else "F")
 
     def _text(self) -> np.ndarray:
-        """Text is read by its length, since it may hold lines that look like a variable's."""
+        """Read text by its stated length, since it may hold lines that look like keywords."""
         if self._is_at("ndims"):
             shape = self._shape()
-            return workspace.from_letters(self._letters(math.prod(shape)).reshape(shape, order="F"))
+            return workspace.from_chars(self._chars(math.prod(shape)).reshape(shape, order="F"))
         rows = [
-            self._letters(int(self._keyword("length")))
-            for _ in range(int(self._keyword("elements")))
+            self._chars(int(self._keyword("length"))) for _ in range(int(self._keyword("elements")))
         ]
         return np.array([row.tobytes().decode(errors="replace") for row in rows], str)
 
-    def _letters(self, count: int) -> np.ndarray:
+    def _chars(self, count: int) -> np.ndarray:
+        """Consume `count` bytes of text, which may span several lines, and the next line end."""
         text = self.line
         while len(text) <= count:
             if not (line := self.file.readline()):
@@ -128,28 +139,32 @@ class _Parser:
         return bool(found and found[1] == keyword.encode())
 
     def _keyword(self, keyword: str) -> str:
+        """Consume the line `# keyword: value`, and return the value."""
         if not self._is_at(keyword):
             raise ValueError(f"the line '# {keyword}:' of a variable is missing")
         value, self.line = self.line.partition(b":")[2], self.file.readline()
         return value.decode(errors="replace").strip()
 
     def _value_lines(self) -> Iterator[bytes]:
+        """Consume and yield the lines before the next variable."""
         while self.line and not self._is_at("name"):
             line, self.line = self.line, self.file.readline()
             yield line
 
 
 def read(file: BinaryIO, names: Collection[str]) -> Scope:
+    """Return the file's top level, and load the variables whose lower-case names are in `names`."""
     parser = _Parser(file, names)
-    if not parser.at_a_variable():
+    if not parser.skip_to_variable():
         raise ValueError("it is text, but holds no variable of Octave's")
     scope: Scope = {}
-    while parser.at_a_variable():
+    while parser.skip_to_variable():
         workspace.put(scope, *parser.variable(0))
     return scope
 
 
-def _parsed(line: bytes) -> np.ndarray:
+def _parse_numbers(line: bytes) -> np.ndarray:
+    """Return the numbers on a line. A complex number, written (re,im), gives two."""
     if line[:1] in b"#%":
         return np.empty(0)
     if line.strip() and not line.endswith(b"\n"):
@@ -158,6 +173,7 @@ def _parsed(line: bytes) -> np.ndarray:
 
 
 def _from_triplets(table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the full matrix of rows (row, column, real[, imaginary]), with indices from 1."""
     values = table[:, 2] if table.shape[1] == 3 else table[:, 2] + 1j * table[:, 3]
     full = np.zeros(shape, values.dtype)
     full.flat[np.ravel_multi_index(tuple(table[:, :2].T.astype(int) - 1), shape)] = values

@@ -1,7 +1,8 @@
-"""MAT-files of level 5, which `save`, `save -v6` and `save -v7` write.
+"""Reads MAT-files of level 5, which `save`, `save -v6` and `save -v7` write.
 
-SciPy's reader loads a struct whole, stops at some text, and can crash on a damaged file. This one
-streams, and passes over what is not wanted. Names follow MathWorks' "MAT-File Format".
+SciPy's reader loads every field of a struct, fails on some text, and can crash on a damaged file.
+This one reads a stream and skips what is not wanted. The terms are those of MathWorks' "MAT-File
+Format".
 """
 
 import io
@@ -15,7 +16,7 @@ import numpy as np
 
 from starris_torch import limits
 from starris_torch.files.matlab import workspace
-from starris_torch.files.matlab.workspace import DEPTH, Node, Scope, Structs
+from starris_torch.files.matlab.workspace import MAX_DEPTH, Node, Scope, Structs
 
 HEADER_BYTES = 128
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
@@ -24,18 +25,22 @@ _NUMBERS |= {13: "u8", 16: "u1", 17: "u2", 18: "u4"}
 _CELL, _STRUCT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
 _NUMERIC = range(6, 16)
 _IS_COMPLEX = 0x800
-_PIECE, _LONGEST_HEADER = 2**20, 2**20
+_CHUNK_BYTES, _LONGEST_HEADER = 2**20, 2**20
 
 
 class _Stream:
-    """The bytes of one variable, inflated if need be. Nothing is allocated before it is there."""
+    """The bytes of one top-level variable, decompressed in chunks as they are read.
+
+    Memory is allocated only for bytes that are in the file, whatever size a damaged header claims.
+    """
 
     def __init__(self, file: BinaryIO, size: int, is_compressed: bool) -> None:
         self.file, self.unread, self.position = file, size, 0
-        self.inflater = zlib.decompressobj() if is_compressed else None
+        self.decompressor = zlib.decompressobj() if is_compressed else None
         self.buffer = io.BytesIO()
 
     def read(self, count: int) -> bytes:
+        """Return exactly `count` bytes, or raise EOFError."""
         pieces, self.position = [], self.position + count
         while count > 0:
             pieces.append(self.buffer.read(count))
@@ -46,80 +51,88 @@ class _Stream:
 
     def skip_to(self, position: int) -> None:
         while self.position < position:
-            self.read(min(_PIECE, position - self.position))
+            self.read(min(_CHUNK_BYTES, position - self.position))
 
-    def check_to_the_end(self) -> None:
-        """The checksum of a compressed variable follows its last byte."""
-        while self.inflater is not None and not self.inflater.eof:
+    def verify_checksum(self) -> None:
+        """Decompress the rest of the variable, so that zlib reaches its checksum and checks it."""
+        while self.decompressor is not None and not self.decompressor.eof:
             if not self._refill():
                 raise EOFError("a compressed variable ends too soon")
 
     def _refill(self) -> bool:
-        if self.inflater and self.inflater.eof:
+        """Replace the buffer by the next chunk. Return False at the end of the variable."""
+        if self.decompressor and self.decompressor.eof:
             return False
-        stored = self.inflater.unconsumed_tail if self.inflater else b""
+        stored = self.decompressor.unconsumed_tail if self.decompressor else b""
         if not stored:
             stored = self.file.read(min(self.unread, 2**16))
             self.unread -= len(stored)
-        piece = self.inflater.decompress(stored, _PIECE) if self.inflater else stored
+        piece = self.decompressor.decompress(stored, _CHUNK_BYTES) if self.decompressor else stored
         self.buffer = io.BytesIO(piece)
         return bool(stored or piece)
 
 
 class _Parser:
+    """Parses one top-level variable. `order` is the file's byte order, as `<` or `>`."""
+
     def __init__(self, stream: _Stream, order: str, names: Collection[str]) -> None:
         self.stream, self.order, self.names = stream, order, names
 
     def tag(self) -> tuple[int, int]:
+        """Read the tag of a data element, and return its type and its size in bytes."""
         return struct.unpack(f"{self.order}II", self.stream.read(8))
 
     def variable(self) -> tuple[str, Node | None]:
+        """Return the variable's name and value. The value is None if it is not wanted."""
         flags, shape, name = self._header()
         return name, self._body(name, flags, shape, 0)
 
     def _header(self) -> tuple[int, tuple[int, ...], str]:
+        """Read an array's flags, shape and name. The flags' lowest byte is the array's class."""
         flags = int(self._numbers(2)[0])
         shape = () if flags & 0xFF == _OPAQUE else tuple(self._numbers(64).astype(int).tolist())
         return flags, shape, self._element(_LONGEST_HEADER)[1].decode("latin-1")
 
-    def _inner(self, name: str, depth: int) -> Node | None:
-        """A cell or a field."""
+    def _nested(self, name: str, depth: int) -> Node | None:
+        """Read a cell or a struct's field, and leave the stream at its end."""
         kind, size = self.tag()
         if kind != _MATRIX:
             raise ValueError(f"{name} holds something that is no array")
         end, node = self.stream.position + size, None
         if not size:
             return np.empty(0) if name.lower() in self.names else None
-        if depth <= DEPTH:
+        if depth <= MAX_DEPTH:
             node = self._body(name, *self._header()[:2], depth)
-        # What was read whole needs no size, and Octave can misstate that of text.
+        # Octave can misstate the size of text, so the size is used only to skip what was not read.
         if not isinstance(node, np.ndarray | Structs):
             self.stream.skip_to(end)
         return node
 
     def _body(self, name: str, flags: int, shape: tuple[int, ...], depth: int) -> Node | None:
+        """Read the data after an array's header. Structs are read whatever their name."""
         kind, count, is_wanted = flags & 0xFF, math.prod(shape), name.lower() in self.names
         if kind == _STRUCT:
             return self._structs(count, depth + 1)
         if kind == _CELL:
             cells: list[Node | None] = []
             while len(cells) < count and (not cells or cells[-1] is not None):
-                cells.append(self._inner(name, depth + 1))
+                cells.append(self._nested(name, depth + 1))
             return workspace.from_cells(name, cells, shape) if cells or is_wanted else None
         if not is_wanted:
             return None
         if kind not in (_CHAR, _SPARSE, *_NUMERIC):
-            return workspace.unreadable(name)
-        if error := workspace.too_large(name, shape):
+            return workspace.unreadable_object(name)
+        if error := workspace.size_error(name, shape):
             return error
         if kind == _CHAR:
             return self._text(shape)
         if kind == _SPARSE:
             rows, starts = self._numbers(limits.ARRAY_ENTRIES), self._numbers(shape[1] + 1)
-            return workspace.from_columns(self._values(flags, len(rows)), rows, starts, shape)
+            return workspace.from_sparse(self._values(flags, len(rows)), rows, starts, shape)
         return self._values(flags, count).reshape(shape, order="F")
 
     def _structs(self, count: int, depth: int) -> Structs:
+        """Read the field names of a struct array, and then the fields of its `count` elements."""
         width, text = int(self._numbers(1)[0]), self._element(_LONGEST_HEADER)[1]
         fields = [
             text[start : start + width].partition(b"\0")[0].decode("latin-1")
@@ -129,36 +142,39 @@ class _Parser:
         for _ in range(count if fields else 0):
             elements.append({})
             for field in fields:
-                workspace.put(elements[-1], field, self._inner(field, depth))
+                workspace.put(elements[-1], field, self._nested(field, depth))
         return Structs(elements)
 
     def _text(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Read a char array as one string for each row."""
         kind, data = self._element(4 * math.prod(shape) + 8)
-        letters = np.frombuffer(data, self.order + _NUMBERS[kind])
+        chars = np.frombuffer(data, self.order + _NUMBERS[kind])
         if kind == _UTF8:
-            letters = np.array([ord(letter) for letter in data.decode(errors="replace")], int)
-        # Writers disagree on how many letters one beyond the basic plane counts for.
-        fits = letters.size == math.prod(shape)
-        return workspace.from_letters(letters.reshape(shape, order="F") if fits else letters)
+            chars = np.array([ord(letter) for letter in data.decode(errors="replace")], int)
+        # Writers disagree on whether a character above U+FFFF counts as one or as two.
+        fits = chars.size == math.prod(shape)
+        return workspace.from_chars(chars.reshape(shape, order="F") if fits else chars)
 
-    def _values(self, flags: int, most: int) -> np.ndarray:
-        real = self._numbers(most)
+    def _values(self, flags: int, max_count: int) -> np.ndarray:
+        """Read the real parts and, if the flags say so, the imaginary parts, as a flat array."""
+        real = self._numbers(max_count)
         if not flags & _IS_COMPLEX:
             return real
         values = real.astype(np.complex128)
-        values.imag = self._numbers(most).reshape(real.shape)
+        values.imag = self._numbers(max_count).reshape(real.shape)
         return values
 
-    def _numbers(self, most: int) -> np.ndarray:
-        kind, data = self._element(8 * most)
+    def _numbers(self, max_count: int) -> np.ndarray:
+        kind, data = self._element(8 * max_count)
         return np.frombuffer(data, self.order + _NUMBERS[kind])
 
-    def _element(self, most_bytes: int) -> tuple[int, bytes]:
+    def _element(self, max_bytes: int) -> tuple[int, bytes]:
+        """Read a data element and its padding, and return its type and its bytes."""
         tag = self.stream.read(8)
         kind, size = struct.unpack(f"{self.order}II", tag)
-        if kind >> 16:  # up to four bytes stand in the tag itself
+        if kind >> 16:  # The small format holds up to four bytes of data in the tag itself.
             return kind & 0xFFFF, tag[4 : 4 + (kind >> 16)]
-        if size > most_bytes:
+        if size > max_bytes:
             raise ValueError("an array holds more than its size allows")
         data = self.stream.read(size)
         self.stream.read(-size % 8)
@@ -166,6 +182,7 @@ class _Parser:
 
 
 def read(file: BinaryIO, names: Collection[str]) -> Scope:
+    """Return the file's top level, and load the variables whose lower-case names are in `names`."""
     header = file.read(HEADER_BYTES)
     order = {b"IM": "<", b"MI": ">"}.get(header[-2:])
     if (
@@ -187,6 +204,6 @@ def read(file: BinaryIO, names: Collection[str]) -> Scope:
             raise ValueError("a variable is no array")
         name, node = parser.variable()
         if isinstance(node, np.ndarray | Structs):
-            parser.stream.check_to_the_end()
+            parser.stream.verify_checksum()
         workspace.put(scope, name, node)
     return scope

@@ -1,4 +1,8 @@
-"""From the variables of a workspace and of its structs to one set."""
+"""Collects the wanted variables of a MATLAB workspace from its top level and from its structs.
+
+A scope is the top level or one struct. Users spread their variables over several scopes, and may
+keep their cases in a struct array, whose elements are stacked here along a new first axis.
+"""
 
 from collections.abc import Iterator
 
@@ -9,36 +13,40 @@ from starris_torch.files.matlab.workspace import (
     Node,
     Scope,
     Structs,
-    are_alike,
-    too_large,
-    unreadable,
+    can_stack,
+    size_error,
+    unreadable_object,
 )
 
 _TOP = "the top level"
 _Variables = dict[str, np.ndarray | InputError]
 
 
-def gathered(workspace: Scope) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
-    """The scope that has the most variables, completed from the top level and other structs.
+def merge_scopes(workspace: Scope) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
+    """Return the (name, array) pairs of all scopes, and the names stacked from a struct array.
 
-    The list of names is of those whose first axis counts the elements of a struct array.
+    The scope with the most wanted variables is taken first. The top level, and then the other
+    structs, add what it lacks. A variable with two different values gets a note, or an error if it
+    is unclear which scope is meant.
     """
     scopes = sorted(_scopes(_TOP, [workspace]), key=lambda scope: -len(scope[1]))
     (first, chosen, by_case), *others = scopes
-    most, source = len(chosen), {key.lower(): first for key in chosen}
+    largest, source = len(chosen), {key.lower(): first for key in chosen}
     for where, variables, stacked in sorted(others, key=lambda scope: scope[0] != _TOP):
         new = {key: value for key, value in variables.items() if key.lower() not in source}
-        clashes = [
+        conflicts = [
             key for key in variables if key in chosen and _differ(variables[key], chosen[key])
         ]
-        if len(variables) == most and (clashes or not new):
+        if len(variables) == largest and (conflicts or not new):
             raise InputError(f"{first} and {where} each hold the variables; save only one of them")
-        if clashes:
-            both = f"{clashes[0]} is in both {source[clashes[0].lower()]} and {where}, and differs"
-            if where != _TOP and len(new) > len(clashes):
+        if conflicts:
+            both = (
+                f"{conflicts[0]} is in both {source[conflicts[0].lower()]} and {where}, and differs"
+            )
+            if where != _TOP and len(new) > len(conflicts):
                 raise InputError(f"{both}; keep one of the two")
             note(f"{both}; the first was taken. If the other is meant, save that one alone")
-        if where == _TOP or not clashes:
+        if where == _TOP or not conflicts:
             chosen, by_case = chosen | new, by_case + [key for key in stacked if key in new]
             source |= {key.lower(): where for key in new}
     found = []
@@ -49,12 +57,24 @@ def gathered(workspace: Scope) -> tuple[list[tuple[str, np.ndarray]], list[str]]
     return found, by_case
 
 
+def all_names(scope: Scope) -> Iterator[str]:
+    """Yield the name of every variable and of every struct's field, loaded or not."""
+    for name, node in scope.items():
+        yield name
+        for element in node.elements if isinstance(node, Structs) else ():
+            yield from all_names(element)
+
+
 def _scopes(where: str, elements: list[Scope]) -> Iterator[tuple[str, _Variables, list[str]]]:
-    """Each scope's name and variables, and those of them that are stacked from several cases."""
+    """Yield (scope's name, variables, stacked names) for `elements` and for each struct inside.
+
+    `elements` holds one scope, or all the elements of a struct array.
+    """
     variables: _Variables = {}
     inner = []
-    for key in dict.fromkeys(key for element in elements for key in element):
-        nodes = [element.get(key, np.empty(0)) for element in elements]
+    loaded = [{k: node for k, node in element.items() if node is not None} for element in elements]
+    for key in dict.fromkeys(key for element in loaded for key in element):
+        nodes = [element.get(key, np.empty(0)) for element in loaded]
         if structs := [s for node in nodes if isinstance(node, Structs) for s in node.elements]:
             inner.append((key if where == _TOP else f"{where}.{key}", structs))
         elif not any(isinstance(node, Structs) for node in nodes):
@@ -66,20 +86,26 @@ def _scopes(where: str, elements: list[Scope]) -> Iterator[tuple[str, _Variables
 
 
 def _stacked(name: str, nodes: list[Node]) -> np.ndarray | InputError:
+    """Stack one field over the elements of a struct array, or return the error that prevents it.
+
+    Row and column vectors may be mixed. The field of a single struct gets no new axis.
+    """
     arrays = [node for node in nodes if isinstance(node, np.ndarray)]
     if len(arrays) < len(nodes):
-        return next((node for node in nodes if isinstance(node, InputError)), unreadable(name))
+        return next(
+            (node for node in nodes if isinstance(node, InputError)), unreadable_object(name)
+        )
     if len(arrays) == 1:
         return arrays[0]
-    if not are_alike(arrays):
+    if not can_stack(arrays):
         arrays = [a.reshape(1, -1) if a.ndim == 2 and 1 in a.shape else a for a in arrays]
     for case, array in enumerate(arrays):
-        if not are_alike([arrays[0], array]):
+        if not can_stack([arrays[0], array]):
             return InputError(
                 f"{name} has shape {arrays[0].shape} in case 0, but {array.shape} in case {case} "
                 "(counting from 0); the cases of a batch have one size, so save the others apart"
             )
-    return too_large(name, (len(arrays) * arrays[0].size,)) or np.stack(arrays)
+    return size_error(name, (len(arrays) * arrays[0].size,)) or np.stack(arrays)
 
 
 def _differ(one: np.ndarray | InputError, other: np.ndarray | InputError) -> bool:
