@@ -1,4 +1,4 @@
-"""Checkpoints: written atomically, at intervals and on Ctrl-C, and read as plain values only."""
+"""Saves a training run's checkpoints: at intervals, at the end, and when a signal stops the run."""
 
 import signal
 import threading
@@ -24,6 +24,8 @@ _STOP_SIGNALS = [
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
+    """Makes Lightning write checkpoints atomically, and load only tensors and plain values."""
+
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
@@ -37,7 +39,11 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class Checkpoints(lightning.Callback):
-    """Saves every so many steps, at the end, and when a signal asks the run to stop."""
+    """Saves a checkpoint to `path` after `every` steps, after the last step, and on a stop signal.
+
+    A signal only sets a flag. All processes then stop after the same step, and `interrupted` is
+    True.
+    """
 
     def __init__(self, path: Path, every: int) -> None:
         self.path, self.every = path, every
@@ -46,20 +52,22 @@ class Checkpoints(lightning.Callback):
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
+        """Handle the stop signals within the block, and restore the previous handlers after it."""
         before = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
-        self._handle(dict.fromkeys(_STOP_SIGNALS, self._note_signal))
+        self._set_handlers(dict.fromkeys(_STOP_SIGNALS, self._on_signal))
         try:
             yield
         finally:
-            self._handle(before)
+            self._set_handlers(before)
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        # Lightning has by now put in its own SIGTERM handler, which exits with status 0.
-        self._handle(dict.fromkeys(_STOP_SIGNALS, self._note_signal))
+        # Lightning has just installed its own SIGTERM handler, which would exit with status 0.
+        self._set_handlers(dict.fromkeys(_STOP_SIGNALS, self._on_signal))
 
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: Any
     ) -> None:
+        """Save if a checkpoint is due. Weights that are not finite raise, and are never saved."""
         step = trainer.global_step
         self.interrupted = trainer.strategy.reduce_boolean_decision(self._signalled, all=False)
         if self.interrupted or step % self.every == 0 or step == trainer.max_steps:
@@ -68,11 +76,12 @@ class Checkpoints(lightning.Callback):
             trainer.save_checkpoint(self.path, weights_only=False)
         trainer.should_stop = self.interrupted
 
-    def _note_signal(self, number: int, frame: object) -> None:
+    def _on_signal(self, number: int, frame: object) -> None:
         self._signalled = True
 
     @staticmethod
-    def _handle(handlers: dict[signal.Signals, Any]) -> None:
+    def _set_handlers(handlers: dict[signal.Signals, Any]) -> None:
+        """Install signal handlers if this is the main thread. Python allows it in no other."""
         if threading.current_thread() is threading.main_thread():
             for number, handler in handlers.items():
                 signal.signal(number, handler)

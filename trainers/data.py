@@ -1,4 +1,8 @@
-"""Training cases. A batch is a function of (seed, rank, step), so a resumed run sees the same."""
+"""The training, validation and test cases of a run, drawn from a scenario or taken from a file.
+
+A training batch depends only on the seed, the process's rank and the step, so a resumed run sees
+the same batches as an uninterrupted one.
+"""
 
 from collections.abc import Iterator
 from typing import Protocol
@@ -11,25 +15,38 @@ from starris_torch.errors import InputError, note
 from starris_torch.settings import Config, PhysicalConfig
 from starris_torch.tensors import generator
 
+# Each purpose has its own random stream.
 _TRAINING, _VALIDATION, _TEST, _CALIBRATION, _SPLIT = range(1, 6)
 _CALIBRATION_CASES = 768
-_LEAST_FILE_CASES = 3
+_MIN_FILE_CASES = 3
 
 
 class Cases(Protocol):
-    """Held-out cases come in groups, one for each pattern of users."""
+    """A source of cases for a run.
 
-    def batch(self, rank: int, step: int) -> StatisticalCSI: ...
+    All cases of a batch have the same users on each side, so a validation or test set is a list of
+    batches.
+    """
+
+    def batch(self, rank: int, step: int) -> StatisticalCSI:
+        """Return the training batch of the process `rank` at `step`."""
+
     def extremes(self) -> list[StatisticalCSI]:
-        """Small batches of the most different shapes that training will bring."""
+        """Return small batches with the fewest and the most users that training will see."""
 
-    def calibration(self) -> Iterator[StatisticalCSI]: ...
+    def calibration(self) -> Iterator[StatisticalCSI]:
+        """Yield the batches on which a network calibrates its inputs before training."""
+
     def validation(self) -> list[StatisticalCSI]: ...
     def test(self) -> list[StatisticalCSI]: ...
 
 
 class ScenarioCases:
-    """Fresh draws. A batch has one pattern of users and one size: padding would change them."""
+    """Draws new random cases from a config's scenario for every batch.
+
+    The numbers of users, antennas and elements are drawn once for each batch. Padding cases to a
+    common size would change their rates.
+    """
 
     def __init__(self, config: Config) -> None:
         self.config, self.patterns = config, scenarios.user_patterns(config)
@@ -37,11 +54,11 @@ class ScenarioCases:
     def batch(self, rank: int, step: int) -> StatisticalCSI:
         random = generator(self.config.seed, _TRAINING, rank, step)
         users = self.patterns[int(torch.randint(len(self.patterns), (), generator=random))]
-        return self._drawn(self.config.training.batch_size, users, random)
+        return self._draw(self.config.training.batch_size, users, random)
 
     def extremes(self) -> list[StatisticalCSI]:
         random = generator(self.config.seed, _CALIBRATION)
-        return [self._drawn(2, users, random) for users in (self.patterns[0], self.patterns[-1])]
+        return [self._draw(2, users, random) for users in (self.patterns[0], self.patterns[-1])]
 
     def calibration(self) -> Iterator[StatisticalCSI]:
         return self._groups(max(_CALIBRATION_CASES, len(self.patterns)), _CALIBRATION)
@@ -53,17 +70,24 @@ class ScenarioCases:
         return list(self._groups(self.config.training.test_cases, _TEST))
 
     def _groups(self, count: int, stream: int) -> Iterator[StatisticalCSI]:
+        """Yield `count` cases, split evenly over the (transmit, reflect) user counts."""
         random = generator(self.config.seed, stream)
         order = torch.randperm(len(self.patterns), generator=random).tolist()
-        for place, index in enumerate(order[:count]):
-            size = len(range(place, count, len(order)))
-            yield self._drawn(size, self.patterns[index], random)
+        for position, index in enumerate(order[:count]):
+            size = len(range(position, count, len(order)))
+            yield self._draw(size, self.patterns[index], random)
 
-    def _drawn(self, count: int, users: tuple[int, int], random: torch.Generator) -> StatisticalCSI:
-        return scenarios.random_cases(_with_drawn_sizes(self.config, random), count, users, random)
+    def _draw(self, count: int, users: tuple[int, int], random: torch.Generator) -> StatisticalCSI:
+        return scenarios.random_cases(_with_random_sizes(self.config, random), count, users, random)
 
 
-def _with_drawn_sizes(config: Config, random: torch.Generator) -> Config:
+def _with_random_sizes(config: Config, random: torch.Generator) -> Config:
+    """Return the config with M and N drawn log-uniformly from their ranges in `cases`.
+
+    M is rounded to whole columns of the base station's array. The surface gets a random aspect
+    ratio from 1/3 to 3, and even numbers of rows and columns. A size without a range stays as it
+    is.
+    """
     if not isinstance(config, PhysicalConfig):
         return config
 
@@ -84,16 +108,17 @@ def _with_drawn_sizes(config: Config, random: torch.Generator) -> Config:
 
 
 class FileCases:
-    """A file's cases, split at random once into training, validation and test.
+    """The cases of a statistics file, split at random into training, validation and test sets.
 
-    `test_room` is how many are set aside for the test; a resumed run must keep it. Zero is how
-    format version 1 split a file: all of the held-out fraction is set aside, used or not.
+    `test_room` is the number of cases that are reserved for the test. A resumed run must pass the
+    stored number, so that it is not tested on cases that it has trained on. Zero selects the split
+    of format version 1, which reserves all of the held-out fraction, whether it is used or not.
     """
 
     def __init__(self, config: Config, csi: StatisticalCSI, test_room: int | None = None) -> None:
-        if csi.num_cases < _LEAST_FILE_CASES:
+        if csi.num_cases < _MIN_FILE_CASES:
             raise InputError(
-                f"training needs a batch of at least {_LEAST_FILE_CASES} cases, "
+                f"training needs a batch of at least {_MIN_FILE_CASES} cases, "
                 f"but the file has {csi.num_cases}; `starris sample` writes such a file"
             )
         self.config, self.csi = config, csi

@@ -1,4 +1,4 @@
-"""One call of Lightning's Trainer, quiet, and with the process left as it was found."""
+"""Runs Lightning's Trainer once, without its console output and without lasting side effects."""
 
 import logging
 import os
@@ -33,7 +33,7 @@ def fit(
     resume: bool,
     callbacks: list[lightning.Callback],
 ) -> None:
-    """Train `network` in place. A signal saves a checkpoint and raises KeyboardInterrupt."""
+    """Train `network` in place. A stop signal saves a checkpoint and raises KeyboardInterrupt."""
     saver = Checkpoints(folder.checkpoint, task.config.training.checkpoint_every)
     with _quiet_and_restored(), saver.catching_signals():
         trainer = _trainer(task, folder, place, [*callbacks, saver])
@@ -43,7 +43,7 @@ def fit(
 
 
 class _Environment(ClusterEnvironment):
-    """Tells Lightning our own reading of the launchers, so that it goes by no variable itself."""
+    """Gives Lightning the ranks in `place`, so that it does not detect a launcher by itself."""
 
     def __init__(self, place: Place) -> None:
         self.place = place
@@ -81,17 +81,22 @@ class _Environment(ClusterEnvironment):
         return self.place.node_rank
 
     def set_world_size(self, size: int) -> None:
-        """The place is settled already."""
+        """Do nothing, because `place` is fixed."""
 
     def set_global_rank(self, rank: int) -> None:
-        """The place is settled already."""
+        """Do nothing, because `place` is fixed."""
 
 
 def _trainer(
     task: Task, folder: RunFolder, place: Place, callbacks: list[lightning.Callback]
 ) -> lightning.Trainer:
+    """Return a Trainer for the config's section `training`, with DDP for several processes.
+
+    Lightning's own logging, validation, checkpoints and progress bar are off. `callbacks` provide
+    them.
+    """
     training = task.config.training
-    # Lightning reads its rank from the first variable that it finds, which may be another's.
+    # Lightning takes its rank from the first variable that it finds, which may be the wrong one.
     rank_zero_only.rank = place.rank  # type: ignore[attr-defined]
     try:
         return lightning.Trainer(
@@ -118,6 +123,10 @@ def _trainer(
 
 @contextmanager
 def _quiet_and_restored() -> Iterator[None]:
+    """Silence Lightning's messages, and afterwards undo what it changes in this process.
+
+    That covers the process group, new environment variables, log levels and torch's thread count.
+    """
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels, threads = [logger.level for logger in loggers], torch.get_num_threads()
     variables, had_group = dict(os.environ), torch.distributed.is_initialized()
@@ -125,7 +134,7 @@ def _quiet_and_restored() -> Iterator[None]:
         logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
-            # Its hints on loaders and resumed epochs do not hold for batches seeded by step.
+            # Lightning's advice on loaders and resumed epochs does not apply to seeded batches.
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", message=".*LeafSpec.*")
             yield

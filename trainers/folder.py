@@ -1,4 +1,4 @@
-"""A run's folder: claiming a new one, or reopening one to resume."""
+"""The folder of a training run: its files, and how a run is started or resumed in it."""
 
 import hashlib
 import json
@@ -22,7 +22,8 @@ from starris_torch.files.config import config_text, flat_values, read_config
 from starris_torch.settings import Config
 
 _PACKAGES = ("torch", "lightning", "numpy", "scipy", "tensorboard")
-# These leave the network, the goal and the held-out cases as they are.
+# A resumed run may change these keys. They affect neither the network, nor the objective, nor which
+# cases are held out.
 _CHANGEABLE = tuple(
     f"training.{key}"
     for key in (
@@ -36,17 +37,27 @@ _LOCK = ".lock"
 
 
 class Origin(NamedTuple):
-    """What a run's config does not say."""
+    """The facts about a run that its config does not hold. They are stored in run.json.
+
+    Attributes:
+        data: the statistics file that the run trains on, or None for random cases.
+        digest: the SHA-256 of that file.
+        test_room: the number of the file's cases that are reserved for the test.
+        network_class: the class name of a user's network. It is compared, and never imported.
+        own_rate: whether the run trains for a user's rate function.
+    """
 
     data: Path | None
     digest: str | None
-    test_room: int  # of FileCases
-    network_class: str | None  # only ever shown and compared, never imported
+    test_room: int
+    network_class: str | None
     own_rate: bool
 
 
 @dataclass(frozen=True)
 class RunFolder:
+    """The paths of a run's files, and the operations that keep two runs from sharing them."""
+
     path: Path
 
     @property
@@ -71,7 +82,7 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Held by the process that writes the run. The system frees it if that is killed."""
+        """Lock the run while this process writes it. The system unlocks it if the process dies."""
         self.events.mkdir(exist_ok=True)
         try:
             lock = filelock.FileLock(self.events / _LOCK).acquire(blocking=False)
@@ -83,11 +94,13 @@ class RunFolder:
             yield
 
     def is_free(self) -> bool:
+        """Return whether the folder is absent, or holds nothing but unfinished temporary files."""
         if not self.path.is_dir():
             return not self.path.exists()
         return all(entry.name.endswith(PARTIAL_SUFFIX) for entry in self.path.iterdir())
 
     def claim(self, config: Config, origin: Origin) -> None:
+        """Create a new run's folder, with its run.json and config.yaml, unless it is in use."""
         check_writable_folder(self.path)
         taken = InputError(
             f"{self.path}: is not empty, and train never overwrites; choose another --out, "
@@ -111,7 +124,7 @@ class RunFolder:
         }
         self.path.mkdir(parents=True, exist_ok=True)
         try:
-            # Of two runs that start together, only one can make this folder.
+            # mkdir is atomic, so only one of two runs that start together gets the folder.
             self.events.mkdir()
         except FileExistsError:
             raise taken from None
@@ -119,7 +132,7 @@ class RunFolder:
         self._write_config(config, origin)
 
     def release_if_half_claimed(self) -> bool:
-        """Empty a folder whose run was killed before it had written its config."""
+        """Empty the folder if its run died before writing its config, and return whether it did."""
         events = self.events
         if not events.is_dir() or any(events.iterdir()) or self.config.exists():
             return False
@@ -128,6 +141,7 @@ class RunFolder:
         return True
 
     def stored(self) -> tuple[Config, Origin]:
+        """Read the config and the origin of the run in this folder."""
         if not (self.config.is_file() and self.record.is_file()):
             raise InputError(f"{self.path}: holds no run to resume; check --out, or drop --resume")
         with error_prefix(self.record):
@@ -147,7 +161,11 @@ class RunFolder:
         return read_config(self.config), origin
 
     def resumed_changes(self, config: Config, origin: Origin) -> dict[str, str]:
-        """What `config` changes in the stored run, in words by key. What cannot is refused."""
+        """Return a description, by key, of each value that `config` changes in the stored run.
+
+        A change of the data, the network class, the rate or a key outside `_CHANGEABLE` raises an
+        InputError.
+        """
         stored, first = self.stored()
         if origin.digest != first.digest:
             source = f"{first.data} as it was then" if first.data else "random cases"
@@ -180,11 +198,13 @@ class RunFolder:
         return changes
 
     def reopen(self, config: Config, origin: Origin) -> None:
+        """Prepare to resume: delete unfinished temporary files, and write the current config."""
         for leftover in self.path.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
         self._write_config(config, origin)
 
     def _write_config(self, config: Config, origin: Origin) -> None:
+        """Write config.yaml. A run on a statistics file has no scenario, so none is written."""
         header = "# This run trained on the statistics file that run.json names.\n" * bool(
             origin.data
         )
@@ -192,6 +212,7 @@ class RunFolder:
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Load a checkpoint's tensors and plain values onto the CPU, and check its format version."""
     with error_prefix(path):
         try:
             checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
@@ -204,7 +225,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def default_folder(name: str, resume: bool) -> RunFolder:
-    """runs/NAME, then runs/NAME-2 and so on: the next one, or to resume, the latest."""
+    """Return the next folder of runs/NAME, runs/NAME-2 and so on or, to resume, the latest."""
     pattern = re.compile(rf"{re.escape(name)}(?:-([1-9][0-9]*))?")
     found = (pattern.fullmatch(path.name) for path in Path("runs").glob("*"))
     latest = max((int(match[1] or 1) for match in found if match), default=0)
@@ -213,5 +234,6 @@ def default_folder(name: str, resume: bool) -> RunFolder:
 
 
 def digest_of(path: Path) -> str:
+    """Return the SHA-256 of a file, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,4 +1,8 @@
-"""Which process of a run this is, and starting the others where no launcher has."""
+"""The processes of distributed training: finds this one's rank, and starts the others if needed.
+
+torchrun and SLURM start all processes themselves. Without such a launcher, the first process on
+each machine starts the rest.
+"""
 
 import multiprocessing
 import os
@@ -15,13 +19,22 @@ import torch
 from starris_torch.errors import InputError, TrainingError
 from starris_torch.settings import Training
 
-# Set in the processes that the first one starts: their number on this machine.
-_STARTED = "STARRIS_LOCAL_RANK"
+# A machine's first process sets this environment variable in the processes that it starts.
+_LOCAL_RANK_VARIABLE = "STARRIS_LOCAL_RANK"
 
 
 @dataclass(frozen=True)
 class Place:
-    """`starts_others` marks the first process of a machine, where nothing else has started them."""
+    """The position of one process in a distributed run.
+
+    Attributes:
+        world_size: the number of processes on all machines.
+        rank, local_rank: this process's index among all, and among those on its machine.
+        node_rank: its machine's index.
+        starts_others: whether it must start the other processes on its machine.
+        under_slurm: whether SLURM started the processes, and so gives the main address and port.
+        port: the main process's port, where no launcher has chosen one.
+    """
 
     world_size: int = 1
     rank: int = 0
@@ -33,13 +46,16 @@ class Place:
 
 
 def place_in(training: Training) -> Place:
-    """torchrun's variables win over SLURM's, since srun may have started torchrun."""
+    """Return this process's ranks from the environment, and check them against the config.
+
+    torchrun's variables take precedence over SLURM's, since srun may have started torchrun.
+    """
     devices, size, env = training.devices, training.devices * training.nodes, os.environ
     asked = f"training.devices × training.nodes is {size}"
     if size == 1:
         return Place()
-    if _STARTED in env:
-        node, local = int(env.get("NODE_RANK", 0)), int(env[_STARTED])
+    if _LOCAL_RANK_VARIABLE in env:
+        node, local = int(env.get("NODE_RANK", 0)), int(env[_LOCAL_RANK_VARIABLE])
         return Place(size, node * devices + local, local, node)
     if {"RANK", "LOCAL_RANK", "WORLD_SIZE"} <= env.keys():
         if int(env["WORLD_SIZE"]) != size:
@@ -64,10 +80,12 @@ def place_in(training: Training) -> Place:
 
 
 def was_started_by_us() -> bool:
-    return _STARTED in os.environ
+    """Return whether another process of this run started this one by repeating its command line."""
+    return _LOCAL_RANK_VARIABLE in os.environ
 
 
 def can_fork(training: Training) -> bool:
+    """Return whether the other processes can be forks, which needs Linux and the CPU."""
     return sys.platform == "linux" and training.accelerator == "cpu"
 
 
@@ -75,20 +93,20 @@ def can_fork(training: Training) -> bool:
 def with_the_others(
     place: Place, devices: int, work: Callable[[Place], None] | None
 ) -> Iterator[Place]:
-    """Start this machine's other processes, if that falls to this one, and wait for them after.
+    """Start this machine's other processes if `place.starts_others`, and wait for them at the end.
 
-    With `work`, they are forks that do just that, which suits a script or a notebook. Without it
-    they run this process's own command line again.
+    With `work`, each is a fork that calls it, which suits a script or a notebook. Without it, each
+    runs this process's command line again. The block gets `place`, with the port that was chosen.
     """
     if not place.starts_others:
         yield place
         return
     place = replace(place, port=int(os.environ.get("MASTER_PORT") or _free_port()))
-    others = [_started(place, local, work) for local in range(1, devices)]
+    others = [_start_process(place, local, work) for local in range(1, devices)]
     try:
         yield place
     except (KeyboardInterrupt, TrainingError):
-        # These stop every process at the same step.
+        # Every process raises these at the same step, so the others end by themselves.
         raise
     except BaseException:
         for other in others:
@@ -99,36 +117,40 @@ def with_the_others(
             other.wait() if isinstance(other, subprocess.Popen) else other.join()
 
 
-def _started(
+def _start_process(
     first: Place, local: int, work: Callable[[Place], None] | None
 ) -> subprocess.Popen[bytes] | multiprocessing.process.BaseProcess:
+    """Start the process with the local rank `local`, as a fork if there is `work` for it."""
     if work is not None:
         place = replace(first, rank=first.rank + local, local_rank=local, starts_others=False)
-        fork = multiprocessing.get_context("fork").Process(target=_in_a_fork, args=(work, place))
+        fork = multiprocessing.get_context("fork").Process(target=_run_in_fork, args=(work, place))
         fork.start()
         return fork
-    # orig_argv is right for a script, for -m, and for a launcher that is a zip file.
+    # Unlike argv, orig_argv repeats the command for a script, for -m and for a zipped launcher.
     env = os.environ | {
-        _STARTED: str(local),
+        _LOCAL_RANK_VARIABLE: str(local),
         "NODE_RANK": str(first.node_rank),
         "MASTER_PORT": str(first.port),
     }
     process = subprocess.Popen(
         [sys.executable, *sys.orig_argv[1:]], env=env, stdout=subprocess.DEVNULL
     )
-    threading.Thread(target=_stop_if_it_never_joins, args=(process,), daemon=True).start()
+    threading.Thread(target=_exit_if_it_fails_early, args=(process,), daemon=True).start()
     return process
 
 
-def _in_a_fork(work: Callable[[Place], None], place: Place) -> None:
-    # The parent's pool of threads does not exist here, and using it would hang.
+def _run_in_fork(work: Callable[[Place], None], place: Place) -> None:
+    # A fork does not inherit the parent's thread pool, and would hang if it used it.
     torch.set_num_threads(1)
     with suppress(KeyboardInterrupt, TrainingError):
         work(place)
 
 
-def _stop_if_it_never_joins(process: subprocess.Popen[bytes]) -> None:
-    """The first process would wait half an hour for it, in a call that nothing can interrupt."""
+def _exit_if_it_fails_early(process: subprocess.Popen[bytes]) -> None:
+    """Exit if `process` fails before the process group has formed.
+
+    Otherwise this process would wait half an hour for it, in a call that cannot be interrupted.
+    """
     if process.wait() > 0 and not torch.distributed.is_initialized():
         print(
             "error: another process of this run failed before training", file=sys.stderr, flush=True
