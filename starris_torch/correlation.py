@@ -1,4 +1,7 @@
-"""Correlation models and array geometry. docs/data.md gives the conventions."""
+"""The public spatial correlation models and array positions, available as `st.correlation`.
+
+channel/correlation.py implements them, and docs/channels.md gives the conventions for angles.
+"""
 
 from starris_torch.channel.correlation import (
     exponential,

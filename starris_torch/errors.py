@@ -1,4 +1,4 @@
-"""The errors and warnings that the library raises on purpose."""
+"""The library's errors and warnings, and helpers that word their messages."""
 
 import difflib
 import inspect
@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file or key, the cause and the mend.
+    """The input is invalid. The message names the file or key, the cause and the remedy.
 
     >>> try:
     ...     st.load("paper", {"link.snr": 70})
@@ -19,7 +19,7 @@ class InputError(ValueError):
 
 
 class TrainingError(RuntimeError):
-    """Training could not go on. The run's last good checkpoint is kept."""
+    """Training could not continue. The run's last good checkpoint is kept."""
 
 
 class OutOfRangeWarning(UserWarning):
@@ -32,19 +32,20 @@ class OutOfRangeWarning(UserWarning):
 
 
 class InputWarning(UserWarning):
-    """A note on input that is legal, but probably not what was meant.
+    """The input is valid, but probably not what was meant. The manual calls this a note.
 
-    It names the variable, what it was taken for, and how to say the other thing.
+    The message names the variable, says how it was interpreted, and says what to write if something
+    else was meant.
 
     >>> import warnings
     >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", st.InputWarning)  # refuse doubtful input
+    ...     warnings.simplefilter("error", st.InputWarning)  # refuse implausible input
     ...     csi = st.load("paper")
     """
 
 
 def note(message: str) -> None:
-    """Issue an InputWarning that points at the caller's own line."""
+    """Issue an InputWarning that points at the calling line outside this library and torch."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("starris_torch.", "torch.")):
         frame, level = frame.f_back, level + 1
@@ -61,7 +62,7 @@ def error_prefix(source: object) -> Iterator[None]:
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """The nearest of `choices` as a question, or else all of them."""
+    """Return "did you mean ...?" with the closest of `choices`, or list them if none is close."""
     known = list(choices)
     close = difflib.get_close_matches(word, known, n=1)
     return f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
@@ -74,6 +75,7 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 
 def check_count(name: str, value: object, least: int, most: int | None = None) -> None:
+    """Raise an InputError unless `value` is an integer from `least` to `most`, inclusive."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     count = value.__index__()

@@ -1,4 +1,7 @@
-"""The largest problems accepted. Every check runs on sizes, before anything is allocated."""
+"""The largest problem sizes that the library accepts.
+
+Each check takes only sizes, so it can raise an InputError before the memory is allocated.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,22 +10,22 @@ from starris_torch.errors import InputError
 
 ANTENNAS = 2048
 USERS = 256
-GRID_ELEMENTS = 512 * 512
-DENSE_ELEMENTS = 4096
-EXACT_ELEMENTS = 2048
-LOW_RANK = 512
+GRID_ELEMENTS = 512 * 512  # the elements of any surface
+DENSE_ELEMENTS = 4096  # the rows of a correlation that is stored as a full matrix
+EXACT_ELEMENTS = 2048  # the elements for the exact form and for draws, unless the rank is low
+LOW_RANK = 512  # the largest rank that is searched for in a full matrix
 DRAWS = 2**30
-PER_USER_ENTRIES = 2**24
-ARRAY_ENTRIES = 2**27
+PER_USER_ENTRIES = 2**24  # the entries of one matrix for each user, summed over the users
+ARRAY_ENTRIES = 2**27  # the entries of any one array
 STARTS = 1024
 PHASE_BITS = 8
 SEED = 2**63 - 1
 _FULL_MATRICES = ("r_bs", "r_ris", "r_bs_users", "r_ris_users")
 
 
-def _at_most(what: str, size: int, limit: int, mend: str) -> None:
+def _at_most(what: str, size: int, limit: int, remedy: str) -> None:
     if size > limit:
-        raise InputError(f"{what} is {size:,}, past the limit of {limit:,}; {mend}")
+        raise InputError(f"{what} is {size:,}, past the limit of {limit:,}; {remedy}")
 
 
 def check_system(antennas: int, elements: int, users: int) -> None:
@@ -37,6 +40,7 @@ def check_system(antennas: int, elements: int, users: int) -> None:
 
 
 def check_dense(name: str, size: int) -> None:
+    """Check a correlation that is stored as a full size × size matrix."""
     _at_most(
         f"the side of {name} as a full matrix",
         size,
@@ -46,6 +50,7 @@ def check_dense(name: str, size: int) -> None:
 
 
 def check_per_user(name: str, users: int, size: int) -> None:
+    """Check an array that holds a size × size matrix for each user."""
     _at_most(
         f"the size of {name} ({users} × {size} × {size})",
         users * size * size,
@@ -55,6 +60,7 @@ def check_per_user(name: str, users: int, size: int) -> None:
 
 
 def check_exact(elements: int, purpose: str = "the exact form") -> None:
+    """Check the number of elements for a computation with full-rank N×N matrices."""
     _at_most(
         f"the number of elements for {purpose} at full rank",
         elements,
@@ -64,6 +70,7 @@ def check_exact(elements: int, purpose: str = "the exact form") -> None:
 
 
 def check_factors(name: str, users: int, elements: int, rank: int) -> None:
+    """Check an array that holds an elements × rank factor for each user."""
     _at_most(
         f"the size of the factors of {name} ({users} × {elements} × {rank})",
         users * elements * rank,
@@ -77,7 +84,7 @@ def check_array(name: str, entries: int) -> None:
 
 
 def check_stored(name: str, shape: Sequence[int]) -> None:
-    """Check a file's variable from its header, before it is read."""
+    """Check a variable by its name and shape, which a file's header gives before it is read."""
     sizes = sorted(shape)
     if name.lower() in _FULL_MATRICES and len(sizes) > 1:
         check_dense(name, sizes[-2])

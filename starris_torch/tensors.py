@@ -1,4 +1,4 @@
-"""Small tensor helpers that every layer shares."""
+"""Tensor utilities for the whole library: batches, safe arithmetic, conversion and seeding."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -16,23 +16,28 @@ from starris_torch.errors import InputError, check_count
 T = TypeVar("T")
 Rows = Tensor | slice
 
-# Numbers that one chunk of work may hold in each of its temporaries: 8 MB, which stays in cache.
+# The entries of each temporary tensor in one chunk of work. That is 8 MB of float64, which fits in
+# the CPU's cache.
 CHUNK_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
 class Batched:
-    """A dataclass whose tensors all lead with a case axis, of length 1 where cases agree."""
+    """A dataclass in which every tensor's first axis counts the cases.
+
+    That axis has length 1 if all cases have the same value.
+    """
 
     def select(self, rows: Rows) -> Self:
-        """The same object for the given cases, which may repeat."""
+        """Return the object for the cases `rows`, which may repeat."""
         return self._mapped(lambda value: value[rows] if value.shape[0] > 1 else value)
 
     def to_single(self) -> Self:
-        """The same object in single precision."""
+        """Return the object in single precision."""
         return self._mapped(to_single)
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """Apply `function` to every tensor, including those in nested Batched fields."""
         changes: dict[str, Any] = {}
         for field in fields(self):
             value = getattr(self, field.name)
@@ -49,29 +54,38 @@ def to_single(values: Tensor) -> Tensor:
 
 @cache
 def keep_freed_memory() -> None:
-    """Stop glibc from handing each evaluation's temporaries back to the system.
+    """Stop glibc from returning each evaluation's temporary tensors to the operating system.
 
-    It does so until it has seen a larger block freed, and faulting the pages in again doubles the
-    time of an evaluation. This block is never touched, so it costs nothing.
+    glibc does so until a larger block has been freed, and the resulting page faults double the time
+    of an evaluation. This function allocates and frees such a block. The block is never written to,
+    so it uses no physical memory.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def tracks_gradient(tensor: Tensor) -> bool:
-    """Whether autograd or a `torch.func` transform follows this tensor."""
+    """Return whether autograd or a `torch.func` transform records operations on this tensor."""
     return tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
 @contextmanager
 def outside_inference_mode() -> Iterator[None]:
-    """A tensor made in inference mode could not take part in a later backward pass."""
+    """Leave inference mode for a block, without changing whether gradients are recorded.
+
+    Tensors that are stored need this, because one made in inference mode cannot take part in a
+    later backward pass.
+    """
     recording = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(recording):
         yield
 
 
 def memoized(store: dict[Hashable, Any], key: Hashable, build: Callable[[], T]) -> T:
-    """`build()`, kept in `store` unless it was made inside `torch.func` and dies with it."""
+    """Return `store[key]`, and fill it with `build()` first if it is missing.
+
+    Inside a `torch.func` transform nothing new is stored, because its tensors are invalid
+    afterwards.
+    """
     if key not in store:
         if torch._C._are_functorch_transforms_active():
             return build()
@@ -82,45 +96,50 @@ def memoized(store: dict[Hashable, Any], key: Hashable, build: Callable[[], T]) 
 
 
 def chunks(count: int, entries_each: int, budget: int = CHUNK_ENTRIES) -> Iterator[slice]:
-    """Slices of `range(count)`, each within `budget` entries unless one item alone is past it."""
+    """Split `range(count)` into slices of at most `budget` entries, but at least one item each."""
     size = max(1, budget // max(1, entries_each))
     for start in range(0, count, size):
         yield slice(start, min(start + size, count))
 
 
 def times_matrix(rows: Tensor, matrix: Tensor) -> Tensor:
-    """`rows @ matrix` for a case-wise matrix; one common to all cases takes a single product."""
+    """Multiply `rows` `[..., cases, any, n]` by each case's `matrix` `[cases, n, m]`.
+
+    A matrix that is common to all cases takes one large product, which is faster than a batched
+    one.
+    """
     return rows @ (matrix[0] if matrix.shape[0] == 1 else matrix)
 
 
 def rows_times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """`times_matrix` for `[..., cases, any, any, n]`."""
+    """Apply `times_matrix` to `rows` with one more axis, `[..., cases, any, any, n]`."""
     return times_matrix(rows.flatten(-3, -2), matrix).unflatten(-2, rows.shape[-3:-1])
 
 
 def negligible(like: Tensor) -> float:
-    """Below this, the square of a reciprocal overflows, and with it a gradient."""
+    """Return the size below which 1/x², the gradient of a reciprocal, could overflow this dtype."""
     return float(torch.finfo(like.dtype).tiny ** 0.5)
 
 
 def reciprocal_or_zero(values: Tensor) -> Tensor:
-    """1 / values, but 0 (with a finite gradient) where they vanish."""
+    """Return 1 / values for values ≥ 0, but 0 with a finite gradient where they are negligible."""
     floor = negligible(values)
     return (values > floor) / values.clamp_min(floor)
 
 
 def root_or_zero(values: Tensor) -> Tensor:
-    """√values, with gradient 0 where they vanish."""
+    """Return √values, with gradient 0 where they are 0."""
     floor = torch.finfo(values.dtype).tiny
     return values.clamp_min(floor).sqrt() * (values > floor)
 
 
 def abs2(values: Tensor) -> Tensor:
-    """|values|², entry by entry."""
+    """Return |values|², entry by entry."""
     return (values * values.conj()).real
 
 
 def phasor(angle: Tensor) -> Tensor:
+    """Return exp(j·angle), for angles in radians."""
     return torch.complex(angle.cos(), angle.sin())
 
 
@@ -133,8 +152,12 @@ def real_trace(matrix: Tensor) -> Tensor:
 
 
 def as_double(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
-    """A float64 (or complex128) copy of `value` on the CPU, with its autograd history."""
-    if isinstance(value, list | tuple) and _holds_history(value):
+    """Copy a tensor, array or list to float64 on the CPU, and keep its autograd history.
+
+    With `allow_complex`, a complex value becomes complex128 if it has an imaginary part or requires
+    a gradient. Errors refer to the value as `name`.
+    """
+    if isinstance(value, list | tuple) and _contains_graph(value):
         parts = [as_double(name, item, allow_complex=allow_complex) for item in value]
         if len({part.shape for part in parts}) > 1:
             raise _ragged(name)
@@ -154,7 +177,7 @@ def as_double(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
 
 
 def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
-    """`as_double`, with every entry finite."""
+    """Apply `as_double`, and refuse NaN and infinity."""
     numbers = as_double(name, value, allow_complex=allow_complex)
     if not numbers.isfinite().all():
         place = f" at index {first_index(~numbers.isfinite())}" if numbers.ndim else ""
@@ -163,13 +186,14 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
 
 
 def first_index(mask: Tensor) -> list[int]:
+    """Return the index of the first True in `mask`, with one number for each axis."""
     first = int(mask.flatten().to(torch.uint8).argmax())
     return [int(index) for index in np.unravel_index(first, tuple(mask.shape))]
 
 
-def _holds_history(value: Any) -> bool:
+def _contains_graph(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(_holds_history(item) for item in value)
+        return any(_contains_graph(item) for item in value)
     return isinstance(value, Tensor) and tracks_gradient(value)
 
 
@@ -192,7 +216,7 @@ def _ragged(name: str) -> InputError:
 def placement(
     dtype: torch.dtype, device: torch.device, /, *args: Any, **kwargs: Any
 ) -> tuple[torch.dtype, torch.device]:
-    """Where `Tensor.to(*args, **kwargs)` would move a tensor of this dtype and device."""
+    """Return the dtype and device to which `Tensor.to(*args, **kwargs)` would move a tensor."""
     probe = torch.empty(0, dtype=dtype, device=device).to(*args, **kwargs)
     if probe.dtype not in (torch.float32, torch.float64):
         raise InputError(f"the precision must be float32 or float64, not {probe.dtype}")
@@ -200,25 +224,29 @@ def placement(
 
 
 def to_device(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Move and cast in two steps, with the cast on the CPU: mps has no float64."""
+    """Move and cast in two steps, so that a cast to or from the CPU happens there.
+
+    Apple's mps device has no float64.
+    """
     if tensor.device.type == "cpu":
         return tensor.to(dtype).to(device)
     return tensor.to(device).to(dtype)
 
 
 def stream_seed(seed: int, *stream: int) -> int:
+    """Derive an independent seed for each tuple of `stream` numbers from one `seed`."""
     check_count("seed", seed, 0, limits.SEED)
     return int(np.random.SeedSequence(int(seed), spawn_key=stream).generate_state(1, np.uint64)[0])
 
 
 def generator(seed: int, *stream: int) -> torch.Generator:
-    """A private CPU generator. Different `stream` numbers give independent draws."""
+    """Return a new CPU generator. Different `stream` numbers give independent draws."""
     return torch.Generator().manual_seed(stream_seed(seed, *stream))
 
 
 @contextmanager
 def seeded(seed: int, *stream: int) -> Iterator[None]:
-    """Seed torch's global generators for a block, and leave them as they were."""
+    """Seed torch's global generators for a block, and restore their states afterwards."""
     devices = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
     with torch.random.fork_rng(devices=devices):
         torch.default_generator.set_state(generator(seed, *stream).get_state())

@@ -1,4 +1,7 @@
-"""What makes statistics invalid. What is valid but doubtful is in plausibility.py."""
+"""Checks that refuse invalid statistics with an InputError.
+
+Input that is valid but probably a mistake gets a note from plausibility.py instead.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -12,15 +15,15 @@ from starris_torch.channel.matrices import Correlation, FactoredCorrelation
 from starris_torch.errors import InputError, check_choice, note
 from starris_torch.tensors import as_numbers, chunks, real_trace, tracks_gradient
 
-# Relative departures up to the first size are what single precision leaves. Those up to the
-# second are what four printed digits leave, and get a note.
+# Relative errors in a correlation matrix. Single precision causes errors up to ROUNDING, which are
+# repaired silently. Four printed digits cause errors up to PRINTING, which also get a note.
 ROUNDING, PRINTING = 1e-5, 1e-3
 ELEMENT_ORDERS = ("rows", "columns")
 _SIDE_WORDS = {"transmit": "t", "reflect": "r"}
 
 
 def checked_value(name: str, value: Value) -> Value:
-    """A variable in its documented layout, as it is stored."""
+    """Check one variable, whose axes are in the documented order, and return its stored form."""
     if isinstance(value, Correlation):
         return value
     kind, numbers = FIELDS[name].kind, value.detach()
@@ -36,7 +39,7 @@ def checked_value(name: str, value: Value) -> Value:
     if kind is Kind.CORRELATION:
         if name.endswith("_users"):
             limits.check_per_user(name, *value.shape[-3:-1])
-        return Correlation(_semidefinite(name, value))
+        return Correlation(_checked_correlation(name, value))
     if kind is Kind.RESPONSE:
         return value.to(torch.complex128)
     if kind is Kind.POWER:
@@ -49,7 +52,11 @@ def checked_value(name: str, value: Value) -> Value:
 
 
 def check_together(values: Mapping[str, Value], users: int, pilots: tuple[int, ...] | None) -> None:
-    """The rules that bind several variables."""
+    """Check the size limits, and the rules that involve several variables.
+
+    A line of sight needs its Rician factor. The pilot length must be at least the number of
+    distinct pilots, and less than the coherence length.
+    """
     limits.check_system(values["R_bs"].shape[-1], values["R_ris"].shape[-1], users)
     for name in ("R_bs_users", "R_ris_users"):
         if isinstance(value := values.get(name), FactoredCorrelation):
@@ -82,6 +89,7 @@ def check_together(values: Mapping[str, Value], users: int, pilots: tuple[int, .
 
 
 def checked_side(side: Iterable[str]) -> tuple[str, ...]:
+    """Return "t" or "r" for each user, from letters or the words "transmit" and "reflect"."""
     words = list(side) if isinstance(side, Iterable) else [side]
     if not all(isinstance(word, str) for word in words):
         raise InputError("side is numeric, which is ambiguous; write 't' or 'r' for each user")
@@ -97,6 +105,7 @@ def checked_side(side: Iterable[str]) -> tuple[str, ...]:
 
 
 def sides_by_case() -> InputError:
+    """Return the error for a batch whose cases put their users on different sides."""
     return InputError(
         "side differs from case to case, but a batch has one side for each user; order each "
         "case's users alike, or keep each pattern of sides in a batch of its own"
@@ -104,6 +113,7 @@ def sides_by_case() -> InputError:
 
 
 def checked_pilots(pilot_index: Any, users: int) -> tuple[int, ...] | None:
+    """Return each user's pilot number. A batch may repeat the same numbers for every case."""
     if pilot_index is None:
         return None
     index = as_numbers("pilot_index", pilot_index).detach().squeeze()
@@ -126,6 +136,7 @@ def checked_pilots(pilot_index: Any, users: int) -> tuple[int, ...] | None:
 
 
 def checked_surface_shape(shape: Any, elements: int) -> tuple[int, int] | None:
+    """Return (rows, columns), whose product must be the number of elements."""
     if shape is None:
         return None
     sizes = as_numbers("surface_shape", shape).flatten().tolist()
@@ -142,22 +153,26 @@ def checked_element_order(order: str, shape: tuple[int, int] | None) -> str:
 
 
 def asymmetry(matrix: Tensor) -> Tensor:
-    """How far each matrix of `[..., n, n]` is from Hermitian, relative to its largest entry."""
+    """Return max|R − Rᴴ| / max|R| for each matrix R of `[..., n, n]`; 0 for a zero matrix."""
     departure = (matrix - matrix.mH).abs().amax((-2, -1))
     return (departure / matrix.abs().amax((-2, -1))).nan_to_num(0.0)
 
 
-def _semidefinite(name: str, matrix: Tensor) -> Tensor:
-    """Check a user's matrices, and take the asymmetry and negativity of rounding out of them."""
-    mended = matrix.detach().clone() if tracks_gradient(matrix) else matrix.contiguous()
-    stack = mended.view(-1, *matrix.shape[-2:])
-    skew, lift = torch.zeros(2, len(stack), dtype=torch.float64)
+def _checked_correlation(name: str, matrix: Tensor) -> Tensor:
+    """Make matrices exactly Hermitian and semidefinite, or refuse them if they are far from it.
+
+    `matrix` may be overwritten. If it requires a gradient, the result has the gradient of its
+    Hermitian part.
+    """
+    repaired = matrix.detach().clone() if tracks_gradient(matrix) else matrix.contiguous()
+    stack = repaired.view(-1, *matrix.shape[-2:])
+    asymmetries, correction = torch.zeros(2, len(stack), dtype=torch.float64)
     for part in chunks(len(stack), stack[0].numel()):
-        skew[part] = asymmetry(stack[part])
-        stack[part], lift[part] = _without_negativity(stack[part] / 2 + stack[part].mH / 2)
+        asymmetries[part] = asymmetry(stack[part])
+        stack[part], correction[part] = _nearest_semidefinite(stack[part] / 2 + stack[part].mH / 2)
     for size, fault, rule in (
-        (skew, "Hermitian", "a correlation equals its conjugate transpose"),
-        (lift, "positive semidefinite", "a correlation has no negative eigenvalue"),
+        (asymmetries, "Hermitian", "a correlation equals its conjugate transpose"),
+        (correction, "positive semidefinite", "a correlation has no negative eigenvalue"),
     ):
         if (size > PRINTING).any():
             place = place_of(name, matrix, size.view(matrix.shape[:-2]) > PRINTING)
@@ -165,31 +180,35 @@ def _semidefinite(name: str, matrix: Tensor) -> Tensor:
                 f"{name} is not {fault}{place}: it is off by {size[size > PRINTING][0]:.2g} of its "
                 f"largest entry, and {rule}. If it was rounded, save it with more digits"
             )
-    if skew.max() > ROUNDING or lift.max() > 0:
+    if asymmetries.max() > ROUNDING or correction.max() > 0:
         note(
-            f"{name} is off a valid correlation by {max(skew.max(), lift.max()):.1g} of its "
-            "largest entry; that was taken for rounding to a few digits and removed. Save it in "
-            "full precision to avoid this"
+            f"{name} is off a valid correlation by {max(asymmetries.max(), correction.max()):.1g} "
+            "of its largest entry; that was taken for rounding to a few digits and removed. Save "
+            "it in full precision to avoid this"
         )
     if not tracks_gradient(matrix):
-        return mended
+        return repaired
     hermitian = (matrix + matrix.mH) / 2
-    return mended + (hermitian - hermitian.detach())
+    return repaired + (hermitian - hermitian.detach())
 
 
-def _without_negativity(stack: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest semidefinite matrices, and how far each moved if by more than ROUNDING."""
-    size, lift = stack.shape[-1], torch.zeros(len(stack), dtype=torch.float64)
+def _nearest_semidefinite(stack: Tensor) -> tuple[Tensor, Tensor]:
+    """Remove the negative eigenvalues of Hermitian matrices `[count, n, n]`, in place.
+
+    Also return each matrix's largest change relative to its largest entry, `[count]`. That is
+    reported as 0 unless an eigenvalue was below −ROUNDING times the largest eigenvalue.
+    """
+    size, correction = stack.shape[-1], torch.zeros(len(stack), dtype=torch.float64)
     slack = size * torch.finfo(torch.float64).eps * real_trace(stack).abs()
     identity = torch.eye(size, dtype=torch.float64)
-    # Cholesky is several times cheaper than eigh, and clears nearly every matrix.
-    doubtful = torch.linalg.cholesky_ex(stack + slack[:, None, None] * identity).info > 0
-    if doubtful.any():
-        given = stack[doubtful]
+    # Cholesky is several times cheaper than eigh, and shows that nearly every matrix is valid.
+    indefinite = torch.linalg.cholesky_ex(stack + slack[:, None, None] * identity).info > 0
+    if indefinite.any():
+        given = stack[indefinite]
         largest = given.abs().amax((-2, -1), keepdim=True).clamp_min(1e-300)
         values, vectors = torch.linalg.eigh(given / largest)
         negative_part = (vectors * values.clamp_max(0)[:, None, :]) @ vectors.mH
         notable = values[:, 0] < -ROUNDING * values[:, -1]
-        lift[doubtful] = negative_part.abs().amax((-2, -1)) * notable
-        stack[doubtful] = given - largest * (negative_part + negative_part.mH) / 2
-    return stack, lift
+        correction[indefinite] = negative_part.abs().amax((-2, -1)) * notable
+        stack[indefinite] = given - largest * (negative_part + negative_part.mH) / 2
+    return stack, correction

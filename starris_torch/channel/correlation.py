@@ -1,9 +1,9 @@
-"""Correlation models, and the geometry that they assume.
+"""Spatial correlation models for the base station's array and for the surface.
 
-Azimuth is measured from the x axis towards y, and elevation from the horizontal towards z.
-A linear array lies along y, so azimuth 0 is its broadside. A planar array lies in the x-z plane
-and is numbered row by row: columns step along x, rows along z. A path along the unit vector k,
-pointing away from the array, has the response a = exp(+j 2π u·k) at positions u in wavelengths.
+Azimuth is measured from the x axis towards y, and elevation from the horizontal towards z. A linear
+array lies along y, so azimuth 0 is its broadside. A planar array lies in the x-z plane and is
+numbered row by row: columns step along x, rows along z. A path along the unit vector k, pointing
+away from the array, has the response a = exp(+j 2π u·k) at positions u in wavelengths.
 
 Angles, spreads, gains, positions and spacings may be tensors that require a gradient.
 """
@@ -20,8 +20,8 @@ from starris_torch.channel.geometry import (
     array_response,
     checked_positions,
     direction,
-    matched,
-    present_paths,
+    numbers_of_one_shape,
+    paths_without_padding,
 )
 from starris_torch.channel.matrices import GridCorrelation, expand_offsets
 from starris_torch.errors import InputError, check_count
@@ -29,7 +29,7 @@ from starris_torch.tensors import as_numbers, chunks, phasor
 
 
 def linear_array(antennas: int, spacing_wavelengths: float = 0.5) -> Tensor:
-    """Positions `[antennas, 3]` in wavelengths, along the y axis.
+    """Return the positions `[antennas, 3]` of a uniform linear array along y, in wavelengths.
 
     >>> st.correlation.linear_array(3)[:, 1].tolist()
     [0.0, 0.5, 1.0]
@@ -41,7 +41,9 @@ def linear_array(antennas: int, spacing_wavelengths: float = 0.5) -> Tensor:
 
 
 def planar_array(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
-    """Positions `[rows · columns, 3]` in wavelengths, in the x-z plane, row by row.
+    """Return the positions `[rows · columns, 3]` of a uniform planar array, in wavelengths.
+
+    The array lies in the x-z plane, and its elements are numbered row by row.
 
     >>> st.correlation.planar_array(2, 3, 0.5)[4].tolist()
     [0.5, 0.0, 0.5]
@@ -52,7 +54,7 @@ def planar_array(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
 
 
 def uncorrelated(size: int) -> Tensor:
-    """The identity, `[size, size]`.
+    """Return the correlation of independent fading: the identity matrix `[size, size]`.
 
     >>> st.correlation.uncorrelated(2).tolist()
     [[1.0, 0.0], [0.0, 1.0]]
@@ -62,7 +64,9 @@ def uncorrelated(size: int) -> Tensor:
 
 
 def exponential(size: int, coefficient: complex) -> Tensor:
-    """R[m, n] = r^(m − n) for m ≥ n, and its conjugate above the diagonal; |r| ≤ 1.
+    """Return the exponential correlation model, `[size, size]`.
+
+    R[m, n] = r^(m − n) for m ≥ n, and R is Hermitian. r is `coefficient`, with |r| ≤ 1.
 
     >>> st.correlation.exponential(3, 0.5)[0].tolist()
     [1.0, 0.5, 0.25]
@@ -76,7 +80,9 @@ def exponential(size: int, coefficient: complex) -> Tensor:
 
 
 def isotropic(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
-    """R[m, n] = sinc(2 ‖u_m − u_n‖): a planar array in isotropic scattering, `[N, N]`.
+    """Return the correlation `[N, N]` of a planar array of N elements in isotropic scattering.
+
+    R[m, n] = sinc(2 ‖u_m − u_n‖), with positions u in wavelengths and sinc(x) = sin(πx)/(πx).
 
     >>> st.correlation.isotropic(8, 8, 0.25).shape
     torch.Size([64, 64])
@@ -86,17 +92,21 @@ def isotropic(rows: int, columns: int, spacing_wavelengths: float) -> Tensor:
 
 
 def isotropic_grid(rows: int, columns: int, spacing_wavelengths: float) -> GridCorrelation:
+    """Return `isotropic` as one value for each offset between elements, with no N×N matrix."""
     distance = torch.hypot(_offsets(rows)[:, None], _offsets(columns))
     return GridCorrelation(torch.sinc(2 * _spacing(spacing_wavelengths) * distance))
 
 
 def exponential_grid(rows: int, columns: int, coefficient: float) -> GridCorrelation:
-    """The exponential model along both axes; coefficient 0 is an uncorrelated surface."""
+    """Return r^(|row offset| + |column offset|) for r = `coefficient`; 0 gives the identity."""
     return GridCorrelation(coefficient ** (_offsets(rows).abs()[:, None] + _offsets(columns).abs()))
 
 
 def finite_angles(antennas: int, spacing_wavelengths: float = 0.3) -> Tensor:
-    """The paper's R_bs: M/2 equally strong paths (rounded down), evenly spread in angle.
+    """Return the paper's R_bs, `[M, M]`, for a linear array of M antennas.
+
+    It is the mean of a·aᴴ over the array responses a of P = M/2 paths (rounded down, but at least
+    one), at the azimuths 90° − p·180°/P for p from 0 to P − 1.
 
     >>> st.correlation.finite_angles(8).shape
     torch.Size([8, 8])
@@ -109,30 +119,32 @@ def finite_angles(antennas: int, spacing_wavelengths: float = 0.3) -> Tensor:
 
 
 def from_paths(positions: Any, gain: Any, azimuth_deg: Any, elevation_deg: Any = 0.0) -> Tensor:
-    """Σ p·a·aᴴ over paths of linear gain p, for `positions` `[n, 3]` in wavelengths.
+    """Return the correlation Σ p·a·aᴴ, `[n, n]`, of paths with linear gains p and responses a.
 
-    This is R_bs, R_bs,k or R_ris,k. R_ris is E[GᴴG], the conjugate of this sum.
+    `positions` is `[n, 3]`, in wavelengths. The sum serves as R_bs, R_bs,k or R_ris,k. R_ris is
+    proportional to E[GᴴG], so it is the conjugate of this sum.
 
     >>> st.correlation.from_paths(st.correlation.linear_array(4), [0.7, 0.3], [10, 40]).shape
     torch.Size([4, 4])
     """
-    places = checked_positions("positions", positions)
-    limits.check_dense("the correlation", len(places))
-    power, azimuth, elevation = present_paths(
+    points = checked_positions("positions", positions)
+    limits.check_dense("the correlation", len(points))
+    power, azimuth, elevation = paths_without_padding(
         gain=gain, azimuth_deg=azimuth_deg, elevation_deg=elevation_deg
     )
     if (power < 0).any():
         raise InputError("a path's gain is negative (decibels?); give linear gains, 10^(dB/10)")
-    plausibility.note_positions("positions", places)
+    plausibility.note_positions("positions", points)
     plausibility.note_angles("azimuth_deg and elevation_deg", azimuth, elevation)
-    response = array_response(places, direction(azimuth, elevation))
+    response = array_response(points, direction(azimuth, elevation))
     return (response * power) @ response.mH
 
 
 def from_samples(samples: Any) -> Tensor:
-    """The mean of h·hᴴ over zero-mean channel vectors `[..., draws, n]`, one to a row.
+    """Return the mean of h·hᴴ, `[..., n, n]`, over zero-mean channel vectors `[..., draws, n]`.
 
-    It holds the samples' gain. For whole channels, `statistics_from_samples` counts each gain once.
+    The result includes the samples' gain. For samples of all links, use `statistics_from_samples`,
+    which separates the gains from the correlations.
 
     >>> st.correlation.from_samples(torch.randn(100, 4)).shape
     torch.Size([4, 4])
@@ -147,14 +159,17 @@ def from_samples(samples: Any) -> Tensor:
 def local_scattering_linear(
     antennas: int, azimuth_deg: Any, spread_deg: float, spacing_wavelengths: float = 0.5
 ) -> Tensor:
-    """E[a·aᴴ] of a linear array, `[..., M, M]`, for a Gaussian azimuth of that deviation.
+    """Return the local scattering model of a linear array of M antennas, `[..., M, M]`.
+
+    It is E[a·aᴴ] for the array response a, when the azimuth is Gaussian with the mean `azimuth_deg`
+    `[...]` and the standard deviation `spread_deg`.
 
     >>> st.correlation.local_scattering_linear(16, [-20, 35], spread_deg=5).shape
     torch.Size([2, 16, 16])
     """
     check_count("antennas", antennas, 1, limits.DENSE_ELEMENTS)
     slopes = 2 * math.pi * _spacing(spacing_wavelengths) * _offsets(antennas)
-    deviations, weights = _gaussian_rule(spread_deg, slopes[-1])
+    deviations, weights = _gaussian_quadrature(spread_deg, slopes[-1])
     azimuth = as_numbers("azimuth_deg", azimuth_deg).deg2rad()
     by_offset = torch.empty(azimuth.numel(), 1, len(slopes), dtype=torch.complex128)
     for part in chunks(len(by_offset), len(slopes) * len(weights)):
@@ -171,41 +186,51 @@ def local_scattering_planar(
     spread_deg: float,
     spacing_wavelengths: float = 0.5,
 ) -> Tensor:
-    """E[a·aᴴ] of a planar array, `[..., N, N]`, for independent Gaussian azimuth and elevation.
+    """Return the local scattering model of a planar array of N elements, `[..., N, N]`.
+
+    It is E[a·aᴴ] for the array response a, when azimuth and elevation are independent Gaussians
+    with the given means `[...]` and the standard deviation `spread_deg`.
 
     >>> st.correlation.local_scattering_planar(4, 4, 60, -15, spread_deg=10).shape
     torch.Size([16, 16])
     """
     limits.check_dense("the correlation", _element_count(rows, columns))
     step = 2 * math.pi * _spacing(spacing_wavelengths)
-    deviations, weights = _gaussian_rule(spread_deg, step * math.hypot(rows - 1, columns - 1))
-    azimuth, elevation = matched(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
+    deviations, weights = _gaussian_quadrature(spread_deg, step * math.hypot(rows - 1, columns - 1))
+    azimuth, elevation = numbers_of_one_shape(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
     plausibility.note_zenith("elevation_deg", elevation)
     azimuths = azimuth.deg2rad().reshape(-1, 1, 1, 1) + deviations
     elevations = elevation.deg2rad().reshape(-1, 1, 1) + deviations
     half = torch.empty(len(azimuths), 2 * rows - 1, columns, dtype=torch.complex128)
     for part in chunks(len(half), columns * len(weights) ** 2):
-        reach = step * _steps(0, columns)[:, None] * elevations[part].cos()
-        across = _mean_phasor(reach[..., None] * azimuths[part].cos(), weights)
-        down = phasor(step * _offsets(rows)[:, None] * elevations[part].sin()) * weights
-        half[part] = down @ across.mT
-    # The opposite offset has the conjugate value, and offset zero is 1 but for rounding.
+        column_phase = step * _steps(0, columns)[:, None] * elevations[part].cos()
+        along_x = _mean_phasor(column_phase[..., None] * azimuths[part].cos(), weights)
+        along_z = phasor(step * _offsets(rows)[:, None] * elevations[part].sin()) * weights
+        half[part] = along_z @ along_x.mT
+    # Opposite offsets have conjugate values. Offset zero is set to exactly 1.
     half[:, rows - 1, 0] = 1
     by_offset = torch.cat((half[..., 1:].flip(-2, -1).conj(), half), -1)
     return expand_offsets(by_offset).view(*azimuth.shape, rows * columns, rows * columns)
 
 
-def _gaussian_rule(spread_deg: float, steepest: Tensor) -> tuple[Tensor, Tensor]:
-    """Trapezoid nodes over ±6σ, close enough for a phase that turns `steepest` per radian."""
+def _gaussian_quadrature(spread_deg: float, max_phase_slope: Tensor) -> tuple[Tensor, Tensor]:
+    """Return nodes in radians, and weights that sum to 1, for averaging over a Gaussian angle.
+
+    The nodes are evenly spaced over ±6 standard deviations. They are close enough for an integrand
+    whose phase changes by up to `max_phase_slope` radians per radian of angle.
+    """
     if not 0 <= spread_deg <= 180:
         raise InputError(f"spread_deg must be from 0 to 180, not {spread_deg}")
     spread = as_numbers("spread_deg", spread_deg).deg2rad()
-    half = int((6 * (1.2 * steepest * spread + 7 + 9 * spread) / (2 * math.pi)).detach().ceil())
+    half = int(
+        (6 * (1.2 * max_phase_slope * spread + 7 + 9 * spread) / (2 * math.pi)).detach().ceil()
+    )
     nodes = torch.linspace(-6, 6, 2 * half + 1, dtype=torch.float64)
     return spread * nodes, torch.softmax(-nodes.square() / 2, 0)
 
 
 def _mean_phasor(angle: Tensor, weights: Tensor) -> Tensor:
+    """Return the weighted sum of exp(j·angle) over the last axis."""
     return torch.complex(angle.cos() @ weights, angle.sin() @ weights)
 
 
@@ -214,6 +239,7 @@ def _steps(start: int, stop: int) -> Tensor:
 
 
 def _offsets(count: int) -> Tensor:
+    """Return all differences between two of `count` indices, from 1 − count to count − 1."""
     return _steps(1 - count, count)
 
 

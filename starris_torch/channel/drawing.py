@@ -1,7 +1,11 @@
-"""Drawing the links, which knows no design, and combining them with one, which is differentiable.
+"""Random draws of the channels and of their estimates, for simulations and sampled rates.
 
-Tensors are `[..., cases, draws, K, size]`. All cases of a batch get the same random numbers, so
-that a case's draws do not depend on its place.
+The links d, q and G and the pilot noise are drawn first, independently of the design. They are then
+combined with a design into h_k = d_k + G Φ_k q_k and ĥ_k, and that step is differentiable.
+
+Tensors are `[..., cases, draws, K, size]` unless stated otherwise. All cases of a batch get the
+same random numbers, so a case's draws do not depend on its position in the batch. The symbols are
+defined in channel/__init__.py and channel/subspace.py.
 """
 
 import math
@@ -16,7 +20,7 @@ from torch import Tensor
 from starris_torch.channel import estimation
 from starris_torch.channel.estimation import Estimator, Moments, Pilots
 from starris_torch.channel.matrices import FactoredCorrelation, PathCorrelation
-from starris_torch.channel.samples import held_back
+from starris_torch.channel.samples import split_samples
 from starris_torch.channel.scaling import normalized_gains
 from starris_torch.channel.statistics import (
     Samples,
@@ -41,7 +45,7 @@ from starris_torch.tensors import (
 
 
 class ChannelDraws(NamedTuple):
-    """True channels h_k and their LMMSE estimates ĥ_k, each `[..., draws, K, M]`.
+    """Draws of the true channels h_k and their LMMSE estimates ĥ_k, each `[..., draws, K, M]`.
 
     >>> csi = st.load("paper")
     >>> st.draw_channels(csi, st.solve(csi).design, draws=10).estimate.shape
@@ -54,25 +58,33 @@ class ChannelDraws(NamedTuple):
 
 @dataclass(frozen=True)
 class Links(Batched):
-    """Draws of d, q and G, each in the thinnest form that its source has for it."""
+    """Draws of the three links, in the form that their sampler's `channels` method reads.
+
+    Attributes:
+        direct: d, `[cases, draws, K, M]`.
+        ris_user: q, `[cases, draws, K, N]`. A ModelSampler that is not `by_element` keeps only the
+            u independent weights of q's scattered part, `[1, K, draws, u]`.
+        bs_ris: G `[1, draws, M, N]` for a DataSampler. For a ModelSampler it is Z
+            `[1, draws, a, b]` or, for traced paths, the diagonal of Z, `[cases, draws, 1, b]`.
+    """
 
     direct: Tensor
-    user: Tensor
-    feed: Tensor
+    ris_user: Tensor
+    bs_ris: Tensor
 
 
 @dataclass(frozen=True)
 class RandomDraws(Batched):
-    """All that is random in some coherence blocks."""
+    """The links and the pilot noise of several coherence blocks, one block for each draw."""
 
     links: Links
-    pilot_noise: Tensor
+    pilot_noise: Tensor  # [cases, draws, K, M], equal for users on one pilot
 
 
 class DesignTerms(NamedTuple):
-    """What a source works out once for a design, whatever the draws."""
+    """The quantities that depend on the design but not on the draws, and so are computed once."""
 
-    coefficients: Tensor  # each user's v, [..., cases, K, N]
+    coefficients: Tensor  # v of each user's side, [..., cases, K, N]
     projected: Projected | None
     estimator: Estimator
 
@@ -88,69 +100,77 @@ class DesignTerms(NamedTuple):
 
 @dataclass(frozen=True)
 class ChannelSampler(Batched, ABC):
-    """Where the draws of some statistics come from. Its units are those of `scaled`."""
+    """A source of channel draws. All gains are divided by NormalizedGains.reference."""
 
     pilots: Pilots
     side_index: tuple[int, ...]
     phase_noise_rad: float
     antennas: int
-    entries: int  # numbers in one draw of one case
+    entries: int  # about how many numbers one draw of one case takes; it sets the chunk size
 
     @abstractmethod
-    def links(self, draws: slice, random: torch.Generator) -> Links: ...
+    def links(self, draws: slice, random: torch.Generator) -> Links:
+        """Draw d, q and G for the draws whose numbers are in the slice `draws`."""
 
     @abstractmethod
     def design_terms(self, coefficients: Tensor) -> DesignTerms:
-        """For v `[..., cases, 2, N]`."""
+        """Compute the estimator and the other terms for the coefficients v `[..., cases, 2, N]`."""
 
     @abstractmethod
     def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
-        """h_k = d_k + G Φ_k q_k."""
+        """Return h_k = d_k + G Φ_k q_k. The last two arguments come from DesignTerms."""
 
     def group_of(self, draws: Tensor) -> Tensor:
-        """Numbers that are equal for draws that are not independent."""
+        """Label each draw's number, so that draws which reuse one sample get the same label."""
         return draws
 
     def draw(self, draws: slice, random: torch.Generator) -> RandomDraws:
+        """Draw the links, and then the pilot noise."""
         links = self.links(draws, random)
         shape = (draws.stop - draws.start, len(self.side_index), self.antennas)
-        noise = self._as_received(complex_normal(random, *shape)[None].to(links.direct.device))
+        noise = self._in_array_basis(complex_normal(random, *shape)[None].to(links.direct.device))
         if self.pilots.same is not None:
             noise = noise[..., self.pilots.same[0].real.argmax(-1), :]
         return RandomDraws(links, noise * self.pilots.noise.sqrt()[..., None, None])
 
     def combine(self, block: RandomDraws, design_terms: DesignTerms) -> ChannelDraws:
+        """Return the channels under a design, and their estimates by channel/estimation.py."""
         channel = self.channels(block.links, design_terms.coefficients, design_terms.projected)
         mean = design_terms.estimator.moments.mean[..., None, :, :]
-        surprise = self.pilots.summed(channel - mean, 1) + block.pilot_noise
-        filtered = surprise.transpose(-3, -2) @ design_terms.estimator.weight.mT
+        innovation = self.pilots.summed(channel - mean, 1) + block.pilot_noise
+        filtered = innovation.transpose(-3, -2) @ design_terms.estimator.weight.mT
         return ChannelDraws(channel, mean + filtered.transpose(-3, -2))
 
-    def _as_received(self, noise: Tensor) -> Tensor:
+    def _in_array_basis(self, noise: Tensor) -> Tensor:
+        """Express noise at the antennas in the basis that the channels use."""
         return noise
 
     def _with_phase_errors(self, user: Tensor, random: torch.Generator) -> Tensor:
-        """An error on Φ_k acts as the same error on q_k."""
+        """Multiply q_k by the random phase errors of its side; this equals perturbing Φ_k."""
         if not self.phase_noise_rad:
             return user
         errors = torch.randn(
             user.shape[-3], 2, user.shape[-1], generator=random, dtype=torch.float32
         )
-        turns = phasor(self.phase_noise_rad * errors.double()).to(user.device)
-        return user * turns[:, self.side_index]
+        rotations = phasor(self.phase_noise_rad * errors.double()).to(user.device)
+        return user * rotations[:, self.side_index]
 
 
 @dataclass(frozen=True)
 class ModelSampler(ChannelSampler):
-    """Gaussian links, or paths with uniform phases, through the window."""
+    """Draws from the statistics in factored form.
+
+    Scattered parts are Gaussian, except that each traced path has a fixed modulus and a uniform
+    phase.
+    """
 
     subspace: Subspace
-    direct_paths: bool
-    user_paths: bool
+    direct_paths: bool  # whether d is made of traced paths
+    user_paths: bool  # whether q is
 
     @property
     def by_element(self) -> bool:
-        """Whether `Links.user` is q itself, and not the white numbers behind it."""
+        """Whether `Links.ris_user` holds q itself, with one entry for each element."""
         return self.subspace.by_side or bool(self.phase_noise_rad)
 
     def links(self, draws: slice, random: torch.Generator) -> Links:
@@ -161,27 +181,24 @@ class ModelSampler(ChannelSampler):
             return drawn.to(subspace.basis.device)
 
         direct = white(self.direct_paths, users, count, subspace.direct_factor.shape[-1])
-        direct = (
-            direct
-            @ subspace.direct_factor.mT
-            * root_or_zero(subspace.direct_scatter_gain)[..., None]
-        )
+        direct = direct @ subspace.direct_factor.mT
+        direct = direct * root_or_zero(subspace.direct_scatter_gain)[..., None]
         user = white(self.user_paths, users, count, subspace.user_rows.shape[-2] - 1)[None]
         if subspace.path_power is None:
-            feed = white(False, 1, count, subspace.bs_factor.shape[-1], subspace.scattered_size)
+            bs_ris = white(False, 1, count, subspace.bs_factor.shape[-1], subspace.scattered_size)
         else:
-            feed = white(True, count, subspace.scattered_size)
-            feed = (feed * reciprocal_or_zero(subspace.path_power.sqrt()))[:, :, None]
+            bs_ris = white(True, count, subspace.scattered_size)
+            bs_ris = (bs_ris * reciprocal_or_zero(subspace.path_power.sqrt()))[:, :, None]
         if self.by_element:
             user = self._users_vectors(user, subspace.user_rows[..., 1:, :])
-            sight = subspace.user_rows[..., 0, :] * subspace.user_los_weight
-            user = self._with_phase_errors(user + sight[:, None], random)
-        return Links(direct.transpose(-3, -2) + subspace.direct_mean[:, None], user, feed)
+            los = subspace.user_rows[..., 0, :] * subspace.user_los_weight
+            user = self._with_phase_errors(user + los[:, None], random)
+        return Links(direct.transpose(-3, -2) + subspace.direct_mean[:, None], user, bs_ris)
 
     def design_terms(self, coefficients: Tensor) -> DesignTerms:
         projected = self.subspace.projected(coefficients)
         if self.phase_noise_rad:
-            moments = estimation.noisy_moments(
+            moments = estimation.phase_noise_moments(
                 self.subspace, projected, self.pilots, coefficients, self.phase_noise_rad
             )
         else:
@@ -192,53 +209,56 @@ class ModelSampler(ChannelSampler):
     def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
         subspace, size = self.subspace, self.subspace.scattered_size
         if self.by_element:
-            leaving = rows_times(links.user * coefficients[..., None, :, :], subspace.basis)
+            x = rows_times(links.ris_user * coefficients[..., None, :, :], subspace.basis)
         else:
             assert projected is not None
-            leaving = (
-                self._users_vectors(links.user, projected.scatter) + projected.mean[..., None, :, :]
+            x = (
+                self._users_vectors(links.ris_user, projected.scatter)
+                + projected.mean[..., None, :, :]
             )
         if subspace.path_power is None:
-            scattered = _through_feed(links.feed[0], leaving[..., :size])
+            scattered = _matrix_times_vectors(links.bs_ris[0], x[..., :size])
         else:
-            scattered = leaving[..., :size] * links.feed
+            scattered = x[..., :size] * links.bs_ris
         channel = links.direct + rows_times(scattered, subspace.bs_factor.mT)
         if subspace.bs_los.shape[-1]:
-            channel = channel + rows_times(leaving[..., size:], subspace.bs_los.mT)
+            channel = channel + rows_times(x[..., size:], subspace.bs_los.mT)
         return channel
 
     def in_full(self, links: Links) -> Samples:
-        """G, q and d of one case of Rayleigh fading, as full matrices."""
+        """Return the draws as full G, q and d, for one case of Gaussian Rayleigh fading."""
         subspace = self.subspace
-        user = links.user
+        user = links.ris_user
         if not self.by_element:
             user = self._users_vectors(user, subspace.user_rows[..., 1:, :])
         return Samples(
-            subspace.bs_factor @ links.feed[0] @ subspace.basis.mT, user[0], links.direct[0]
+            subspace.bs_factor @ links.bs_ris[0] @ subspace.basis.mT, user[0], links.direct[0]
         )
 
     def _users_vectors(self, white: Tensor, rows: Tensor) -> Tensor:
-        """From white numbers `[1, K, draws, u]` and factors' rows `[..., cases, K, u, size]`."""
+        """Return the scattered part of q_k, or of its projection, `[..., cases, draws, K, size]`.
+
+        It is the sum of a factor's `rows` `[..., cases, K, u, size]`, weighted by the independent
+        random numbers `white` `[1, K, draws, u]`, and scaled to the link's scattered gain.
+        """
         weighted = root_or_zero(self.subspace.user_scatter_gain)[..., None] * (white @ rows)
         return weighted.transpose(-3, -2)
 
-    def _as_received(self, noise: Tensor) -> Tensor:
+    def _in_array_basis(self, noise: Tensor) -> Tensor:
         basis = self.subspace.array_basis
-        return (
-            noise
-            if basis is None
-            else rows_times(noise.expand(len(basis), -1, -1, -1), basis.conj())
-        )
+        if basis is None:
+            return noise
+        return rows_times(noise.expand(len(basis), -1, -1, -1), basis.conj())
 
 
 @dataclass(frozen=True)
 class DataSampler(ChannelSampler):
-    """A user's own samples, in turn and again from the start. Only the pilot noise is new."""
+    """Draws that cycle through a caller's own samples, with new pilot noise and phase errors."""
 
-    drawn: Samples
-    fitted: Samples  # those from which the estimator takes its mean and covariances
+    drawn: Samples  # the samples that `links` returns
+    fitted: Samples  # the samples from which the estimator takes its means and covariances
     cascade_weight: Tensor  # √b_k, [cases, 1, K, 1]
-    direct_weight: Tensor
+    direct_weight: Tensor  # √a_k
 
     def links(self, draws: slice, random: torch.Generator) -> Links:
         chosen = self.group_of(torch.arange(draws.start, draws.stop))
@@ -264,8 +284,8 @@ class DataSampler(ChannelSampler):
         )
 
     def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
-        leaving = links.user * coefficients[..., None, :, :]
-        return links.direct + _through_feed(links.feed[0], leaving)
+        x = links.ris_user * coefficients[..., None, :, :]
+        return links.direct + _matrix_times_vectors(links.bs_ris[0], x)
 
     def _links(self, samples: Samples, chosen: Tensor | slice, random: torch.Generator) -> Links:
         G, q, d = (values[chosen].to(self.direct_weight.device) for values in samples)
@@ -273,10 +293,11 @@ class DataSampler(ChannelSampler):
         return Links(d * self.direct_weight, user, G[None])
 
 
-class _ThroughFeed(torch.autograd.Function):
-    """Each draw's matrix `[draws, m, n]` times its vectors `[..., draws, K, n]`.
+class _MatrixTimesVectors(torch.autograd.Function):
+    """Multiplies each draw's matrix `[draws, m, n]` by that draw's vectors `[..., draws, K, n]`.
 
-    Autograd would conjugate a copy of all the matrices, which takes as long as the rest together.
+    Only the vectors get a gradient. Autograd's own backward pass would conjugate a copy of all the
+    matrices, which takes as long as everything else together.
     """
 
     generate_vmap_rule = True
@@ -295,7 +316,7 @@ class _ThroughFeed(torch.autograd.Function):
         return None, torch.einsum("smn,...skm->...skn", matrices, gradients[0].conj()).conj()
 
 
-_through_feed: Callable[[Tensor, Tensor], Tensor] = _ThroughFeed.apply
+_matrix_times_vectors: Callable[[Tensor, Tensor], Tensor] = _MatrixTimesVectors.apply
 
 
 def sampler_for(
@@ -306,8 +327,14 @@ def sampler_for(
     unseen: bool = False,
     draws: int | None = None,
 ) -> ChannelSampler:
-    """`thin` is that of `window_of`. Of samples, `unseen` draws those that are held back, and
-    `draws` limits how many the estimator reads."""
+    """Return a DataSampler if the statistics keep channel samples, and a ModelSampler otherwise.
+
+    Args:
+        phase_noise_deg: the standard deviation of each element's phase error.
+        thin: passed on to `subspace_of`.
+        unseen: for samples, whether to draw the held-out ones, not those used to design.
+        draws: for samples, a limit on how many are used to design. A limit below 2M counts as 2M.
+    """
     if not 0 <= phase_noise_deg <= 360:
         raise InputError(f"phase_noise_deg must be from 0 to 360, not {phase_noise_deg}")
     users, antennas, elements = csi.num_users, csi.num_antennas, csi.num_elements
@@ -315,22 +342,23 @@ def sampler_for(
     samples = content_of(csi).samples
     if samples is not None:
         check_double_precision(csi, "a sampled rate")
-        known, kept = held_back(samples)
+        for_design, held_out = split_samples(samples)
         if draws is not None:
-            known = Samples(*(values[: max(draws, 2 * antennas)] for values in known))
+            for_design = Samples(*(values[: max(draws, 2 * antennas)] for values in for_design))
         cascade, direct = (
             root_or_zero(gain / normalized_gains(csi).reference)[:, None, :, None].to(csi.device)
             for gain in (csi.gain_cascade, csi.gain_direct)
         )
         entries = antennas * elements + 2 * users * (antennas + elements)
-        return DataSampler(*common, entries, kept if unseen else known, known, cascade, direct)
+        drawn = held_out if unseen else for_design
+        return DataSampler(*common, entries, drawn, for_design, cascade, direct)
 
     subspace, own = subspace_of(csi, thin=thin), correlation(csi, "R_ris_users")
-    narrow = isinstance(own, FactoredCorrelation) and not (subspace.by_side or phase_noise_deg)
+    low_rank = isinstance(own, FactoredCorrelation) and not (subspace.by_side or phase_noise_deg)
     # Draws are made in chunks of this size, so changing it would change every seeded result.
     entries = 2 * (
         subspace.bs_factor.shape[-1] * subspace.scattered_size
-        + users * (antennas + (subspace.user_rows.shape[-2] if narrow else elements) + users)
+        + users * (antennas + (subspace.user_rows.shape[-2] if low_rank else elements) + users)
     )
     traced = [
         isinstance(correlation(csi, n), PathCorrelation) for n in ("R_bs_users", "R_ris_users")
@@ -339,7 +367,8 @@ def sampler_for(
 
 
 def complex_normal(random: torch.Generator, *shape: int) -> Tensor:
-    # Single precision draws several times faster, and its granularity is far below the noise.
+    """Draw i.i.d. CN(0, 1) numbers, as complex128."""
+    # Drawing in single precision is several times faster, and its rounding does not matter here.
     return torch.randn(shape, dtype=torch.complex64, generator=random).to(torch.complex128)
 
 

@@ -1,4 +1,13 @@
-"""The base station's LMMSE estimates, ĥ_i = h̄_i + W_i (received − its mean)."""
+"""The base station's LMMSE channel estimates, and the channel moments that they need.
+
+For user i, the base station receives r_i: the sum of the channels of all users on i's pilot, plus
+noise of variance e. Its estimate is
+
+    ĥ_i = h̄_i + W_i (r_i − E r_i),      W_i = Cov(h_i, r_i) · Cov(r_i)⁻¹
+
+This is the paper's (8), extended to lines of sight and shared pilots. The other symbols are defined
+in channel/__init__.py and channel/subspace.py.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,9 +23,9 @@ from starris_torch.tensors import Batched, abs2, real_trace, reciprocal_or_zero,
 
 
 def regularized(covariance: Tensor, pilot_noise: Tensor) -> Tensor:
-    """R + e I for R `[..., M, M]` and e `[...]`.
+    """Return R + e I for R `[..., M, M]` and e `[...]`.
 
-    Noise below the rounding of a singular R would leave nothing to invert, and is raised to it.
+    e is raised to at least 1e-14 · tr R, so that the sum can be inverted even if R is singular.
     """
     noise = torch.maximum(pilot_noise, 1e-14 * real_trace(covariance).detach())
     identity = torch.eye(covariance.shape[-1], dtype=noise.dtype, device=noise.device)
@@ -25,6 +34,8 @@ def regularized(covariance: Tensor, pilot_noise: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Pilots(Batched):
+    """The normalised noise on the pilots, and which users share one."""
+
     noise: Tensor  # e, [cases, 1]
     same: Tensor | None  # [1, K, K]: 1 where two users share a pilot; None if none do
 
@@ -36,40 +47,45 @@ class Pilots(Batched):
         )
 
     def summed(self, values: Tensor, axes: int) -> Tensor:
-        """For each user, the sum over those on its pilot; `axes` follow the users' axis."""
+        """Return, for each user, the sum of `values` over all users on its pilot.
+
+        In `values`, the users' axis is followed by `axes` more axes.
+        """
         if self.same is None:
             return values
         return (self.same[0] @ values.flatten(-axes)).reshape(values.shape)
 
 
 class Moments(NamedTuple):
-    """Of each user's channel: h̄_i, Cov h_i, and its covariance with the sum on its pilot."""
+    """The first and second moments of each user's channel under a design."""
 
-    mean: Tensor
-    covariance: Tensor
-    cross: Tensor
+    mean: Tensor  # h̄_i, [..., K, M]
+    covariance: Tensor  # Cov h_i, [..., K, M, M]
+    cross: Tensor  # Cov(h_i, r_i), [..., K, M, M]
 
 
 class Estimator(NamedTuple):
+    """The LMMSE estimator of each user's channel."""
+
     moments: Moments
     weight: Tensor  # W_i, [..., K, M, M]
 
     @property
     def estimate_covariance(self) -> Tensor:
-        """Ψ_i."""
+        """Ψ_i = Cov ĥ_i = W_i Cov(h_i, r_i)ᴴ, `[..., K, M, M]`."""
         return self.weight @ self.moments.cross.mH
 
 
 def lmmse(moments: Moments, pilots: Pilots) -> Estimator:
-    """W_i = Cov(h_i, received) · Cov(received)⁻¹; the paper's (8) with means and shared pilots."""
+    """Solve for each W_i. Cov(r_i) is e I plus the sum of Cov(h_j, r_i) over the pilot's users."""
     received = regularized(pilots.summed(moments.cross, 2), pilots.noise)
     return Estimator(moments, torch.linalg.solve_ex(received, moments.cross.mH).result.mH)
 
 
 def error_share(estimator: Estimator, pilots: Pilots) -> Tensor:
-    """E‖h − ĥ‖² / E‖h‖², `[..., K]`."""
+    """Return the NMSE E‖h − ĥ‖² / E‖h‖², `[..., K]`; 0 for a user with no channel."""
     mean, covariance, _ = estimator.moments
-    # With a pilot of its own, a user's error is e · tr W, which is free of cancellation.
+    # For a user with its own pilot the error is e · tr W, which avoids subtracting close numbers.
     error = pilots.noise * real_trace(estimator.weight)
     if pilots.same is not None:
         contaminated = real_trace(covariance - estimator.estimate_covariance).clamp_min(0)
@@ -77,85 +93,96 @@ def error_share(estimator: Estimator, pilots: Pilots) -> Tensor:
     return error * reciprocal_or_zero(real_trace(covariance) + abs2(mean).sum(-1))
 
 
-class Leaving(NamedTuple):
-    """Second moments of x_i, which leaves the surface, with another such vector x."""
+class _SurfaceMoments(NamedTuple):
+    """Second moments between x_i = Φ_i q_i and a vector x, both projected onto the subspace.
 
-    scattered: Tensor  # the diagonal of E[x_i xᴴ] in x_B, [..., K, b]
-    fixed: Tensor  # Cov(x_i, x) in x_G, [..., K, g, g]
+    x is either x_i itself, or the sum of the x_j over the users on i's pilot.
+    """
+
+    scattered: Tensor  # the diagonal of E[x_B,i x_Bᴴ], [..., K, b]
+    los: Tensor  # Cov(x_G,i, x_G), [..., K, g, g]
 
 
 def model_moments(subspace: Subspace, projected: Projected, pilots: Pilots) -> Moments:
-    own, shared = _leaving(subspace, projected, pilots)
-    return _arriving(subspace, projected.mean, own, shared)
+    """Return the moments of the users' channels from their projected channels."""
+    own, shared = _surface_moments(subspace, projected, pilots)
+    return _channel_moments(subspace, projected.mean, own, shared)
 
 
-def noisy_moments(
+def phase_noise_moments(
     subspace: Subspace,
     projected: Projected,
     pilots: Pilots,
     coefficients: Tensor,
     deviation_rad: float,
 ) -> Moments:
-    """With a Gaussian error on every phase, which users on one side have in common.
+    """Return `model_moments` for independent Gaussian errors in the elements' phases.
 
-    The error keeps the share γ² = exp(−σ²) of E[x_i x_jᴴ], and all of its diagonal.
+    The users on one side have the same errors. With γ² = exp(−deviation_rad²), the errors multiply
+    the mean of x_i by γ and E[x_i x_jᴴ] by γ², except that its diagonal is unchanged if i and j are
+    on one side. `coefficients` is v, `[..., cases, 2, N]`.
     """
-    kept, size = math.exp(-(deviation_rad**2)), subspace.scattered_size
+    gamma2, size = math.exp(-(deviation_rad**2)), subspace.scattered_size
     energy = abs2(coefficients[..., subspace.side_index, :])
-    sight = subspace.user_rows[..., 0, :] * subspace.user_los_weight
+    los = subspace.user_rows[..., 0, :] * subspace.user_los_weight
     scattered_power = abs2(subspace.user_rows[..., 1:, :]).sum(-2) * subspace.user_scatter_gain
     sides = torch.tensor(subspace.side_index, device=energy.device)
-    partners = [sight]
+    partners = [los]
     if pilots.same is not None:
-        partners.append(pilots.same[0] * (sides[:, None] == sides) @ sight)
-    noisy: list[Leaving | None] = [None, None]
+        partners.append(pilots.same[0] * (sides[:, None] == sides) @ los)
+    noisy: list[_SurfaceMoments | None] = [None, None]
     for index, (clean, other) in enumerate(
-        zip(_leaving(subspace, projected, pilots), partners, strict=False)
+        zip(_surface_moments(subspace, projected, pilots), partners, strict=False)
     ):
         assert clean is not None
-        diagonal = (1 - kept) * energy * (sight * other.conj() + scattered_power)
-        to_scattered, to_fixed = subspace.basis[..., :size], subspace.basis[:, None, :, size:]
-        noisy[index] = Leaving(
-            kept * clean.scattered + times_matrix(diagonal, abs2(to_scattered).to(diagonal)),
-            kept * clean.fixed + (to_fixed.mT * diagonal[..., None, :]) @ to_fixed.conj(),
+        diagonal = (1 - gamma2) * energy * (los * other.conj() + scattered_power)
+        basis_B, basis_G = subspace.basis[..., :size], subspace.basis[:, None, :, size:]
+        noisy[index] = _SurfaceMoments(
+            gamma2 * clean.scattered + times_matrix(diagonal, abs2(basis_B).to(diagonal)),
+            gamma2 * clean.los + (basis_G.mT * diagonal[..., None, :]) @ basis_G.conj(),
         )
     assert noisy[0] is not None
-    return _arriving(subspace, math.sqrt(kept) * projected.mean, noisy[0], noisy[1])
+    return _channel_moments(subspace, math.sqrt(gamma2) * projected.mean, noisy[0], noisy[1])
 
 
-def _leaving(
+def _surface_moments(
     subspace: Subspace, projected: Projected, pilots: Pilots
-) -> tuple[Leaving, Leaving | None]:
-    """The moments of each x_i with itself and, if pilots are shared, with the sum on its pilot."""
+) -> tuple[_SurfaceMoments, _SurfaceMoments | None]:
+    """Return the moments of x_i with itself, and with its pilot's sum if any pilot is shared."""
     size, gain = subspace.scattered_size, subspace.user_scatter_gain
-    mean, scattered, fixed = (
-        projected.mean[..., :size],
-        projected.scatter[..., :size],
-        projected.scatter[..., size:],
-    )
-    variance = subspace.of_users(abs2(scattered).sum(-2), -2) * gain
-    block = subspace.of_users(fixed.mT @ fixed.conj(), -3) * gain[..., None]
-    own = Leaving(variance + mean * mean.conj(), block)
+    mean = projected.mean[..., :size]
+    rows_B, rows_G = projected.scatter[..., :size], projected.scatter[..., size:]
+    variance = subspace.of_users(abs2(rows_B).sum(-2), -2) * gain
+    block = subspace.of_users(rows_G.mT @ rows_G.conj(), -3) * gain[..., None]
+    own = _SurfaceMoments(variance + mean * mean.conj(), block)
     if pilots.same is None:
         return own, None
-    return own, Leaving(variance + mean * pilots.summed(mean, 1).conj(), block)
+    return own, _SurfaceMoments(variance + mean * pilots.summed(mean, 1).conj(), block)
 
 
-def _arriving(subspace: Subspace, mean: Tensor, own: Leaving, shared: Leaving | None) -> Moments:
-    sight = subspace.bs_los[:, None]
-    fixed = subspace.direct_covariance + sight @ own.fixed @ sight.mH
+def _channel_moments(
+    subspace: Subspace, mean: Tensor, own: _SurfaceMoments, shared: _SurfaceMoments | None
+) -> Moments:
+    """Return the moments of h_i = d_i + G x_i from those of x_i, whose projected mean is `mean`.
 
-    def scattered(leaving: Leaving) -> Tensor:
+        h̄_i = d̄_i + U x̄_G,i      Cov h_i = D_i + U Cov(x_G,i) Uᴴ + E‖x_B,i‖² A
+
+    For traced paths, the last term is instead a sum over the paths, each with its own entry of x_B.
+    """
+    U = subspace.bs_los[:, None]
+    other_terms = subspace.direct_covariance + U @ own.los @ U.mH
+
+    def scattered(moments: _SurfaceMoments) -> Tensor:
         if subspace.path_power is None:
-            return leaving.scattered.sum(-1)[..., None, None] * subspace.bs_covariance
-        ends = subspace.bs_factor[:, None]
-        by_path = leaving.scattered * reciprocal_or_zero(subspace.path_power)
-        return (ends * by_path[..., None, :]) @ ends.mH
+            return moments.scattered.sum(-1)[..., None, None] * subspace.bs_covariance
+        F_A = subspace.bs_factor[:, None]
+        by_path = moments.scattered * reciprocal_or_zero(subspace.path_power)
+        return (F_A * by_path[..., None, :]) @ F_A.mH
 
-    covariance = cross = fixed + scattered(own)
+    covariance = cross = other_terms + scattered(own)
     if shared is not None:
-        if shared.fixed is not own.fixed:
-            fixed = subspace.direct_covariance + sight @ shared.fixed @ sight.mH
-        cross = fixed + scattered(shared)
-    through_feed = times_matrix(mean[..., subspace.scattered_size :], subspace.bs_los.mT)
-    return Moments(subspace.direct_mean + through_feed, covariance, cross)
+        if shared.los is not own.los:
+            other_terms = subspace.direct_covariance + U @ shared.los @ U.mH
+        cross = other_terms + scattered(shared)
+    cascaded_mean = times_matrix(mean[..., subspace.scattered_size :], subspace.bs_los.mT)
+    return Moments(subspace.direct_mean + cascaded_mean, covariance, cross)

@@ -1,4 +1,4 @@
-"""The table of the statistics' variables, which drives their checks, slicing and files."""
+"""The variables of StatisticalCSI, in one table that checks, batching and files all read."""
 
 from collections.abc import Mapping
 from enum import Enum, auto
@@ -15,6 +15,8 @@ SIDES = ("t", "r")
 
 
 class Kind(Enum):
+    """The physical meaning of a variable, which decides how its values are checked."""
+
     CORRELATION = auto()
     GAIN = auto()
     POWER = auto()
@@ -24,7 +26,15 @@ class Kind(Enum):
 
 
 class Field(NamedTuple):
-    """`axes` are those of one case: K users, M antennas, N elements. A batch axis may lead."""
+    """The description of one variable.
+
+    Attributes:
+        kind: what the variable means.
+        axes: a letter for each axis of one case: K users, M antennas, N elements. A batch adds a
+            first axis.
+        required: whether all statistics must have the variable.
+        format_version: the first version of the file format that can hold it.
+    """
 
     kind: Kind
     axes: str = ""
@@ -52,14 +62,15 @@ FIELDS = {
     "rician_direct": Field(Kind.RICIAN_FACTOR, "K", format_version=2),
     "uplink_power_w": Field(Kind.POWER, format_version=2),
 }
-# The manual's names for some of the variables. Files and pickles keep the names in FIELDS.
+# Maps each alias to its name in FIELDS. The manual uses the aliases; files and pickles do not.
 ALIASES = {
     "los_bs_ris": "los_feed",
     "rician_bs_ris": "rician_feed",
     "los_ris_user": "los_users",
     "rician_ris_user": "rician_users",
 }
-# A link's line of sight is the pair los_LINK and rician_LINK.
+# The links G (base station to surface), q (surface to user) and d (direct), as FIELDS spells them.
+# The variables los_LINK and rician_LINK together describe a link's line of sight.
 LINKS = ("feed", "users", "direct")
 
 
@@ -84,11 +95,16 @@ def is_batched(name: str, value: Value) -> bool:
 
 
 def batch_sizes(values: Mapping[str, Value]) -> dict[str, int]:
+    """Return the number of cases of each variable that has a batch axis."""
     return {name: value.shape[0] for name, value in values.items() if is_batched(name, value)}
 
 
 def place_of(name: str, value: Value, faulty: Tensor) -> str:
-    """Words for the first True of `faulty`, which has the leading axes of `value`."""
+    """Say where the first True of `faulty` is, as " in case 2, user 0 (counting from 0)".
+
+    `faulty` has the leading axes of `value`. The text is empty if none of them counts cases or
+    users.
+    """
     axes = "B" * is_batched(name, value) + FIELDS[name].axes
     words = [
         f"{'case' if axis == 'B' else 'user'} {index}"

@@ -1,4 +1,4 @@
-"""Directions and array responses, and the tables of paths that users give."""
+"""Directions and array responses, and checks of the positions and paths that a caller gives."""
 
 import math
 from typing import Any
@@ -13,33 +13,42 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 
 def direction(azimuth_deg: Tensor, elevation_deg: Tensor) -> Tensor:
-    """Unit vectors `[..., 3]`: azimuth from x towards y, elevation from the horizontal."""
+    """Return unit vectors `[..., 3]`. Azimuth runs from x towards y; elevation 0 is horizontal."""
     azimuth, elevation = azimuth_deg.deg2rad(), elevation_deg.deg2rad()
-    level = elevation.cos()
-    return torch.stack((level * azimuth.cos(), level * azimuth.sin(), elevation.sin()), -1)
+    radius = elevation.cos()
+    return torch.stack((radius * azimuth.cos(), radius * azimuth.sin(), elevation.sin()), -1)
 
 
 def array_response(positions: Tensor, directions: Tensor) -> Tensor:
-    """a = exp(+j 2π u·k), `[..., n, P]`, for u `[n, 3]` in wavelengths and k `[..., P, 3]`."""
+    """Return a = exp(+j 2π u·k), `[..., n, P]`, with one column for each of P paths.
+
+    The positions u are `[n, 3]`, in wavelengths. The directions k are unit vectors `[..., P, 3]`
+    that point away from the array.
+    """
     return phasor(2 * math.pi * positions @ directions.mT)
 
 
 def checked_positions(name: str, positions: Any) -> Tensor:
-    places = as_numbers(name, positions)
-    if places.ndim == 2 and places.shape[0] == 3 != places.shape[1]:
-        places = places.T
-    if places.ndim != 2 or places.shape[1] != 3 or not len(places):
-        raise InputError(f"{name} has shape {tuple(places.shape)}, but must be (elements, 3)")
-    return places
+    """Return finite positions `[n, 3]`. An array `[3, n]` is transposed, unless n is 3."""
+    points = as_numbers(name, positions)
+    if points.ndim == 2 and points.shape[0] == 3 != points.shape[1]:
+        points = points.T
+    if points.ndim != 2 or points.shape[1] != 3 or not len(points):
+        raise InputError(f"{name} has shape {tuple(points.shape)}, but must be (elements, 3)")
+    return points
 
 
-def matched(**named: Any) -> tuple[Tensor, ...]:
-    """Finite arrays of one shape."""
+def numbers_of_one_shape(**named: Any) -> tuple[Tensor, ...]:
+    """Convert the arguments to finite tensors of one shape. Their names are used in errors."""
     return _one_shape({name: as_numbers(name, value) for name, value in named.items()})
 
 
-def present_paths(**columns: Any) -> tuple[Tensor, ...]:
-    """A table's columns as vectors, without the rows that pad it: those whose first is NaN."""
+def paths_without_padding(**columns: Any) -> tuple[Tensor, ...]:
+    """Return each column of a table of paths as a vector, without the rows that are padding.
+
+    The first column holds the paths' gains or amplitudes. Only a column named `amplitude` may be
+    complex.
+    """
     first, *_ = columns
     numbers = {
         name: as_double(name, value, allow_complex=name == "amplitude")
@@ -47,7 +56,7 @@ def present_paths(**columns: Any) -> tuple[Tensor, ...]:
     }
     table = dict(zip(columns, (c.flatten() for c in _one_shape(numbers)), strict=True))
     unusable = {name: ~column.isfinite() for name, column in table.items()}
-    # Tracers pad with NaN, or with a gain of zero beside angles of NaN.
+    # Ray tracers pad either with a gain of NaN, or with a gain of zero and angles of NaN.
     padding = table[first].isnan() | (table[first] == 0) & torch.stack([*unusable.values()]).any(0)
     for name, faulty in unusable.items():
         if (faulty & ~padding).any():
@@ -59,7 +68,10 @@ def present_paths(**columns: Any) -> tuple[Tensor, ...]:
 
 
 def _one_shape(named: dict[str, Tensor]) -> tuple[Tensor, ...]:
-    """Scalars are spread; a column and a row must not make a table."""
+    """Give all arrays one shape, by repeating scalars and ignoring axes of length 1.
+
+    This differs from broadcasting, which would turn a column and a row into a matrix.
+    """
     values = list(named.values())
     shapes = [value.shape for value in values if value.numel() != 1] or [values[0].shape]
     if len({tuple(size for size in shape if size != 1) for shape in shapes}) > 1:

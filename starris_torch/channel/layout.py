@@ -1,4 +1,8 @@
-"""Working out which axis of a user's array is which, from sizes and Hermitian symmetry."""
+"""Infers the order of the axes of a caller's arrays from their sizes and Hermitian symmetry.
+
+MATLAB code often puts the users or the cases last. The documented order is that of FIELDS in
+fields.py, after an optional batch axis.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -13,7 +17,14 @@ from starris_torch.errors import InputError
 
 
 class Reading(NamedTuple):
-    """An array in the documented layout; its cases, if it has a batch axis; if its axes moved."""
+    """One interpretation of the axes of an array.
+
+    Attributes:
+        array: the array with its axes in the documented order.
+        cases: the length of its batch axis, or None if it has none.
+        rearranged: whether any axis was moved.
+        cases_first: whether the first axis that is longer than 1 stayed first.
+    """
 
     array: Tensor
     cases: int | None
@@ -24,10 +35,11 @@ class Reading(NamedTuple):
 def readings(
     name: str, array: Tensor, shape: tuple[int | None, ...], *, hermitian: bool = False
 ) -> list[Reading]:
-    """Every way to read `array` as `shape` after an optional batch axis, the documented first.
+    """Return every way to read `array` as `shape` after an optional batch axis.
 
-    None in `shape` is a free size, the same wherever it stands. Axes of length 1 mean nothing,
-    since MATLAB adds and drops them freely.
+    The documented order comes first if it fits. None in `shape` stands for one unknown size. Axes
+    of length 1 are ignored, since MATLAB adds and drops them freely. With `hermitian`, readings
+    whose matrices are not Hermitian are dropped, unless none would be left.
     """
     core, found = array.squeeze(), []
     free_sizes = sorted({1, *core.shape}, key=lambda size: size not in array.shape[-1:])
@@ -35,7 +47,7 @@ def readings(
         sizes = tuple(free if size is None else size for size in shape)
         long = tuple(size for size in sizes if size != 1)
         extra = core.ndim - len(long)
-        # A plain vector is likelier to be eigenvalues than a batch of 1×1 matrices.
+        # A vector is more likely to hold eigenvalues than a batch of 1×1 matrices; refuse it.
         vector_for_matrices = hermitian and extra and array.ndim <= 2
         if extra not in (0, 1) or not core.numel() or vector_for_matrices:
             continue
@@ -64,7 +76,10 @@ def readings(
 
 
 def settled(choices: Mapping[str, list[Reading]]) -> dict[str, list[Reading]]:
-    """The readings of each variable on whose batch axis all agree. The first is the one to take."""
+    """Keep the readings that agree on one number of cases, and prefer having no batch axis.
+
+    The first reading that is left for each variable is the one to use.
+    """
     counts = [reading.cases for options in choices.values() for reading in options]
     for cases in dict.fromkeys((None, *counts)):
         fitting = {
@@ -79,10 +94,10 @@ def settled(choices: Mapping[str, list[Reading]]) -> dict[str, list[Reading]]:
 def statistics_readings(
     values: Mapping[str, Value], users: int, *, as_documented: bool
 ) -> dict[str, list[Reading]]:
-    """The readings of the statistics' arrays.
+    """Return the readings of each tensor in `values` that fit the sizes of the other variables.
 
-    With `as_documented`, an array that has its documented shape is taken as it stands, axes of
-    length 1 included.
+    M and N come from R_bs and R_ris. With `as_documented`, an array that already has its documented
+    shape is taken as it is, axes of length 1 included.
     """
     sizes: dict[str, int] = {"K": users}
     choices = {}
@@ -108,6 +123,7 @@ def statistics_readings(
 
 
 def batch_shape_of(values: Mapping[str, Value]) -> tuple[int, ...]:
+    """Return (cases,), or () if no variable has a batch axis."""
     sizes = batch_sizes(values)
     if len(set(sizes.values())) > 1:
         raise _cases_differ(sizes)
@@ -115,6 +131,7 @@ def batch_shape_of(values: Mapping[str, Value]) -> tuple[int, ...]:
 
 
 def _fits(found: tuple[int, ...], shape: tuple[int | None, ...]) -> bool:
+    """Return whether `found` equals `shape`, with or without a batch axis before it."""
     wanted = tuple(found[-1] if size is None and found else size for size in shape)
     return 0 not in found and wanted in (found, found[1:])
 

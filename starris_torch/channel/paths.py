@@ -1,4 +1,7 @@
-"""Statistics from the paths that a ray tracer gives."""
+"""Rayleigh-fading statistics from the gains and directions of traced paths.
+
+rays.py also uses the paths' phases, and keeps the lines of sight.
+"""
 
 from collections.abc import Iterable, Sequence
 from types import EllipsisType
@@ -15,7 +18,7 @@ from starris_torch.channel.geometry import (
     array_response,
     checked_positions,
     direction,
-    present_paths,
+    paths_without_padding,
 )
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.statistics import StatisticalCSI
@@ -23,7 +26,7 @@ from starris_torch.errors import InputError, error_prefix
 
 
 class Paths(NamedTuple):
-    """One link's paths as one array sees them: linear gains, and directions away from it.
+    """The paths of one link at one array: their linear gains, and directions away from the array.
 
     Each field is a vector with an entry for each path. Angles are in degrees, as for `Rays`.
 
@@ -48,19 +51,21 @@ def statistics_from_paths(
     feed_at_surface: Paths | EllipsisType = ...,
     **link: Any,
 ) -> StatisticalCSI:
-    """One case from paths, whose phases are taken as independent and uniform.
+    """Make the statistics of one case from paths whose phases are independent and uniform.
 
     Args:
         bs_positions, surface_positions: `[M, 3]` and `[N, 3]`, in wavelengths.
-        bs_ris_at_bs, bs_ris_at_surface: the link from base station to surface, at each end.
-        users_at_surface: for each user, the paths that leave the surface for it.
-        users_at_bs: for each user, its direct paths. Left out, direct links are blocked.
-            `None` blocks one user's link, and paths with a gain of NaN are padding.
+        bs_ris_at_bs, bs_ris_at_surface: the paths from base station to surface, at each end. Both
+            are required, and their total gains must agree.
+        users_at_surface: for each user, the paths from the surface to it.
+        users_at_bs: for each user, its direct paths. By default all direct links are blocked.
+            `None` blocks one user's link, and paths with a gain of NaN are ignored as padding.
         side: `"t"` or `"r"` for each user.
+        feed_at_bs, feed_at_surface: other names for `bs_ris_at_bs` and `bs_ris_at_surface`.
         link: the powers, lengths and `surface_shape` of `StatisticalCSI`.
 
-    The result is Rayleigh fading, in which a line of sight fades too; `statistics_from_rays`
-    keeps it.
+    The result is Rayleigh fading, in which a line of sight fades like any other path. Use
+    `statistics_from_rays` to keep it fixed.
 
     >>> st.statistics_from_paths(
     ...     bs_positions=st.correlation.linear_array(8),
@@ -78,51 +83,57 @@ def statistics_from_paths(
     surface_name, at_surface = one_spelling(
         {"bs_ris_at_surface": bs_ris_at_surface, "feed_at_surface": feed_at_surface}
     )
-    feed_bs = _tables(bs_name, [at_bs], 1)
-    feed_surface = _tables(surface_name, [at_surface], 1)
-    onward = _tables("users_at_surface", users_at_surface, len(sides))
-    unaided = [] if users_at_bs is None else _tables("users_at_bs", users_at_bs, len(sides))
+    bs_tables = _tables(bs_name, [at_bs], 1)
+    surface_tables = _tables(surface_name, [at_surface], 1)
+    user_tables = _tables("users_at_surface", users_at_surface, len(sides))
+    direct_tables = [] if users_at_bs is None else _tables("users_at_bs", users_at_bs, len(sides))
     _, azimuth, elevation = map(
-        torch.cat, zip(*feed_bs, *feed_surface, *onward, *unaided, strict=True)
+        torch.cat, zip(*bs_tables, *surface_tables, *user_tables, *direct_tables, strict=True)
     )
     plausibility.note_angles("the paths' angles", azimuth, elevation)
     plausibility.note_positions("bs_positions", antennas)
     plausibility.note_positions("surface_positions", elements)
 
-    (feed_gain,), array = _seen(antennas, feed_bs)
-    (same_gain,), surface = _seen(elements, feed_surface)
-    if not torch.allclose(feed_gain, same_gain, rtol=1e-4, atol=0):
+    (bs_ris_gain,), R_bs = _gains_and_correlations(antennas, bs_tables)
+    (gain_at_surface,), conjugate_R_ris = _gains_and_correlations(elements, surface_tables)
+    if not torch.allclose(bs_ris_gain, gain_at_surface, rtol=1e-4, atol=0):
         raise InputError(f"{bs_name} and {surface_name} are one link, but their total gains differ")
-    user_gain, users = _seen(elements, onward)
+    user_gain, R_ris_users = _gains_and_correlations(elements, user_tables)
     direct: dict[str, Any] = {"gain_direct": torch.zeros(len(sides))}
-    if unaided:
-        direct_gain, own_array = _seen(antennas, unaided)
-        direct = {"gain_direct": direct_gain, "R_bs_users": own_array}
+    if direct_tables:
+        direct_gain, R_bs_users = _gains_and_correlations(antennas, direct_tables)
+        direct = {"gain_direct": direct_gain, "R_bs_users": R_bs_users}
     return StatisticalCSI(
-        R_bs=array[0],
-        R_ris=surface[0].conj(),
-        R_ris_users=users,
+        R_bs=R_bs[0],
+        R_ris=conjugate_R_ris[0].conj(),
+        R_ris_users=R_ris_users,
         side=sides,
-        gain_cascade=feed_gain * user_gain,
+        gain_cascade=bs_ris_gain * user_gain,
         **direct | link,
     )
 
 
 def _tables(name: str, links: Sequence[Paths | None], count: int) -> list[tuple[Tensor, ...]]:
+    """Check `count` links, and return the vectors (gain, azimuth, elevation) of each."""
     if len(links) != count:
         raise InputError(f"{name}: {len(links)} users are given, but side names {count}")
     tables = []
     for user, paths in enumerate(links):
         with error_prefix(f"{name}, user {user}" if name.startswith("users") else name):
             given = Paths([], []) if paths is None else Paths(*paths)
-            tables.append(present_paths(**given._asdict()))
+            tables.append(paths_without_padding(**given._asdict()))
             if (tables[-1][0] < 0).any():
                 raise InputError("a path's gain is negative (decibels?); give 10^(dB/10)")
     return tables
 
 
-def _seen(positions: Tensor, tables: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, Tensor]:
-    """Each link's total gain, and its Σ p·a·aᴴ with a unit diagonal."""
+def _gains_and_correlations(
+    positions: Tensor, tables: Sequence[tuple[Tensor, ...]]
+) -> tuple[Tensor, Tensor]:
+    """Return each link's total gain Σ p, and its correlation Σ p·a·aᴴ / Σ p.
+
+    p is a path's gain and a its array response. The shapes are `[links]` and `[links, n, n]`.
+    """
     limits.check_dense("the correlation", len(positions))
     matrices = []
     for gain, azimuth, elevation in tables:

@@ -1,7 +1,8 @@
-"""Notes on input that is legal, but probably a slip of units or layout.
+"""Notes on input that is valid, but probably has the wrong units or order of axes.
 
-Each names the variable, what it was taken for, and how to say the other thing. The thresholds are
-wide on purpose: a note on sound input teaches users to ignore them all.
+A note is an InputWarning. It names the variable, says how it was interpreted, and says what to
+write if something else was meant. The thresholds are wide, because notes on correct input would
+teach people to ignore them all.
 """
 
 import difflib
@@ -17,19 +18,19 @@ from starris_torch.channel.matrices import Correlation
 from starris_torch.errors import note
 from starris_torch.tensors import abs2
 
-# A noise power below this is in watts; one above it may be a normalisation.
+# A noise power below this is taken to be physical. Above it, the powers may be normalised.
 _PHYSICAL_NOISE_W = 1e-6
-# Watts that no base station, and no handset, radiates: likelier dBm or milliwatts.
-_MOST_WATTS = {"downlink_power_w": 2000.0, "pilot_power_w": 9.0, "uplink_power_w": 9.0}
+# No base station or handset radiates more, so a larger value is probably in dBm or milliwatts.
+_MAX_POWER_W = {"downlink_power_w": 2000.0, "pilot_power_w": 9.0, "uplink_power_w": 9.0}
 _FAR_SCALE, _FAR_MEAN_SQUARE = 100.0, 2.0
-_HOPELESS_SNR_DB = -15.0
+_LEAST_USEFUL_SNR_DB = -15.0
 
-# The variables that a doubt rests on, and its words.
-Doubt = tuple[Collection[str], str]
+# The names of the variables that a note is about, and its message.
+_Note = tuple[Collection[str], str]
 
 
-def note_doubts(values: Mapping[str, Value], users: int, changed: Collection[str]) -> None:
-    """Note each doubt about statistics that rests on one of the `changed` variables."""
+def note_implausible(values: Mapping[str, Value], users: int, changed: Collection[str]) -> None:
+    """Issue the notes on statistics that concern at least one of the `changed` variables."""
     numbers = {k: v.detach() for k, v in values.items() if isinstance(v, Tensor)}
     scales = {k: v.scale.detach() for k, v in values.items() if isinstance(v, Correlation)}
     for names, message in (
@@ -42,7 +43,8 @@ def note_doubts(values: Mapping[str, Value], users: int, changed: Collection[str
             note(message)
 
 
-def _decibels(numbers: Mapping[str, Tensor], scales: Mapping[str, Tensor]) -> Iterator[Doubt]:
+def _decibels(numbers: Mapping[str, Tensor], scales: Mapping[str, Tensor]) -> Iterator[_Note]:
+    """Find gains and powers whose values suggest decibels or milliwatts."""
     noise_w = float(numbers["noise_power_w"].max())
     surface = scales["R_ris"].max()
     matrix_scale = {
@@ -69,9 +71,9 @@ def _decibels(numbers: Mapping[str, Tensor], scales: Mapping[str, Tensor]) -> It
                 "like decibels; for a loss in dB, give 10^(−dB/10)"
             ),
         )
-    for name, most in _MOST_WATTS.items():
-        # A sweep may run to any power.
-        if name in numbers and numbers[name].min() > most:
+    for name, limit in _MAX_POWER_W.items():
+        # A sweep may reach any power, so only its least value is tested.
+        if name in numbers and numbers[name].min() > limit:
             yield (
                 [name],
                 (
@@ -83,23 +85,28 @@ def _decibels(numbers: Mapping[str, Tensor], scales: Mapping[str, Tensor]) -> It
 
 def _gains_in_matrices(
     numbers: Mapping[str, Tensor], scales: Mapping[str, Tensor]
-) -> Iterator[Doubt]:
-    """One matrix of a link may hold its gain. With a second such factor it may count twice."""
+) -> Iterator[_Note]:
+    """Find correlation matrices that seem to include a gain that is also given elsewhere.
+
+    A link's power is the product of its gain and the mean diagonals of its matrices. One of these
+    factors may be far from 1. If two are far from 1 in the same direction, the gain is probably
+    counted twice.
+    """
     decades = {name: _mean_decades(values) for name, values in scales.items()}
     decades |= {name: _mean_decades(numbers[name]) for name in names_of(Kind.GAIN)}
     own = {name: f"{name}_users" if f"{name}_users" in scales else name for name in scales}
-    doubtful: dict[str, None] = {}
+    far_from_one: dict[str, None] = {}
     for factors in (
         ("gain_direct", own["R_bs"]),
         ("gain_cascade", "R_bs", "R_ris", own["R_ris"]),
     ):
         for sign in (-1, 1):
             far = [name for name in factors if sign * decades[name] > math.log10(_FAR_SCALE)]
-            doubtful |= dict.fromkeys(name for name in far if len(far) > 1 and name in scales)
-    if doubtful:
-        found = " and ".join(f"{name} (about 1e{decades[name]:.0f})" for name in doubtful)
+            far_from_one |= dict.fromkeys(name for name in far if len(far) > 1 and name in scales)
+    if far_from_one:
+        found = " and ".join(f"{name} (about 1e{decades[name]:.0f})" for name in far_from_one)
         yield (
-            doubtful,
+            far_from_one,
             (
                 f"the diagonal of {found} is far from 1. It multiplies the gains, and a shared "
                 "R_ris does so twice, so a gain may be counted twice; scale each correlation to a "
@@ -109,10 +116,12 @@ def _gains_in_matrices(
 
 
 def _mean_decades(values: Tensor) -> float:
+    """Return the mean of log10 over the positive values; 0 if there are none."""
     return float(values[values > 0].log10().mean().nan_to_num(0.0))
 
 
-def _gains_in_responses(numbers: Mapping[str, Tensor]) -> Iterator[Doubt]:
+def _gains_in_responses(numbers: Mapping[str, Tensor]) -> Iterator[_Note]:
+    """Find line-of-sight responses whose mean square is far from 1."""
     for link in LINKS:
         name = f"los_{link}"
         if name not in numbers:
@@ -132,7 +141,8 @@ def _gains_in_responses(numbers: Mapping[str, Tensor]) -> Iterator[Doubt]:
             )
 
 
-def _users_as_cases(values: Mapping[str, Value], users: int) -> Iterator[Doubt]:
+def _users_as_cases(values: Mapping[str, Value], users: int) -> Iterator[_Note]:
+    """Find a batch of exactly K cases whose batch axis was probably meant for the K users."""
     batched = batch_sizes(values)
     if users < 2 or set(batched.values()) != {users} or any("K" in FIELDS[n].axes for n in batched):
         return
@@ -152,13 +162,15 @@ def _users_as_cases(values: Mapping[str, Value], users: int) -> Iterator[Doubt]:
 
 
 def note_ties(choices: Mapping[str, list[Reading]]) -> None:
-    """Note where a file's sizes allow another order of axes, which would give other values."""
-    habits = {r[0].rearranged for n, r in choices.items() if len(r) == 1 and _shows_order(n, r[0])}
+    """Issue a note where a file's array fits several orders of axes that give different values."""
+    rearranged = {
+        r[0].rearranged for n, r in choices.items() if len(r) == 1 and _shows_order(n, r[0])
+    }
     for name, (taken, *others) in choices.items():
         if all(torch.equal(taken.array, other.array) for other in others):
             continue
-        # Within one case, the documented order is trusted if the other variables show it.
-        if taken.cases or habits != {False}:
+        # An array with no batch axis gets no note if the unambiguous ones have the right order.
+        if taken.cases or rearranged != {False}:
             meaning = {"K": "users", "M": "antennas", "N": "elements", "B": "cases"}
             axes = [meaning[axis] for axis in "B" * bool(taken.cases) + FIELDS[name].axes]
             note(
@@ -169,12 +181,14 @@ def note_ties(choices: Mapping[str, list[Reading]]) -> None:
 
 
 def _shows_order(name: str, reading: Reading) -> bool:
+    """Return whether the array has different kinds of axis, so that its order is informative."""
     kinds_of_axis = len(set(FIELDS[name].axes)) + bool(reading.cases)
     return kinds_of_axis > 1 and 1 not in reading.array.shape
 
 
 def note_zenith(name: str, elevation_deg: Tensor) -> None:
-    # Angles that wrap at both poles are the tails of a distribution.
+    """Issue a note if elevations look like zenith angles."""
+    # If angles pass both poles, they are the tails of a random spread, and not zenith angles.
     if (elevation_deg > 90 + 1e-3).any() and not (elevation_deg < -90).any():
         note(
             f"{name}: an elevation beyond 90° was taken from the horizontal, as given; if these "
@@ -183,11 +197,12 @@ def note_zenith(name: str, elevation_deg: Tensor) -> None:
 
 
 def note_angles(name: str, azimuth_deg: Tensor, elevation_deg: Tensor) -> None:
+    """Issue a note if angles look like radians, or elevations like zenith angles."""
     note_zenith(name, elevation_deg)
     azimuth, elevation = azimuth_deg.detach().abs(), elevation_deg.detach()
-    # Several directions that all lie within a few degrees of the x axis are likelier radians.
-    within_a_turn = azimuth.numel() and azimuth.max() <= 2 * math.pi + 1e-3
-    if within_a_turn and elevation.abs().max() <= math.pi and (azimuth % 0.5 != 0).sum() >= 3:
+    # If several directions all lie within a few degrees of the x axis, radians are more likely.
+    below_2pi = azimuth.numel() and azimuth.max() <= 2 * math.pi + 1e-3
+    if below_2pi and elevation.abs().max() <= math.pi and (azimuth % 0.5 != 0).sum() >= 3:
         note(
             f"{name}: no angle exceeds 2π, and they were taken as degrees; if they are radians, "
             "multiply them by 180/π"
@@ -195,9 +210,10 @@ def note_angles(name: str, azimuth_deg: Tensor, elevation_deg: Tensor) -> None:
 
 
 def note_positions(name: str, positions: Tensor) -> None:
-    places = positions.detach()
-    if len(places) > 1:
-        spacing = float((places[1:] - places[0]).norm(dim=-1).min())
+    """Issue a note if elements are so close that their positions look like metres."""
+    points = positions.detach()
+    if len(points) > 1:
+        spacing = float((points[1:] - points[0]).norm(dim=-1).min())
         if 0 < spacing < 0.07:
             note(
                 f"{name}: neighbours are {spacing:.3g} apart, which was taken as wavelengths; if "
@@ -206,9 +222,12 @@ def note_positions(name: str, positions: Tensor) -> None:
 
 
 def note_hopeless_link(best_snr: Tensor, remedy: str) -> None:
-    """`best_snr` bounds each user's SNR from above, whatever the design."""
+    """Issue a note if every user is far below the noise, whatever the design.
+
+    `best_snr` is an upper bound of each user's SNR, in linear scale.
+    """
     snr_db = 10 * float(best_snr.detach().max().log10())
-    if -math.inf < snr_db < _HOPELESS_SNR_DB:
+    if -math.inf < snr_db < _LEAST_USEFUL_SNR_DB:
         note(
             f"the link is far below the noise: no design lifts any user's SNR above "
             f"{snr_db:.0f} dB; {remedy}. `starris budget` shows each link's gain"
@@ -216,6 +235,7 @@ def note_hopeless_link(best_snr: Tensor, remedy: str) -> None:
 
 
 def note_amplitudes(links: Iterable[Tensor]) -> None:
+    """Issue a note if the path amplitudes of some link look like gains in dB."""
     if any(len(x) and not x.imag.any() and (x.real < -10).all() for x in links):
         note(
             "a link's amplitudes are all real, negative and large, and were taken as linear; if "
@@ -224,6 +244,7 @@ def note_amplitudes(links: Iterable[Tensor]) -> None:
 
 
 def note_bandwidth(bandwidth_hz: float) -> None:
+    """Issue a note if the bandwidth looks like megahertz."""
     if 1 < bandwidth_hz < 1000:
         note(
             f"link.bandwidth_hz is {bandwidth_hz:g} and was taken as hertz; for megahertz, write "
@@ -231,8 +252,11 @@ def note_bandwidth(bandwidth_hz: float) -> None:
         )
 
 
-def note_misspelt(passed_over: Collection[str], absent: Mapping[str, str]) -> None:
-    """Both are in lower case; `absent` maps to the proper names of what a file lacks."""
-    for name in sorted(passed_over):
+def note_misspelt(unread: Collection[str], absent: Mapping[str, str]) -> None:
+    """Issue a note for each unread variable of a file whose name is close to an absent one.
+
+    `unread` and the keys of `absent` are in lower case. `absent` maps to the proper spellings.
+    """
+    for name in sorted(unread):
         if close := difflib.get_close_matches(name, absent, n=1, cutoff=0.88):
             note(f"the variable {name} was not read; if it is {absent[close[0]]}, name it so")

@@ -1,4 +1,7 @@
-"""Statistics from a user's own channel samples."""
+"""Statistics fitted to a caller's own channel samples, such as measurements.
+
+The symbols are defined in channel/__init__.py, and S counts the samples.
+"""
 
 import math
 from collections.abc import Iterable
@@ -16,20 +19,21 @@ from starris_torch.channel.statistics import Samples, StatisticalCSI, content_of
 from starris_torch.errors import InputError, note
 from starris_torch.tensors import abs2, as_numbers, reciprocal_or_zero
 
-_HELD_BACK = 0.25
-_FEWEST = 8
-# A link with no line of sight is given one by chance less than once in e^7, about a thousand.
-_SURPRISE = 7.0
+_HELD_OUT_SHARE = 0.25
+_MIN_SAMPLES = 8
+# The chance of finding a line of sight where there is none is about exp(−7), or 0.1%, at most.
+_SIGNIFICANCE = 7.0
 
 
 def statistics_from_samples(
     *, G: Any, q: Any, d: Any = None, side: Iterable[str], **link: Any
 ) -> StatisticalCSI:
-    """One case from S independent draws of h_k = d_k + G Φ_k q_k, in physical units.
+    """Make the statistics of one case from S independent samples of G, q and d.
 
-    The closed forms get fitted statistics: each link's sample mean as its line of sight, where
-    that stands out from the sampling noise, and a Kronecker fit of the rest. `SampledRate` uses
-    the first three quarters of the samples themselves, and `simulate` the last quarter.
+    The channel is h_k = d_k + G Φ_k q_k, and the samples include their gains. The closed forms use
+    fitted statistics: a link's sample mean is its line of sight if it is statistically significant,
+    and the rest gives the correlations, with a Kronecker model for G. `SampledRate` uses the first
+    three quarters of the samples themselves, and `simulate` the last quarter.
 
     Args:
         G, q, d: `[S, M, N]`, `[S, K, N]` and `[S, K, M]`, or with the draws last. Without `d`,
@@ -45,17 +49,17 @@ def statistics_from_samples(
     """
     sides = checked_side(side)
     samples = _checked_samples(G, q, d, len(sides))
-    feed_gain = abs2(samples.G).mean()
+    bs_ris_gain = abs2(samples.G).mean()
     user_gain, direct_gain = (abs2(values).mean((0, 2)) for values in samples[1:])
     unit = Samples(
-        samples.G * reciprocal_or_zero(feed_gain.sqrt()),
+        samples.G * reciprocal_or_zero(bs_ris_gain.sqrt()),
         samples.q * reciprocal_or_zero(user_gain.sqrt())[:, None],
         samples.d * reciprocal_or_zero(direct_gain.sqrt())[:, None],
     )
     fitted = {
-        "gain_cascade": feed_gain * user_gain,
+        "gain_cascade": bs_ris_gain * user_gain,
         "gain_direct": direct_gain,
-        **_fitted_feed(unit.G),
+        **_fitted_bs_ris(unit.G),
         **_fitted_users(unit.q, "R_ris_users", "users"),
         **(_fitted_users(unit.d, "R_bs_users", "direct") if direct_gain.any() else {}),
     }
@@ -68,13 +72,14 @@ def statistics_from_samples(
     return from_content(replace(content_of(csi), samples=unit))
 
 
-def held_back(samples: Samples) -> tuple[Samples, Samples]:
-    """Those that a design may see, and those kept for the report."""
-    count = len(samples.G) - max(2, round(_HELD_BACK * len(samples.G)))
+def split_samples(samples: Samples) -> tuple[Samples, Samples]:
+    """Return the samples that are used to design, and those that are held out to evaluate."""
+    count = len(samples.G) - max(2, round(_HELD_OUT_SHARE * len(samples.G)))
     return Samples(*(x[:count] for x in samples)), Samples(*(x[count:] for x in samples))
 
 
 def _checked_samples(G: Any, q: Any, d: Any, users: int) -> Samples:
+    """Check the shapes and the number of the samples, and return them with the draws first."""
     given = {"G": G, "q": q} | ({} if d is None else {"d": d})
     for name, value in given.items():
         limits.check_array(name, math.prod(getattr(value, "shape", ())))
@@ -98,7 +103,7 @@ def _checked_samples(G: Any, q: Any, d: Any, users: int) -> Samples:
     count, antennas, elements = samples.G.shape
     limits.check_dense("the fitted R_ris", elements)
     limits.check_per_user("the fitted R_ris_users", users, elements)
-    needed = max(_FEWEST, math.ceil((antennas + 1) / (1 - _HELD_BACK)))
+    needed = max(_MIN_SAMPLES, math.ceil((antennas + 1) / (1 - _HELD_OUT_SHARE)))
     if count < needed:
         raise InputError(
             f"G has {count} samples, too few for the covariance of {antennas} antennas once a "
@@ -108,6 +113,7 @@ def _checked_samples(G: Any, q: Any, d: Any, users: int) -> Samples:
 
 
 def _layouts(arrays: dict[str, Tensor], users: int) -> Iterable[Samples | None]:
+    """Yield the samples read with the draws first, then last; None where the shapes do not fit."""
     for draws_last in (False, True):
         moved = {
             name: x.movedim(-1, 0) if draws_last and x.ndim else x for name, x in arrays.items()
@@ -126,52 +132,61 @@ def _layouts(arrays: dict[str, Tensor], users: int) -> Iterable[Samples | None]:
         yield Samples(*(x.reshape(shape).contiguous() for x, shape in pairs)) if fits else None
 
 
-def _fitted_feed(G: Tensor) -> dict[str, Any]:
+def _fitted_bs_ris(G: Tensor) -> dict[str, Any]:
+    """Fit R_bs, R_ris and any line of sight to samples of G `[S, M, N]` at unit gain."""
     mean = G.mean(0)
-    array, surface = _kronecker_fit(G - mean)
-    if not _stands_out(mean.flatten(), len(G), array.concentration + surface.concentration):
-        array, surface = _kronecker_fit(G)
-        return {"R_bs": array, "R_ris": surface}
-    fixed = abs2(mean).mean()
-    sight = {"los_feed": mean / fixed.sqrt(), "rician_feed": _factor(fixed)}
-    return {"R_bs": array, "R_ris": surface} | sight
+    R_bs, R_ris = _kronecker_fit(G - mean)
+    if not _is_significant(mean.flatten(), len(G), R_bs.concentration + R_ris.concentration):
+        R_bs, R_ris = _kronecker_fit(G)
+        return {"R_bs": R_bs, "R_ris": R_ris}
+    los_share = abs2(mean).mean()
+    los = {"los_feed": mean / los_share.sqrt(), "rician_feed": _rician_factor(los_share)}
+    return {"R_bs": R_bs, "R_ris": R_ris} | los
 
 
 def _kronecker_fit(G: Tensor) -> tuple[Correlation, Correlation]:
+    """Return R_bs ∝ Σ G Gᴴ and R_ris ∝ Σ GᴴG, each with a mean diagonal of 1."""
     columns, rows = G.mT.flatten(0, 1), G.flatten(0, 1)
-    return _unit(columns.T @ columns.conj()), _unit(rows.mH @ rows)
+    return _unit_correlation(columns.T @ columns.conj()), _unit_correlation(rows.mH @ rows)
 
 
 def _fitted_users(samples: Tensor, name: str, link: str) -> dict[str, Any]:
+    """Fit each user's correlation and any line of sight to samples `[S, K, n]` at unit gain.
+
+    `name` is the correlation's name, and `link` is one of LINKS.
+    """
     by_user = samples.transpose(0, 1)
     mean = by_user.mean(1)
     centred = by_user - mean[:, None]
-    concentration = _unit(centred.mT @ centred.conj()).concentration
-    mean = mean * _stands_out(mean, len(samples), concentration)[:, None]
+    concentration = _unit_correlation(centred.mT @ centred.conj()).concentration
+    mean = mean * _is_significant(mean, len(samples), concentration)[:, None]
     centred = by_user - mean[:, None]
-    fitted: dict[str, Any] = {name: _unit(centred.mT @ centred.conj())}
+    fitted: dict[str, Any] = {name: _unit_correlation(centred.mT @ centred.conj())}
     if mean.any():
-        fixed = abs2(mean).mean(-1)
-        fitted[f"los_{link}"] = mean * reciprocal_or_zero(fixed.sqrt())[:, None]
-        fitted[f"rician_{link}"] = _factor(fixed)
+        los_share = abs2(mean).mean(-1)
+        fitted[f"los_{link}"] = mean * reciprocal_or_zero(los_share.sqrt())[:, None]
+        fitted[f"rician_{link}"] = _rician_factor(los_share)
     return fitted
 
 
-def _stands_out(mean: Tensor, count: int, concentration: Tensor) -> Tensor:
-    """Whether the mean `[..., n]` of samples at unit gain is larger than chance makes it.
+def _is_significant(mean: Tensor, count: int, concentration: Tensor) -> Tensor:
+    """Test whether the mean `[..., n]` of `count` samples at unit gain differs from zero.
 
-    Without a line of sight, S‖mean‖² over the variance is a weighted χ² of mean 1, whose tail is
-    near that of one with its effective number of dimensions.
+    With no line of sight, (S − 1) ‖mean‖² over the samples' total variance is a weighted χ²
+    variable of mean 1. The threshold is a tail bound for a χ² variable with the same effective
+    number of dimensions, n / exp(concentration).
     """
-    ratio = _SURPRISE * concentration.exp() / mean.shape[-1]
-    fixed = abs2(mean).mean(-1)
-    return (count - 1) * fixed > (1 - fixed).clamp_min(0) * (1 + (2 * ratio).sqrt() + ratio)
+    ratio = _SIGNIFICANCE * concentration.exp() / mean.shape[-1]
+    los_share = abs2(mean).mean(-1)
+    return (count - 1) * los_share > (1 - los_share).clamp_min(0) * (1 + (2 * ratio).sqrt() + ratio)
 
 
-def _factor(fixed_share: Tensor) -> Tensor:
-    scattered = 1 - fixed_share
-    return torch.where(scattered > 1e-12, fixed_share / scattered, torch.inf)
+def _rician_factor(los_share: Tensor) -> Tensor:
+    """Return κ = s/(1 − s) for the share s of a link's power that is in its line of sight."""
+    scattered = 1 - los_share
+    return torch.where(scattered > 1e-12, los_share / scattered, torch.inf)
 
 
-def _unit(sums: Tensor) -> Correlation:
+def _unit_correlation(sums: Tensor) -> Correlation:
+    """Return the Hermitian part of `sums`, scaled to a mean diagonal of 1."""
     return Correlation(Correlation((sums + sums.mH) / 2).unit)

@@ -1,4 +1,8 @@
-"""The links' gains, and statistics without units, so that what follows is safe in float32."""
+"""Link gains and noise levels, and their normalisation.
+
+Gains in SI units can be as small as 1e-20, and their products underflow in float32. The fast rates
+therefore work with NormalizedGains. The symbols are defined in channel/__init__.py.
+"""
 
 from typing import NamedTuple
 
@@ -16,17 +20,19 @@ from starris_torch.tensors import abs2
 
 
 class NormalizedGains(NamedTuple):
-    """Gains `[cases, K]` and noise `[cases, 1]`, for correlations with a unit diagonal.
+    """Gains and noise levels divided by one reference gain, which leaves every SINR unchanged.
 
-    They are divided by `reference`, the strongest user's gain, which leaves every SINR as it was.
+    The reference is the largest direct + N · cascade among a case's users, or σ²/ρ if all gains are
+    0. The gains go with correlations of mean diagonal 1. A case axis has length 1 if all cases
+    agree.
     """
 
-    direct: Tensor
-    cascade: Tensor
-    pilot_noise: Tensor
-    downlink_noise: Tensor
-    uplink_noise: Tensor
-    reference: Tensor
+    direct: Tensor  # the direct gain of `link_gains`, [cases, K]
+    cascade: Tensor  # the gain through one element, [cases, K]
+    pilot_noise: Tensor  # e, [cases, 1]
+    downlink_noise: Tensor  # σ²/ρ, [cases, 1]
+    uplink_noise: Tensor  # σ² over uplink_power_w, [cases, 1]
+    reference: Tensor  # the divisor itself, [cases, 1]
 
 
 def from_decibels(decibels: Tensor | float) -> Tensor:
@@ -38,22 +44,26 @@ def watts(power_dbm: Tensor | float) -> Tensor:
 
 
 def pilot_noise(csi: StatisticalCSI) -> Tensor:
-    """e = σ² / (τ P), the noise on a despread pilot."""
+    """Return e = σ² / (τ P), the noise variance on a despread pilot."""
     return csi.noise_power_w / (csi.pilot_length * csi.pilot_power_w)
 
 
 def data_noise(csi: StatisticalCSI, uplink: bool) -> Tensor:
-    """σ² over the data power: the base station's in total, or each user's largest."""
+    """Return σ² over the data power: ρ on the downlink, and a user's largest on the uplink."""
     return csi.noise_power_w / (csi.uplink_power_w if uplink else csi.downlink_power_w)
 
 
 def prelog(csi: StatisticalCSI) -> Tensor:
-    """1 − τ / τ_c, the share of a block that carries data."""
+    """Return 1 − τ / τ_c, the share of a coherence block that carries data."""
     return 1 - csi.pilot_length / csi.coherence_length
 
 
 def rician_shares(csi: StatisticalCSI, link: str) -> tuple[Tensor, Tensor]:
-    """κ/(1 + κ) and 1/(1 + κ): the shares of a link's power in its line of sight and the rest."""
+    """Return κ/(1 + κ) and 1/(1 + κ), a link's shares of line-of-sight and of scattered power.
+
+    `link` is one of LINKS in fields.py. Without a line of sight, the shares are the scalars 0 and
+    1.
+    """
     if link not in los_links(csi):
         return torch.zeros((), dtype=torch.float64), torch.ones((), dtype=torch.float64)
     factor = stored_array(csi, f"rician_{link}")
@@ -63,38 +73,45 @@ def rician_shares(csi: StatisticalCSI, link: str) -> tuple[Tensor, Tensor]:
 
 
 def link_gains(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
-    """The mean power `[..., K]` at one antenna of the direct link, and through one element."""
+    """Return the mean power gain at one antenna of the direct link, and through one element.
+
+    Both are `[..., K]`. They equal a_k and b_k if the correlations have a unit diagonal and the
+    line-of-sight responses have a mean square of 1; otherwise they include those scales.
+    """
 
     def mean_power(link: str, scattered_power: Tensor) -> Tensor:
         if link not in los_links(csi):
             return scattered_power
-        fixed, scattered = rician_shares(csi, link)
+        los, scattered = rician_shares(csi, link)
         response = abs2(stored_array(csi, f"los_{link}")).mean((-2, -1) if link == "feed" else -1)
-        return fixed * response + scattered * scattered_power
+        return los * response + scattered * scattered_power
 
     def by_user(name: str) -> Tensor:
         own, shared = correlation(csi, f"{name}_users"), correlation(csi, name)
         return own.scale[..., None] if own is shared else own.scale
 
-    feed = mean_power("feed", correlation(csi, "R_bs").scale * correlation(csi, "R_ris").scale)
+    bs_ris = mean_power("feed", correlation(csi, "R_bs").scale * correlation(csi, "R_ris").scale)
     return (
         csi.gain_direct * mean_power("direct", by_user("R_bs")),
-        csi.gain_cascade * feed[..., None] * mean_power("users", by_user("R_ris")),
+        csi.gain_cascade * bs_ris[..., None] * mean_power("users", by_user("R_ris")),
     )
 
 
 def best_snr(csi: StatisticalCSI) -> Tensor:
-    """`[..., K]`: no design and no precoder gives a user a higher mean downlink SNR."""
+    """Return an upper bound `[..., K]` of each user's mean downlink SNR, for any design.
+
+    It is M (√direct + N √cascade)² ρ/σ² for the gains of `link_gains`.
+    """
     direct, cascade = link_gains(csi)
     coherent = (direct.sqrt() + csi.num_elements * cascade.sqrt()).square()
     return csi.num_antennas * coherent / data_noise(csi, uplink=False)[..., None]
 
 
 def normalized_gains(csi: StatisticalCSI) -> NormalizedGains:
-    return cached(csi, NormalizedGains, lambda: _scaled(csi))
+    return cached(csi, NormalizedGains, lambda: _normalized_gains(csi))
 
 
-def _scaled(csi: StatisticalCSI) -> NormalizedGains:
+def _normalized_gains(csi: StatisticalCSI) -> NormalizedGains:
     direct, cascade = link_gains(csi)
     noises = [pilot_noise(csi), data_noise(csi, uplink=False), data_noise(csi, uplink=True)]
     strongest = (direct + cascade * csi.num_elements).amax(-1, keepdim=True)

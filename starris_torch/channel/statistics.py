@@ -1,4 +1,7 @@
-"""StatisticalCSI: all that the base station knows about the channels."""
+"""StatisticalCSI, the channel statistics that the base station knows, and functions that read it.
+
+The symbols are defined in channel/__init__.py.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -37,7 +40,10 @@ _LABELS = ("side", "pilot_index", "surface_shape", "element_order")
 
 
 class Samples(NamedTuple):
-    """A user's draws, G `[S, M, N]`, q `[S, K, N]` and d `[S, K, M]`, each link at unit gain."""
+    """Channel samples from the caller: G `[S, M, N]`, q `[S, K, N]` and d `[S, K, M]`.
+
+    S counts the samples. Statistics store them with each link scaled to a mean power of 1.
+    """
 
     G: Tensor
     q: Tensor
@@ -46,7 +52,11 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True)
 class Content:
-    """What statistics hold, once checked. Internal code reads it without making copies."""
+    """The checked data of a StatisticalCSI, which is also its pickled state.
+
+    `values` maps names in FIELDS to double-precision values on the CPU. `dtype` and `device` apply
+    only to what is computed from them. The library reads the values without copying them.
+    """
 
     values: Mapping[str, Value]
     side: tuple[str, ...]
@@ -60,7 +70,7 @@ class Content:
 
 
 class _Variable(Generic[T]):
-    """An attribute that hands out copies, so that nothing cached can go stale."""
+    """A read-only attribute that returns a copy, so that a caller cannot invalidate the caches."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = ALIASES.get(name, name)
@@ -76,29 +86,37 @@ class _Variable(Generic[T]):
 class StatisticalCSI:
     """The statistics of K users' channels, h_k = d_k + G Φ_k q_k, for M antennas and N elements.
 
-    With no line of sight, G = R_bs^½ D R_ris^½ with D i.i.d. CN(0, 1), d_k ~ CN(0, a_k R_bs,k)
-    and q_k ~ CN(0, b_k R_ris,k). A line of sight takes the share κ/(1 + κ) of its link's gain.
+    d_k is the direct link, G the link from base station to surface, q_k the link from surface to
+    user, and Φ_k the diagonal matrix of the surface's coefficients on user k's side. With no line
+    of sight, G = R_bs^½ D R_ris^½ with D i.i.d. CN(0, 1), d_k ~ CN(0, a_k R_bs,k) and
+    q_k ~ CN(0, b_k R_ris,k). A line of sight with the Rician factor κ, from 0 to ∞, takes the share
+    κ/(1 + κ) of its link's gain.
+
     Values are in SI units and linear scale. Each array but `pilot_index` may have a leading batch
     axis; one without it is common to all cases.
 
     Args:
         R_bs, R_ris: `[M, M]` and `[N, N]`, Hermitian positive semidefinite, with a unit diagonal.
-        side: `"t"` or `"r"` for each user, such as `"ttrr"`.
-        gain_direct, gain_cascade: a_k and b_k, `[K]` or one for all. Zero is allowed.
-        noise_power_w, pilot_power_w, downlink_power_w: σ², P per user, ρ in total.
+        side: `"t"` (transmit) or `"r"` (reflect) for each user, such as `"ttrr"`.
+        gain_direct, gain_cascade: a_k and b_k, `[K]` or one for all. b_k is the product of the
+            gains of both hops. Zero is allowed.
+        noise_power_w, pilot_power_w, downlink_power_w: σ², P per user, and ρ in total.
         pilot_length, coherence_length: τ and τ_c, in symbols.
-        R_ris_users, R_bs_users: R_ris,k `[K, N, N]` and R_bs,k `[K, M, M]`, if not shared.
+        R_ris_users, R_bs_users: R_ris,k `[K, N, N]` and R_bs,k `[K, M, M]`. They default to R_ris
+            and R_bs.
         los_bs_ris, los_ris_user, los_direct: the lines of sight of G, q and d: `[M, N]`, `[K, N]`
             and `[K, M]`, with entries of mean square 1.
         rician_bs_ris, rician_ris_user, rician_direct: their κ: a scalar, `[K]` and `[K]`.
         pilot_index: `[K]`; users with equal numbers share a pilot.
-        uplink_power_w: each user's largest data power; `pilot_power_w` if left out.
-        surface_shape: (rows, columns), used for pictures and exports only.
+        uplink_power_w: each user's largest data power. It defaults to `pilot_power_w`.
+        surface_shape: (rows, columns), for pictures, exports and `features`. No rate depends on it.
         element_order: `"rows"` if elements are numbered row by row; `"columns"` as MATLAB does.
+        los_feed, rician_feed, los_users, rician_users: the names that files and messages use for
+            `los_bs_ris`, `rician_bs_ris`, `los_ris_user` and `rician_ris_user`. Give either name.
 
-    Values are copied in and out, with their autograd history. They stay in double precision on
-    the CPU, because SI gains underflow in float32; `to` chooses the precision and device of what
-    is computed from them. A batch has a length, can be indexed, and works with a `DataLoader`.
+    Values are copied in and out, with their autograd history. They stay in double precision on the
+    CPU, because SI gains underflow in float32; `to` chooses the precision and device of what is
+    computed from them. A batch has a length, can be indexed, and works with a `DataLoader`.
 
     >>> csi = st.StatisticalCSI(
     ...     R_bs=st.correlation.exponential(8, 0.5), R_ris=st.correlation.isotropic(4, 4, 0.25),
@@ -166,16 +184,12 @@ class StatisticalCSI:
         given = {name: value for name, value in locals().items() if value is not None}
         del given["self"]
         given = _without_aliases(given)
-        self.__setstate__(_checked_content(given, doubted=given))
+        self.__setstate__(_checked_content(given, warn_about=given))
 
     @property
     def uplink_power_w(self) -> Tensor:
-        return (
-            stored_array(
-                self, "uplink_power_w" if has_variable(self, "uplink_power_w") else "pilot_power_w"
-            )
-            * 1
-        )
+        name = "uplink_power_w" if has_variable(self, "uplink_power_w") else "pilot_power_w"
+        return stored_array(self, name).clone()
 
     @property
     def pilot_index(self) -> Tensor | None:
@@ -230,23 +244,24 @@ class StatisticalCSI:
         return from_content(replace(self._content, dtype=dtype, device=device))
 
     def detach(self) -> "StatisticalCSI":
-        """The same statistics without autograd history."""
+        """Return the same statistics without autograd history."""
         if not self._tracks_gradient:
             return self
         values = {name: value.detach() for name, value in self._content.values.items()}
         return from_content(replace(self._content, values=values))
 
     def replace(self, **changes: Any) -> "StatisticalCSI":
-        """A checked copy with some of the constructor's arguments changed.
+        """Return a checked copy in which some of the constructor's arguments are changed.
 
-        Rays and samples follow a change of gains. They are dropped with the correlations or, for
-        samples, the lines of sight that were made from them.
+        Stored rays and samples are rescaled by new gains. A new correlation discards the rays that
+        the old one was made from. A new correlation, line of sight or Rician factor discards the
+        samples.
         """
         changes = _without_aliases(changes)
-        return with_variables(self, changes, doubted=changes)
+        return with_variables(self, changes, warn_about=changes)
 
     def __getitem__(self, cases: Any) -> "StatisticalCSI":
-        """One case of a batch, or a smaller batch for a slice or a list of indices."""
+        """Return one case of a batch, or a smaller batch for a slice or a list of indices."""
         if not self.batch_shape:
             raise IndexError("these statistics are a single case, with no batch axis")
         with outside_inference_mode():
@@ -278,13 +293,13 @@ class StatisticalCSI:
         return self._content
 
     def __setstate__(self, content: Content) -> None:
-        followed = any(
+        has_graph = any(
             value.tracks_gradient if isinstance(value, Correlation) else tracks_gradient(value)
             for value in content.values.values()
         )
         object.__setattr__(self, "_content", content)
         object.__setattr__(self, "_derived", {})
-        object.__setattr__(self, "_tracks_gradient", followed)
+        object.__setattr__(self, "_tracks_gradient", has_graph)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"StatisticalCSI is immutable; use replace({name}=...)")
@@ -294,24 +309,31 @@ class StatisticalCSI:
 
 
 def from_content(content: Content) -> StatisticalCSI:
+    """Make statistics from content that is already checked."""
     csi = object.__new__(StatisticalCSI)
     csi.__setstate__(content)
     return csi
 
 
 def generated_statistics(**given: Any) -> StatisticalCSI:
-    """Statistics that the library has worked out itself: checked, but never doubted."""
-    return from_content(_checked_content(given, doubted=()))
+    """Make statistics from values that a scenario computed: they are checked, but get no notes."""
+    return from_content(_checked_content(given, warn_about=()))
 
 
 def with_variables(
-    csi: StatisticalCSI, changes: Mapping[str, Any], doubted: Iterable[str] = ()
+    csi: StatisticalCSI, changes: Mapping[str, Any], warn_about: Iterable[str] = ()
 ) -> StatisticalCSI:
+    """Return a checked copy of `csi` with `changes`, whose keys must not be aliases.
+
+    Only the variables in `warn_about` can cause a note on implausible input.
+    """
     old = csi._content
     labels = {name: getattr(old, name) for name in _LABELS}
-    new = _checked_content({**old.values, **labels, **changes}, doubted)
-    refitted = changes.keys() & set(names_of(Kind.CORRELATION, Kind.RESPONSE, Kind.RICIAN_FACTOR))
-    samples = None if refitted else old.samples
+    new = _checked_content({**old.values, **labels, **changes}, warn_about)
+    invalidated = changes.keys() & set(
+        names_of(Kind.CORRELATION, Kind.RESPONSE, Kind.RICIAN_FACTOR)
+    )
+    samples = None if invalidated else old.samples
     return from_content(replace(new, samples=samples, dtype=old.dtype, device=old.device))
 
 
@@ -326,7 +348,8 @@ def _without_aliases(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return renamed
 
 
-def _checked_content(given: Mapping[str, Any], doubted: Iterable[str]) -> Content:
+def _checked_content(given: Mapping[str, Any], warn_about: Iterable[str]) -> Content:
+    """Convert the constructor's arguments to their stored form, or raise an InputError."""
     for name in given.keys() - {*FIELDS, *_LABELS}:
         hint = suggestion(name, [*FIELDS, *ALIASES, *_LABELS])
         raise InputError(f"statistics have no variable {name}; {hint}")
@@ -345,12 +368,13 @@ def _checked_content(given: Mapping[str, Any], doubted: Iterable[str]) -> Conten
     checks.check_together(values, len(side), pilots)
     shape = checks.checked_surface_shape(given.get("surface_shape"), values["R_ris"].shape[-1])
     order = checks.checked_element_order(given.get("element_order") or "rows", shape)
-    if names := set(doubted):
-        plausibility.note_doubts(values, len(side), names)
+    if names := set(warn_about):
+        plausibility.note_implausible(values, len(side), names)
     return Content(values, side, pilots, shape, order, batch_shape)
 
 
 def as_value(name: str, value: Any) -> Value:
+    """Convert a variable to a double-precision tensor. A Correlation is returned as it is."""
     if isinstance(value, Correlation):
         return value
     kind = FIELDS[name].kind
@@ -375,14 +399,14 @@ def has_variable(csi: StatisticalCSI, name: str) -> bool:
 
 
 def stored_array(csi: StatisticalCSI, name: str) -> Tensor:
-    """A stored array itself, which must not be written to."""
+    """Return a stored array without copying it. The caller must not write to it."""
     value = csi._content.values[name]
     assert isinstance(value, Tensor)
     return value
 
 
 def correlation(csi: StatisticalCSI, name: str) -> Correlation:
-    """A stored correlation; for `R_..._users` that is not given, the shared one."""
+    """Return a stored correlation. R_bs_users and R_ris_users default to R_bs and R_ris."""
     values = csi._content.values
     value = values[name if name in values else name.removesuffix("_users")]
     assert isinstance(value, Correlation)
@@ -390,29 +414,37 @@ def correlation(csi: StatisticalCSI, name: str) -> Correlation:
 
 
 def correlations(csi: StatisticalCSI) -> dict[str, Correlation]:
-    """The stored correlations by name; the per-user ones only where they were given."""
+    """Return the stored correlations by name; the per-user ones only if they were given."""
     return {k: v for k, v in csi._content.values.items() if isinstance(v, Correlation)}
 
 
 def cached(csi: StatisticalCSI, key: Hashable, build: Callable[[], T]) -> T:
-    """`build()`, kept with these statistics unless it has a graph, which serves one pass only."""
+    """Return `build()`, and cache it with the statistics under `key`.
+
+    Statistics that require a gradient cache nothing, because an autograd graph serves only one
+    backward pass.
+    """
     return build() if csi._tracks_gradient else memoized(csi._derived, key, build)
 
 
 def to_working_precision(csi: StatisticalCSI, values: Tensor, axes: int) -> Tensor:
-    """`values` in the working precision and device, with a case axis before its last `axes`."""
+    """Cast `values` to the dtype and device of `csi`, and add a case axis if it has none.
+
+    `axes` is the number of axes that `values` has for one case.
+    """
     dtype = csi.dtype.to_complex() if values.is_complex() else csi.dtype
     values = to_device(values, csi.device, dtype).contiguous()
     return values if values.ndim > axes else values[None]
 
 
 def check_double_precision(csi: StatisticalCSI, purpose: str) -> None:
+    """Raise an InputError if the device has no float64. `purpose` says what needs it."""
     if csi.device.type == "mps":
         raise InputError(f"{purpose} must run in float64, which mps lacks; use the device cpu")
 
 
 def los_links(csi: StatisticalCSI) -> tuple[str, ...]:
-    """The links that have a line of sight in some case."""
+    """Return those of LINKS whose Rician factor is positive somewhere, or requires a gradient."""
 
     def present(link: str) -> bool:
         name = f"rician_{link}"
@@ -429,20 +461,20 @@ def shares_pilots(csi: StatisticalCSI) -> bool:
 
 
 def beyond_the_paper(csi: StatisticalCSI) -> str | None:
-    """What these statistics have that the paper's system lacks, in words; None if nothing."""
+    """Name a line of sight or shared pilots, which the paper's model lacks; otherwise None."""
     if links := los_links(csi):
         return f"a line of sight (los_{links[0]})"
     return "shared pilots (pilot_index)" if shares_pilots(csi) else None
 
 
 def same_pilot(csi: StatisticalCSI) -> Tensor:
-    """`[K, K]`: 1 where two users send the same pilot."""
+    """Return a `[K, K]` matrix that is 1 where two users send the same pilot, and 0 elsewhere."""
     index = torch.tensor(csi._content.pilot_index or range(csi.num_users))
     return (index[:, None] == index).double()
 
 
 def side_matrix(side: Iterable[str]) -> Tensor:
-    """`[2, K]`: 1 where user k is on that side. Row 0 transmits, row 1 reflects."""
+    """Return a `[2, K]` matrix that is 1 where user k is on that side: row 0 is t, row 1 is r."""
     letters = tuple(side)
     return torch.tensor([[letter == s for letter in letters] for s in SIDES], dtype=torch.float64)
 
@@ -457,21 +489,25 @@ def sum_by_side(member: Tensor, by_user: Tensor, axes: int) -> Tensor:
 
 
 def side_index(side: Iterable[str]) -> list[int]:
+    """Return 0 for each user on the transmit side, and 1 for each on the reflect side."""
     return [SIDES.index(letter) for letter in side]
 
 
 def cases_of(csi: StatisticalCSI, part: slice) -> StatisticalCSI:
-    """A slice of the cases; the same object, with all it has cached, if that is every case."""
+    """Return a slice of the cases. If that is every case, return `csi` itself, with its cache."""
     return csi if part == slice(0, csi.num_cases) or csi.num_cases == 1 else csi[part]
 
 
 def as_batch(csi: StatisticalCSI) -> StatisticalCSI:
-    """A single case as a batch of one."""
+    """Return a single case as a batch of one, and a batch as it is."""
     return csi if csi.batch_shape else stacked_cases([csi])
 
 
 def stacked_cases(cases: Sequence[StatisticalCSI], **_: Any) -> StatisticalCSI:
-    """Single cases as one batch. But for the gains, what is one object in all stays common."""
+    """Stack single cases into one batch.
+
+    A variable that is the same object in all cases gets no batch axis. The gains always get one.
+    """
     first = cases[0]._content
     for other in (case._content for case in cases):
         if other.batch_shape or other.samples is not first.samples:
@@ -491,5 +527,5 @@ def stacked_cases(cases: Sequence[StatisticalCSI], **_: Any) -> StatisticalCSI:
     return from_content(replace(first, values=values, batch_shape=(len(cases),)))
 
 
-# torch's documented way to teach a DataLoader a new type.
+# This lets a DataLoader collate single cases into a batch.
 default_collate_fn_map[StatisticalCSI] = stacked_cases

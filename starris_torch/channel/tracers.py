@@ -1,4 +1,7 @@
-"""Reading ray tracers' results by attribute, so that none of them is a dependency."""
+"""Converts the results of the ray tracers Sionna RT and DeepMIMO to the arguments of `Rays`.
+
+Only attributes of their objects are read, so neither tracer has to be installed.
+"""
 
 import math
 from typing import Any
@@ -10,7 +13,11 @@ from starris_torch.errors import InputError, check_count, note
 
 
 def read_sionna(paths: Any, rx: int, tx: int) -> dict[str, np.ndarray]:
-    """The arguments of `Rays`, strongest path first: Sionna's order changes between calls."""
+    """Return the arguments of `Rays` for the link from transmitter `tx` to receiver `rx`.
+
+    Each amplitude is multiplied by its carrier phase, exp(−j 2π · length/λ). The paths are sorted
+    by strength, because Sionna's own order changes between calls.
+    """
     real, imaginary = (_array(part) for part in _attribute(paths, "a", "Sionna RT's Paths"))
     if real.ndim != 5:
         raise InputError(f"paths.a has {real.ndim} axes, but Sionna RT's Paths give five")
@@ -31,26 +38,28 @@ def read_sionna(paths: Any, rx: int, tx: int) -> dict[str, np.ndarray]:
         return _strongest_first(*np.empty((6, 0)))
     valid = of_link("valid") > 0
     amplitude = (real + 1j * imaginary)[rx, 0, tx, 0][valid]
-    # Padding has no interactions either, so only a valid path is a line of sight.
-    direct = of_link("interactions", leading=1).sum(0)[valid] == 0
+    # A line of sight has no interactions. Padding has none either, so `valid` must exclude it.
+    is_los = of_link("interactions", leading=1).sum(0)[valid] == 0
     length_m = SPEED_OF_LIGHT * of_link("tau")[valid]
     if real.shape[1] * real.shape[3] == 1 and hasattr(paths, "sources"):
-        # Delays are float32, too coarse for the phase of a long path; its two ends are not.
+        # Delays in float32 are too coarse for the phase of a long path, so use its end points.
         ends = _array(paths.targets)[:, rx] - _array(paths.sources)[:, tx]
-        length_m[direct] = np.linalg.norm(ends)
+        length_m[is_los] = np.linalg.norm(ends)
     angles = [np.rad2deg(of_link(name)[valid]) for name in ("phi_t", "theta_t", "phi_r", "theta_r")]
-    turns = length_m / _wavelength_m(paths, amplitude[direct], length_m[direct])
-    return _strongest_first(amplitude * np.exp(-2j * math.pi * turns), direct, *angles)
+    cycles = length_m / _wavelength_m(paths, amplitude[is_los], length_m[is_los])
+    return _strongest_first(amplitude * np.exp(-2j * math.pi * cycles), is_los, *angles)
 
 
-def _wavelength_m(paths: Any, sight: np.ndarray, length_m: np.ndarray) -> float:
+def _wavelength_m(paths: Any, los: np.ndarray, length_m: np.ndarray) -> float:
+    """Return the carrier's wavelength, from the trace's frequency or else from a line of sight."""
     if hasattr(paths, "_frequency"):
         return SPEED_OF_LIGHT / float(_array(paths._frequency).flat[0])
-    # Only a line of sight's phase is ever used, and its modulus is λ/4πd.
-    return float(4 * math.pi * length_m[0] * abs(sight[0])) if sight.any() else math.inf
+    # A line of sight of length d has the modulus λ/4πd. Without one, no phase is needed.
+    return float(4 * math.pi * length_m[0] * abs(los[0])) if los.any() else math.inf
 
 
 def read_deepmimo(dataset: Any, user: int) -> dict[str, np.ndarray]:
+    """Return the arguments of `Rays` for the link to one receiver, strongest path first."""
     names = ("power", "phase", "inter", "aod_az", "aod_el", "aoa_az", "aoa_el")
     tables = [_attribute(dataset, name, "a DeepMIMO Dataset") for name in names]
     if isinstance(tables[0], list) and np.ndim(tables[0][0]) > 1:
@@ -63,8 +72,9 @@ def read_deepmimo(dataset: Any, user: int) -> dict[str, np.ndarray]:
 
 
 def _strongest_first(
-    amplitude: np.ndarray, direct: np.ndarray, *azimuths_and_zeniths_deg: np.ndarray
+    amplitude: np.ndarray, is_los: np.ndarray, *azimuths_and_zeniths_deg: np.ndarray
 ) -> dict[str, np.ndarray]:
+    """Sort the paths by strength, and convert their zenith angles to elevations."""
     order = np.argsort(-abs(amplitude), kind="stable")
     out_azimuth, out_zenith, in_azimuth, in_zenith = (x[order] for x in azimuths_and_zeniths_deg)
     return {
@@ -73,7 +83,7 @@ def _strongest_first(
         "departure_elevation_deg": 90 - out_zenith,
         "arrival_azimuth_deg": in_azimuth,
         "arrival_elevation_deg": 90 - in_zenith,
-        "line_of_sight": direct[order].astype(bool),
+        "line_of_sight": is_los[order].astype(bool),
     }
 
 

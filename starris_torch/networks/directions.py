@@ -1,7 +1,13 @@
-"""What the size-free network sees: each link's strongest directions at the surface, and invariants.
+"""The strongest directions of each link at the surface, from which SizeFreeNetwork forms beams.
 
-A beam joins one of the feed's P directions l to one of a user's J directions f, as l ∘ f*. All but
-the beams is unchanged by the order of the elements and by their phase references.
+The link from base station to surface has P directions l: the leading eigenvectors of ḠᴴḠ, then
+those of R_ris. Each user has J directions f: its line of sight, then the leading eigenvectors of
+R_ris,k. The beam l ∘ f* (an entrywise product) is the vector of surface coefficients that couples f
+into l. The network's design is a weighted sum of these K·J·P beams.
+
+The gains computed here do not depend on the order of the elements or on their phase references. S
+counts the candidate designs of a case. P is not the pilot power here; the other symbols are defined
+in channel/__init__.py and channel/subspace.py.
 """
 
 from typing import NamedTuple
@@ -14,152 +20,180 @@ from starris_torch.channel.statistics import StatisticalCSI, same_pilot, side_in
 from starris_torch.channel.subspace import Subspace, subspace_of
 from starris_torch.tensors import abs2, real_trace
 
-# The feed's first directions are those of its line of sight, and a user's first is its own.
-FEED_SIGHT, FEED_SCATTERED, USER_SCATTERED = 2, 6, 4
-P, J = FEED_SIGHT + FEED_SCATTERED, 1 + USER_SCATTERED
-# A direction this much weaker than the strongest of its kind fades out, with its rounding.
-_FAINT = 1e-5
+# How many directions are kept. On both hops, those of the line of sight come first.
+BS_RIS_LOS, BS_RIS_SCATTERED, USER_SCATTERED = 2, 6, 4
+P, J = BS_RIS_LOS + BS_RIS_SCATTERED, 1 + USER_SCATTERED
+# Eigenvectors below this share of the largest eigenvalue are scaled towards zero, because rounding
+# errors decide their direction.
+_WEAK_EIGENVALUE = 1e-5
 
 
 class Beams:
-    """All beams, kept as their two factors, whose entries have a mean square of 1."""
+    """All beams l ∘ f*, stored as the directions l `[cases, P, N]` and f `[cases, K, J, N]`.
 
-    def __init__(self, feed: Tensor, user: Tensor, side: tuple[str, ...]) -> None:
-        """`feed` is `[cases, P, N]`, and `user` `[cases, K, J, N]`."""
-        self.feed, self.user = feed, user
-        self._matched_feed = feed.conj_physical().mT * (1 / feed.shape[-1])
+    The entries of a direction have a mean square of 1. Weak or missing directions are scaled
+    towards zero.
+    """
+
+    def __init__(self, bs_ris: Tensor, user: Tensor, side: tuple[str, ...]) -> None:
+        self.bs_ris, self.user = bs_ris, user
+        self._matched_filter = bs_ris.conj_physical().mT * (1 / bs_ris.shape[-1])
         self._conjugate_user = user.conj_physical()
-        self._sides, self._member = side_index(side), side_matrix(side).to(feed)
+        self._sides, self._member = side_index(side), side_matrix(side).to(bs_ris)
 
     def at(self, index: Tensor) -> Tensor:
         """Return the beams `[cases, X, N]` at `index` `[cases, X]` of the flattened (K, J, P)."""
         case = torch.arange(len(index))[:, None]
-        return self.feed[case, index % P] * self.user[case, index // (J * P), index // P % J].conj()
+        return (
+            self.bs_ris[case, index % P] * self.user[case, index // (J * P), index // P % J].conj()
+        )
 
     def held_by(self, coefficients: Tensor) -> Tensor:
-        """How much of each beam is in designs `[cases, S, 2, N]`: `[cases, S, K, J, P]`."""
-        return self.held_by_users(coefficients[:, :, self._sides])
+        """Correlate designs v `[cases, S, 2, N]` with all beams: `[cases, S, K, J, P]`.
 
-    def held_by_users(self, coefficients: Tensor) -> Tensor:
-        """The same for `[cases, S, K, N]`, where each user has coefficients of its own."""
+        Each entry is beamᴴ v / N, for the v of that user's side.
+        """
+        return self.correlate_by_user(coefficients[:, :, self._sides])
+
+    def correlate_by_user(self, coefficients: Tensor) -> Tensor:
+        """Return beamᴴ v / N for v `[cases, S, K, N]`, where each user has its own v."""
         rows = coefficients[..., None, :] * self.user[:, None]
-        return (rows.flatten(1, 3) @ self._matched_feed).unflatten(1, rows.shape[1:4])
+        return (rows.flatten(1, 3) @ self._matched_filter).unflatten(1, rows.shape[1:4])
 
     def summed(self, weights: Tensor) -> Tensor:
-        """The other way: each side's sum of its users' weighted beams."""
-        rows = (weights.flatten(1, 3) @ self.feed).unflatten(1, weights.shape[1:4])
+        """Sum each side's beams with `weights` `[cases, S, K, J, P]`, giving `[cases, S, 2, N]`."""
+        rows = (weights.flatten(1, 3) @ self.bs_ris).unflatten(1, weights.shape[1:4])
         return self._member @ (rows * self._conjugate_user[:, None]).sum(-2)
 
 
 class Directions(NamedTuple):
-    """Powers are those at the whole array, as shares of the most that any user could have."""
+    """The beams of a batch of cases, and the gains that describe them.
+
+    Gains are summed over the antennas. Gains and noise levels are divided by the largest value,
+    among a case's users, of the direct gain plus the gain of the strongest beam.
+    """
 
     beams: "Beams"
-    reference: Tensor  # [cases, 2, N]: a design that fixes the beams' phases
-    potential: Tensor  # [cases, K, J, P]: the power that each beam would bring alone
-    towards_direct: Tensor  # [cases, K, P]: the phase that adds to the direct line of sight
-    direct: Tensor  # [cases, K]
-    direct_sight: Tensor  # its part in the line of sight
-    overlap: Tensor  # [cases, 2 + K, 2 + K]: of the feed's two parts and the direct links
-    noise: Tensor  # [cases, 1]
-    pilot_noise: Tensor
-    same_pilot: Tensor  # [K, K]
+    reference: Tensor  # [cases, 2, N]: a design against which the beams' phases are measured
+    potential: Tensor  # [cases, K, J, P]: the gain of the cascaded link along each beam
+    towards_direct: Tensor  # [cases, K, P]: aᴴ d̄_k / ‖d̄_k‖, where a is l's direction at the array
+    direct: Tensor  # [cases, K]: the gain of the direct link, E‖d_k‖²
+    direct_los: Tensor  # [cases, K]: the part of that in the line of sight, ‖d̄_k‖²
+    overlap: Tensor  # [cases, 2 + K, 2 + K]: see `_overlap`
+    noise: Tensor  # [cases, 1]: σ² over the data power
+    pilot_noise: Tensor  # [cases, 1]: e
+    same_pilot: Tensor  # [K, K]: 1 where two users send the same pilot
 
 
 def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Directions:
+    """Compute the Directions of all cases in precision `dtype`. `uplink` selects the data power."""
     subspace, cases, users = subspace_of(csi), csi.num_cases, csi.num_users
-    kind, size = dtype.to_complex(), subspace.scattered_size
-    basis, rows = subspace.basis.to(kind).conj(), subspace.user_rows.to(kind)
+    complex_dtype, size = dtype.to_complex(), subspace.scattered_size
+    basis, rows = subspace.basis.to(complex_dtype).conj(), subspace.user_rows.to(complex_dtype)
 
-    # With U = Q T, the columns of V Tᴴ are a factor of ḠᴴḠ.
+    # With Ḡ = U Vᴴ and U = Q T, the matrix V Tᴴ is a factor of ḠᴴḠ.
     Q, T = torch.linalg.qr(subspace.bs_los)
     strength = abs2(T).sum((-2, -1), keepdim=True).clamp_min(1e-300)
-    fixed, fixed_gain, mixing = _principal(
-        (basis[..., size:] @ (T / strength.sqrt()).to(kind).mH).mT, FEED_SIGHT
+    los, los_gain, mixing = _principal_directions(
+        (basis[..., size:] @ (T / strength.sqrt()).to(complex_dtype).mH).mT, BS_RIS_LOS
     )
-    scattered, scattered_gain, _ = _principal(basis[..., :size].mT, FEED_SCATTERED)
-    feed = _joined(fixed, scattered, -2)
-    feed_gain = _joined(
-        fixed_gain * strength[..., 0], scattered_gain * real_trace(subspace.bs_covariance), -1
+    scattered, scattered_gain, _ = _principal_directions(basis[..., :size].mT, BS_RIS_SCATTERED)
+    bs_ris = _joined(los, scattered, -2)
+    bs_ris_gain = _joined(
+        los_gain * strength[..., 0], scattered_gain * real_trace(subspace.bs_covariance), -1
     )
 
-    sight_gain = abs2(rows[..., :1, :]).sum(-1)
+    norm2 = abs2(rows[..., :1, :]).sum(-1)
     present = subspace.user_los_weight > 0
-    sight = rows[..., :1, :] * (present.to(dtype) * sight_gain.clamp_min(1e-20).rsqrt())[..., None]
-    spread, spread_gain, _ = _principal(rows[..., 1:, :], USER_SCATTERED)
-    user = _joined(sight, spread, -2)
+    user_los = rows[..., :1, :] * (present.to(dtype) * norm2.clamp_min(1e-20).rsqrt())[..., None]
+    user_scattered, eigenvalues, _ = _principal_directions(rows[..., 1:, :], USER_SCATTERED)
+    user = _joined(user_los, user_scattered, -2)
     user_gain = _joined(
-        sight_gain * subspace.user_los_weight.square(), spread_gain * subspace.user_scatter_gain, -1
+        norm2 * subspace.user_los_weight.square(), eigenvalues * subspace.user_scatter_gain, -1
     )
 
     root = csi.num_elements**0.5
     beams = Beams(
-        (root * feed).expand(cases, -1, -1), (root * user).expand(cases, users, -1, -1), csi.side
+        (root * bs_ris).expand(cases, -1, -1), (root * user).expand(cases, users, -1, -1), csi.side
     )
-    potential = (feed_gain[:, None, None] * user_gain[..., None]).expand(cases, users, -1, -1)
-    direct_sight = abs2(subspace.direct_mean).sum(-1).expand(cases, users)
-    direct = direct_sight + real_trace(subspace.direct_covariance)
-    most = (direct + potential.amax((-2, -1))).amax(-1, keepdim=True).clamp_min(1e-300)
+    potential = (bs_ris_gain[:, None, None] * user_gain[..., None]).expand(cases, users, -1, -1)
+    direct_los = abs2(subspace.direct_mean).sum(-1).expand(cases, users)
+    direct = direct_los + real_trace(subspace.direct_covariance)
+    largest = (direct + potential.amax((-2, -1))).amax(-1, keepdim=True).clamp_min(1e-300)
 
     arrival = Q @ mixing.to(Q.dtype)
-    along = (
-        subspace.direct_mean @ arrival.conj() * direct_sight.clamp_min(1e-300).rsqrt()[..., None]
-    )
-    units = normalized_gains(csi)
-    noise = units.uplink_noise if uplink else units.downlink_noise
+    along = subspace.direct_mean @ arrival.conj() * direct_los.clamp_min(1e-300).rsqrt()[..., None]
+    gains = normalized_gains(csi)
+    noise = gains.uplink_noise if uplink else gains.downlink_noise
     return Directions(
         beams=beams,
         reference=_reference(csi, subspace, beams, potential),
-        potential=(potential / most[..., None, None]).to(dtype),
-        towards_direct=torch.nn.functional.pad(along, (0, FEED_SCATTERED)).to(kind),
-        direct=(direct / most).to(dtype),
-        direct_sight=(direct_sight / most).to(dtype),
+        potential=(potential / largest[..., None, None]).to(dtype),
+        towards_direct=torch.nn.functional.pad(along, (0, BS_RIS_SCATTERED)).to(complex_dtype),
+        direct=(direct / largest).to(dtype),
+        direct_los=(direct_los / largest).to(dtype),
         overlap=_overlap(subspace, cases).to(dtype),
-        noise=(noise.to(most) / most).clamp(1e-12, 1e12).to(dtype),
-        pilot_noise=(units.pilot_noise.to(most) / most).clamp(1e-12, 1e12).to(dtype),
-        same_pilot=same_pilot(csi).to(most).to(dtype),
+        noise=(noise.to(largest) / largest).clamp(1e-12, 1e12).to(dtype),
+        pilot_noise=(gains.pilot_noise.to(largest) / largest).clamp(1e-12, 1e12).to(dtype),
+        same_pilot=same_pilot(csi).to(largest).to(dtype),
     )
 
 
-def _principal(rows: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The leading eigenvectors of Σ row · rowᴴ as rows, their eigenvalues, and their mixtures."""
+def _principal_directions(rows: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the `count` leading eigenvectors of Σ row · rowᴴ, for `rows` `[..., n, N]`.
+
+    The results are the eigenvectors as rows `[..., count, N]`, their eigenvalues `[..., count]`,
+    and the matching eigenvectors of the rows' Gram matrix as columns `[..., n, count]`. They are
+    padded with zeros if n is less than `count`.
+    """
     gram = (rows.conj() @ rows.mT).to(torch.complex128)
     missing = max(0, count - gram.shape[-1])
     values, mixing = torch.linalg.eigh(gram)
     values = torch.nn.functional.pad(values.flip(-1)[..., :count].clamp_min(0), (0, missing))
     mixing = torch.nn.functional.pad(mixing.flip(-1)[..., :count], (0, missing))
-    floor = (_FAINT * values[..., :1]).clamp_min(1e-30)
+    floor = (_WEAK_EIGENVALUE * values[..., :1]).clamp_min(1e-30)
     mixing = mixing * (values / (values + floor))[..., None, :]
     weights = mixing * (values + floor).rsqrt()[..., None, :]
     return weights.mT.to(rows.dtype) @ rows, values, mixing
 
 
 def _joined(first: Tensor, second: Tensor, axis: int) -> Tensor:
+    """Concatenate along `axis`, and broadcast the axes before it."""
     leading = torch.broadcast_shapes(first.shape[:axis], second.shape[:axis])
     return torch.cat([x.expand(*leading, *x.shape[axis:]) for x in (first, second)], axis)
 
 
 def _reference(csi: StatisticalCSI, subspace: Subspace, beams: Beams, potential: Tensor) -> Tensor:
-    """Each side's strongest beam, whose arbitrary common phase the lines of sight then fix."""
+    """Return the phases of each side's strongest beam as a design, `[cases, 2, N]`.
+
+    An eigenvector's common phase is arbitrary. It is fixed here, where possible, so that the sum of
+    the side's lines of sight through the surface has phase 0 at the first antenna. A side with no
+    users gets zeros.
+    """
     member = side_matrix(csi.side).to(potential.device)
     strongest = (member[:, :, None] * potential.flatten(2)[:, None]).flatten(2).argmax(-1)
     chosen = beams.at(strongest).sgn()
-    sight = (subspace.user_rows[..., 0, :] * subspace.user_los_weight).expand(-1, csi.num_users, -1)
-    leaving = chosen * (member.to(sight.dtype) @ sight)
-    arriving = leaving @ subspace.basis[..., subspace.scattered_size :] @ subspace.bs_los.mT
-    first_antenna = arriving[..., :1]
+    user_los = (subspace.user_rows[..., 0, :] * subspace.user_los_weight).expand(
+        -1, csi.num_users, -1
+    )
+    x_los = chosen * (member.to(user_los.dtype) @ user_los)
+    h_los = x_los @ subspace.basis[..., subspace.scattered_size :] @ subspace.bs_los.mT
+    first_antenna = h_los[..., :1]
     if subspace.array_basis is not None:
-        first_antenna = arriving @ subspace.array_basis[:, :1].mT
-    turn = torch.where(first_antenna == 0, 1, first_antenna.sgn().conj())
-    return chosen * turn.to(chosen.dtype) * (member.sum(-1, keepdim=True) > 0)
+        first_antenna = h_los @ subspace.array_basis[:, :1].mT
+    rotation = torch.where(first_antenna == 0, 1, first_antenna.sgn().conj())
+    return chosen * rotation.to(chosen.dtype) * (member.sum(-1, keepdim=True) > 0)
 
 
 def _overlap(subspace: Subspace, cases: int) -> Tensor:
-    """tr(X Y) / (tr X · tr Y) between ḠḠᴴ, A, and each user's E[d dᴴ]."""
+    """Return tr(X Y) / (tr X · tr Y) for all pairs of ḠḠᴴ, A and the K matrices E[d_k d_kᴴ].
+
+    It measures how much two parts of the channels overlap at the base station's array.
+    """
     V = subspace.basis[..., subspace.scattered_size :]
-    fixed = (subspace.bs_los @ (V.mT @ V.conj()) @ subspace.bs_los.mH)[:, None]
+    GG = (subspace.bs_los @ (V.mT @ V.conj()) @ subspace.bs_los.mH)[:, None]
     mean = subspace.direct_mean[..., None]
-    parts = (fixed, subspace.bs_covariance, subspace.direct_covariance + mean * mean.mH)
+    parts = (GG, subspace.bs_covariance, subspace.direct_covariance + mean * mean.mH)
     matrices = torch.cat([part.expand(cases, -1, -1, -1) for part in parts], 1)
     flat = (matrices / real_trace(matrices).clamp_min(1e-300)[..., None, None]).flatten(-2)
     return (flat @ flat.mH).real

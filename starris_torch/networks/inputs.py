@@ -1,4 +1,7 @@
-"""`features`: ready-made inputs for a user's own network."""
+"""`features`, which turns statistics into inputs for a network that the caller writes.
+
+The symbols are defined in channel/__init__.py.
+"""
 
 import math
 
@@ -19,29 +22,31 @@ from starris_torch.tensors import to_device
 
 
 def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
-    """Real inputs of order 1 for each user, `[..., K, 24]`, whatever the sizes and the statistics.
+    """Return 24 real inputs of order 1 for each user, `[..., K, 24]`, for any statistics.
 
-    They are in torch's default precision unless `dtype` is given, and on the device of `csi`.
+    They are in torch's default precision unless `dtype` is given, and on the device of `csi`. An
+    SNR is summed over the antennas, and the cascaded link's SNR is that of a surface with random
+    phases.
 
-    | Columns | Hold |
+    | Columns | Meaning |
     | --- | --- |
     | 0 | the side: 1 for t, −1 for r |
-    | 1, 2 | the downlink SNR at the array, directly and through random phases, in 20 dB |
+    | 1, 2 | the downlink SNR of the direct and of the cascaded link, in units of 20 dB |
     | 3, 4 | the same for the uplink |
-    | 5, 6 | the same for the pilot, in 40 dB |
-    | 7 | the cascade's share of those two |
-    | 8 to 10 | log K; the logarithm of the users on its side; and of those on its pilot |
-    | 11 to 13 | κ/(1 + κ) of the feed, its link to the surface, and its direct link |
-    | 14, 15 | how concentrated R_bs,k and R_ris,k are, from 0 to 1 |
-    | 16 to 19 | the correlation of neighbouring elements in q_k: in a row, then in a column |
+    | 5, 6 | the same for the pilot, in units of 40 dB |
+    | 7 | the cascaded link's share of the two links' gain |
+    | 8 to 10 | the logarithms of K, of the users on this side, and of the users on this pilot |
+    | 11 to 13 | the line of sight's share κ/(1 + κ) in G, in q_k and in d_k |
+    | 14, 15 | how correlated R_bs,k and R_ris,k are: 0 for uncorrelated, 1 for a single path |
+    | 16 to 19 | the correlation of neighbours in q_k, as (real, imaginary): in a row, in a column |
     | 20 to 23 | the same in G |
 
     >>> st.features(st.sample("exact", 8)).shape
     torch.Size([8, 4, 24])
     """
     check_statistics(csi)
-    units, side = normalized_gains(csi), csi.side
-    links = [csi.num_antennas * gain for gain in (units.direct, units.cascade * csi.num_elements)]
+    gains, side = normalized_gains(csi), csi.side
+    links = [csi.num_antennas * gain for gain in (gains.direct, gains.cascade * csi.num_elements)]
 
     def level(noise: Tensor, decibels: int) -> list[Tensor]:
         return [(link / noise + 1e-3).log10().clamp_max(8) * 10 / decibels for link in links]
@@ -51,23 +56,23 @@ def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
         values = matrices.concentration / math.log(max(2, matrices.size))
         return values if has_variable(csi, name) else values[..., None]
 
-    sight = {link: rician_shares(csi, link)[0] for link in ("feed", "users", "direct")}
+    los_share = {link: rician_shares(csi, link)[0] for link in ("feed", "users", "direct")}
     columns = [
         torch.tensor([1.0 if letter == "t" else -1.0 for letter in side]),
-        *level(units.downlink_noise, 20),
-        *level(units.uplink_noise, 20),
-        *level(units.pilot_noise, 40),
+        *level(gains.downlink_noise, 20),
+        *level(gains.uplink_noise, 20),
+        *level(gains.pilot_noise, 40),
         links[1] / (links[0] + links[1]).clamp_min(1e-300),
         torch.tensor(math.log(len(side))),
         torch.tensor([math.log(side.count(letter)) for letter in side]),
         same_pilot(csi).sum(-1).log(),
-        sight["feed"][..., None],
-        sight["users"],
-        sight["direct"],
+        los_share["feed"][..., None],
+        los_share["users"],
+        los_share["direct"],
         concentration("R_bs_users"),
         concentration("R_ris_users"),
-        *_between_neighbours(csi, "R_ris_users", "users").unbind(-1),
-        *_between_neighbours(csi, "R_ris", "feed").unbind(-1),
+        *_neighbour_correlations(csi, "R_ris_users", "users").unbind(-1),
+        *_neighbour_correlations(csi, "R_ris", "feed").unbind(-1),
     ]
     table = torch.stack([x.double().expand(csi.num_cases, len(side)) for x in columns], -1)
     return to_device(
@@ -75,24 +80,29 @@ def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
     )
 
 
-def _between_neighbours(csi: StatisticalCSI, name: str, link: str) -> Tensor:
-    """`[..., K or 1, 4]`. Its angles are the phase slopes of the wave, and so its direction."""
+def _neighbour_correlations(csi: StatisticalCSI, name: str, link: str) -> Tensor:
+    """Return a link's correlation between the central element and two neighbours.
+
+    The result is `[..., K or 1, 4]`: the real and imaginary part along a row, then along a column.
+    It includes the line of sight. Its phases are the wave's phase steps, which give its direction.
+    `name` is the link's correlation matrix, and `link` is one of LINKS.
+    """
     rows, columns = csi.surface_shape or (1, csi.num_elements)
     steps = (1, columns) if csi.element_order == "rows" else (rows, 1)
-    here = (columns - 1) // 2 * steps[0] + (rows - 1) // 2 * steps[1]
-    next_ones = [
-        here + step * (count > 1) for step, count in zip(steps, (columns, rows), strict=True)
+    centre = (columns - 1) // 2 * steps[0] + (rows - 1) // 2 * steps[1]
+    neighbours = [
+        centre + step * (count > 1) for step, count in zip(steps, (columns, rows), strict=True)
     ]
-    values = correlation(csi, name).column(here)[..., next_ones].to(torch.complex128)
+    values = correlation(csi, name).column(centre)[..., neighbours].to(torch.complex128)
     if link == "feed":
         values = values.conj()
     if link == "feed" or not has_variable(csi, name):
         values = values[..., None, :]
     if link in los_links(csi):
         response = stored_array(csi, f"los_{link}")
-        fixed = response[..., next_ones] * response[..., here, None].conj()
+        los = response[..., neighbours] * response[..., centre, None].conj()
         share = rician_shares(csi, link)[0][..., None]
         if link == "feed":
-            fixed, share = fixed.mean(-2, keepdim=True), share[..., None]
-        values = share * fixed + (1 - share) * values
+            los, share = los.mean(-2, keepdim=True), share[..., None]
+        values = share * los + (1 - share) * values
     return torch.view_as_real(values.resolve_conj()).flatten(-2)

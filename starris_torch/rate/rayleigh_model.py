@@ -1,7 +1,8 @@
-"""The paper's channel and its estimates in full matrices, symbol for symbol: its (5) to (10).
+"""The paper's Rayleigh-fading channel and its LMMSE estimates, (5) to (10), in full matrices.
 
-Both plain closed forms start here. They run in complex128 on the CPU, in SI units, and use no
-eigendecomposition, so every statistic has a finite gradient.
+The plain formulas in rate/paper.py and rate/exact.py both start here. They run in complex128 on the
+CPU, in SI units. They use no eigendecomposition, so the gradient with respect to every statistic is
+finite. The symbols are defined in channel/__init__.py and docs/model.md.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,15 @@ from starris_torch.tensors import real_trace
 
 
 class RayleighModel(NamedTuple):
-    """Matrices are `[..., K, n, n]`, one for each user."""
+    """The matrices of the model under one design, each `[..., K, n, n]`.
+
+    Attributes:
+        R_bs: the base station's correlation, with a users' axis of length 1.
+        X: X_k = Φ_k R_ris,k Φ_kᴴ R_ris, of size N×N. The other matrices are M×M.
+        R: the covariance of the channel, R_k = a_k R_bs,k + b_k tr(X_k) R_bs.
+        W: the LMMSE filter, W_k = R_k Q_k with Q_k = (R_k + e I)⁻¹.
+        Psi: the covariance of the estimate, Ψ_k = W_k R_k.
+    """
 
     R_bs: Tensor
     X: Tensor
@@ -48,7 +57,7 @@ def rayleigh_model(csi: StatisticalCSI, design: Design) -> RayleighModel:
 
 
 def full_correlations(csi: StatisticalCSI) -> tuple[Tensor, ...]:
-    """R_bs, R_bs,k, R_ris and R_ris,k, each with an axis for the users."""
+    """Return R_bs, R_bs,k, R_ris and R_ris,k, each `[..., K or 1, n, n]` in complex128."""
     limits.check_exact(csi.num_elements, "a gradient to the correlation matrices")
     matrices = []
     for name in ("R_bs", "R_bs_users", "R_ris", "R_ris_users"):
@@ -60,18 +69,21 @@ def full_correlations(csi: StatisticalCSI) -> tuple[Tensor, ...]:
 
 
 def users_coefficients(csi: StatisticalCSI, design: Design) -> Tensor:
-    """The diagonal of each user's Φ_k, `[..., K, N]`."""
+    """Return the diagonal of each user's Φ_k, `[..., K, N]`."""
     check_sizes(csi, design)
     return design.to("cpu", torch.float64).coefficients[..., side_index(csi.side), :]
 
 
 def traces_of_products(left: Tensor, right: Tensor) -> Tensor:
-    """tr(left_k right_i), `[..., K, K]`, for products whose trace is real."""
+    """Return tr(left_k right_i), `[..., K, K]`, for products whose trace is real."""
     return (left.flatten(-2) @ right.mT.flatten(-2).mT).real
 
 
 def needs_plain_formula(csi: StatisticalCSI) -> bool:
-    """Whether a gradient must reach a full correlation matrix, which the fast paths decompose."""
+    """Return whether a correlation that is not stored as a factor requires a gradient.
+
+    The fast kernels decompose such a matrix, so its gradient has to come from the plain formula.
+    """
     return any(
         matrices.tracks_gradient and not isinstance(matrices, FactoredCorrelation)
         for matrices in correlations(csi).values()

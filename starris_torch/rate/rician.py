@@ -1,6 +1,8 @@
-"""The exact form with lines of sight and shared pilots, in full matrices and symbol for symbol.
+"""The exact SINR under maximum ratio with Rician fading and shared pilots, in full matrices.
 
-docs/sight.md derives it. Vectors are columns, scalars are 1×1, and all may have a batch axis.
+This is the plain formula, which follows docs/line-of-sight.md symbol for symbol; that page defines
+the symbols and derives it. rate/fast/rician.py computes the same values faster. Vectors are
+columns, scalars are 1×1 matrices, and all may have a batch axis. Gains are in SI units.
 """
 
 from typing import NamedTuple
@@ -17,8 +19,8 @@ from starris_torch.surface.design import Design
 from starris_torch.tensors import abs2, root_or_zero, trace
 
 
-class _Feed(NamedTuple):
-    """G = Ḡ + A^½ Z B^½."""
+class _BsRis(NamedTuple):
+    """The link from base station to surface, G = Ḡ + A^½ Z B^½. The field `G` holds the mean Ḡ."""
 
     G: Tensor
     A: Tensor
@@ -26,7 +28,10 @@ class _Feed(NamedTuple):
 
 
 class _User(NamedTuple):
-    """x = Φ q ~ CN(x̄, C) and d ~ CN(d̄, D), or their sums over a pilot."""
+    """One user's links x = Φ q ~ CN(x̄, C) and d ~ CN(d̄, D), or their sums over a pilot's users.
+
+    The fields `x` and `d` hold the means.
+    """
 
     x: Tensor
     C: Tensor
@@ -35,24 +40,31 @@ class _User(NamedTuple):
 
 
 def tr(matrix: Tensor) -> Tensor:
+    """Return the trace as a 1×1 matrix."""
     return trace(matrix)[..., None, None]
 
 
 def rician_sinr(csi: StatisticalCSI, design: Design, uplink: bool = False) -> Tensor:
+    """Return each user's linear SINR, `[..., K]`.
+
+    For every pair of users it computes the mean μ_ki and the variance ν_ki of h_kᴴ ĥ_i. The bound
+    of rate/bound.py then takes the signal |μ_kk|², the interference T_ki = ν_ki + [i ≠ k] |μ_ki|²
+    and the power π_i = E‖ĥ_i‖².
+    """
     (G, A, B), users = _channels(csi, design)
     same, e = same_pilot(csi), pilot_noise(csi)
 
-    def mean_and_spread(user: _User) -> tuple[Tensor, Tensor]:
-        """h̄, and S with Cov h = S + Ḡ C Ḡᴴ."""
+    def mean_and_S(user: _User) -> tuple[Tensor, Tensor]:
+        """Return h̄ and S, where Cov h = S + Ḡ C Ḡᴴ."""
         return user.d + G @ user.x, user.D + (tr(B @ user.C) + user.x.mH @ B @ user.x) * A
 
     signal, columns, estimate_power = [], [], []
     for i, own in enumerate(users):
-        # A trailing p is the prime: a sum over the users on user i's pilot.
+        # A trailing p stands for the prime, which sums over the users on user i's pilot.
         on_pilot = [user for j, user in enumerate(users) if same[i, j]]
         pilot = _User(*(torch.stack(parts).sum(0) for parts in zip(*on_pilot, strict=True)))
-        xp, Cp, Sp = pilot.x, pilot.C, regularized(mean_and_spread(pilot)[1], e)
-        h_i, received = mean_and_spread(own)[0], Sp + G @ Cp @ G.mH
+        xp, Cp, Sp = pilot.x, pilot.C, regularized(mean_and_S(pilot)[1], e)
+        h_i, received = mean_and_S(own)[0], Sp + G @ Cp @ G.mH
         cross = own.D + G @ own.C @ G.mH + (tr(B @ own.C) + xp.mH @ B @ own.x) * A
         W = torch.linalg.solve(received, cross.mH).mH
 
@@ -63,11 +75,11 @@ def rician_sinr(csi: StatisticalCSI, design: Design, uplink: bool = False) -> Te
         column = []
         for k, user in enumerate(users):
             x, C, delta = user.x, user.C, same[k, i]
-            h, S = mean_and_spread(user)
+            h, S = mean_and_S(user)
             beta = G.mH @ W.mH @ h + t.conj() * B @ x
 
             mu = h.mH @ h_i + t * x.mH @ B @ xp + delta * (tr(W @ user.D) + tr(P @ C))
-            # The variance, over the x's, of the mean given the x's ...
+            # By the law of total variance, ν is the variance of the mean given the x's ...
             nu = tr(P @ Cp @ P.mH @ C) + alpha.mH @ C @ alpha + beta.mH @ Cp @ beta
             # ... and the mean of the variance given them.
             nu = nu + h.mH @ WSW @ h + h_i.mH @ S @ h_i + tr(WSW @ (S + G @ C @ G.mH))
@@ -89,24 +101,24 @@ def rician_sinr(csi: StatisticalCSI, design: Design, uplink: bool = False) -> Te
     return plain_bound(csi, design, moments, uplink)
 
 
-def _channels(csi: StatisticalCSI, design: Design) -> tuple[_Feed, list[_User]]:
+def _channels(csi: StatisticalCSI, design: Design) -> tuple[_BsRis, list[_User]]:
+    """Return the means and covariances of all links under the design."""
     R_bs, R_bs_k, R_ris, R_ris_k = full_correlations(csi)
     v = users_coefficients(csi, design)[..., None]
 
     def split(link: str, gain: Tensor | float, *shape: int) -> tuple[Tensor, Tensor]:
-        """The mean of a link, and the gain of its scattered part."""
-        fixed, scattered = ((gain * x)[..., None, None] for x in rician_shares(csi, link))
+        """Return the mean of a link, and the gain of its scattered part."""
+        los, scattered = ((gain * x)[..., None, None] for x in rician_shares(csi, link))
         response = torch.zeros(shape, dtype=v.dtype)
         if link in los_links(csi):
             response = stored_array(csi, f"los_{link}")
-        return root_or_zero(fixed) * (
-            response if link == "feed" else response[..., None]
-        ), scattered * (1 + 0j)
+        mean = root_or_zero(los) * (response if link == "feed" else response[..., None])
+        return mean, scattered * (1 + 0j)
 
     K, M, N = csi.num_users, csi.num_antennas, csi.num_elements
-    G, feed_gain = split("feed", 1.0, M, N)
+    G, bs_ris_gain = split("feed", 1.0, M, N)
     q, user_gain = split("users", csi.gain_cascade, K, N)
     d, direct_gain = split("direct", csi.gain_direct, K, M)
     by_user = (v * q, user_gain * v * R_ris_k * v.mH, d, direct_gain * R_bs_k)
     users = [_User(*parts) for parts in zip(*(x.unbind(-3) for x in by_user), strict=True)]
-    return _Feed(G, feed_gain * R_bs[..., 0, :, :], R_ris[..., 0, :, :]), users
+    return _BsRis(G, bs_ris_gain * R_bs[..., 0, :, :], R_ris[..., 0, :, :]), users

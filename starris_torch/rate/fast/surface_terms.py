@@ -1,7 +1,18 @@
-"""How a design enters the rate: g_k = tr X_k and tr(X_k X_i), with X_k = Φ_k R_ris,k Φ_kᴴ R_ris.
+"""The terms through which a design enters the Rayleigh-fading SINR, with hand-derived gradients.
 
-Each class maps planes `[..., cases, 2, 2, N]` to SurfaceTerms and to a hand-derived pullback,
-which takes derivatives laid out as SurfaceTerms and gives the gradient for the planes.
+With X_k = Φ_k R_ris,k Φ_kᴴ R_ris, as in rate/rayleigh_model.py, they are
+
+    g_k = tr X_k      the surface's gain, which is the trace in the paper's (5)
+    tr(X_k X_i)       which only T_ki in `exact_sinr` of rate/exact.py needs
+
+Here the correlations are scaled to a mean diagonal of 1. The other symbols are defined in
+channel/__init__.py. Four kernels compute the same terms, each for one structure of the
+correlations.
+
+A kernel takes `re_im` `[..., cases, 2, 2, N]`, the real and imaginary parts of each side's
+coefficients v (see surface/coefficients.py). It returns SurfaceTerms and a backward pass. The
+backward pass takes an objective's derivatives with respect to the SurfaceTerms, and returns its
+gradient with respect to `re_im`. A name `d_X` is the objective's derivative with respect to X.
 """
 
 from abc import ABC, abstractmethod
@@ -29,8 +40,8 @@ from starris_torch.tensors import Batched, abs2, reciprocal_or_zero, rows_times,
 
 
 class SurfaceTerms(NamedTuple):
-    g: Tensor  # [..., cases, K]
-    tr_XX: Tensor | None  # [..., cases, K, K], where the form needs it
+    g: Tensor  # g_k, [..., cases, K]
+    tr_XX: Tensor | None  # tr(X_k X_i), [..., cases, K, K]; None unless the exact form asks for it
 
     def to(self, dtype: torch.dtype) -> "SurfaceTerms":
         return SurfaceTerms(self.g.to(dtype), None if self.tr_XX is None else self.tr_XX.to(dtype))
@@ -41,8 +52,10 @@ Backward = Callable[[SurfaceTerms], Tensor]
 
 @dataclass(frozen=True)
 class SurfaceKernel(Batched, ABC):
-    entries: int  # numbers in the largest temporary, for one design
-    member: Tensor  # [1, 2, K]
+    """Maps `re_im` to SurfaceTerms and their backward pass."""
+
+    entries: int  # the size of the largest temporary tensor, for one design
+    member: Tensor  # [1, 2, K]: 1 where user k is on that side
     side_index: list[int]
 
     @abstractmethod
@@ -51,10 +64,14 @@ class SurfaceKernel(Batched, ABC):
 
 @dataclass(frozen=True)
 class SharedGains(SurfaceKernel):
-    """g_u = vᴴ C v for each side, with C = |R_ris|² real. On a grid, C is applied by FFT."""
+    """Computes g = vᴴ C v once for each side, when all users share R_ris.
 
-    C: Tensor
-    grid: tuple[int, int] | None
+    C = |R_ris|² entry by entry, and the gradient of g is 2 C v. On a regular grid, C v is a
+    two-dimensional convolution, which a large surface computes by FFT.
+    """
+
+    C: Tensor  # [cases, N, N], or with `grid` its `GridCorrelation.squared_transform`
+    grid: tuple[int, int] | None  # (rows, columns) if the FFT is used
 
     def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]:
         Cv = self._times_C(re_im)
@@ -76,9 +93,12 @@ class SharedGains(SurfaceKernel):
 
 @dataclass(frozen=True)
 class UserGains(SurfaceKernel):
-    """g_k = vᴴ C_k v for each user, with C_k = R_ris ∘ R_ris,kᵀ."""
+    """Computes g_k = vᴴ C_k v for each user, when users have their own R_ris,k.
 
-    C: Tensor
+    C_k = R_ris ∘ R_ris,kᵀ is an entrywise product, and the gradient of g_k is 2 C_k v.
+    """
+
+    C: Tensor  # [cases, K, N, N]
 
     def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]:
         v = re_im[..., self.side_index, :, :]
@@ -92,25 +112,28 @@ class UserGains(SurfaceKernel):
 
 @dataclass(frozen=True)
 class FullRankTerms(SurfaceKernel):
-    """Both terms from A_k = Φ_k R_ris,k Φ_kᴴ: g_k = ⟨A_k, R⟩ and tr(X_k X_i) = ⟨A_k, R A_i R⟩.
+    """Computes both terms from N×N matrices. With R = R_ris and A_k = Φ_k R_ris,k Φ_kᴴ,
 
-    A Hermitian matrix is packed into one real matrix, its real part (symmetric) plus its
-    imaginary part (antisymmetric). Packing keeps inner products and commutes with a real R, so
-    each side, or each user if they have their own correlations, costs two real products. The
-    gradient needs no more, because R A_i R is the derivative.
+        g_k = tr(A_k R)      tr(X_k X_i) = tr(A_k · R A_i R)
+
+    Each Hermitian matrix H is packed into the real matrix Re H + Im H. No information is lost,
+    because the first part is symmetric and the second antisymmetric. The trace of a product of two
+    Hermitian matrices is the dot product of their packed forms. If R is real, R A R is computed
+    directly on the packed A, in two real matrix products. The backward pass needs no further N×N×N
+    product, because the derivatives with respect to A_k are R and R A_i R.
     """
 
-    per_user: bool
-    R: Tensor
-    packed_R: Tensor
-    own_real: Tensor  # the two parts of R_ris,k
-    own_imaginary: Tensor | None
+    per_user: bool  # whether there is an A_k for each user, or only one for each side
+    R: Tensor  # [cases, 1, N, N]
+    packed_R: Tensor  # [cases, 1, N²]
+    own_real: Tensor  # Re R_ris,k, [cases, K or 1, N, N]
+    own_imaginary: Tensor | None  # Im R_ris,k; None if it is real
 
     def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]:
         v = re_im[..., self.side_index, :, :] if self.per_user else re_im
         real, imaginary = v.unbind(cf.PART)
         mixed = torch.stack((real + imaginary, imaginary - real), cf.PART)
-        A = self.own_real * (mixed.mT @ v)  # mixedᵀ · v is v vᴴ, packed
+        A = self.own_real * (mixed.mT @ v)  # mixedᵀ · v is the packed form of v vᴴ
         if self.own_imaginary is not None:
             A = torch.addcmul(A, self.own_imaginary, v.mT @ mixed)
         RAR = self._between_Rs(A).flatten(-2)
@@ -137,21 +160,28 @@ class FullRankTerms(SurfaceKernel):
         return SurfaceTerms(g, tr_XX), backward
 
     def _between_Rs(self, packed: Tensor) -> Tensor:
-        """R A R, packed, from A packed."""
+        """Return the packed form of R A R from the packed form of A."""
         R = self.R[0, 0] if len(self.R) == 1 else self.R
         right = packed.to(R.dtype) @ R
-        # Expanding by hand keeps matmul from transposing the whole batch to fold it.
+        # Without the expansion, matmul would transpose and copy the whole batch.
         product = R.expand_as(right) @ right
         return product.real - product.imag.mT if product.is_complex() else product
 
 
 @dataclass(frozen=True)
 class LowRankTerms(SurfaceKernel):
-    """With R_ris = L Lᴴ and R_ris,k = F_k F_kᴴ, both terms come from the small Y_k = Lᴴ Φ_k F_k."""
+    """Computes both terms from low-rank factors, R_ris = L Lᴴ and R_ris,k = F_k F_kᴴ.
+
+    L has r columns and F_k has u. With the r×u matrix Y_k = Lᴴ Φ_k F_k,
+
+        g_k = tr(Y_k Y_kᴴ)      tr(X_k X_i) = tr(Y_k Y_kᴴ Y_i Y_iᴴ)
+
+    The variable `Y` holds the transpose of Y_k.
+    """
 
     conjugate_L: Tensor  # [cases, N, r]
     transposed_F: Tensor  # [cases, K, u, N]
-    with_products: bool
+    with_products: bool  # whether tr(X_k X_i) is computed
 
     def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]:
         rows = cf.as_complex(re_im)[..., self.side_index, None, :] * self.transposed_F
@@ -172,6 +202,7 @@ class LowRankTerms(SurfaceKernel):
 
 
 def surface_kernel_of(csi: StatisticalCSI, with_products: bool) -> SurfaceKernel:
+    """Build the kernel that suits these statistics. `with_products` asks for tr(X_k X_i) too."""
     surface, own = correlation(csi, "R_ris"), correlation(csi, "R_ris_users")
     per_user, size = has_variable(csi, "R_ris_users"), csi.num_elements
     sides = (to_working_precision(csi, side_matrix(csi.side), 2), side_index(csi.side))
@@ -183,11 +214,11 @@ def surface_kernel_of(csi: StatisticalCSI, with_products: bool) -> SurfaceKernel
     if (with_products or per_user or factored) and has_low_rank(csi):
         L, F = _unit_factor(surface), by_user(_unit_factor(own))
         entries = 2 * csi.num_users * max(size, L.shape[-1]) * max(L.shape[-1], F.shape[-1])
-        thin = (
+        factors = (
             to_working_precision(csi, L.conj().resolve_conj(), 2),
             to_working_precision(csi, F.mT, 3),
         )
-        return LowRankTerms(entries, *sides, *thin, with_products)
+        return LowRankTerms(entries, *sides, *factors, with_products)
     if with_products:
         limits.check_exact(size)
         R, R_k = surface.unit[..., None, :, :], by_user(own.unit)
@@ -205,13 +236,14 @@ def surface_kernel_of(csi: StatisticalCSI, with_products: bool) -> SurfaceKernel
     if per_user:
         C = (surface.unit[..., None, :, :] * own.unit.conj()).to(torch.complex128)
         return UserGains(csi.num_users * size**2, *sides, to_working_precision(csi, C, 3))
-    if isinstance(surface, GridCorrelation) and surface.wants_fft:
+    if isinstance(surface, GridCorrelation) and surface.prefers_fft:
         transform = to_working_precision(csi, surface.squared_transform, 2)
         return SharedGains(16 * size, *sides, transform, (surface.rows, surface.columns))
     return SharedGains(4 * size, *sides, to_working_precision(csi, surface.squared, 2), None)
 
 
 def _unit_factor(matrices: Correlation) -> Tensor:
+    """Return the low-rank factor of the matrices scaled to a mean diagonal of 1."""
     assert matrices.low_rank_factor is not None
     return (
         matrices.low_rank_factor
