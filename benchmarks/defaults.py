@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import torch
-from scenes import scenes
-from sight_peers import SampledLoss, SubspaceLoss
-from speed import AT_70_DB, timed
+from los_peers import SampledLoss, SubspaceLoss
+from scenes import AT_70_DB, scenes
+from speed import timed
 from torch import Tensor
 
 import starris_torch as st
-from starris_torch.rate.rician import rician_sinr
 
 Loss = Callable[[Tensor], Tensor]
 _TURNS = 2
@@ -106,7 +105,7 @@ def measure(work: Work) -> Iterator[dict[str, Any]]:
 def _dense_evaluation_seconds(case: st.StatisticalCSI, design: st.Design) -> float:
     def evaluate() -> None:
         phase = design.phase.clone().requires_grad_()
-        rician_sinr(case, design.replace(phase=phase)).log1p().sum().backward()
+        st.ExactRate().plain(case, design.replace(phase=phase)).log1p().sum().backward()
 
     return timed(evaluate)[0]
 

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from scenes import scenes
+
 import starris_torch as st
 
 _PGAM_STEPS = {"method": "pgam", "max_iterations": 20, "tolerance": 0, "starts": 2}
@@ -25,16 +27,13 @@ def _paper(count: int, rows: int = 8, columns: int = 8, **options: Any) -> Work:
 
 def _rays(count: int, rows: int, side: str = "ttrr", draws: int = 0, **options: Any) -> Work:
     def work() -> object:
-        # Imported here, so that since_release.py can run the other points on an earlier commit.
-        from scenes import scenes
-
         rate = st.SampledRate("rzf", draws) if draws else None
         return st.solve(scenes(count, rows, side), sinr=rate, **options)
 
     return work
 
 
-RAYLEIGH = {
+POINTS = {
     "paper, lbfgs, 1,000 cases": _paper(1000, method="lbfgs", starts=1),
     "paper, lbfgs, 10,000 cases": _paper(10000, method="lbfgs", starts=1),
     "exact, 20 PGAM steps, 64 cases": _paper(64, **_PGAM_STEPS, sinr="exact"),
@@ -44,8 +43,6 @@ RAYLEIGH = {
     "exact, 20 PGAM steps, 8×8": _paper(0, **_PGAM_STEPS, sinr="exact"),
     "exact, 20 PGAM steps, 20×32": _paper(0, 20, 32, **_PGAM_STEPS, sinr="exact"),
     "paper, whole PGAM, 128×128": _paper(0, 128, 128, method="pgam"),
-}
-POINTS = RAYLEIGH | {
     "rays, default solve, 40×40": _rays(1, 40),
     "rays, default solve, 128×128": _rays(1, 128),
     "rays, 20 steps, 64 cases": _rays(64, 8, **_LBFGS_STEPS),

@@ -1,10 +1,14 @@
-"""Generated ray scenes: a hall in which each link has a line of sight and nine weaker paths."""
+"""The cases that several benchmarks use.
+
+A ray scene is a hall in which each link has a line of sight and nine weaker paths.
+"""
 
 import numpy as np
 
 import starris_torch as st
 from starris_torch.channel.statistics import stacked_cases
 
+AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
 LINK = {"noise_power_w": 4e-14, "pilot_power_w": 0.2, "downlink_power_w": 1.0}
 
 

@@ -1,27 +1,34 @@
-"""Our own times on the rows that an earlier commit can run too, beside that commit's."""
+"""Times every benchmark's own work here and on an earlier commit, in turns."""
 
 import argparse
+import itertools
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import scaling
 import torch
+from scenes import AT_70_DB, scenes
 
 import starris_torch as st
 
 CHECKOUT = Path(__file__).parents[1]
-_ROUNDS = 3
-_AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
 
 
-def _seconds_here(model: str) -> dict[str, float]:
-    batch, one = st.sample("paper", 256, _AT_70_DB), st.load("paper", {"link.snr_db": 70})
+def _one_by_one(config: str, method: str) -> None:
+    for case in st.sample(config, 6, seed=1):
+        st.solve(case, method, sinr="exact")
+
+
+def _seconds_here(model: str, only: str) -> dict[str, float]:
+    batch, one = st.sample("paper", 256, AT_70_DB), st.load("paper", {"link.snr_db": 70})
     some, network = batch[:64], torch.inference_mode()(st.load_network(model).double())
     works = {
         "paper, one case, auto": (lambda: st.solve(one), 200),
@@ -29,9 +36,18 @@ def _seconds_here(model: str) -> dict[str, float]:
         "exact, 64 cases, lbfgs": (lambda: st.solve(some, "lbfgs", starts=1, sinr="exact"), 2),
         "network, 256 cases": (lambda: network(batch), 200),
     }
-    works |= {label: (work, 1) for label, work in scaling.RAYLEIGH.items()}
+    rzf = st.SampledRate("rzf")
+    for label, cases, sinr in (
+        ("lines of sight, 64 cases of 64 elements", lambda: scenes(64, 8), "exact"),
+        ("lines of sight, 16 cases of 1,024 elements", lambda: scenes(16, 32), "exact"),
+        ("rzf, 512 draws, 16 cases", lambda: st.sample("paper", 16, AT_70_DB), rzf),
+    ):
+        works[label] = (lambda c=cases, s=sinr: st.solve(c(), "lbfgs", sinr=s, starts=1), 1)
+    for name, method in itertools.product(("exact", "directional", "indoor"), ("lbfgs", "auto")):
+        works[f"{name}, 6 cases one by one, {method}"] = (partial(_one_by_one, name, method), 1)
+    works |= {label: (work, 1) for label, work in scaling.POINTS.items()}
     least = {}
-    for label, (work, repeats) in works.items():
+    for label, (work, repeats) in ((k, v) for k, v in works.items() if re.search(only, k)):
         for _ in range(repeats):
             began = time.perf_counter()
             work()
@@ -42,11 +58,13 @@ def _seconds_here(model: str) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument("--model", default="runs/paper", help="a run of `starris train`")
+    parser.add_argument("--model", default="paper", help="a run's folder, or a packaged name")
+    parser.add_argument("--only", default="", help="a regular expression for the rows' names")
+    parser.add_argument("--rounds", type=int, default=3, help="each row's least time is shown")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.here:
-        print(json.dumps(_seconds_here(arguments.model)))
+        print(json.dumps(_seconds_here(arguments.model, arguments.only)))
         return
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "then.tar")
@@ -62,7 +80,7 @@ def main() -> None:
                 json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}))
                 for path in (folder, "")
             ]
-            for _ in range(_ROUNDS)
+            for _ in range(arguments.rounds)
         ]
     print("| work | then, ms | now, ms | now / then |\n| --- | --- | --- | --- |")
     for label in rounds[0][0]:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 from peers import SETTINGS, EigenLoss, Peer, dense_pgam
+from scenes import AT_70_DB
 
 import starris_torch as st
-from starris_torch.goal import Goal
-from starris_torch.solvers.problem import Problem
+from starris_torch.names import problem_for
+from starris_torch.solvers.problem import PreparedProblem
+from starris_torch.solvers.starts import random_starts
 
-AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
 EQUAL = 1e-4
 _TUNING_CASES = {"paper": 8, "exact": 3}
 _DENSE_CASES = 2
@@ -69,7 +70,7 @@ def measure(work: Work) -> list[dict[str, Any]]:
     cases = [csi[i] for i in range(csi.num_cases)] if csi.batch_shape else [csi]
     losses = [EigenLoss(case, work.form) for case in cases]
     # Everyone starts where our lbfgs does.
-    start = Problem(csi, Goal()).random_starts(1, 1, 0, vary_split=True).view(4, -1).numpy()
+    start = random_starts(PreparedProblem(problem_for(cases[0])), 1, 0).view(4, -1).numpy()
     _check_same_loss(cases[0], losses[0], start, work.form)
 
     def run_peer(peer: Peer, indices: Any) -> list[float]:

@@ -10,7 +10,8 @@ from starris_torch.trainers import DesignModule
 import starris_torch as st
 
 PAGE = Path(__file__).with_name("reference.md")
-_HOOKS = ("calibrate", "second_opinions", "training_loss", "cells")
+# Methods that the library calls, and users do not.
+_HOOKS = ("calibrate", "extra_starts", "training_loss", "cells", "of")
 _INTRODUCTION = """# Python reference
 
 `make docs` writes this page from the docstrings, and the tests run its examples, after
@@ -36,7 +37,9 @@ def _call(name: str, function: object) -> str:
         return name
     signature = inspect.signature(function)
     bare = [
-        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+        p.replace(annotation=p.empty)
+        for p in signature.parameters.values()
+        if p.name != "self" and not p.name.startswith("_")
     ]
     return name + str(inspect.Signature(bare)).replace("Ellipsis", "...")
 

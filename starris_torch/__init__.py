@@ -3,10 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from starris_torch.pickles import register_old_modules
+
 __version__ = "0.2.0"
 
+register_old_modules()
+
 # Names load on first use, so that `starris --help` does not wait for torch.
-_HOMES = {
+_MODULES = {
     "channel.drawing": ("ChannelDraws",),
     "channel.paths": ("Paths", "statistics_from_paths"),
     "channel.rays": ("Rays", "statistics_from_rays"),
@@ -21,12 +25,12 @@ _HOMES = {
     "files.inputs": ("load", "sample"),
     "files.models": ("load_network",),
     "files.statistics": ("save_statistics",),
-    "networks.inputs": ("features",),
-    "networks.network": ("DesignNetwork",),
-    "networks.size_free": ("SizeFreeNetwork",),
+    "networks.features": ("features",),
+    "networks.fixed_size_network": ("DesignNetwork",),
+    "networks.size_free_network": ("SizeFreeNetwork",),
     "rate.channels": ("draw_channels", "nmse"),
     "rate.exact": ("ExactRate",),
-    "rate.loss": ("SumSELoss", "sum_se", "user_se", "user_sinr"),
+    "loss": ("SumSELoss", "sum_se", "user_se", "user_sinr"),
     "rate.paper": ("PaperRate",),
     "rate.sampled": ("SampledRate",),
     "rate.simulation": ("Simulation", "simulate"),
@@ -96,12 +100,12 @@ if TYPE_CHECKING:
     from starris_torch.files.inputs import load, sample
     from starris_torch.files.models import load_network
     from starris_torch.files.statistics import save_statistics
-    from starris_torch.networks.inputs import features
-    from starris_torch.networks.network import DesignNetwork
-    from starris_torch.networks.size_free import SizeFreeNetwork
+    from starris_torch.loss import SumSELoss, sum_se, user_se, user_sinr
+    from starris_torch.networks.features import features
+    from starris_torch.networks.fixed_size_network import DesignNetwork
+    from starris_torch.networks.size_free_network import SizeFreeNetwork
     from starris_torch.rate.channels import draw_channels, nmse
     from starris_torch.rate.exact import ExactRate
-    from starris_torch.rate.loss import SumSELoss, sum_se, user_se, user_sinr
     from starris_torch.rate.paper import PaperRate
     from starris_torch.rate.sampled import SampledRate
     from starris_torch.rate.simulation import Simulation, simulate
@@ -115,7 +119,7 @@ else:
     def __getattr__(name: str) -> Any:
         if name == "correlation":
             return import_module(f"{__name__}.{name}")
-        for module, names in _HOMES.items():
+        for module, names in _MODULES.items():
             if name in names:
                 globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
                 return globals()[name]

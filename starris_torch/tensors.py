@@ -80,14 +80,18 @@ def outside_inference_mode() -> Iterator[None]:
         yield
 
 
+def inside_func_transform() -> bool:
+    """Whether a `torch.func` transform is running. Its tensors are invalid once it has ended."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def memoized(store: dict[Hashable, Any], key: Hashable, build: Callable[[], T]) -> T:
     """Return `store[key]`, and fill it with `build()` first if it is missing.
 
-    Inside a `torch.func` transform nothing new is stored, because its tensors are invalid
-    afterwards.
+    Inside a `torch.func` transform nothing new is stored.
     """
     if key not in store:
-        if torch._C._are_functorch_transforms_active():
+        if inside_func_transform():
             return build()
         with outside_inference_mode():
             store[key] = build()

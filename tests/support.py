@@ -7,6 +7,8 @@ import numpy as np
 import torch
 
 import starris_torch as st
+from starris_torch.names import problem_for
+from starris_torch.solvers.problem import PreparedProblem
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -22,6 +24,15 @@ QUICK_TRAINING = SMALL | {
     "training.validation_cases": 1,
     "training.test_cases": 1,
 }
+
+
+def prepared(csi, **keywords):
+    """The objective and gradient that a solver sees, for the keywords of `solve`."""
+    return PreparedProblem(problem_for(csi, keywords))
+
+
+def model_bytes(folder):
+    return Path(folder, "model.safetensors").read_bytes()
 
 
 def as_flags(changes):
@@ -121,15 +132,15 @@ def dense_sinr(csi, design, form):
 
 
 def random_sight(seed, side="trt", M=5, N=6, rank=2, **options):
-    """`random_variables` with a line of sight on every link; the feed's has this rank."""
+    """`random_variables` with a line of sight on every link; `rank` is that of G's."""
     rng, K = np.random.default_rng([seed, 1]), len(side)
 
     def phasors(*shape):
         return np.exp(2j * np.pi * rng.random(shape))
 
-    feed = phasors(M, rank) @ phasors(rank, N)
+    bs_ris = phasors(M, rank) @ phasors(rank, N)
     return random_variables(seed, side, M, N, **options) | {
-        "los_feed": feed / np.sqrt(np.mean(abs(feed) ** 2)),
+        "los_feed": bs_ris / np.sqrt(np.mean(abs(bs_ris) ** 2)),
         "los_users": phasors(K, N),
         "los_direct": phasors(K, M),
         "rician_feed": 10 ** rng.uniform(-0.5, 1),

@@ -2,7 +2,7 @@ import re
 import shutil
 
 import pytest
-from support import ROOT
+from support import ROOT, code_blocks
 
 import starris_torch as st
 from starris_torch.files.config import read_config
@@ -10,22 +10,20 @@ from starris_torch.files.config import read_config
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-
-
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if code_blocks(p, "python")], ids=lambda p: p.name
+)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "tests/released/1/run", "runs/paper")
     names = {}
-    for block in blocks(page, "python"):
+    for block in code_blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert names["st"] is st
 
 
 def test_the_example_config_is_valid(tmp_path):
-    (text,) = blocks(ROOT / "docs/config.md", "yaml")
+    (text,) = code_blocks(ROOT / "docs/config.md", "yaml")
     (tmp_path / "example.yaml").write_text(text)
     assert read_config(tmp_path / "example.yaml").design.sinr == "exact"
 

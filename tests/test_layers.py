@@ -3,14 +3,15 @@ import re
 import pytest
 from support import ROOT
 
-LAYERS = ["channel", "surface", "rate", "networks", "solvers", "files", "experiments", "cli"]
+LAYERS = ["channel", "surface", "rate", "networks", "solvers", "names", "loss", "files"]
+LAYERS += ["solving", "experiments", "cli"]
 
 
 @pytest.mark.parametrize("layer", LAYERS[:-1])
 def test_imports_point_down(layer):
     later = "|".join(LAYERS[LAYERS.index(layer) + 1 :])
-    sources = list((ROOT / "starris_torch" / layer).rglob("*.py"))
+    package = ROOT / "starris_torch"
+    sources = [*package.glob(f"{layer}/**/*.py"), *package.glob(f"{layer}.py")]
     assert sources
-    assert [
-        p.name for p in sources if re.search(rf"from starris_torch\.({later})\b", p.read_text())
-    ] == []
+    upwards = re.compile(rf"from starris_torch(\.| import (\w+, )*)({later})\b")
+    assert [path.name for path in sources if upwards.search(path.read_text())] == []

@@ -1,4 +1,4 @@
-"""TensorBoard: the network beside its yardsticks, the loss, the surface, and the closing table."""
+"""Writes a run's TensorBoard log: the loss, the network beside the solvers, and the surface."""
 
 import time
 from collections.abc import Callable
@@ -13,24 +13,26 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from starris_torch.channel.statistics import los_links
 from starris_torch.experiments.compare import NO_SURFACE, RANDOM
-from starris_torch.experiments.comparison import Comparison, Row, gain_share, objective_label
+from starris_torch.experiments.comparison import Comparison, Row, gain_share
 from starris_torch.files import tables
 from starris_torch.files.config import flat_values
-from starris_torch.files.config_keys import shapes_the_scenario
+from starris_torch.files.config_keys import is_scenario_key
 from starris_torch.files.exports import row_by_row
 from starris_torch.files.pictures import surface_figure, without_common_phase
 
 from .task import Task
-from .yardsticks import Validation
+from .validation import Validation
 
 _LOG_EVERY = 25
 _PICTURES_PER_RUN = 8
 
 
 class Board(lightning.Callback):
-    """Runs in the first process alone."""
+    """The callback that writes the log. It runs only in the first process.
+
+    `validation` is None if no step is left to train. Only the closing table is written then.
+    """
 
     def __init__(
         self,
@@ -41,12 +43,11 @@ class Board(lightning.Callback):
         validation: Validation | None,
         advance: Callable[[int], None],
     ) -> None:
-        """Without `validation`, nothing is left to train, and only the closing table is written."""
         self.folder, self.network, self.task = folder, network, task
         self.validation, self.advance = validation, advance
         # TensorBoard opens the groups that come first in the alphabet.
         self.headline = (
-            f"am_I_beating_PGAM/{(objective_label(task.goal) or 'sum SE').replace(' ', '_')}"
+            f"am_I_beating_PGAM/{(task.problem.objective.label or 'sum SE').replace(' ', '_')}"
         )
         self.losses: list[torch.Tensor] = []
         _wait_for_a_later_name(folder)
@@ -57,7 +58,7 @@ class Board(lightning.Callback):
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         self.advance(trainer.global_step)
-        self._log_yardsticks()
+        self._log_reference_levels()
         if trainer.global_step == 0:
             self._validate(0, with_picture=True)
 
@@ -80,13 +81,14 @@ class Board(lightning.Callback):
         self.writer.flush()
 
     def log_closing(self, table: Comparison) -> None:
+        """Log the closing table, and the settings and final scores for the HParams tab."""
         config, row = self.task.config, table["network"]
         step = config.training.steps
         self.writer.add_text("test/table", tables.markdown(table.cells()), step)
         settings = {
             key: value if isinstance(value, bool | int | float) else str(value)
             for key, value in flat_values(config).items()
-            if not shapes_the_scenario(key)
+            if not is_scenario_key(key)
         }
         metrics = {
             "test/objective": row["objective"],
@@ -111,8 +113,11 @@ class Board(lightning.Callback):
     def _best(self) -> torch.Tensor:
         return torch.stack([row.objective for row in self._rows.values() if row.is_solver]).amax(0)
 
-    def _log_yardsticks(self) -> None:
-        """Each is a run of its own, which puts it in the network's chart, and outlives a purge."""
+    def _log_reference_levels(self) -> None:
+        """Log the solvers and baselines as level lines in the network's chart.
+
+        Each is a TensorBoard run of its own, so purging the steps of a resumed run leaves it alone.
+        """
         rows, training = self._rows, self.task.config.training
         levels = {"pgam": rows["pgam"].objective, "best_solver": self._best}
         levels |= {name.replace(" ", "_"): rows[name].objective for name in (RANDOM, NO_SURFACE)}
@@ -147,6 +152,7 @@ class Board(lightning.Callback):
             self._picture(self.writer, "network", row, step)
 
     def _picture(self, writer: SummaryWriter, name: str, row: Row, step: int) -> None:
+        """Log the amplitudes and phases of one validation case that has many users."""
         groups = [csi for csi, _ in row.designs]
         shown = max(
             range(len(groups)), key=lambda i: (len(set(groups[i].side)), groups[i].num_users)
@@ -156,10 +162,10 @@ class Board(lightning.Callback):
         first = sum(group.num_cases for group in groups[:shown])
         case = int(self._rows["pgam"].objective[first : first + csi.num_cases].argmax())
         design = row_by_row(design[case], csi.surface_shape, csi.element_order)
-        if "direct" not in los_links(csi) and not callable(self.task.goal.sinr):
+        rate = self.task.problem.rate
+        if rate.ignores_common_phase(csi):
             design = without_common_phase(design)
-        form = str(self.task.goal.form)
-        title = f"{name}: {row.sum_se[form][first + case]:.3f} bit/s/Hz ({form})"
+        title = f"{name}: {row.sum_se[rate.name][first + case]:.3f} bit/s/Hz ({rate.name})"
         canvas = FigureCanvasAgg(surface_figure(design, csi.surface_shape, title))
         canvas.draw()
         writer.add_image(
@@ -168,6 +174,9 @@ class Board(lightning.Callback):
 
 
 def _wait_for_a_later_name(folder: Path) -> None:
-    """TensorBoard reads event files in the order of their names, which count whole seconds."""
+    """Wait if a new event file would get the time stamp of an existing one.
+
+    TensorBoard reads the files in the order of their names, which count whole seconds.
+    """
     if any(folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
         time.sleep(1)

@@ -31,7 +31,7 @@ class Cases(Protocol):
     def batch(self, rank: int, step: int) -> StatisticalCSI:
         """Return the training batch of the process `rank` at `step`."""
 
-    def extremes(self) -> list[StatisticalCSI]:
+    def extreme_batches(self) -> list[StatisticalCSI]:
         """Return small batches with the fewest and the most users that training will see."""
 
     def calibration(self) -> Iterator[StatisticalCSI]:
@@ -56,7 +56,7 @@ class ScenarioCases:
         users = self.patterns[int(torch.randint(len(self.patterns), (), generator=random))]
         return self._draw(self.config.training.batch_size, users, random)
 
-    def extremes(self) -> list[StatisticalCSI]:
+    def extreme_batches(self) -> list[StatisticalCSI]:
         random = generator(self.config.seed, _CALIBRATION)
         return [self._draw(2, users, random) for users in (self.patterns[0], self.patterns[-1])]
 
@@ -110,12 +110,15 @@ def _with_random_sizes(config: Config, random: torch.Generator) -> Config:
 class FileCases:
     """The cases of a statistics file, split at random into training, validation and test sets.
 
-    `test_room` is the number of cases that are reserved for the test. A resumed run must pass the
-    stored number, so that it is not tested on cases that it has trained on. Zero selects the split
-    of format version 1, which reserves all of the held-out fraction, whether it is used or not.
+    `reserved_test_cases` is the number of cases that are reserved for the test. A resumed run must
+    pass the stored number, so that it is not tested on cases that it has trained on. Zero selects
+    the split of format version 1, which reserves all of the held-out fraction, whether it is used
+    or not.
     """
 
-    def __init__(self, config: Config, csi: StatisticalCSI, test_room: int | None = None) -> None:
+    def __init__(
+        self, config: Config, csi: StatisticalCSI, reserved_test_cases: int | None = None
+    ) -> None:
         if csi.num_cases < _MIN_FILE_CASES:
             raise InputError(
                 f"training needs a batch of at least {_MIN_FILE_CASES} cases, "
@@ -126,19 +129,21 @@ class FileCases:
         order = torch.randperm(csi.num_cases, generator=generator(config.seed, _SPLIT))
         half = round(csi.num_cases * training.held_out_fraction / 2)
         half = min(max(1, half), (csi.num_cases - 1) // 2)
-        self.test_room = min(half, training.test_cases) if test_room is None else test_room
+        self.reserved_test_cases = (
+            min(half, training.test_cases) if reserved_test_cases is None else reserved_test_cases
+        )
         for_validation, for_test, rest = order[:half], order[half : 2 * half], order[2 * half :]
         self.validation_indices = for_validation[: training.validation_cases]
-        self.test_indices = for_test[: min(self.test_room or half, training.test_cases)]
-        spare = (for_validation[training.validation_cases :], for_test[self.test_room :])
-        self.training_indices = torch.cat((rest, *spare)) if self.test_room else rest
+        self.test_indices = for_test[: min(self.reserved_test_cases or half, training.test_cases)]
+        spare = (for_validation[training.validation_cases :], for_test[self.reserved_test_cases :])
+        self.training_indices = torch.cat((rest, *spare)) if self.reserved_test_cases else rest
         if len(self.test_indices) < min(half, training.test_cases):
             note(
                 f"training.test_cases is {training.test_cases}, but the run has trained on all "
-                f"but {self.test_room} of those cases, and is tested on these"
+                f"but {self.reserved_test_cases} of those cases, and is tested on these"
             )
 
-    def extremes(self) -> list[StatisticalCSI]:
+    def extreme_batches(self) -> list[StatisticalCSI]:
         return [self.csi[self.training_indices[:2]]]
 
     def batch(self, rank: int, step: int) -> StatisticalCSI:

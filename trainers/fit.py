@@ -21,7 +21,7 @@ from starris_torch.errors import InputError
 from .checkpoints import AtomicCheckpointIO, Checkpoints
 from .folder import RunFolder
 from .module import DesignModule
-from .processes import Place
+from .processes import Ranks
 from .task import Task
 
 
@@ -29,24 +29,24 @@ def fit(
     network: nn.Module,
     task: Task,
     folder: RunFolder,
-    place: Place,
+    ranks: Ranks,
     resume: bool,
     callbacks: list[lightning.Callback],
 ) -> None:
     """Train `network` in place. A stop signal saves a checkpoint and raises KeyboardInterrupt."""
     saver = Checkpoints(folder.checkpoint, task.config.training.checkpoint_every)
     with _quiet_and_restored(), saver.catching_signals():
-        trainer = _trainer(task, folder, place, [*callbacks, saver])
+        trainer = _trainer(task, folder, ranks, [*callbacks, saver])
         trainer.fit(DesignModule(network, task), ckpt_path=folder.checkpoint if resume else None)
     if saver.interrupted:
         raise KeyboardInterrupt
 
 
 class _Environment(ClusterEnvironment):
-    """Gives Lightning the ranks in `place`, so that it does not detect a launcher by itself."""
+    """Gives Lightning our ranks, so that it does not detect a launcher by itself."""
 
-    def __init__(self, place: Place) -> None:
-        self.place = place
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks = ranks
 
     @property
     def creates_processes_externally(self) -> bool:
@@ -54,41 +54,41 @@ class _Environment(ClusterEnvironment):
 
     @property
     def main_address(self) -> str:
-        if self.place.under_slurm:
+        if self.ranks.under_slurm:
             return SLURMEnvironment(auto_requeue=False).main_address
         return os.environ.get("MASTER_ADDR", "127.0.0.1")
 
     @property
     def main_port(self) -> int:
-        if self.place.under_slurm:
+        if self.ranks.under_slurm:
             return SLURMEnvironment(auto_requeue=False).main_port
-        return self.place.port or int(os.environ["MASTER_PORT"])
+        return self.ranks.port or int(os.environ["MASTER_PORT"])
 
     @staticmethod
     def detect() -> bool:
         return True
 
     def world_size(self) -> int:
-        return self.place.world_size
+        return self.ranks.world_size
 
     def global_rank(self) -> int:
-        return self.place.rank
+        return self.ranks.rank
 
     def local_rank(self) -> int:
-        return self.place.local_rank
+        return self.ranks.local_rank
 
     def node_rank(self) -> int:
-        return self.place.node_rank
+        return self.ranks.node_rank
 
     def set_world_size(self, size: int) -> None:
-        """Do nothing, because `place` is fixed."""
+        """Do nothing, because `ranks` is fixed."""
 
     def set_global_rank(self, rank: int) -> None:
-        """Do nothing, because `place` is fixed."""
+        """Do nothing, because `ranks` is fixed."""
 
 
 def _trainer(
-    task: Task, folder: RunFolder, place: Place, callbacks: list[lightning.Callback]
+    task: Task, folder: RunFolder, ranks: Ranks, callbacks: list[lightning.Callback]
 ) -> lightning.Trainer:
     """Return a Trainer for the config's section `training`, with DDP for several processes.
 
@@ -97,18 +97,18 @@ def _trainer(
     """
     training = task.config.training
     # Lightning takes its rank from the first variable that it finds, which may be the wrong one.
-    rank_zero_only.rank = place.rank  # type: ignore[attr-defined]
+    rank_zero_only.rank = ranks.rank  # type: ignore[attr-defined]
     try:
         return lightning.Trainer(
             accelerator=training.accelerator,
             devices=training.devices,
             num_nodes=training.nodes,
-            strategy=DDPStrategy(find_unused_parameters=True) if place.world_size > 1 else "auto",
+            strategy=DDPStrategy(find_unused_parameters=True) if ranks.world_size > 1 else "auto",
             max_steps=training.steps,
             max_epochs=-1,
             limit_val_batches=0,
             callbacks=callbacks,
-            plugins=[AtomicCheckpointIO(), _Environment(place)],
+            plugins=[AtomicCheckpointIO(), _Environment(ranks)],
             # In a SLURM job, Lightning resumes from any hpc_ckpt file that it finds here.
             default_root_dir=folder.events,
             logger=False,

@@ -42,14 +42,14 @@ class Origin(NamedTuple):
     Attributes:
         data: the statistics file that the run trains on, or None for random cases.
         digest: the SHA-256 of that file.
-        test_room: the number of the file's cases that are reserved for the test.
+        reserved_test_cases: the number of the file's cases that are reserved for the test.
         network_class: the class name of a user's network. It is compared, and never imported.
         own_rate: whether the run trains for a user's rate function.
     """
 
     data: Path | None
     digest: str | None
-    test_room: int
+    reserved_test_cases: int
     network_class: str | None
     own_rate: bool
 
@@ -99,7 +99,7 @@ class RunFolder:
             return not self.path.exists()
         return all(entry.name.endswith(PARTIAL_SUFFIX) for entry in self.path.iterdir())
 
-    def claim(self, config: Config, origin: Origin) -> None:
+    def create(self, config: Config, origin: Origin) -> None:
         """Create a new run's folder, with its run.json and config.yaml, unless it is in use."""
         check_writable_folder(self.path)
         taken = InputError(
@@ -115,7 +115,7 @@ class RunFolder:
             and {
                 "path": str(origin.data.resolve()),
                 "sha256": origin.digest,
-                "test_room": origin.test_room,
+                "test_room": origin.reserved_test_cases,
             },
             "network_class": origin.network_class,
             "own_rate": origin.own_rate,
@@ -131,7 +131,7 @@ class RunFolder:
         write_text(self.record, json.dumps(record, indent=2) + "\n")
         self._write_config(config, origin)
 
-    def release_if_half_claimed(self) -> bool:
+    def clear_if_incomplete(self) -> bool:
         """Empty the folder if its run died before writing its config, and return whether it did."""
         events = self.events
         if not events.is_dir() or any(events.iterdir()) or self.config.exists():

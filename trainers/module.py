@@ -1,4 +1,4 @@
-"""The Lightning module: a network, the loss, the optimiser and its schedule."""
+"""DesignModule: the Lightning module, with the training step, the optimiser and its schedule."""
 
 import itertools
 import math
@@ -14,13 +14,14 @@ from torch import Tensor, nn
 from starris_torch import limits
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import TrainingError
-from starris_torch.networks.interface import as_input, remember_goal
-from starris_torch.rate.prepared import Rate
+from starris_torch.networks.interface import as_input, set_trained_for
+from starris_torch.rate.base import RateFunction
 from starris_torch.tensors import seeded, stream_seed
 
-from .objective import loss_of, training_loss, within_limits
+from .loss import projected, training_loss
 from .task import Task, task_for
 
+# The learning rate rises during this share of the steps.
 _WARM_UP = 0.03
 _GRADIENT_LIMIT = 1.0
 _STEP_STREAM = 6
@@ -43,14 +44,14 @@ class DesignModule(lightning.LightningModule):
         config: str | PathLike[str] | Task = "paper",
         changes: Mapping[str, Any] | None = None,
         *,
-        sinr: str | Rate | None = None,
+        sinr: str | RateFunction | None = None,
     ) -> None:
         super().__init__()
         self.task = (
             config if isinstance(config, Task) else task_for(network, config, changes or {}, sinr)
         )
         self.network, self.first_step = network.train(), 0
-        remember_goal(network, self.task.goal)
+        set_trained_for(network, self.task.stored_form())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Lightning asks for batches before it restores its own count of steps.
@@ -72,12 +73,16 @@ class DesignModule(lightning.LightningModule):
         return as_input(self.network, batch)
 
     def training_step(self, batch: StatisticalCSI, batch_index: int) -> dict[str, Tensor]:
-        # Draws and dropout depend on the step alone, so a resumed run meets the same.
+        # Draws and dropout depend on the step alone, so a resumed run has the same ones.
         stream = (self.task.config.seed, _STEP_STREAM, self.global_rank, self.global_step)
         draw_seed = stream_seed(*stream) % limits.SEED
         with seeded(*stream):
             loss, shown = training_loss(
-                self.network, batch, self.task.goal, draw_seed, self._progress
+                self.network,
+                batch,
+                self.task.loss(draw_seed),
+                self.task.problem.space,
+                self._progress,
             )
         # Adding 0 · loss to the gradient carries a NaN to every process, so all stop together.
         loss = loss + (0 * loss.detach()) * self._trained[0].flatten()[0].real
@@ -86,8 +91,8 @@ class DesignModule(lightning.LightningModule):
         return {"loss": loss, "design_loss": shown.detach()}
 
     def validation_step(self, batch: StatisticalCSI, batch_index: int) -> None:
-        design = within_limits(self.network(batch), self.task.goal, 1.0)
-        loss = loss_of(self.task.goal, 0)(batch, design).mean()
+        design = projected(self.network(batch), self.task.problem.space, 1.0)
+        loss = self.task.loss()(batch, design).mean()
         self.log("validation/loss", loss, batch_size=batch.num_cases, sync_dist=True)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -95,8 +100,8 @@ class DesignModule(lightning.LightningModule):
         return torch.optim.Adam(self._trained, betas=(0.9, 0.99), fused=real or None)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        together = self.device.type in ("cpu", "cuda") or None
-        norm = torch.nn.utils.clip_grad_norm_(self._trained, _GRADIENT_LIMIT, foreach=together)
+        foreach = self.device.type in ("cpu", "cuda") or None
+        norm = torch.nn.utils.clip_grad_norm_(self._trained, _GRADIENT_LIMIT, foreach=foreach)
         if not norm.isfinite():
             raise TrainingError(
                 f"the loss or its gradient is not finite at step {self.global_step + 1}"
@@ -106,6 +111,7 @@ class DesignModule(lightning.LightningModule):
 
     @property
     def learning_rate(self) -> float:
+        """The present rate: a linear warm-up, times a cosine decay to zero."""
         warm = min(1.0, (self._progress + 1 / self._steps) / _WARM_UP)
         peak = self.task.config.training.learning_rate
         return peak * warm * (1 + math.cos(math.pi * self._progress)) / 2
@@ -116,6 +122,7 @@ class DesignModule(lightning.LightningModule):
 
     @property
     def _steps(self) -> int:
+        """The length of the schedule: the Trainer's steps if it has a limit, else the config's."""
         trainer = self.trainer
         if trainer.max_steps > 0:
             return trainer.max_steps
@@ -131,7 +138,7 @@ class DesignModule(lightning.LightningModule):
 
 @dataclass(frozen=True)
 class _Loader:
-    """Lightning would take a list of batches for a list of loaders."""
+    """Wraps a generator of batches, since Lightning would take a list for several loaders."""
 
     batches: Callable[[], Iterator[StatisticalCSI]]
 

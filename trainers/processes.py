@@ -24,7 +24,7 @@ _LOCAL_RANK_VARIABLE = "STARRIS_LOCAL_RANK"
 
 
 @dataclass(frozen=True)
-class Place:
+class Ranks:
     """The position of one process in a distributed run.
 
     Attributes:
@@ -45,7 +45,7 @@ class Place:
     port: int | None = None
 
 
-def place_in(training: Training) -> Place:
+def ranks_of(training: Training) -> Ranks:
     """Return this process's ranks from the environment, and check them against the config.
 
     torchrun's variables take precedence over SLURM's, since srun may have started torchrun.
@@ -53,18 +53,18 @@ def place_in(training: Training) -> Place:
     devices, size, env = training.devices, training.devices * training.nodes, os.environ
     asked = f"training.devices × training.nodes is {size}"
     if size == 1:
-        return Place()
+        return Ranks()
     if _LOCAL_RANK_VARIABLE in env:
         node, local = int(env.get("NODE_RANK", 0)), int(env[_LOCAL_RANK_VARIABLE])
-        return Place(size, node * devices + local, local, node)
+        return Ranks(size, node * devices + local, local, node)
     if {"RANK", "LOCAL_RANK", "WORLD_SIZE"} <= env.keys():
         if int(env["WORLD_SIZE"]) != size:
             raise InputError(f"the launcher started {env['WORLD_SIZE']} processes, but {asked}")
-        return Place(size, int(env["RANK"]), int(env["LOCAL_RANK"]), int(env["RANK"]) // devices)
+        return Ranks(size, int(env["RANK"]), int(env["LOCAL_RANK"]), int(env["RANK"]) // devices)
     tasks, task = int(env.get("SLURM_NTASKS", 0)), int(env.get("SLURM_PROCID", 0))
     if tasks == size and env.get("SLURM_JOB_NAME") not in ("bash", "interactive"):
         local, node = (int(env.get(f"SLURM_{name}ID", 0)) for name in ("LOCAL", "NODE"))
-        return Place(size, task, local, node, under_slurm=True)
+        return Ranks(size, task, local, node, under_slurm=True)
     if task or (tasks and training.nodes > 1):
         raise InputError(
             f"SLURM started {tasks} tasks, but {asked}; make --ntasks-per-node training.devices, "
@@ -76,7 +76,7 @@ def place_in(training: Training) -> Place:
             "torchrun or srun, or set MASTER_ADDR, MASTER_PORT and NODE_RANK"
         )
     node = int(env.get("NODE_RANK", 0)) if training.nodes > 1 else 0
-    return Place(size, node * devices, 0, node, starts_others=True)
+    return Ranks(size, node * devices, 0, node, starts_others=True)
 
 
 def was_started_by_us() -> bool:
@@ -90,21 +90,21 @@ def can_fork(training: Training) -> bool:
 
 
 @contextmanager
-def with_the_others(
-    place: Place, devices: int, work: Callable[[Place], None] | None
-) -> Iterator[Place]:
-    """Start this machine's other processes if `place.starts_others`, and wait for them at the end.
+def other_processes(
+    ranks: Ranks, devices: int, work: Callable[[Ranks], None] | None
+) -> Iterator[Ranks]:
+    """Start this machine's other processes if `ranks.starts_others`, and wait for them at the end.
 
     With `work`, each is a fork that calls it, which suits a script or a notebook. Without it, each
-    runs this process's command line again. The block gets `place`, with the port that was chosen.
+    runs this process's command line again. The block gets `ranks`, with the port that was chosen.
     """
-    if not place.starts_others:
-        yield place
+    if not ranks.starts_others:
+        yield ranks
         return
-    place = replace(place, port=int(os.environ.get("MASTER_PORT") or _free_port()))
-    others = [_start_process(place, local, work) for local in range(1, devices)]
+    ranks = replace(ranks, port=int(os.environ.get("MASTER_PORT") or _free_port()))
+    others = [_start_process(ranks, local, work) for local in range(1, devices)]
     try:
-        yield place
+        yield ranks
     except (KeyboardInterrupt, TrainingError):
         # Every process raises these at the same step, so the others end by themselves.
         raise
@@ -118,12 +118,12 @@ def with_the_others(
 
 
 def _start_process(
-    first: Place, local: int, work: Callable[[Place], None] | None
+    first: Ranks, local: int, work: Callable[[Ranks], None] | None
 ) -> subprocess.Popen[bytes] | multiprocessing.process.BaseProcess:
     """Start the process with the local rank `local`, as a fork if there is `work` for it."""
     if work is not None:
-        place = replace(first, rank=first.rank + local, local_rank=local, starts_others=False)
-        fork = multiprocessing.get_context("fork").Process(target=_run_in_fork, args=(work, place))
+        ranks = replace(first, rank=first.rank + local, local_rank=local, starts_others=False)
+        fork = multiprocessing.get_context("fork").Process(target=_run_in_fork, args=(work, ranks))
         fork.start()
         return fork
     # Unlike argv, orig_argv repeats the command for a script, for -m and for a zipped launcher.
@@ -139,11 +139,11 @@ def _start_process(
     return process
 
 
-def _run_in_fork(work: Callable[[Place], None], place: Place) -> None:
+def _run_in_fork(work: Callable[[Ranks], None], ranks: Ranks) -> None:
     # A fork does not inherit the parent's thread pool, and would hang if it used it.
     torch.set_num_threads(1)
     with suppress(KeyboardInterrupt, TrainingError):
-        work(place)
+        work(ranks)
 
 
 def _exit_if_it_fails_early(process: subprocess.Popen[bytes]) -> None:

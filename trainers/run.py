@@ -1,4 +1,4 @@
-"""A whole run: settle what it is, train, save the model, and compare it on unseen cases."""
+"""`train`: checks a run, trains the network, saves it, and compares it on unseen cases."""
 
 import json
 import sys
@@ -18,26 +18,32 @@ from starris_torch.experiments.comparison import Comparison
 from starris_torch.files import versions
 from starris_torch.files.atomic import check_writable_folder, write_text
 from starris_torch.files.models import MODEL_NAME, save_network
-from starris_torch.networks.interface import remember_goal
-from starris_torch.rate.prepared import Rate
+from starris_torch.networks.interface import set_trained_for
+from starris_torch.rate.autograd import UserRate
+from starris_torch.rate.base import RateFunction
 from starris_torch.settings import Training
 
 from . import processes
 from .data import FileCases
 from .folder import Origin, RunFolder, default_folder, digest_of, read_checkpoint
-from .processes import Place
+from .processes import Ranks
 from .task import Task, our_network, task_for
-from .yardsticks import Validation, closing_comparison
+from .validation import Validation, closing_comparison
 
 
 @dataclass(frozen=True)
 class Run:
-    """A run that has passed every check. In the first process, it owns its folder."""
+    """A run that has passed every check. The first process holds the lock on its folder.
+
+    Attributes:
+        steps_done: the steps in the checkpoint of a resumed run; else 0.
+        changes: for each key that a resumed run changes, a description of the change.
+    """
 
     task: Task
     folder: RunFolder
     network: nn.Module
-    place: Place
+    ranks: Ranks
     steps_done: int
     changes: dict[str, str]
 
@@ -48,7 +54,7 @@ def train(
     *,
     out: str | PathLike[str] | None = None,
     changes: Mapping[str, Any] | None = None,
-    sinr: str | Rate | None = None,
+    sinr: str | RateFunction | None = None,
     resume: bool = False,
 ) -> Comparison | None:
     """Train any module from statistics to a `Design`, in place, and compare it on unseen cases.
@@ -62,7 +68,7 @@ def train(
             resuming, the run's own.
         out: the run's folder; `runs/CONFIG` if left out.
         changes: config keys, such as `{"training.steps": 300}`.
-        sinr: a name or a rate, in place of the config's.
+        sinr: a name or a rate, in ranks of the config's.
         resume: continue the run in `out`.
 
     >>> class Constant(torch.nn.Module):
@@ -89,7 +95,7 @@ def train(
             raise
         return None
     finally:
-        # Where processes cannot fork, they ran the script again, and must not go on with it.
+        # A process that could not be forked ran the user's script again. It must stop here.
         if processes.was_started_by_us() and sys.exception() is None:
             sys.exit(0)
 
@@ -100,42 +106,45 @@ def prepared(
     source: str | PathLike[str] | None,
     out: Path | None,
     changes: Mapping[str, Any],
-    sinr: str | Rate | None,
+    sinr: str | RateFunction | None,
     resume: bool,
 ) -> Iterator[Run]:
     """Check everything that can be checked before training, and only then touch the folder."""
     folder = RunFolder(out) if out else default_folder(Path(source or "paper").stem, resume)
-    resume = resume and not folder.release_if_half_claimed()
+    resume = resume and not folder.clear_if_incomplete()
     task = task_for(network, source, changes, sinr, folder if resume else None)
     training = task.config.training
     origin = Origin(
         task.data,
         digest_of(task.data) if task.data else None,
-        task.cases.test_room if isinstance(task.cases, FileCases) else 0,
+        task.cases.reserved_test_cases if isinstance(task.cases, FileCases) else 0,
         None if network is None else type(network).__name__,
-        callable(task.goal.sinr),
+        isinstance(task.problem.rate, UserRate),
     )
     network = our_network(task) if network is None else network
     _check_hardware(training)
-    place = processes.place_in(training)
+    ranks = processes.ranks_of(training)
     applied = folder.resumed_changes(task.config, origin) if resume else {}
     with ExitStack() as held:
-        if place.rank == 0:
-            check_writable_folder(folder.path) if resume else folder.claim(task.config, origin)
+        if ranks.rank == 0:
+            check_writable_folder(folder.path) if resume else folder.create(task.config, origin)
             held.enter_context(folder.locked())
         steps_done = 0
         if resume and folder.checkpoint.exists():
             steps_done = _restored(network, folder, training, applied)
         elif hasattr(network, "calibrate"):
             network.calibrate(task.cases.calibration())  # type: ignore[operator]
-        if resume and place.rank == 0:
+        if resume and ranks.rank == 0:
             folder.reopen(task.config, origin)
-        remember_goal(network, task.goal)
-        yield Run(task, folder, network, place, steps_done, applied)
+        set_trained_for(network, task.stored_form())
+        yield Run(task, folder, network, ranks, steps_done, applied)
 
 
 def execute(run: Run, track: Tracker, may_fork: bool = False) -> Comparison | None:
-    """The closing comparison, which is also written to the folder; None in other processes."""
+    """Train, and write the model and the closing comparison to the folder. Return the latter.
+
+    Only the first process does more than train. The others return None.
+    """
     # Lightning takes seconds to import, so bad input is refused before these lines.
     from .board import Board
     from .fit import fit
@@ -143,19 +152,19 @@ def execute(run: Run, track: Tracker, may_fork: bool = False) -> Comparison | No
     task, network, training = run.task, run.network, run.task.config.training
     unfinished = run.steps_done < training.steps
 
-    def work(place: Place, *boards: Board) -> None:
+    def work(ranks: Ranks, *boards: Board) -> None:
         if unfinished:
-            fit(network, task, run.folder, place, run.steps_done > 0, [*boards])
+            fit(network, task, run.folder, ranks, run.steps_done > 0, [*boards])
 
     devices = training.devices if unfinished else 1
     forked = work if may_fork and processes.can_fork(training) else None
-    if run.place.rank:
-        with processes.with_the_others(run.place, devices, forked) as place:
-            work(place)
+    if run.ranks.rank:
+        with processes.other_processes(run.ranks, devices, forked) as ranks:
+            work(ranks)
         return None
     validation = Validation(task, track) if unfinished else None
     with ExitStack() as open_board:
-        with processes.with_the_others(run.place, devices, forked) as place:
+        with processes.other_processes(run.ranks, devices, forked) as ranks:
             board = Board(
                 run.folder.events,
                 network,
@@ -164,7 +173,7 @@ def execute(run: Run, track: Tracker, may_fork: bool = False) -> Comparison | No
                 validation,
                 track("training", training.steps),
             )
-            work(place, open_board.enter_context(closing(board)))
+            work(ranks, open_board.enter_context(closing(board)))
         save_network(run.folder.path / MODEL_NAME, network.eval())
         table = closing_comparison(network, task, track)
         board.log_closing(table)
@@ -175,8 +184,10 @@ def execute(run: Run, track: Tracker, may_fork: bool = False) -> Comparison | No
 
 
 def further_results(run: Run, table: Comparison) -> dict[str, Any]:
+    """Return the keys that results.json and `--json` have beside the table."""
     caution = table.cautions["network"]
-    return {"run": str(run.folder.path), "objective": run.task.goal.objective, "caution": caution}
+    objective = run.task.problem.objective.name
+    return {"run": str(run.folder.path), "objective": objective, "caution": caution}
 
 
 def _check_hardware(training: Training) -> None:
@@ -193,7 +204,7 @@ def _check_hardware(training: Training) -> None:
 def _restored(
     network: nn.Module, folder: RunFolder, training: Training, changes: Mapping[str, str]
 ) -> int:
-    """Give the network the checkpoint's weights, and say how many steps that has taken."""
+    """Give the network the checkpoint's weights, and return the number of steps that are done."""
     stored = read_checkpoint(folder.checkpoint)
     done: int = stored["global_step"]
     for key in changes.keys() & {"training.learning_rate", "training.batch_size"}:

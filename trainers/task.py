@@ -1,6 +1,6 @@
-"""What is to be learned: the config, the cases and the goal, and a network that can learn it."""
+"""Task: what a run trains on and for. This module also builds or checks the network for it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from starris_torch import limits
+from starris_torch import limits, names
 from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, has_variable
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files.config import (
@@ -19,26 +19,29 @@ from starris_torch.files.config import (
     stated_values,
     with_changes,
 )
-from starris_torch.files.config_keys import flattened, shapes_the_scenario
+from starris_torch.files.config_keys import flattened, is_scenario_key
 from starris_torch.files.inputs import is_statistics_file, load
-from starris_torch.goal import Goal
+from starris_torch.loss import SumSELoss
+from starris_torch.networks.fixed_size_checks import NetworkSpec
+from starris_torch.networks.fixed_size_network import DesignNetwork
 from starris_torch.networks.interface import as_input, checked_output, evaluating
-from starris_torch.networks.network import DesignNetwork
-from starris_torch.networks.scope import NetworkSpec
-from starris_torch.networks.size_free import SizeFreeNetwork, SizeFreeSpec
-from starris_torch.rate.choice import OWN
-from starris_torch.rate.prepared import Rate
+from starris_torch.networks.size_free_network import SizeFreeNetwork, SizeFreeSpec
+from starris_torch.rate.base import RateFunction
 from starris_torch.settings import Config
+from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.starts import forms_beams
-from starris_torch.surface.design import Design
+from starris_torch.stored import stored_form
+from starris_torch.surface.design import Design, space_of
+from starris_torch.surface.protocols import is_listed
 from starris_torch.tensors import seeded
 
 from .data import Cases, FileCases, ScenarioCases
 from .folder import RunFolder
-from .objective import loss_of, training_loss, within_limits
+from .loss import projected, training_loss
 
-_RATE_KEYS = ("sinr", "precoder", "draws", "phase_noise_deg", "uplink", "optimize_power")
-# Each case costs all its draws, so the counts that suit a closed form would take an hour.
+# Under a sampled rate, each training step has this many new draws, unless `design.draws` is set.
+TRAINING_DRAWS = 32
+# A sampled rate makes every case expensive, so these counts are lowered unless the user set them.
 _SAMPLED_COUNTS = {
     "training.batch_size": 16,
     "training.validation_cases": 16,
@@ -48,95 +51,118 @@ _SAMPLED_COUNTS = {
 
 @dataclass(frozen=True)
 class Task:
+    """The problem that a network is trained for, and the cases that it is trained on.
+
+    Attributes:
+        problem: on a few of the cases. Its rate, objective and space hold for all of them.
+        data: the statistics file that the cases come from; None if they are drawn from the config.
+    """
+
     config: Config
     cases: Cases
-    goal: Goal
+    problem: Problem
     data: Path | None
+
+    def loss(self, draw_seed: int = 0) -> SumSELoss:
+        """Return the loss of each case. A sampled rate takes its draws from `draw_seed`."""
+        rate = self.problem.rate.with_draws(self.config.design.draws or TRAINING_DRAWS, draw_seed)
+        return SumSELoss(rate, self.problem.objective, reduction="none")
+
+    def stored_form(self) -> dict[str, Any]:
+        """Return what the trained network records as its `trained_for`."""
+        return stored_form(self.problem.rate, self.problem.objective, self.problem.space)
 
 
 def task_for(
     network: nn.Module | None,
     source: str | PathLike[str] | None,
     changes: Mapping[str, Any],
-    sinr: str | Rate | None,
+    sinr: str | RateFunction | None,
     resumed: RunFolder | None = None,
 ) -> Task:
-    """With a user's own `network`, that is tried on the cases, so that a fault shows at once."""
+    """Return the task for the arguments of `train`. Its config states the rate in full.
+
+    A user's own `network` is tried on the cases, so that a mistake shows before training starts.
+    """
     changes = flattened(changes)
-    config, data, cases = _settled_source(source, changes, resumed)
-    goal = Goal.of(config).updated(sinr=... if sinr is None else sinr, draw_seed=config.seed)
-    goal = goal.resolved(cases.extremes()[0])
+    config, data, cases_for = _read_source(source, changes, resumed)
+    keywords = names.merged(dict(config.design), {} if sinr is None else {"sinr": sinr})
+    cases = cases_for(config)
+    problem = names.problem_for(cases.extreme_batches()[0], keywords, seed=config.seed)
     is_stored = resumed is not None and (data is not None or source is None)
-    if goal.sinr == "sampled" and not is_stored and (caps := _caps(config, source, changes)):
-        return task_for(network, source, changes | caps, sinr, resumed)
-    recorded: dict[str, Any] = {}
-    if network is not None:
-        stated = changes | ({} if data or source is None else stated_values(source))
-        recorded["training.precision"] = _own_precision(
-            network, config, "training.precision" in stated or resumed is not None
-        )
-        goal = _tried(network, cases, goal)
-    recorded |= {f"design.{key}": getattr(goal, key) for key in _RATE_KEYS}
-    if goal.form == OWN:
-        recorded["design.sinr"] = None
-    return Task(with_changes(config, recorded), cases, goal, data)
+    if problem.rate.is_sampled and not is_stored:
+        config = with_changes(config, _lowered_counts(config, source, changes))
+        cases = cases_for(config)
+    rate = problem.rate
+    options = rate.option_values() | ({} if callable(sinr) else {"draws": keywords.get("draws")})
+    recorded = {f"design.{k}": options.get(k, names.OFF.get(k)) for k in names.option_keys("sinr")}
+    recorded["design.sinr"] = rate.name if rate.name in names.RATES else None
+    task = Task(with_changes(config, recorded), cases, problem, data)
+    if network is None:
+        return task
+    stated = changes | ({} if data or source is None else stated_values(source))
+    is_stated = "training.precision" in stated or resumed is not None
+    precision = _own_precision(network, config, is_stated)
+    has_shares = _check_own_network(network, task)
+    recorded = {"training.precision": precision, "design.optimize_power": has_shares}
+    problem = problem.over(replace(problem.space, optimize_power=has_shares))
+    return Task(with_changes(task.config, recorded), cases, problem, data)
 
 
-def _caps(
+def _lowered_counts(
     config: Config, source: str | PathLike[str] | None, changes: Mapping[str, Any]
 ) -> dict[str, int]:
-    """Those of `_SAMPLED_COUNTS` that the user has not chosen, and that the config exceeds."""
-    is_own = (
-        source is not None and source not in packaged_names() and not is_statistics_file(source)
-    )
-    chosen, values = (
-        {*changes, *(stated_values(source) if source and is_own else ())},
-        flat_values(config),
-    )
+    """Return those of `_SAMPLED_COUNTS` that the config exceeds, and the user has not set."""
+    chosen, values = set(changes), flat_values(config)
+    if source and source not in packaged_names() and not is_statistics_file(source):
+        chosen.update(stated_values(source))
     return {k: most for k, most in _SAMPLED_COUNTS.items() if k not in chosen and values[k] > most}
 
 
 def our_network(task: Task) -> nn.Module:
-    config, goal, batch = task.config, task.goal, task.cases.batch(0, 0)
-    size = (config.network.width, config.network.depth)
+    """Build an untrained network of the kind that the config names, or that suits the cases."""
+    config, problem, batch = task.config, task.problem, task.cases.batch(0, 0)
+    width, depth = config.network.width, config.network.depth
+    trained_for = (problem.rate, problem.objective, problem.space)
     network: nn.Module
     if (config.network.kind or _kind_for(batch)) == "size_free":
-        network = SizeFreeNetwork(SizeFreeSpec(*size, goal), config.seed)
+        network = SizeFreeNetwork(SizeFreeSpec(width, depth, *trained_for), config.seed)
     else:
-        limits.check_array("the network's last layer", 4 * batch.num_elements * size[0])
+        limits.check_array("the network's last layer", 4 * batch.num_elements * width)
         hardware = (batch.num_antennas, batch.num_elements, batch.surface_shape)
-        spec = NetworkSpec(*hardware, has_variable(batch, "R_ris_users"), *size, goal)
+        spec = NetworkSpec(
+            *hardware, has_variable(batch, "R_ris_users"), width, depth, *trained_for
+        )
         network = DesignNetwork(spec, config.seed)
     network.to(getattr(torch, config.training.precision))
     with torch.no_grad():
+        # One forward pass shows whether this kind of network can read the cases.
         first = as_input(network, batch[:1])
-        loss_of(goal, 0)(first, network(first))
+        task.loss()(first, network(first))
     return network
 
 
 def _kind_for(csi: StatisticalCSI) -> str:
+    """Return the kind of network for these cases. The fixed-size one is for the paper's model."""
     beyond = beyond_the_paper(csi) or csi.element_order != "rows"
     return "size_free" if beyond or forms_beams(csi) else "fixed"
 
 
-def _settled_source(
+def _read_source(
     source: str | PathLike[str] | None, changes: Mapping[str, Any], resumed: RunFolder | None
-) -> tuple[Config, Path | None, Cases]:
-    """The config, the statistics file if there is one, and the cases to train on."""
+) -> tuple[Config, Path | None, Callable[[Config], Cases]]:
+    """Return the config, the statistics file if there is one, and what makes a config's cases."""
     data = Path(source) if source and is_statistics_file(source) else None
-    config, test_room = None, None
+    config, reserved_test_cases = None, None
     if source and not data and (data := _file_behind(Path(source))):
         config = read_config(source, changes)
     if resumed and (data or not source):
         stored, origin = resumed.stored()
-        config, data, test_room = (
-            with_changes(config or stored, changes),
-            data or origin.data,
-            origin.test_room,
-        )
+        config = with_changes(config or stored, changes)
+        data, reserved_test_cases = data or origin.data, origin.reserved_test_cases
     if data is None:
         config = config or read_config(source or "paper", changes)
-        return config, None, ScenarioCases(config)
+        return config, None, ScenarioCases
     csi = load(data)
     if config is None:
         # A file says nothing of the network, so take the one that suits its kind of statistics.
@@ -145,14 +171,21 @@ def _settled_source(
         config = with_changes(
             read_config("paper", sized.model_dump(include={"network", "training"})), changes
         )
-    for key in filter(shapes_the_scenario, changes):
+    for key in filter(is_scenario_key, changes):
         raise InputError(f"{key} does not apply to training on a file; change the file itself")
-    with error_prefix(data):
-        return config, data, FileCases(config, csi, test_room)
+
+    def file_cases(config: Config) -> Cases:
+        with error_prefix(data):
+            return FileCases(config, csi, reserved_test_cases)
+
+    return config, data, file_cases
 
 
 def _file_behind(config: Path) -> Path | None:
-    """The config of a run that trained on a file has no scenario; its record names the file."""
+    """If this is the config of a run that trained on a statistics file, return that file.
+
+    Such a config has no scenario. The run's record names the file.
+    """
     folder = RunFolder(config.parent)
     if config.name != folder.config.name or not (config.is_file() and folder.record.is_file()):
         return None
@@ -163,7 +196,7 @@ def _file_behind(config: Path) -> Path | None:
 
 
 def _own_precision(network: nn.Module, config: Config, is_stated: bool) -> str:
-    """A user's module keeps its precision, unless the run names one."""
+    """Return the precision of a user's network. It is converted if the run states another one."""
     if not isinstance(network, nn.Module):
         raise InputError(f"the model must be a torch module, not {network!r}")
     weights = [weight for weight in network.parameters() if weight.requires_grad]
@@ -175,37 +208,44 @@ def _own_precision(network: nn.Module, config: Config, is_stated: bool) -> str:
     return config.training.precision if is_stated else own
 
 
-def _tried(network: nn.Module, cases: Cases, goal: Goal) -> Goal:
-    """The goal, with free power if the network gives power shares."""
-    batches = [as_input(network, batch) for batch in cases.extremes()]
+def _check_own_network(network: nn.Module, task: Task) -> bool:
+    """Check that a user's network can be trained, and return whether it gives power shares."""
+    space, uplink = task.problem.space, task.problem.rate.uplink
+    batches = [as_input(network, batch) for batch in task.cases.extreme_batches()]
     users_vary = len({batch.side for batch in batches}) > 1
     for batch in batches:
         design = checked_output(_output(network, batch, users_vary), batch)
-    if (design.protocol == "ts") != (goal.protocol == "ts"):
+    if not is_listed(space_of(design)):
         raise InputError(
-            f"the network gives {design.protocol} designs, but design.protocol is {goal.protocol}; "
+            f"the network gives designs in {space_of(design)}, which a run's config cannot name; "
+            "add the space to PROTOCOLS, or train with SumSELoss in a loop of your own"
+        )
+    if space_of(design).in_turns != space.in_turns:
+        raise InputError(
+            f"the network gives {design.protocol} designs, but design.protocol is {space.name}; "
             "make the two agree"
         )
     has_shares = design.power_share is not None
-    if goal.optimize_power and not has_shares:
+    if space.optimize_power and not has_shares:
         raise InputError(
             "design.optimize_power is set, but the network gives no power_share; pass it to "
             "Design.from_coefficients"
         )
-    if has_shares and design.uplink != goal.uplink:
-        raise InputError(f"the network's power_share needs Design(..., uplink={goal.uplink})")
+    if has_shares and design.uplink != uplink:
+        raise InputError(f"the network's power_share needs Design(..., uplink={uplink})")
     with torch.enable_grad():
-        if not loss_of(goal, 0)(batch, within_limits(design, goal, 0.0)).requires_grad:
+        if not task.loss()(batch, projected(design, space, 0.0)).requires_grad:
             raise InputError(
                 "the loss has no gradient for the network; look for a detach or an item"
             )
     if hasattr(network, "training_loss"):
         with evaluating(network), seeded(0):
-            training_loss(network, batch, goal, 0, 0.0)
-    return replace(goal, optimize_power=has_shares)
+            training_loss(network, batch, task.loss(), space, 0.0)
+    return has_shares
 
 
 def _output(network: nn.Module, batch: StatisticalCSI, users_vary: bool) -> Design:
+    """Run a user's network, and add the batch's sizes to any error that it raises."""
     try:
         with evaluating(network), torch.enable_grad():
             return network(batch)

@@ -15,9 +15,10 @@ from starris_torch.channel.matrices import Correlation, FactoredCorrelation
 from starris_torch.errors import InputError, check_choice, note
 from starris_torch.tensors import as_numbers, chunks, real_trace, tracks_gradient
 
-# Relative errors in a correlation matrix. Single precision causes errors up to ROUNDING, which are
-# repaired silently. Four printed digits cause errors up to PRINTING, which also get a note.
-ROUNDING, PRINTING = 1e-5, 1e-3
+# Relative errors in a correlation matrix. Single precision causes errors up to FLOAT32_TOLERANCE,
+# which are repaired silently. Four printed digits cause errors up to PRINTED_TOLERANCE, which also
+# get a note.
+FLOAT32_TOLERANCE, PRINTED_TOLERANCE = 1e-5, 1e-3
 ELEMENT_ORDERS = ("rows", "columns")
 _SIDE_WORDS = {"transmit": "t", "reflect": "r"}
 
@@ -174,13 +175,14 @@ def _checked_correlation(name: str, matrix: Tensor) -> Tensor:
         (asymmetries, "Hermitian", "a correlation equals its conjugate transpose"),
         (correction, "positive semidefinite", "a correlation has no negative eigenvalue"),
     ):
-        if (size > PRINTING).any():
-            place = place_of(name, matrix, size.view(matrix.shape[:-2]) > PRINTING)
+        if (size > PRINTED_TOLERANCE).any():
+            place = place_of(name, matrix, size.view(matrix.shape[:-2]) > PRINTED_TOLERANCE)
+            first = size[size > PRINTED_TOLERANCE][0]
             raise InputError(
-                f"{name} is not {fault}{place}: it is off by {size[size > PRINTING][0]:.2g} of its "
+                f"{name} is not {fault}{place}: it is off by {first:.2g} of its "
                 f"largest entry, and {rule}. If it was rounded, save it with more digits"
             )
-    if asymmetries.max() > ROUNDING or correction.max() > 0:
+    if asymmetries.max() > FLOAT32_TOLERANCE or correction.max() > 0:
         note(
             f"{name} is off a valid correlation by {max(asymmetries.max(), correction.max()):.1g} "
             "of its largest entry; that was taken for rounding to a few digits and removed. Save "
@@ -196,7 +198,7 @@ def _nearest_semidefinite(stack: Tensor) -> tuple[Tensor, Tensor]:
     """Remove the negative eigenvalues of Hermitian matrices `[count, n, n]`, in place.
 
     Also return each matrix's largest change relative to its largest entry, `[count]`. That is
-    reported as 0 unless an eigenvalue was below −ROUNDING times the largest eigenvalue.
+    reported as 0 unless an eigenvalue was below −FLOAT32_TOLERANCE times the largest eigenvalue.
     """
     size, correction = stack.shape[-1], torch.zeros(len(stack), dtype=torch.float64)
     slack = size * torch.finfo(torch.float64).eps * real_trace(stack).abs()
@@ -208,7 +210,7 @@ def _nearest_semidefinite(stack: Tensor) -> tuple[Tensor, Tensor]:
         largest = given.abs().amax((-2, -1), keepdim=True).clamp_min(1e-300)
         values, vectors = torch.linalg.eigh(given / largest)
         negative_part = (vectors * values.clamp_max(0)[:, None, :]) @ vectors.mH
-        notable = values[:, 0] < -ROUNDING * values[:, -1]
+        notable = values[:, 0] < -FLOAT32_TOLERANCE * values[:, -1]
         correction[indefinite] = negative_part.abs().amax((-2, -1)) * notable
         stack[indefinite] = given - largest * (negative_part + negative_part.mH) / 2
     return stack, correction

@@ -137,7 +137,7 @@ class ChannelSampler(Batched, ABC):
         """Return the channels under a design, and their estimates by channel/estimation.py."""
         channel = self.channels(block.links, design_terms.coefficients, design_terms.projected)
         mean = design_terms.estimator.moments.mean[..., None, :, :]
-        innovation = self.pilots.summed(channel - mean, 1) + block.pilot_noise
+        innovation = self.pilots.sum_over_pilot(channel - mean, 1) + block.pilot_noise
         filtered = innovation.transpose(-3, -2) @ design_terms.estimator.weight.mT
         return ChannelDraws(channel, mean + filtered.transpose(-3, -2))
 
@@ -225,7 +225,7 @@ class ModelSampler(ChannelSampler):
             channel = channel + rows_times(x[..., size:], subspace.bs_los.mT)
         return channel
 
-    def in_full(self, links: Links) -> Samples:
+    def full_matrices(self, links: Links) -> Samples:
         """Return the draws as full G, q and d, for one case of Gaussian Rayleigh fading."""
         subspace = self.subspace
         user = links.ris_user
@@ -275,7 +275,9 @@ class DataSampler(ChannelSampler):
         )
         mean = channel.mean(-3)
         centred = (channel - mean[..., None, :, :]) / math.sqrt(len(self.fitted.G) - 1)
-        by_user, summed = (x.transpose(-3, -2) for x in (centred, self.pilots.summed(centred, 1)))
+        by_user, summed = (
+            x.transpose(-3, -2) for x in (centred, self.pilots.sum_over_pilot(centred, 1))
+        )
         covariance = cross = by_user.mT @ by_user.conj()
         if self.pilots.same is not None:
             cross = by_user.mT @ summed.conj()
@@ -323,16 +325,16 @@ def sampler_for(
     csi: StatisticalCSI,
     phase_noise_deg: float = 0.0,
     *,
-    thin: bool = False,
-    unseen: bool = False,
+    reduced: bool = False,
+    held_out: bool = False,
     draws: int | None = None,
 ) -> ChannelSampler:
     """Return a DataSampler if the statistics keep channel samples, and a ModelSampler otherwise.
 
     Args:
         phase_noise_deg: the standard deviation of each element's phase error.
-        thin: passed on to `subspace_of`.
-        unseen: for samples, whether to draw the held-out ones, not those used to design.
+        reduced: passed on to `subspace_of`.
+        held_out: for samples, whether to draw the held-out ones, not those used to design.
         draws: for samples, a limit on how many are used to design. A limit below 2M counts as 2M.
     """
     if not 0 <= phase_noise_deg <= 360:
@@ -342,7 +344,7 @@ def sampler_for(
     samples = content_of(csi).samples
     if samples is not None:
         check_double_precision(csi, "a sampled rate")
-        for_design, held_out = split_samples(samples)
+        for_design, for_report = split_samples(samples)
         if draws is not None:
             for_design = Samples(*(values[: max(draws, 2 * antennas)] for values in for_design))
         cascade, direct = (
@@ -350,10 +352,10 @@ def sampler_for(
             for gain in (csi.gain_cascade, csi.gain_direct)
         )
         entries = antennas * elements + 2 * users * (antennas + elements)
-        drawn = held_out if unseen else for_design
+        drawn = for_report if held_out else for_design
         return DataSampler(*common, entries, drawn, for_design, cascade, direct)
 
-    subspace, own = subspace_of(csi, thin=thin), correlation(csi, "R_ris_users")
+    subspace, own = subspace_of(csi, reduced=reduced), correlation(csi, "R_ris_users")
     low_rank = isinstance(own, FactoredCorrelation) and not (subspace.by_side or phase_noise_deg)
     # Draws are made in chunks of this size, so changing it would change every seeded result.
     entries = 2 * (

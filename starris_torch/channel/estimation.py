@@ -46,7 +46,7 @@ class Pilots(Batched):
             normalized_gains(csi).pilot_noise.to(csi.device), same if shares_pilots(csi) else None
         )
 
-    def summed(self, values: Tensor, axes: int) -> Tensor:
+    def sum_over_pilot(self, values: Tensor, axes: int) -> Tensor:
         """Return, for each user, the sum of `values` over all users on its pilot.
 
         In `values`, the users' axis is followed by `axes` more axes.
@@ -78,11 +78,11 @@ class Estimator(NamedTuple):
 
 def lmmse(moments: Moments, pilots: Pilots) -> Estimator:
     """Solve for each W_i. Cov(r_i) is e I plus the sum of Cov(h_j, r_i) over the pilot's users."""
-    received = regularized(pilots.summed(moments.cross, 2), pilots.noise)
+    received = regularized(pilots.sum_over_pilot(moments.cross, 2), pilots.noise)
     return Estimator(moments, torch.linalg.solve_ex(received, moments.cross.mH).result.mH)
 
 
-def error_share(estimator: Estimator, pilots: Pilots) -> Tensor:
+def nmse_of(estimator: Estimator, pilots: Pilots) -> Tensor:
     """Return the NMSE E‖h − ĥ‖² / E‖h‖², `[..., K]`; 0 for a user with no channel."""
     mean, covariance, _ = estimator.moments
     # For a user with its own pilot the error is e · tr W, which avoids subtracting close numbers.
@@ -157,7 +157,7 @@ def _surface_moments(
     own = _SurfaceMoments(variance + mean * mean.conj(), block)
     if pilots.same is None:
         return own, None
-    return own, _SurfaceMoments(variance + mean * pilots.summed(mean, 1).conj(), block)
+    return own, _SurfaceMoments(variance + mean * pilots.sum_over_pilot(mean, 1).conj(), block)
 
 
 def _channel_moments(

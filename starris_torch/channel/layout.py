@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from starris_torch.channel.checks import PRINTING, asymmetry
+from starris_torch.channel.checks import PRINTED_TOLERANCE, asymmetry
 from starris_torch.channel.fields import FIELDS, Kind, Value, batch_sizes
 from starris_torch.channel.matrices import Correlation
 from starris_torch.errors import InputError
@@ -70,12 +70,12 @@ def readings(
         )
     if hermitian and len(found) > 1:
         departures = [float(asymmetry(reading.array.detach()).max()) for reading in found]
-        limit = min(PRINTING, max(1e-5, 10 * min(departures)))
+        limit = min(PRINTED_TOLERANCE, max(1e-5, 10 * min(departures)))
         return [r for r, size in zip(found, departures, strict=True) if size <= limit] or found
     return found
 
 
-def settled(choices: Mapping[str, list[Reading]]) -> dict[str, list[Reading]]:
+def consistent_readings(choices: Mapping[str, list[Reading]]) -> dict[str, list[Reading]]:
     """Keep the readings that agree on one number of cases, and prefer having no batch axis.
 
     The first reading that is left for each variable is the one to use.
@@ -119,7 +119,7 @@ def statistics_readings(
             found = choices[name][0].array
         if None in shape:
             sizes[field.axes[0]] = found.shape[-1]
-    return settled(choices)
+    return consistent_readings(choices)
 
 
 def batch_shape_of(values: Mapping[str, Value]) -> tuple[int, ...]:

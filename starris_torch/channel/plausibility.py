@@ -161,7 +161,7 @@ def _users_as_cases(values: Mapping[str, Value], users: int) -> Iterator[_Note]:
     )
 
 
-def note_ties(choices: Mapping[str, list[Reading]]) -> None:
+def note_ambiguous_axes(choices: Mapping[str, list[Reading]]) -> None:
     """Issue a note where a file's array fits several orders of axes that give different values."""
     rearranged = {
         r[0].rearranged for n, r in choices.items() if len(r) == 1 and _shows_order(n, r[0])
@@ -221,7 +221,7 @@ def note_positions(name: str, positions: Tensor) -> None:
             )
 
 
-def note_hopeless_link(best_snr: Tensor, remedy: str) -> None:
+def note_weak_link(best_snr: Tensor, remedy: str) -> None:
     """Issue a note if every user is far below the noise, whatever the design.
 
     `best_snr` is an upper bound of each user's SNR, in linear scale.

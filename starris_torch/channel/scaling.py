@@ -11,7 +11,7 @@ from torch import Tensor
 
 from starris_torch.channel.statistics import (
     StatisticalCSI,
-    cached,
+    cached_per_statistics,
     correlation,
     los_links,
     stored_array,
@@ -33,6 +33,9 @@ class NormalizedGains(NamedTuple):
     downlink_noise: Tensor  # σ²/ρ, [cases, 1]
     uplink_noise: Tensor  # σ² over uplink_power_w, [cases, 1]
     reference: Tensor  # the divisor itself, [cases, 1]
+
+    def data_noise(self, uplink: bool) -> Tensor:
+        return self.uplink_noise if uplink else self.downlink_noise
 
 
 def from_decibels(decibels: Tensor | float) -> Tensor:
@@ -107,11 +110,8 @@ def best_snr(csi: StatisticalCSI) -> Tensor:
     return csi.num_antennas * coherent / data_noise(csi, uplink=False)[..., None]
 
 
+@cached_per_statistics
 def normalized_gains(csi: StatisticalCSI) -> NormalizedGains:
-    return cached(csi, NormalizedGains, lambda: _normalized_gains(csi))
-
-
-def _normalized_gains(csi: StatisticalCSI) -> NormalizedGains:
     direct, cascade = link_gains(csi)
     noises = [pilot_noise(csi), data_noise(csi, uplink=False), data_noise(csi, uplink=True)]
     strongest = (direct + cascade * csi.num_elements).amax(-1, keepdim=True)

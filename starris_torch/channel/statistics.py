@@ -5,7 +5,8 @@ The symbols are defined in channel/__init__.py.
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
+from functools import wraps
+from typing import Any, Concatenate, Generic, NamedTuple, NoReturn, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,13 +29,14 @@ from starris_torch.channel.matrices import Correlation, stacked_correlations
 from starris_torch.errors import InputError, suggestion
 from starris_torch.tensors import (
     as_double,
-    memoized,
+    inside_func_transform,
     outside_inference_mode,
     placement,
     to_device,
     tracks_gradient,
 )
 
+P = ParamSpec("P")
 T = TypeVar("T")
 _LABELS = ("side", "pilot_index", "surface_shape", "element_order")
 
@@ -418,13 +420,26 @@ def correlations(csi: StatisticalCSI) -> dict[str, Correlation]:
     return {k: v for k, v in csi._content.values.items() if isinstance(v, Correlation)}
 
 
-def cached(csi: StatisticalCSI, key: Hashable, build: Callable[[], T]) -> T:
-    """Return `build()`, and cache it with the statistics under `key`.
+def cached_per_statistics(
+    build: Callable[Concatenate[StatisticalCSI, P], T],
+) -> Callable[Concatenate[StatisticalCSI, P], T]:
+    """Decorate a function of statistics, so that each result is kept with those statistics.
 
-    Statistics that require a gradient cache nothing, because an autograd graph serves only one
+    Statistics that require a gradient keep nothing, because an autograd graph serves only one
     backward pass.
     """
-    return build() if csi._tracks_gradient else memoized(csi._derived, key, build)
+
+    @wraps(build)
+    def cached(csi: StatisticalCSI, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        key = (build, *args, *kwargs.items())
+        if key not in csi._derived:
+            if csi._tracks_gradient or inside_func_transform():
+                return build(csi, *args, **kwargs)
+            with outside_inference_mode():
+                csi._derived[key] = build(csi, *args, **kwargs)
+        return csi._derived[key]
+
+    return cached
 
 
 def to_working_precision(csi: StatisticalCSI, values: Tensor, axes: int) -> Tensor:
@@ -443,6 +458,7 @@ def check_double_precision(csi: StatisticalCSI, purpose: str) -> None:
         raise InputError(f"{purpose} must run in float64, which mps lacks; use the device cpu")
 
 
+@cached_per_statistics
 def los_links(csi: StatisticalCSI) -> tuple[str, ...]:
     """Return those of LINKS whose Rician factor is positive somewhere, or requires a gradient."""
 
@@ -452,7 +468,7 @@ def los_links(csi: StatisticalCSI) -> tuple[str, ...]:
             tracks_gradient(stored_array(csi, name)) or bool(stored_array(csi, name).any())
         )
 
-    return cached(csi, los_links, lambda: tuple(filter(present, LINKS)))
+    return tuple(filter(present, LINKS))
 
 
 def shares_pilots(csi: StatisticalCSI) -> bool:

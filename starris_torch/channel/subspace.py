@@ -25,7 +25,7 @@ from starris_torch.channel.matrices import Correlation, FactoredCorrelation, Pat
 from starris_torch.channel.scaling import normalized_gains, rician_shares
 from starris_torch.channel.statistics import (
     StatisticalCSI,
-    cached,
+    cached_per_statistics,
     check_double_precision,
     correlation,
     has_variable,
@@ -122,11 +122,12 @@ def fits_subspace(csi: StatisticalCSI) -> bool:
     return csi.num_elements <= limits.EXACT_ELEMENTS or has_low_rank(csi)
 
 
-def subspace_of(csi: StatisticalCSI, *, thin: bool = True) -> Subspace:
+@cached_per_statistics
+def subspace_of(csi: StatisticalCSI, *, reduced: bool) -> Subspace:
     """Return the statistics in factored form.
 
-    With `thin`, the factors are the low-rank ones where those exist, and M is reduced to the span
-    of the links. Without it, all antennas are kept, and a full matrix is factored by its
+    With `reduced`, the factors are the low-rank ones where those exist, and M is reduced to the
+    span of the links. Without it, all antennas are kept, and a full matrix is factored by its
     eigenvectors unless it is too large. `draw_channels` and `simulate` use the second form, so that
     their seeded draws do not depend on a search for low ranks.
     """
@@ -134,14 +135,11 @@ def subspace_of(csi: StatisticalCSI, *, thin: bool = True) -> Subspace:
     if not fits_subspace(csi):
         limits.check_exact(csi.num_elements, "the exact form and for draws")
     limits.check_per_user("the users' covariances", csi.num_users, csi.num_antennas)
-    return cached(csi, (Subspace, thin), lambda: _subspace(csi, thin))
 
-
-def _subspace(csi: StatisticalCSI, thin: bool) -> Subspace:
     def factor(name: str) -> Tensor:
         """Return a correlation's factor, with a case axis and, if per user, a users' axis."""
         matrices = correlation(csi, name)
-        low_rank = thin or matrices.size > limits.EXACT_ELEMENTS
+        low_rank = reduced or matrices.size > limits.EXACT_ELEMENTS
         found = matrices.low_rank_factor if low_rank else None
         found = matrices.factor if found is None else found
         if name.endswith("_users"):
@@ -164,7 +162,7 @@ def _subspace(csi: StatisticalCSI, thin: bool) -> Subspace:
     direct_los, direct_factor = _los_response(csi, "direct", csi.num_antennas), factor("R_bs_users")
 
     array_basis = None
-    if thin:
+    if reduced:
         has_direct = (direct_los_gain + direct_scattered).any(0)[..., None]
         direct = _join_columns(direct_los[..., None], direct_factor) * has_direct
         array_basis = _array_basis(factor("R_bs")[:, None], left[:, None], direct)

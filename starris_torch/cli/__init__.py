@@ -1,1 +1,1 @@
-"""The command line: parse, call, print."""
+"""The command line. app.py declares the commands, and the other modules carry them out."""

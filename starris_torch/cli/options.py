@@ -1,10 +1,17 @@
-"""The arguments and flags that commands share. Nothing here may import torch."""
+"""The arguments and flags that several commands share.
 
-from collections.abc import Mapping
+Nothing here may import torch, since that would make `--help` slow.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+
+Command = Callable[..., None]
 
 
 def _flag(name: str, text: str, metavar: str | None = None) -> Any:
@@ -16,14 +23,10 @@ Input = Annotated[
     Argument(metavar="INPUT", help="A packaged config's name, or a .yaml, .npz or .mat file."),
 ]
 DesignFile = Annotated[Path, Argument(metavar="DESIGN", help="A .npz or .mat design file.")]
-Changes = Annotated[
-    list[str] | None, _flag("--set", "Change a config key; repeatable.", "KEY=VALUE")
-]
-Seed = Annotated[int | None, _flag("--seed", "Seed of all random draws. [default: 0]", "N")]
 Device = Annotated[str | None, _flag("--device", "cpu, cuda, cuda:1, ... [default: cpu]", "NAME")]
 Json = Annotated[bool, _flag("--json", "Print one JSON document and nothing else.")]
 Model = Annotated[
-    Path | None, _flag("--model", "A run's folder, a model file, or paper, exact or sight.", "DIR")
+    Path | None, _flag("--model", "A run's folder, a model file, or paper, exact or los.", "DIR")
 ]
 Network = Annotated[
     str | None,
@@ -33,54 +36,80 @@ Tables = Annotated[
     list[Path] | None, _flag("--table", "Write the table as .csv or .tex; repeatable.", "FILE")
 ]
 Refine = Annotated[
-    int, _flag("--refine", "Solver steps that polish the network's design.", "STEPS")
+    int, _flag("--refine", "L-BFGS steps that improve the network's design.", "STEPS")
 ]
 Starts = Annotated[int, Option("--starts", help="Random starts of a solver.", metavar="S")]
 
-Sinr = Annotated[str | None, _flag("--sinr", "The rate to design for.", "paper|exact|sampled")]
-Precoder = Annotated[str | None, _flag("--precoder", "zf and rzf imply sampled.", "mr|zf|rzf")]
-Draws = Annotated[
-    int | None, _flag("--draws", "Of a sampled rate. [default: 512; 32 a training step]", "N")
-]
-PhaseNoise = Annotated[
-    float | None, _flag("--phase-noise-deg", "Deviation of each phase; implies sampled.", "DEG")
-]
-Uplink = Annotated[bool, _flag("--uplink", "The uplink, in place of the downlink.")]
-Protocol = Annotated[
-    str | None, _flag("--protocol", "Energy splitting, mode or time switching.", "es|ms|ts")
-]
-PhaseBits = Annotated[int | None, _flag("--phase-bits", "Phases on a grid of 2^B.", "B")]
-Coupled = Annotated[bool, _flag("--coupled", "An element's two phases differ by a quarter turn.")]
-Objective = Annotated[str | None, _flag("--objective", "What to maximise.", "sum|min|proportional")]
-Weights = Annotated[
-    str | None, _flag("--weights", "One weight for each user, for sum.", "W1,W2,...")
-]
-OptimizePower = Annotated[bool, _flag("--optimize-power", "Optimise the users' power shares too.")]
 
-_GOAL_FLAGS = (
-    "sinr",
-    "precoder",
-    "draws",
-    "phase_noise_deg",
-    "uplink",
-    "protocol",
-    "phase_bits",
-    "coupled",
-    "objective",
-    "weights",
-    "optimize_power",
-)
+def _value(kind: type, text: str, metavar: str) -> Any:
+    return Annotated[kind | None, Option(help=text, metavar=metavar, show_default=False)]
 
 
-def given_changes(flags: Mapping[str, Any]) -> dict[str, Any]:
-    """A command's --set values, and the keys that its design flags and --seed stand for."""
+def _switch(name: str, text: str) -> Any:
+    return Annotated[bool, _flag(name, text)]
+
+
+# Each of these flags sets the key of its name in the config's section `design`.
+DESIGN_FLAGS = {
+    "sinr": _value(str, "The rate to design for.", "paper|exact|sampled"),
+    "precoder": _value(str, "The precoder; zf and rzf imply --sinr sampled.", "mr|zf|rzf"),
+    "draws": _value(int, "Channel draws of a sampled rate. [default: 512; 32 in training]", "N"),
+    "phase_noise_deg": _value(float, "Deviation of each phase; implies --sinr sampled.", "DEG"),
+    "uplink": _switch("--uplink", "The uplink, in place of the downlink."),
+    "protocol": _value(str, "Energy splitting, mode or time switching.", "es|ms|ts"),
+    "phase_bits": _value(int, "Phases on a grid of 2^B.", "B"),
+    "coupled": _switch("--coupled", "An element's two phases differ by a quarter turn."),
+    "objective": _value(str, "What to maximise.", "sum|min|proportional"),
+    "weights": _value(str, "One weight for each user, for sum.", "W1,W2,..."),
+    "optimize_power": _switch("--optimize-power", "Optimise the users' power shares too."),
+}
+# For `evaluate`, which scores a design and makes none.
+EVALUATION_FLAGS = {
+    "precoder": _value(str, "The precoder of the simulation. [default: the design's]", "mr|zf|rzf"),
+    "phase_noise_deg": DESIGN_FLAGS["phase_noise_deg"],
+    "uplink": DESIGN_FLAGS["uplink"],
+    "sinr": _value(str, "The rate that the design was made for.", "paper|exact|sampled"),
+}
+_SET = Annotated[list[str] | None, _flag("--set", "Change a config key; repeatable.", "KEY=VALUE")]
+_SEED = _value(int, "Seed of all random draws. [default: 0]", "N")
+
+
+def config_flags(
+    design_flags: Mapping[str, Any], seed: bool = True
+) -> Callable[[Command], Command]:
+    """Return a decorator that gives a command `--set`, `--seed` and these design flags.
+
+    The command has one parameter `changes` in their place. It receives the config keys that the
+    flags set, as in `{"design.sinr": "exact", "seed": 1}`.
+    """
+    flags = {**design_flags, "changes": _SET} | ({"seed": _SEED} if seed else {})
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_changes(**arguments: Any) -> None:
+            values = {name: arguments.pop(name) for name in flags}
+            command(**arguments, changes=_changes(values))
+
+        # Typer reads a command's flags from its signature and its annotations.
+        parameters = dict(inspect.signature(command).parameters)
+        changes = parameters.pop("changes")
+        for name, kind in flags.items():
+            default = False if kind.__origin__ is bool else None
+            parameters[name] = changes.replace(name=name, annotation=kind, default=default)
+        vars(with_changes)["__signature__"] = inspect.Signature([*parameters.values()])
+        with_changes.__annotations__ = command.__annotations__ | flags
+        return with_changes
+
+    return decorate
+
+
+def _changes(flags: dict[str, Any]) -> dict[str, Any]:
+    """Return the values of `--set`, and those of the other flags that were given, by dotted key."""
     from starris_torch.files.config import parse_changes
 
-    changes = parse_changes(flags["changes"] or ())
-    for name in _GOAL_FLAGS:
-        value = flags.get(name)
+    changes = parse_changes(flags.pop("changes") or ())
+    for name, value in flags.items():
         if value is not None and value is not False:
-            changes[f"design.{name}"] = value.split(",") if name == "weights" else value
-    if flags.get("seed") is not None:
-        changes["seed"] = flags["seed"]
+            key = name if name == "seed" else f"design.{name}"
+            changes[key] = value.split(",") if name == "weights" else value
     return changes

@@ -1,4 +1,4 @@
-"""Tables and JSON on standard output; notes and progress on standard error."""
+"""Prints tables and JSON to standard output, and notes and progress to standard error."""
 
 import json
 import re
@@ -16,8 +16,8 @@ from rich.table import Table
 
 from starris_torch.experiments.compare import Tracker
 from starris_torch.experiments.comparison import TABLE_SUFFIXES, Comparison
-from starris_torch.experiments.sweep import NOMINAL_ONLY
 from starris_torch.files.atomic import check_writable
+from starris_torch.files.config_keys import NOMINAL_ONLY
 
 _NOMINAL_ONLY = NOMINAL_ONLY | {"users.line_length_m": "cases.x_m"}
 
@@ -28,13 +28,14 @@ def note(text: str | None) -> None:
 
 
 def note_nominal_keys(changes: Mapping[str, Any], more: Mapping[str, str] | None = None) -> None:
-    """Say so where a changed key shapes the nominal case alone, and not the random ones."""
+    """Give a note for each changed key that affects only the nominal case, not random ones."""
     for key, instead in (_NOMINAL_ONLY | dict(more or {})).items():
         if key in changes and instead not in changes:
             note(f"{key} sets only the nominal case; random cases follow {instead}")
 
 
 def note_unused(changes: Mapping[str, Any], sections: Sequence[str]) -> None:
+    """Give a note for each changed key that starts with one of `sections`."""
     for key in changes:
         if key.startswith(tuple(sections)):
             note(f"{key} has no effect on this command")
@@ -63,6 +64,7 @@ def check_tables(paths: Sequence[Path]) -> None:
 def report_comparison(
     title: str, table: Comparison, paths: Sequence[Path], as_json: bool, **more: Any
 ) -> None:
+    """Save a comparison to `paths` and print it. `more` holds further keys for the JSON."""
     for path in paths:
         table.save(path)
     if as_json:
@@ -86,7 +88,7 @@ def report_files(paths: Sequence[Path], as_json: bool, **more: Any) -> None:
 
 
 def command_line(words: Iterable[str]) -> str:
-    """Quoted for this system's shell. cmd.exe knows double quotes only."""
+    """Join words into a command, quoted for this system's shell. cmd.exe has only double quotes."""
     if sys.platform != "win32":
         return shlex.join(words)
     return " ".join(word if re.fullmatch(r"[\w\-=.:/\\]+", word) else f'"{word}"' for word in words)
@@ -94,7 +96,7 @@ def command_line(words: Iterable[str]) -> str:
 
 @contextmanager
 def progress_bars() -> Iterator[Tracker]:
-    """Bars on a terminal; in a log, a line for each fifth of work that takes a while."""
+    """Yield a tracker. A terminal gets bars, and a log gets a line after each fifth of the work."""
     console = Console(stderr=True)
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn())
     bars = Progress(

@@ -1,4 +1,4 @@
-"""The results of `solve` and `evaluate`: one plain record for each case, and its tables."""
+"""The results of `solve` and `evaluate`, as a record for each case and as printed tables."""
 
 from statistics import fmean
 from typing import Any
@@ -9,7 +9,7 @@ from torch import Tensor
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.cli.output import note, print_table
 from starris_torch.experiments.scores import approximation_caution, scores_of
-from starris_torch.goal import Goal
+from starris_torch.rate.base import Rate
 from starris_torch.rate.simulation import Simulation
 from starris_torch.solvers.solution import Solution
 from starris_torch.surface.design import Design, check_sizes
@@ -22,13 +22,17 @@ _CASES_SHOWN = 20
 def case_results(
     csi: StatisticalCSI,
     design: Design,
-    goal: Goal,
+    rate: Rate,
     solution: Solution | None = None,
     simulation: Simulation | None = None,
     *,
     as_simulated: bool = False,
 ) -> list[Record]:
-    """A simulation is listed as `sampled` under such a goal, and as `simulated` if asked."""
+    """Return what `--json` prints for each case.
+
+    `simulation` gives the scores of a sampled rate. With `as_simulated`, it is also listed under
+    the key `simulated`.
+    """
     batch = check_sizes(csi, design)
     records: list[Record] = [{} for _ in range(batch[0] if batch else 1)]
 
@@ -43,8 +47,7 @@ def case_results(
             else:
                 record[key] = value
 
-    sampled = simulation if goal.sinr == "sampled" else None
-    for form, score in scores_of(csi, design, goal, sampled).items():
+    for form, score in scores_of(csi, design, rate, simulation).items():
         sinr, se = (values.view(*batch, -1) for values in score)
         put(se.sum(-1), "sum_se", form)
         put(sinr, "sinr", form)
@@ -67,6 +70,7 @@ def case_results(
 
 
 def note_caution(csi: StatisticalCSI, design: Design, records: list[Record]) -> None:
+    """Print the warning of `approximation_caution`, if there is one."""
     sums = {
         form: torch.tensor([record["sum_se"][form] for record in records], dtype=torch.float64)
         for form in records[0]["sum_se"]
@@ -77,6 +81,7 @@ def note_caution(csi: StatisticalCSI, design: Design, records: list[Record]) -> 
 def print_results(
     title: str, csi: StatisticalCSI, records: list[Record], objective: str | None = None
 ) -> None:
+    """Print a row for each case. A single case also gets a row for each user."""
     rows = [
         _case_row(str(index), record, objective)
         for index, record in enumerate(records[:_CASES_SHOWN])

@@ -1,1 +1,1 @@
-"""Comparisons of methods, and the paper's figures."""
+"""Comparisons of methods, sweeps, link budgets, and the paper's figures."""

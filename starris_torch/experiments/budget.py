@@ -1,4 +1,4 @@
-"""The link budget: where each user's power comes from, and the layout from above."""
+"""`starris budget`: each user's gains and SNRs, and a drawing of the layout from above."""
 
 import math
 
@@ -26,7 +26,7 @@ _SIDES = {"t": ("#D55E00", "s", "transmit side"), "r": ("#0072B2", "o", "reflect
 
 
 def link_budget(csi: StatisticalCSI, design: Design, uplink: bool) -> dict[str, Tensor]:
-    """Each of COLUMNS in dB at one antenna, `[cases, K]`. A blocked link's gain is −∞."""
+    """Return each of COLUMNS in dB at one antenna, `[cases, K]`. A blocked link's gain is −∞."""
     direct, cascade = link_gains(csi)
     through, total = channel_gains(csi, design)
     ratios = (
@@ -41,16 +41,14 @@ def link_budget(csi: StatisticalCSI, design: Design, uplink: bool) -> dict[str, 
 
 
 def layout_figure(config: Config, side: tuple[str, ...]) -> Figure:
-    """The nominal case from above, with the regions that random users are dropped in."""
+    """Draw the nominal case from above, with the regions in which random users are placed."""
     if isinstance(config, PaperConfig):
-        places, cases = paper.nominal_places_m(config), config.cases
+        positions, cases = paper.nominal_positions_m(config), config.cases
         regions = [(cases.x_m, cases.transmit_y_m), (cases.x_m, cases.reflect_y_m)]
         normal = torch.tensor([0.0, -1.0])
     else:
-        places, normal = (
-            physical.nominal_users(config).places_m[0],
-            placement.surface(config).normal,
-        )
+        positions = physical.nominal_users(config).positions_m[0]
+        normal = placement.surface(config).normal
         regions = [] if config.users.positions_m else [box[:2] for box in config.cases.regions_m]
     (bs_x, bs_y, *_), (x, y, *_) = config.bs.position_m, config.surface.position_m
     figure = Figure(figsize=(6, 5), layout="constrained")
@@ -69,7 +67,7 @@ def layout_figure(config: Config, side: tuple[str, ...]) -> Figure:
         linewidth=4,
         label="surface",
     )
-    for user, (letter, (across, up, *_)) in enumerate(zip(side, places.tolist(), strict=True)):
+    for user, (letter, (across, up, *_)) in enumerate(zip(side, positions.tolist(), strict=True)):
         colour, marker, label = _SIDES[letter]
         axes.plot([x, across], [y, up], color=colour, linewidth=0.6, linestyle=":")
         axes.plot(

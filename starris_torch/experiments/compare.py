@@ -1,4 +1,4 @@
-"""Methods side by side on the same cases."""
+"""`compare`: several methods on the same cases, each as one row of a table."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -9,32 +9,36 @@ from typing import Any
 import torch
 from torch import nn
 
+from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI, check_statistics
 from starris_torch.errors import InputError, error_prefix
 from starris_torch.experiments.comparison import Comparison, Row
 from starris_torch.experiments.scores import scores_of
 from starris_torch.files.models import load_network
-from starris_torch.goal import Goal
-from starris_torch.networks.interface import as_input, default_goal, evaluating
+from starris_torch.networks.interface import as_input, evaluating
+from starris_torch.rate.base import REPORT_DRAWS, RateFunction
 from starris_torch.rate.efficiency import efficiency_of
-from starris_torch.rate.prepared import Rate
-from starris_torch.solvers.global_search import unsupported
-from starris_torch.solvers.held_out import REPORT_DRAWS, checked_on_fresh_draws, measured
-from starris_torch.solvers.methods import run
-from starris_torch.solvers.options import Options
-from starris_torch.solvers.request import METHODS, Request
+from starris_torch.solvers import global_search
+from starris_torch.solvers.multistart import Lbfgs
+from starris_torch.solvers.one_shot import FromNetwork
+from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solution import Solution
+from starris_torch.solvers.solver import Solver
 from starris_torch.solvers.starts import forms_beams
 from starris_torch.surface.design import Design, check_sizes
+from starris_torch.surface.protocols import EnergySplitting, ModeSwitching
 
-# What gives a row its designs.
-Entries = dict[str, Request | Design]
-# Given a label and a total, a function to call with each amount of work done.
+# The designs of a row come from a solver and the problem that it is given, or they are given.
+Entry = tuple[Solver, Problem] | Design
+# A tracker takes a label and a total. It returns a function to call with each amount of work done.
 Tracker = Callable[[str, int], Callable[[int], None]]
 RANDOM, NO_SURFACE = "random phases", "no surface"
+ROW_NAMES = {"random": RANDOM, "none": NO_SURFACE, "reflect": "reflect-only"}
+_KEYWORDS = {"protocol", "objective", "weights", *names.SPACE_KEYWORDS}
 
 
 def untracked(label: str, total: int) -> Callable[[int], None]:
+    """The tracker that shows no progress."""
     return lambda done: None
 
 
@@ -42,20 +46,20 @@ def compare(
     csi: StatisticalCSI,
     methods: Mapping[str, nn.Module | Design | Solution | str | PathLike[str]] | None = None,
     *,
-    sinr: str | Rate | None = None,
+    sinr: str | RateFunction | None = None,
     refine: int = 0,
     starts: int = 5,
     seed: int = 0,
     **goal: Any,
 ) -> Comparison:
-    """A table of networks, designs and solvers, beside PGAM, `lbfgs`, random phases and no surface.
+    """Tabulate networks, designs and solvers, beside PGAM, `lbfgs`, random phases and no surface.
 
     Args:
         methods: by the name of its row, a module, a `Design`, a `Solution`, a method of `solve`,
             or a model's path or packaged name.
         sinr, goal: what to design for and score by, as the keywords of `solve`. What is left out
             is what the first network was trained for.
-        refine: adds a row for each network, polished by this many steps.
+        refine: adds a row for each network, whose designs get this many L-BFGS steps.
 
     Each network also gets a row for `lbfgs` stopped at the network's time.
 
@@ -68,40 +72,35 @@ def compare(
     if not isinstance(methods or {}, Mapping):
         raise InputError('methods must name its rows, as in {"mine": model}')
     given = {str(name): _loaded(name, value) for name, value in (methods or {}).items()}
-    networks = [value for value in given.values() if isinstance(value, nn.Module)]
-    for name in goal.keys() - {
-        "protocol",
-        "coupled",
-        "phase_bits",
-        "objective",
-        "weights",
-        "optimize_power",
-    }:
+    network = next((value for value in given.values() if isinstance(value, nn.Module)), None)
+    for name in goal.keys() - _KEYWORDS:
         raise InputError(
             f"compare has no keyword {name}; it takes those of solve that say what to design for"
         )
-    if refine and not networks:
-        raise InputError("refine polishes a network's design, but methods holds no network")
-    aim = default_goal(networks[0] if networks else None, csi)
-    aim = aim.updated(sinr=... if sinr is None else sinr, draw_seed=seed, **goal).resolved(csi)
-    plain = Request("auto", aim, Options(starts, seed))
-    entries: Entries = {}
+    if refine and network is None:
+        raise InputError("refine improves a network's design, but methods holds no network")
+    keywords = goal | ({} if sinr is None else {"sinr": sinr})
+    problem = names.problem_for(csi, keywords, network=network, seed=seed)
+    entries: dict[str, Entry] = {}
     for name, value in given.items():
         if isinstance(value, nn.Module):
-            entries |= network_entries(name, value, csi, plain, refine)
+            entries |= network_entries(name, value, problem, refine, seed)
+        elif isinstance(value, Design):
+            entries[name] = value
         else:
-            entries[name] = value if isinstance(value, Design) else request_for(value, plain)
-    for name, request in yardsticks(csi, plain).items():
-        if name in entries and entries[name] != request:
+            entries[name] = entry_for(value, problem, starts=starts, seed=seed)
+    for name, entry in standard_entries(problem, starts=starts, seed=seed).items():
+        if name in entries and entries[name] != entry:
             raise InputError(f"the table has a row {name} of its own; give yours another name")
-        entries[name] = request
-    return compared([csi], aim, entries)
+        entries[name] = entry
+    return Comparison.of(rows_of([csi], problem, entries), problem)
 
 
 def _loaded(name: str, value: Any) -> nn.Module | Design | str:
+    """Return one of `compare`'s methods as a network, a design or a method's name."""
     if isinstance(value, Solution):
         return value.design
-    if isinstance(value, nn.Module | Design) or (isinstance(value, str) and value in METHODS):
+    if isinstance(value, nn.Module | Design) or (isinstance(value, str) and value in names.METHODS):
         return value
     if isinstance(value, str | PathLike):
         return load_network(value)
@@ -110,98 +109,115 @@ def _loaded(name: str, value: Any) -> nn.Module | Design | str:
     )
 
 
-def request_for(method: str, plain: Request) -> Request:
-    """A method under the goal of `plain`, or under the nearest one that a baseline can have."""
-    changes: dict[str, Any] = {
-        "random": {"optimize_power": False},
-        "none": {"protocol": "es", "coupled": False},
-        "split": {"protocol": "ms"},
-        "reflect": {"protocol": "ms"},
-    }.get(method, {})  # type: ignore[assignment]
-    return replace(plain, method=method, goal=replace(plain.goal, **changes))
+def entry_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, Problem]:
+    """Return `method_for`, but give a baseline the nearest problem that it can take.
+
+    A table shows its baselines whatever the protocol is, and random phases have fixed power.
+    """
+    space = problem.space
+    if method in names.BASELINES:
+        space = EnergySplitting(phase_bits=space.phase_bits, optimize_power=space.optimize_power)
+    elif method == "random":
+        space = replace(space, optimize_power=False)
+    return names.method_for(method, problem.over(space), **options)
 
 
 def network_entries(
-    name: str, network: nn.Module, csi: StatisticalCSI, plain: Request, refine: int
-) -> Entries:
-    # A network without power shares can only be given them by refinement.
-    power = plain.goal.optimize_power and default_goal(network, csi).optimize_power
-    request = replace(plain, method="network", network=network)
-    entries: Entries = {name: replace(request, goal=replace(plain.goal, optimize_power=power))}
+    name: str, network: nn.Module, problem: Problem, refine: int, seed: int
+) -> dict[str, Entry]:
+    """Return the entry of a network and, with `refine`, that of its refined designs."""
+    # A network that gives no power shares gets them only by refinement.
+    space = problem.space
+    if space.optimize_power and not names.network_keywords(network, problem.csi)["optimize_power"]:
+        space = replace(space, optimize_power=False)
+    entries: dict[str, Entry] = {
+        name: names.method_for("network", problem.over(space), model=network, seed=seed)
+    }
     if refine:
-        entries[f"{name} + {refine} steps"] = replace(request, refine=refine)
+        entries[f"{name} + {refine} steps"] = names.method_for(
+            "network", problem, model=network, refine=refine, seed=seed
+        )
     return entries
 
 
-def yardsticks(csi: StatisticalCSI, plain: Request) -> dict[str, Request]:
-    """The rows that every table has. Where there are many peaks, only `auto` is a fair best."""
-    solvers = ("pgam", "lbfgs", "auto") if forms_beams(csi) else ("pgam", "lbfgs")
-    names = {name: name for name in solvers} | {RANDOM: "random", NO_SURFACE: "none"}
-    return {name: request_for(method, plain) for name, method in names.items()}
+def standard_entries(problem: Problem, **options: Any) -> dict[str, Entry]:
+    """Return the rows that every table has: PGAM, `lbfgs`, random phases and no surface.
+
+    Where the surface forms beams, there are many local optima, so `auto` is added.
+    """
+    methods = ["pgam", "lbfgs", *["auto"] * forms_beams(problem.csi), "random", "none"]
+    return {ROW_NAMES.get(name, name): entry_for(name, problem, **options) for name in methods}
 
 
-def every_method(csi: StatisticalCSI, plain: Request) -> Entries:
-    solvers = ["auto", *([] if unsupported(csi, plain.goal) else ["global"]), "lbfgs", "pgam"]
-    names = {name: name for name in solvers} | {"split": "split", "reflect-only": "reflect"}
-    entries: Entries = {name: request_for(method, plain) for name, method in names.items()}
-    if plain.goal.protocol == "es":
-        switching = replace(plain, goal=replace(plain.goal, protocol="ms"))
-        entries["random MS"] = request_for("random", switching)
-    return entries | yardsticks(csi, plain)
-
-
-def compared(
-    groups: Sequence[StatisticalCSI], goal: Goal, entries: Entries, track: Tracker = untracked
-) -> Comparison:
-    return Comparison.of(rows_of(groups, goal, entries, track), goal)
+def every_method(problem: Problem, **options: Any) -> dict[str, Entry]:
+    """Return an entry for each solver and each baseline that applies to the problem."""
+    has_global = global_search.why_not(problem) is None
+    methods = ["auto", *["global"] * has_global, "lbfgs", "pgam", "split", "reflect"]
+    entries: dict[str, Entry] = {
+        ROW_NAMES.get(name, name): entry_for(name, problem, **options) for name in methods
+    }
+    if problem.space.allows_any_split:
+        switching = problem.over(ModeSwitching(phase_bits=problem.space.phase_bits))
+        entries["random MS"] = entry_for("random", switching, **options)
+    return entries | standard_entries(problem, **options)
 
 
 def rows_of(
-    groups: Sequence[StatisticalCSI], goal: Goal, entries: Entries, track: Tracker
+    groups: Sequence[StatisticalCSI],
+    problem: Problem,
+    entries: Mapping[str, Entry],
+    track: Tracker = untracked,
 ) -> list[Row]:
+    """Return the row of each entry. A network's is followed by `lbfgs` with the same time."""
     rows = []
     for name, entry in entries.items():
         advance = track(name, sum(group.num_cases for group in groups))
-        rows.append(row_of(name, groups, goal, entry, advance))
-        if isinstance(entry, Request) and entry.network is not None and not entry.refine:
-            rows[-1] = replace(rows[-1], seconds=_forward_seconds(entry.network, groups))
-            rows.append(_lbfgs_within(rows[-1], groups, goal, entry.options.seed))
+        rows.append(row_of(name, groups, problem, entry, advance))
+        solver = None if isinstance(entry, Design) else entry[0]
+        if isinstance(solver, FromNetwork) and not solver.refine:
+            rows[-1] = replace(rows[-1], seconds=_forward_seconds(solver.model, groups))
+            rows.append(_lbfgs_in_the_time_of(rows[-1], groups, problem, solver.seed))
     return rows
 
 
 def row_of(
     name: str,
     groups: Sequence[StatisticalCSI],
-    goal: Goal,
-    entry: Request | Design,
+    problem: Problem,
+    entry: Entry,
     advance: Callable[[int], None] | None = None,
-    report_draws: int = REPORT_DRAWS,
+    least_draws: int = REPORT_DRAWS,
 ) -> Row:
-    """The time is that of the search alone."""
+    """Run an entry on each group of cases, and score it by the problem's rate and objective.
+
+    The cases of a group have the same users. The time is that of the search, without the scoring.
+    """
     designs, scores, objectives, errors, histories, seconds = [], [], [], [], [], 0.0
+    rate, is_solver = problem.rate, False
     for csi in groups:
         if isinstance(entry, Design):
-            design = _for_each_case(name, entry, csi)
-            sampled = measured(csi, design, goal, goal.draw_seed, report_draws)
+            design = _checked_design(name, entry, csi)
+            draws = rate.report_draws(least_draws)
+            seed = rate.option_values().get("seed", 0)
+            sampled = None if draws is None else rate.simulated(csi, design, draws, seed)
         else:
+            solver, its_problem = entry[0], entry[1].on(csi)
             began = time.perf_counter()
-            solution = run(csi, entry, advance)
+            solution = solver(its_problem, advance)
             seconds += time.perf_counter() - began
-            design, sampled = (
-                solution.design,
-                checked_on_fresh_draws(csi, entry, solution, report_draws),
-            )
+            design = solution.design
+            sampled = solver.on_unseen_draws(its_problem, solution, least_draws)
             histories.append(solution.history.reshape(csi.num_cases, -1))
+            is_solver = solver.optimises and its_problem.space == problem.space
         designs.append((csi, design))
-        scores.append(scores_of(csi, design, goal, sampled))
-        counted = efficiency_of(csi).has_channel.detach().cpu()
-        objectives.append(goal.criterion().value(scores[-1][str(goal.form)].se, counted))
+        scores.append(scores_of(csi, design, rate, sampled))
+        has_channel = efficiency_of(csi).has_channel.detach().cpu()
+        objectives.append(problem.objective.value(scores[-1][rate.name].se, has_channel))
         errors += [] if sampled is None else [sampled.sum_se_error.reshape(-1)]
-    forms = [form for form in scores[0] if all(form in score for score in scores)]
-    is_solver = isinstance(entry, Request) and entry.method in ("auto", "global", "lbfgs", "pgam")
+    rates = [key for key in scores[0] if all(key in score for score in scores)]
     return Row(
         method=name,
-        sum_se={form: torch.cat([score[form].se.sum(-1) for score in scores]) for form in forms},
+        sum_se={key: torch.cat([score[key].se.sum(-1) for score in scores]) for key in rates},
         objective=torch.cat(objectives),
         sampling_error=torch.cat(errors) if errors else None,
         seconds=None if isinstance(entry, Design) else seconds,
@@ -212,7 +228,7 @@ def row_of(
     )
 
 
-def _for_each_case(name: str, design: Design, csi: StatisticalCSI) -> Design:
+def _checked_design(name: str, design: Design, csi: StatisticalCSI) -> Design:
     with error_prefix(name):
         if check_sizes(csi, design) > max(csi.batch_shape, (1,)):
             raise InputError(f"has {len(design)} designs, but the statistics are one case")
@@ -222,6 +238,7 @@ def _for_each_case(name: str, design: Design, csi: StatisticalCSI) -> Design:
 
 @torch.no_grad()
 def _forward_seconds(network: nn.Module, groups: Sequence[StatisticalCSI]) -> float:
+    """Return the time of the network's forward pass alone, on all cases."""
     batches = [as_input(network, csi) for csi in groups]
     with evaluating(network):
         began = time.perf_counter()
@@ -230,19 +247,21 @@ def _forward_seconds(network: nn.Module, groups: Sequence[StatisticalCSI]) -> fl
         return time.perf_counter() - began
 
 
-def _lbfgs_within(network: Row, groups: Sequence[StatisticalCSI], goal: Goal, seed: int) -> Row:
-    """One start, with as many iterations as fit into the network's time; at least one."""
+def _lbfgs_in_the_time_of(
+    network: Row, groups: Sequence[StatisticalCSI], problem: Problem, seed: int
+) -> Row:
+    """Return the row of one L-BFGS start, with the iterations that fit into the network's time."""
 
-    def request(iterations: int) -> Request:
-        return Request("lbfgs", goal, Options(1, seed, max_iterations=iterations, only_round=True))
+    def solver(iterations: int) -> Lbfgs:
+        return Lbfgs(starts=1, seed=seed, max_iterations=iterations, only_round=True)
 
     def fits(iterations: int) -> bool:
         began = time.perf_counter()
-        used = max(int(run(csi, request(iterations)).iterations.max()) for csi in groups)
+        used = max(int(solver(iterations)(problem.on(csi)).iterations.max()) for csi in groups)
         return time.perf_counter() - began <= (network.seconds or 0) and used >= iterations
 
     iterations = 1
     while fits(more := max(iterations + 1, round(1.4 * iterations))):
         iterations = more
     name = f"lbfgs at the time of {network.method}"
-    return replace(row_of(name, groups, goal, request(iterations)), is_solver=False)
+    return replace(row_of(name, groups, problem, (solver(iterations), problem)), is_solver=False)

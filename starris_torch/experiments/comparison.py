@@ -1,4 +1,4 @@
-"""The table of a comparison: means over the cases, their standard errors, and the gain share."""
+"""Comparison: the table of mean results for several methods, with their standard errors."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,7 +14,7 @@ from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.experiments.scores import approximation_caution
 from starris_torch.files import tables, versions
 from starris_torch.files.atomic import check_writable, write_text
-from starris_torch.goal import Goal
+from starris_torch.solvers.problem import Problem
 from starris_torch.surface.design import Design
 
 TABLE_SUFFIXES = (".csv", ".tex")
@@ -23,7 +23,15 @@ Summary = dict[str, Any]
 
 @dataclass(frozen=True)
 class Row:
-    """One method's results; the tensors have one entry for each case."""
+    """One method's results. The tensors have one entry for each case.
+
+    Attributes:
+        sum_se: by the name of the rate.
+        sampling_error: the standard error of a sampled rate's sum SE; else None.
+        designs, histories: for each group of cases, its designs and the solver's `history`.
+        is_solver: whether the row counts when the best result of each case is taken.
+        is_random: whether this is the row of random phases, from which gains are measured.
+    """
 
     method: str
     sum_se: dict[str, Tensor]
@@ -70,19 +78,20 @@ class Comparison(Mapping[str, Summary]):
     def of(
         cls,
         rows: Sequence[Row],
-        goal: Goal,
+        problem: Problem,
         best: Tensor | None = None,
         random: Tensor | None = None,
     ) -> "Comparison":
+        """Summarise rows. `best` and `random` hold each case's objective, if the rows do not."""
         if best is None:
             best = torch.stack([row.objective for row in rows if row.is_solver]).amax(0)
         if random is None:
             random = next(row.objective for row in rows if row.is_random)
         return cls(
-            [_summary(row, best, random) for row in rows],
+            [_summary(row, best, random, problem.rate.name) for row in rows],
             len(best),
-            str(goal.form),
-            objective_label(goal),
+            problem.rate.name,
+            problem.objective.label,
             {row.method: row.caution() for row in rows if row.method in ("auto", "network")},
         )
 
@@ -108,7 +117,7 @@ class Comparison(Mapping[str, Summary]):
         write_text(Path(path), tables.csv_text([list(flat[0]), *(row.values() for row in flat)]))
 
     def cells(self) -> list[list[str]]:
-        """The table as it is printed, its header first."""
+        """Return the table as it is printed, with the header as its first row."""
         rows = []
         for summary in self.methods:
             row = {"method": summary["method"]}
@@ -129,31 +138,27 @@ class Comparison(Mapping[str, Summary]):
         return [list(rows[0]), *(list(row.values()) for row in rows)]
 
 
-def objective_label(goal: Goal) -> str | None:
-    labels = {"min": "least SE", "proportional": "geometric mean"}
-    return "weighted SE" if goal.weights else labels.get(goal.objective)
-
-
 def standard_error(values: Tensor) -> float | None:
+    """Return the standard error of the mean; None for a single value."""
     return float(values.std()) / math.sqrt(len(values)) if len(values) > 1 else None
 
 
 def gain_share(values: Tensor, best: Tensor, random: Tensor) -> tuple[float | None, float | None]:
-    """mean(values − random) / mean(best − random), and the standard error of that ratio."""
-    gain, room = (values - random).double(), (best - random).double()
-    if room.mean() <= 1e-12 * best.mean():
+    """Return mean(values − random) / mean(best − random), and the standard error of that ratio."""
+    gain, best_gain = (values - random).double(), (best - random).double()
+    if best_gain.mean() <= 1e-12 * best.mean().abs():
         return None, None
-    share = gain.mean() / room.mean()
-    return float(share), standard_error((gain - share * room) / room.mean())
+    share = gain.mean() / best_gain.mean()
+    return float(share), standard_error((gain - share * best_gain) / best_gain.mean())
 
 
-def _summary(row: Row, best: Tensor, random: Tensor) -> Summary:
+def _summary(row: Row, best: Tensor, random: Tensor, rate_name: str) -> Summary:
     share, share_error = gain_share(row.objective, best, random)
     ratios = torch.where(best > 0, row.objective / best, 1.0)
     errors = {form: standard_error(values) for form, values in row.sum_se.items()}
-    # Over several cases, their scatter already holds the sampling error.
+    # With several cases, their scatter already includes the sampling error.
     if row.sampling_error is not None and len(best) == 1:
-        errors["sampled"] = float(row.sampling_error)
+        errors[rate_name] = float(row.sampling_error)
     return {
         "method": row.method,
         "sum_se": {form: float(values.mean()) for form, values in row.sum_se.items()},
@@ -167,6 +172,7 @@ def _summary(row: Row, best: Tensor, random: Tensor) -> Summary:
 
 
 def _flat(summary: Summary) -> Summary:
+    """Turn the inner dicts of a row into columns, such as `sum_se_exact`."""
     flat: Summary = {}
     for key, value in summary.items():
         inner = value if isinstance(value, dict) else {"": value}

@@ -1,4 +1,4 @@
-"""The package's fixed test sets, on which two papers' networks can be compared."""
+"""`score`: a network on one of the package's fixed test sets, so that papers can be compared."""
 
 import json
 from importlib import resources
@@ -14,16 +14,14 @@ from starris_torch.experiments.compare import Tracker, network_entries, rows_of,
 from starris_torch.experiments.comparison import Comparison
 from starris_torch.files.inputs import sample
 from starris_torch.files.models import load_network
-from starris_torch.goal import Goal
-from starris_torch.networks.interface import default_goal
-from starris_torch.solvers.request import Request
+from starris_torch.names import problem_for
 from starris_torch.solving import solve
 
 SETS = ("paper", "exact", "directional", "indoor")
 
 
 def score(model: nn.Module | str | PathLike[str], test_set: str, refine: int = 0) -> Comparison:
-    """A network on a fixed test set: `paper`, `exact`, `directional` or `indoor`.
+    """Score a network on a fixed test set: `paper`, `exact`, `directional` or `indoor`.
 
     Gain shares and ratios are against each case's best known sum SE, which the set stores. Every
     case has two users on each side.
@@ -31,17 +29,20 @@ def score(model: nn.Module | str | PathLike[str], test_set: str, refine: int = 0
     >>> st.score("paper", "paper")["network"]["gain_share"] > 0.99
     True
     """
-    return scored(
-        load_network(model) if isinstance(model, str | PathLike) else model, test_set, refine
-    )
+    network = load_network(model) if isinstance(model, str | PathLike) else model
+    return scored(network, test_set, refine)
 
 
 def scored(network: nn.Module, name: str, refine: int, track: Tracker = untracked) -> Comparison:
+    """Do the work of `score`, and show its progress through `track`."""
     check_count("refine", refine, 0)
     record = record_of(name)
-    cases, goal = cases_of_set(record), Goal(record["sinr"])
-    trained = default_goal(network, cases)
-    if trained.optimize_power or trained.protocol == "ts" or trained.uplink:
+    cases = cases_of_set(record)
+    problem, trained = (
+        problem_for(cases, {"sinr": record["sinr"]}),
+        problem_for(cases, network=network),
+    )
+    if trained.space.optimize_power or trained.space.in_turns or trained.rate.uplink:
         raise InputError(
             "the test sets are for the downlink's sum SE at equal power, with both sides served "
             "at once, and this network is for something else; use compare"
@@ -52,14 +53,15 @@ def scored(network: nn.Module, name: str, refine: int, track: Tracker = untracke
             f"this torch draws other cases for the test set {name} than the one that made it; "
             f"install torch {record['torch']}"
         )
-    entries = network_entries("network", network, cases, Request("auto", goal), refine)
+    entries = network_entries("network", network, problem, refine, seed=0)
     best, random = (
         torch.tensor(record[key], dtype=torch.float64) for key in ("best_se", "random_se")
     )
-    return Comparison.of(rows_of([cases], goal, entries, track), goal, best, random)
+    return Comparison.of(rows_of([cases], problem, entries, track), problem, best, random)
 
 
 def record_of(name: str) -> dict[str, Any]:
+    """Return a test set's file: how its cases are drawn, and the best known SE of each."""
     check_choice("the test set", name, SETS)
     return dict(
         json.loads((resources.files("starris_torch") / "test_sets" / f"{name}.json").read_bytes())
@@ -71,5 +73,5 @@ def cases_of_set(record: dict[str, Any]) -> StatisticalCSI:
 
 
 def check_value(cases: StatisticalCSI, form: str) -> float:
-    """A number that changes with any of the cases."""
+    """Return a number that changes if any case does. It shows that the right cases were drawn."""
     return float(solve(cases, "random", sinr=form).sum_se.mean())

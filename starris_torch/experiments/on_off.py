@@ -1,8 +1,9 @@
-"""ON/OFF estimation of every cascade, with a new design in each block.
+"""The paper's ON/OFF baseline, which estimates every cascaded channel in every coherence block.
 
-One pilot round with the surface off gives the direct links. Then each element is on alone, at an
-equal split, and least squares gives its cascade. The rate is the mean of log2(1 + SINR) with the
-instantaneous SINR, which is not the use-and-then-forget bound of the other curves.
+One pilot round with the surface off gives the direct links. Then each element is on alone, with an
+equal split, and least squares gives its cascaded channel. The surface is designed anew from these
+estimates. The rate is the mean of log2(1 + SINR) with the instantaneous SINR, and not the
+use-and-then-forget bound that the other curves show.
 """
 
 import math
@@ -17,7 +18,7 @@ from starris_torch.channel.scaling import normalized_gains, prelog
 from starris_torch.channel.statistics import StatisticalCSI, side_index
 from starris_torch.solvers.lbfgs import lbfgs
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.constraints import EnergySplitting
+from starris_torch.surface.protocols import EnergySplitting
 from starris_torch.tensors import Batched, chunks, generator
 
 _AMPLITUDE = math.sqrt(0.5)
@@ -25,7 +26,7 @@ _ITERATIONS, _TOLERANCE = 100, 1e-5
 
 
 class OnOffRate(NamedTuple):
-    """Sum SE with only τ pilot symbols charged, and with all (N + 1)·τ of them."""
+    """The sum SE if τ pilot symbols are charged, and if all (N + 1)·τ are, with standard errors."""
 
     uncharged: float
     charged: float
@@ -35,7 +36,11 @@ class OnOffRate(NamedTuple):
 
 @dataclass(frozen=True)
 class _Blocks(Batched):
-    """Direct links `[blocks, K, M]` and cascades `[blocks, K, N, M]`, with noise and power 1."""
+    """The channels of some coherence blocks, as a problem for L-BFGS with one row for each block.
+
+    They are scaled so that the noise and the power are 1. `direct` is `[blocks, K, M]`, and
+    `cascades` is `[blocks, K, N, M]`.
+    """
 
     direct: Tensor
     cascades: Tensor
@@ -65,7 +70,7 @@ def _re_im(point: Tensor) -> Tensor:
 
 
 def instantaneous_rate(channel: Tensor, estimate: Tensor) -> Tensor:
-    """Σ log2(1 + SINR) under maximum ratio on `estimate`, at a total power of 1 in each block."""
+    """Return Σ_k log2(1 + SINR_k) under maximum ratio on `estimate`, at a total power of 1."""
     power = torch.view_as_real(estimate).square().sum((1, 2, 3))[:, None]
     received = torch.view_as_real(channel.conj() @ estimate.mT).square().sum(-1)
     signal = received.diagonal(dim1=-2, dim2=-1)
@@ -73,6 +78,7 @@ def instantaneous_rate(channel: Tensor, estimate: Tensor) -> Tensor:
 
 
 def on_off_rate(csi: StatisticalCSI, blocks: int, seed: int) -> OnOffRate:
+    """Simulate the baseline for one case, over this many coherence blocks."""
     sampler, random, sides = sampler_for(csi), generator(seed), side_index(csi.side)
     assert isinstance(sampler, ModelSampler)
     to_noise_units = normalized_gains(csi).downlink_noise[0].rsqrt()
@@ -82,17 +88,19 @@ def on_off_rate(csi: StatisticalCSI, blocks: int, seed: int) -> OnOffRate:
 
     rates = []
     for part in chunks(blocks, csi.num_users * csi.num_elements * csi.num_antennas):
-        G, q, d = sampler.in_full(sampler.links(part, random))
+        G, q, d = sampler.full_matrices(sampler.links(part, random))
         cascades = q[..., None] * G.mT[:, None]
         off, on = received(d), received(d[:, :, None] + _AMPLITUDE * cascades)
         truth = _Blocks(to_noise_units * d, to_noise_units * cascades, sides)
         estimated = (on - off[:, :, None]) / _AMPLITUDE
         known = _Blocks(to_noise_units * off, to_noise_units * estimated, sides)
-        mirror = cf.from_polar(_AMPLITUDE, torch.zeros(len(off), 2, csi.num_elements).double())
-        point = lbfgs(known, mirror.flatten(1), _ITERATIONS, _TOLERANCE).point
+        equal_phases = cf.from_polar(
+            _AMPLITUDE, torch.zeros(len(off), 2, csi.num_elements).double()
+        )
+        point = lbfgs(known, equal_phases.flatten(1), _ITERATIONS, _TOLERANCE).point
         rates.append(instantaneous_rate(truth.channels(point), known.channels(point)))
     rate = torch.cat(rates)
     charged = max(0.0, float(1 - (csi.num_elements + 1) * csi.pilot_length / csi.coherence_length))
     mean, error = float(rate.mean()), float(rate.std()) / math.sqrt(blocks)
-    free = float(prelog(csi))
-    return OnOffRate(free * mean, charged * mean, free * error, charged * error)
+    uncharged = float(prelog(csi))
+    return OnOffRate(uncharged * mean, charged * mean, uncharged * error, charged * error)

@@ -1,188 +1,215 @@
-"""The figures that sweep one parameter. Those of the paper are drawn under both forms."""
+"""Computes the numbers of the paper's figures, and of two more that test its approximation.
+
+Each function gives one figure. Its curves are the settings of experiment.py, by their labels.
+Most panels come twice, for the paper's closed form and for the exact one.
+"""
 
 import math
+from collections.abc import Collection
 
 from starris_torch.channel.scenarios.paper import element_area_m2
-from starris_torch.experiments.bench import Bench, Changes, Curve
+from starris_torch.errors import InputError
 from starris_torch.experiments.compare import Tracker
+from starris_torch.experiments.experiment import Experiment, Settings
+from starris_torch.experiments.figure import SIMULATED, FigureData
 from starris_torch.experiments.on_off import on_off_rate
-from starris_torch.experiments.sheet import SIMULATED, Sheet
+from starris_torch.loss import sum_se
 from starris_torch.rate.channels import draw_channels, nmse
-from starris_torch.rate.choice import CLOSED_FORMS
-from starris_torch.rate.loss import sum_se
+from starris_torch.rate.objective import SumSE
+from starris_torch.solvers import global_search
+from starris_torch.solvers.local_search import from_each_start
+from starris_torch.solvers.pgam import GradientAscent
+from starris_torch.solvers.problem import PreparedProblem
+from starris_torch.solvers.starts import random_starts
+from starris_torch.surface.protocols import EnergySplitting
 
-_ES, _MS = Curve("ES", {}, {}, simulated=True), Curve("MS", {}, {"protocol": "ms"}, simulated=True)
-
-
-def _conventional(elements: int) -> Curve:
-    return Curve(
-        "conventional", {}, {"method": "split", "protocol": "ms", "elements": elements // 2}
-    )
-
-
-def _square(per_row: int) -> Changes:
-    return {"surface.rows": per_row, "surface.columns": per_row}
-
-
-def _at_own_spacing(bench: Bench) -> Curve:
-    return _ES._replace(name=f"ES, {bench.figure_config.surface.spacing_wavelengths:g} λ")
+STARTS_PANEL = "PGAM from each start"
+VARIABLES_PANEL = "mean of many starts, by choice of variables"
+SEPARATE, JOINT = "separate amplitude and phase", "one complex variable"
+_MANY_STARTS = 40
+_PAPER, _EXACT = {"design.sinr": "paper"}, {"design.sinr": "exact"}
+_FORMS = {"paper": _PAPER, "exact": _EXACT}
+_MS, _NO_SURFACE = {"design.protocol": "ms"}, {"method": "none"}
 
 
-def _spacings(bench: Bench, more: Changes | None = None) -> list[Curve]:
-    return [
-        Curve(f"ES, {spacing:g} λ", {"surface.spacing_wavelengths": spacing} | (more or {}), {})
-        for spacing in bench.figure_config.sweep.spacings_wavelengths
-    ]
+def convergence(experiment: Experiment, track: Tracker) -> FigureData:
+    """The sum SE after each iteration of PGAM, from each start and for two choices of variables."""
+    config, problem = experiment.paper_config, experiment.problem({})
+    if (problem.objective, problem.space) != (SumSE(), EnergySplitting()):
+        raise InputError("the figure convergence shows Algorithm 1; of design.*, only sinr applies")
+    prepared, data = PreparedProblem(problem), FigureData("iteration", columns=2)
+    count = config.sweep.starts
+    starts = random_starts(prepared, max(count, _MANY_STARTS), config.seed, vary_split=False)
+    advance = track("convergence", 2)
+    for name, separate in ((SEPARATE, True), (JOINT, False)):
+        results = from_each_start(prepared, starts, GradientAscent(separate=separate))
+        for index in range(count if separate else 0):
+            history = results.history[index, : int(results.iterations[index]) + 1]
+            for iteration, value in enumerate(history):
+                data.add(STARTS_PANEL, f"start {index + 1}", iteration, value)
+        for iteration, value in enumerate(results.history.mean(0)):
+            data.add(VARIABLES_PANEL, name, iteration, value)
+        advance(1)
+    label = "best found" if global_search.why_not(problem) else "global optimum"
+    best = experiment.sum_se({"design.sinr": problem.rate.name})
+    for panel in (STARTS_PANEL, VARIABLES_PANEL):
+        for end in (0, max(point.x for point in data.points if point.panel == panel)):
+            data.add(panel, label, end, best)
+    return data
 
 
-def _measure(
-    sheet: Sheet,
-    bench: Bench,
-    title: str,
-    x: float,
-    at: Changes,
-    curves: list[Curve],
-    markers: bool = True,
-) -> None:
-    """One point of each curve in the panel of each form, designed for that form."""
-    for form in CLOSED_FORMS:
-        panel = f"{title}, {form}"
-        for curve in curves:
-            sheet.measure(bench, panel, x, at, curve, form)
-            if curve.simulated and markers and form == "exact":
-                design = bench.design(at | curve.changes, form, **curve.options)
-                sheet.add(
-                    panel, curve.name + SIMULATED, x, *bench.simulated(at | curve.changes, design)
-                )
-        if (learned := bench.network_design(at)) is not None:
-            sheet.add(panel, "network", x, sum_se(bench.case(at), learned, form))
-
-
-def elements(bench: Bench, track: Tracker) -> Sheet:
-    config, sheet = bench.figure_config, Sheet("elements N", columns=2)
+def elements(experiment: Experiment, track: Tracker) -> FigureData:
+    """The sum SE against the number of elements, for each kind of surface and each spacing."""
+    config, data = experiment.paper_config, FigureData("elements N", columns=2)
+    es, blocked = _es_label(config.surface.spacing_wavelengths), "ES, direct links blocked"
     fixed_area = {"surface.element_area_m2": element_area_m2(config)}
     advance = track("elements", len(config.sweep.elements_per_row))
     for per_row in config.sweep.elements_per_row:
         count, at = per_row**2, _square(per_row)
-        surfaces = [
-            _at_own_spacing(bench),
-            _MS,
-            _conventional(count),
-            Curve("reflect-only", {}, {"method": "reflect", "protocol": "ms"}),
-            Curve("ES, direct links blocked", {"link.direct": False}, {}, simulated=True),
-        ]
-        _measure(sheet, bench, "surfaces", count, at, surfaces)
-        for title, more in (("area follows spacing", {}), ("area fixed", fixed_area)):
-            _measure(
-                sheet,
-                bench,
-                title,
-                count,
-                at,
-                [_at_own_spacing(bench), *_spacings(bench, more=more)],
-                markers=False,
-            )
+        surfaces: dict[str, Settings] = {
+            es: {},
+            "MS": _MS,
+            "conventional": {"method": "split", "elements": count // 2},
+            "reflect-only": {"method": "reflect"},
+            blocked: {"link.direct": False},
+        }
+        _add_points(data, experiment, "surfaces", count, at, surfaces, (es, "MS", blocked))
+        for title, area in (("area follows spacing", {}), ("area fixed", fixed_area)):
+            _add_points(data, experiment, title, count, at, {es: {}} | _spacings(experiment, area))
         advance(1)
-    return sheet
+    return data
 
 
-def antennas(bench: Bench, track: Tracker) -> Sheet:
-    config, sheet = bench.figure_config, Sheet("antennas M", columns=2)
-    sweep, on_off = config.sweep, Sheet(sheet.x_label, sheet.columns)
+def antennas(experiment: Experiment, track: Tracker) -> FigureData:
+    """The sum SE against the number of antennas, and beside ON/OFF estimation in every block."""
+    config, data = experiment.paper_config, FigureData("antennas M", columns=2)
+    sweep, on_off = config.sweep, FigureData(data.x_label, data.columns)
     advance = track("antennas", len(sweep.elements_per_row) * len(sweep.antennas))
     for per_row in sweep.elements_per_row:
         count = per_row**2
-        curves = [
-            _at_own_spacing(bench),
-            _MS,
-            *_spacings(bench),
-            Curve("uncorrelated", {"surface.correlation": "uncorrelated"}, {}),
-            Curve("random phases", {}, {"method": "random"}),
-            Curve(
-                "reflect-only, N/2",
-                {},
-                {"method": "reflect", "protocol": "ms", "elements": count // 2},
-            ),
-        ]
+        curves: dict[str, Settings] = {
+            _es_label(config.surface.spacing_wavelengths): {},
+            "MS": _MS,
+            **_spacings(experiment, {}),
+            "uncorrelated": {"surface.correlation": "uncorrelated"},
+            "random phases": {"method": "random"},
+            "reflect-only, N/2": {"method": "reflect", "elements": count // 2},
+        }
         for size in sweep.antennas:
             at = _square(per_row) | {"bs.antennas": size}
-            _measure(sheet, bench, f"N = {count}", size, at, curves, markers=False)
-            rate = on_off_rate(bench.case(at).to("cpu"), sweep.blocks, config.seed)
+            _add_points(data, experiment, f"N = {count}", size, at, curves)
+            rate = on_off_rate(experiment.statistics(at).to("cpu"), sweep.blocks, config.seed)
             panel = f"N = {count}, ON/OFF (mean rate) and ES (bound)"
-            for form in CLOSED_FORMS:
-                on_off.add(panel, f"ES, {form}", size, bench.score(at, form))
+            for name, form in _FORMS.items():
+                on_off.add(panel, f"ES, {name}", size, experiment.sum_se(at | form))
             on_off.add(panel, "ON/OFF, pilots free", size, rate.uncharged, rate.uncharged_error)
             on_off.add(panel, "ON/OFF, pilots charged", size, rate.charged, rate.charged_error)
             advance(1)
-    sheet.points += on_off.points
-    return sheet
+    data.points += on_off.points
+    return data
 
 
-def snr(bench: Bench, track: Tracker) -> Sheet:
-    sweep, sheet = bench.figure_config.sweep, Sheet("SNR ρ/σ² (dB)", columns=2)
+def snr(experiment: Experiment, track: Tracker) -> FigureData:
+    """The sum SE against the SNR, for each kind of surface."""
+    sweep, data = experiment.paper_config.sweep, FigureData("SNR ρ/σ² (dB)", columns=2)
     advance = track("snr", len(sweep.elements_per_row) * len(sweep.snr_db))
     for per_row in sweep.elements_per_row:
-        random = Curve("random MS", {}, {"method": "random", "protocol": "ms"})
-        curves = [_ES, _MS, _conventional(per_row**2), random]
+        curves: dict[str, Settings] = {
+            "ES": {},
+            "MS": _MS,
+            "conventional": {"method": "split", "elements": per_row**2 // 2},
+            "random MS": _MS | {"method": "random"},
+        }
         for snr_db in sweep.snr_db:
             at = _square(per_row) | {"link.snr_db": snr_db}
-            _measure(sheet, bench, f"N = {per_row**2}", snr_db, at, curves)
+            _add_points(data, experiment, f"N = {per_row**2}", snr_db, at, curves, ("ES", "MS"))
             advance(1)
-    return sheet
+    return data
 
 
-def approximation(bench: Bench, track: Tracker) -> Sheet:
-    config, sheet = bench.figure_config, Sheet("SNR ρ/σ² (dB)", columns=2)
+def approximation(experiment: Experiment, track: Tracker) -> FigureData:
+    """The two closed forms and a simulation against the SNR, all for the same designs."""
+    config, data = experiment.paper_config, FigureData("SNR ρ/σ² (dB)", columns=2)
     users = config.users.transmit + config.users.reflect
     advance = track("approximation", len(config.sweep.snr_db))
     for snr_db in config.sweep.snr_db:
-        at = {"link.snr_db": snr_db}
-        csi = bench.case(at)
-        louder = bench.case({"link.snr_db": snr_db + 10 * math.log10(users)})
-        for made_for in CLOSED_FORMS:
-            panel, design = f"designed for {made_for}", bench.design(at, made_for)
-            sheet.add(panel, "exact", snr_db, sum_se(csi, design, "exact"))
-            sheet.add(panel, "exact" + SIMULATED, snr_db, *bench.simulated(at, design))
-            sheet.add(panel, "paper", snr_db, sum_se(csi, design, "paper"))
-            sheet.add(panel, "paper at K times the power", snr_db, sum_se(louder, design, "paper"))
-            sheet.add(
-                panel,
-                "no surface, exact",
-                snr_db,
-                bench.score(at, "exact", method="none", protocol="es"),
-            )
-            learned = bench.network_design(at)
-            if learned is not None and learned.made_for == made_for:
-                sheet.add(panel, "network, exact", snr_db, sum_se(csi, learned, "exact"))
+        at: Settings = {"link.snr_db": snr_db}
+        csi = experiment.statistics(at)
+        stronger = experiment.statistics({"link.snr_db": snr_db + 10 * math.log10(users)})
+        for name, form in _FORMS.items():
+            panel, design = f"designed for {name}", experiment.design(at | form)
+            data.add(panel, "exact", snr_db, sum_se(csi, design, "exact"))
+            data.add(panel, "exact" + SIMULATED, snr_db, *experiment.simulated(at | form))
+            data.add(panel, "paper", snr_db, sum_se(csi, design, "paper"))
+            data.add(panel, "paper at K times the power", snr_db, sum_se(stronger, design, "paper"))
+            without = experiment.sum_se(at | _EXACT | _NO_SURFACE)
+            data.add(panel, "no surface, exact", snr_db, without)
+            learned = experiment.network_design(at)
+            if learned is not None and learned.made_for == name:
+                data.add(panel, "network, exact", snr_db, sum_se(csi, learned, "exact"))
         advance(1)
-    return sheet
+    return data
 
 
-def pilots(bench: Bench, track: Tracker) -> Sheet:
-    config, error_panel, rate_panel = bench.figure_config, "estimation error", "rate"
-    sheet = Sheet(
-        "pilot power (dBm)",
-        2,
-        y_labels={error_panel: "NMSE, mean of the users"},
-        log_panels={error_panel},
-    )
+def pilots(experiment: Experiment, track: Tracker) -> FigureData:
+    """The error of the channel estimates, and the sum SE, against the pilot power."""
+    config, errors, rates = experiment.paper_config, "estimation error", "rate"
+    data = FigureData("pilot power (dBm)", 2, log_panels={errors})
+    data.y_labels[errors] = "NMSE, mean of the users"
     advance = track("pilots", len(config.sweep.pilot_power_dbm))
     for power_dbm in config.sweep.pilot_power_dbm:
-        at = {"link.pilot_power_dbm": power_dbm}
-        csi, best = bench.case(at), bench.design(at, "exact")
-        bare = bench.design(at, "exact", method="none", protocol="es")
-        for name, design in (("exact", best), ("no surface, exact", bare)):
-            sheet.add(error_panel, name, power_dbm, nmse(csi, design).mean())
-            sheet.add(rate_panel, name, power_dbm, sum_se(csi, design, "exact"))
+        at: Settings = {"link.pilot_power_dbm": power_dbm}
+        csi, best = experiment.statistics(at), experiment.design(at | _EXACT)
+        absent = experiment.design(at | _EXACT | _NO_SURFACE)
+        for name, design in (("exact", best), ("no surface, exact", absent)):
+            data.add(errors, name, power_dbm, nmse(csi, design).mean())
+            data.add(rates, name, power_dbm, sum_se(csi, design, "exact"))
         channel, estimate = draw_channels(csi, best, min(config.sweep.draws, 2000), config.seed)
-        measured = (channel - estimate).abs().square().sum((0, 2)) / channel.abs().square().sum(
-            (0, 2)
-        )
-        sheet.add(error_panel, "exact" + SIMULATED, power_dbm, measured.mean())
-        sheet.add(rate_panel, "exact" + SIMULATED, power_dbm, *bench.simulated(at, best))
-        sheet.add(error_panel, "paper", power_dbm, nmse(csi, bench.design(at, "paper")).mean())
-        sheet.add(rate_panel, "paper", power_dbm, bench.score(at, "paper"))
-        if (learned := bench.network_design(at)) is not None:
-            sheet.add(rate_panel, "network, exact", power_dbm, sum_se(csi, learned, "exact"))
+        error, power = (x.abs().square().sum((0, 2)) for x in (channel - estimate, channel))
+        data.add(errors, "exact" + SIMULATED, power_dbm, (error / power).mean())
+        data.add(rates, "exact" + SIMULATED, power_dbm, *experiment.simulated(at | _EXACT))
+        data.add(errors, "paper", power_dbm, nmse(csi, experiment.design(at | _PAPER)).mean())
+        data.add(rates, "paper", power_dbm, experiment.sum_se(at | _PAPER))
+        if (learned := experiment.network_design(at)) is not None:
+            data.add(rates, "network, exact", power_dbm, sum_se(csi, learned, "exact"))
         advance(1)
-    return sheet
+    return data
+
+
+def _square(per_row: int) -> Settings:
+    return {"surface.rows": per_row, "surface.columns": per_row}
+
+
+def _es_label(spacing: float) -> str:
+    return f"ES, {spacing:g} λ"
+
+
+def _spacings(experiment: Experiment, more: Settings) -> dict[str, Settings]:
+    """Return a curve for each of the config's further element spacings."""
+    return {
+        _es_label(spacing): {"surface.spacing_wavelengths": spacing} | more
+        for spacing in experiment.paper_config.sweep.spacings_wavelengths
+    }
+
+
+def _add_points(
+    data: FigureData,
+    experiment: Experiment,
+    title: str,
+    x: float,
+    at: Settings,
+    curves: dict[str, Settings],
+    simulated: Collection[str] = (),
+) -> None:
+    """Add one point to each curve, in one panel for each closed form, designed for that form.
+
+    The curves named in `simulated` also get a Monte Carlo point in the exact form's panel.
+    """
+    for name, form in _FORMS.items():
+        panel = f"{title}, {name}"
+        for label, curve in curves.items():
+            data.add(panel, label, x, experiment.sum_se(at | curve | form))
+            if label in simulated and form is _EXACT:
+                data.add(panel, label + SIMULATED, x, *experiment.simulated(at | curve | form))
+        if (learned := experiment.network_design(at)) is not None:
+            data.add(panel, "network", x, sum_se(experiment.statistics(at), learned, name))

@@ -1,4 +1,4 @@
-"""Measures each figure from its packaged config, and writes it as PNG, PDF, CSV and YAML."""
+"""Checks the configs of the figures in paper_figures.py, and then makes and writes each one."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -8,20 +8,18 @@ from typing import Any
 import torch
 
 from starris_torch import limits
-from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, check_choice
 from starris_torch.experiments import paper_figures
-from starris_torch.experiments.bench import Bench
 from starris_torch.experiments.compare import Tracker
-from starris_torch.experiments.convergence import convergence
-from starris_torch.experiments.publishing import publish
-from starris_torch.experiments.sheet import Sheet
+from starris_torch.experiments.experiment import Experiment
+from starris_torch.experiments.figure import FigureData, write_figure
 from starris_torch.files.config import read_config
-from starris_torch.goal import Goal
+from starris_torch.names import merged, rate_for
+from starris_torch.rate.exact import is_closed_form
 from starris_torch.settings import Config, PaperConfig
 
-FIGURES: dict[str, Callable[[Bench, Tracker], Sheet]] = {
-    "convergence": convergence,
+FIGURES: dict[str, Callable[[Experiment, Tracker], FigureData]] = {
+    "convergence": paper_figures.convergence,
     "elements": paper_figures.elements,
     "antennas": paper_figures.antennas,
     "snr": paper_figures.snr,
@@ -30,7 +28,7 @@ FIGURES: dict[str, Callable[[Bench, Tracker], Sheet]] = {
 }
 _SIZES = dict.fromkeys(("surface.rows", "surface.columns"), "sweep.elements_per_row")
 _BOTH_FORMS = {"design.sinr": "both forms"}
-# Keys that a figure sets for itself, and what governs them instead.
+# For each figure, the keys that it sets by itself, and what it takes their values from.
 _SWEPT: dict[str, dict[str, str]] = {
     "convergence": {},
     "elements": _BOTH_FORMS | _SIZES,
@@ -42,13 +40,16 @@ _SWEPT: dict[str, dict[str, str]] = {
 
 
 def figure_configs(names: Sequence[str], changes: Mapping[str, Any]) -> dict[str, Config]:
-    """The configs of the named figures, or of all, checked before any is measured."""
+    """Return the checked configs of the named figures, or of all figures if none is named."""
     configs = {}
     for name in names or FIGURES:
         check_choice("figure", name, FIGURES)
         config = configs[name] = read_config(f"figure-{name}", changes)
         assert isinstance(config, PaperConfig)
-        if config.design.uplink or Goal.of(config).sinr == "sampled":
+        rate = rate_for(
+            merged({"sinr": "exact"}, {k: v for k, v in config.design if v is not None})
+        )
+        if rate.uplink or not is_closed_form(rate):
             raise InputError(
                 "the paper's figures are of the downlink's closed forms; for a precoder, phase "
                 "noise or the uplink, use `starris sweep`"
@@ -61,16 +62,11 @@ def figure_configs(names: Sequence[str], changes: Mapping[str, Any]) -> dict[str
     return configs
 
 
-def reproduce(
-    name: str,
-    config: Config,
-    folder: Path,
-    network: torch.nn.Module | None,
-    place: Callable[[StatisticalCSI], StatisticalCSI],
-    track: Tracker,
-) -> list[Path]:
+def reproduce(name: str, experiment: Experiment, folder: Path, track: Tracker) -> list[Path]:
+    """Make one figure, and return the paths of its files."""
     with torch.no_grad():
-        sheet = FIGURES[name](Bench(config, network, place), track)
-    if network is not None and not any(p.curve.startswith("network") for p in sheet.points):
+        data = FIGURES[name](experiment, track)
+    has_network_curve = any(point.curve.startswith("network") for point in data.points)
+    if experiment.network is not None and not has_network_curve:
         warnings.warn(f"the model applies to no point of the figure {name}", stacklevel=2)
-    return publish(sheet, config, folder, name)
+    return write_figure(data, experiment.config, folder, name)

@@ -1,4 +1,4 @@
-"""A design's scores under every rate that applies, and the caution when the two forms part ways."""
+"""Scores a design under every rate that applies, and warns if the paper form is misleading."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,10 +8,10 @@ from torch import Tensor
 
 from starris_torch.channel.fields import Kind, names_of
 from starris_torch.channel.statistics import StatisticalCSI, with_variables
-from starris_torch.goal import Goal
-from starris_torch.rate.choice import OWN, closed_forms
+from starris_torch.loss import sum_se, user_sinr
+from starris_torch.rate.base import Rate
 from starris_torch.rate.efficiency import se_of_design
-from starris_torch.rate.loss import sum_se, user_sinr
+from starris_torch.rate.exact import closed_forms, is_closed_form
 from starris_torch.rate.simulation import Simulation
 from starris_torch.surface.design import Design
 
@@ -27,13 +27,18 @@ class Score(NamedTuple):
 
 @torch.no_grad()
 def scores_of(
-    csi: StatisticalCSI, design: Design, goal: Goal, sampled: Simulation | None = None
+    csi: StatisticalCSI, design: Design, rate: Rate, sampled: Simulation | None = None
 ) -> dict[str, Score]:
-    """By the rate's name: the closed forms that fit, a user's own rate, and `sampled` if given."""
-    rates = closed_forms(csi, goal.uplink) | ({OWN: goal.sinr} if callable(goal.sinr) else {})
-    sinrs = {name: user_sinr(csi, design, rate) for name, rate in rates.items()}
-    if sampled is not None:
-        sinrs["sampled"] = sampled.sinr.to(csi.dtype).to(csi.device)
+    """Return the scores by the name of the rate: the closed forms that apply, and `rate` itself.
+
+    A sampled rate is never scored on its own draws. It takes the simulation `sampled` instead.
+    """
+    rates = closed_forms(csi, rate.uplink)
+    if not (is_closed_form(rate) or rate.is_sampled):
+        rates.append(rate)
+    sinrs = {each.name: user_sinr(csi, design, each) for each in rates}
+    if rate.is_sampled and sampled is not None:
+        sinrs[rate.name] = sampled.sinr.to(csi.dtype).to(csi.device)
     return {
         name: Score(
             *(x.reshape(-1, csi.num_users).cpu() for x in (sinr, se_of_design(csi, design, sinr)))
@@ -42,17 +47,11 @@ def scores_of(
     }
 
 
-def _delivered_without_surface(csi: StatisticalCSI) -> Tensor:
-    # One absent element stands for all of them, and spares the N³ work.
-    gone = dict.fromkeys(
-        (
-            "R_ris_users",
-            "surface_shape",
-            "element_order",
-            *names_of(Kind.RESPONSE, Kind.RICIAN_FACTOR),
-        )
-    )
-    bare = with_variables(csi, {"R_ris": [[1.0]]} | gone)
+def _exact_se_without_surface(csi: StatisticalCSI) -> Tensor:
+    # A surface of one absent element gives the same SE as N of them, with far less work.
+    per_element = ("R_ris_users", "surface_shape", "element_order")
+    dropped = dict.fromkeys((*per_element, *names_of(Kind.RESPONSE, Kind.RICIAN_FACTOR)))
+    bare = with_variables(csi, {"R_ris": [[1.0]]} | dropped)
     absent = Design.from_coefficients(torch.zeros(2, 1), "reflect")
     return sum_se(bare, absent, "exact").reshape(-1).cpu().expand(csi.num_cases)
 
@@ -60,11 +59,15 @@ def _delivered_without_surface(csi: StatisticalCSI) -> Tensor:
 def approximation_caution(
     groups: Sequence[StatisticalCSI], sums: dict[str, Tensor], made_for: str | None
 ) -> str | None:
-    """One line if designs made for `paper` deliver something else, or less than no surface."""
+    """Return a warning if designs for the paper form score otherwise under the exact form.
+
+    It is given if the two differ by more than 5%, or if the exact SE is below that of no surface.
+    `sums` holds each case's sum SE, by the name of the rate.
+    """
     if made_for not in ("paper", None) or not {"paper", "exact"} <= sums.keys():
         return None
     paper, exact = sums["paper"], sums["exact"]
-    bare = torch.cat([_delivered_without_surface(csi) for csi in groups])
+    bare = torch.cat([_exact_se_without_surface(csi) for csi in groups])
     differs = (paper - exact).abs() > _NOTABLE_GAP * paper
     harmful = exact < bare * (1 - 1e-6)
     if not (differs | harmful).any():

@@ -1,4 +1,4 @@
-"""A user's own sweep: some methods against any key of a config, averaged over random cases."""
+"""`starris sweep`: some methods against any key of a config, averaged over random cases."""
 
 import itertools
 import math
@@ -8,23 +8,14 @@ from typing import Any, NamedTuple
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr
 from starris_torch.errors import InputError, check_choice, error_prefix
-from starris_torch.experiments.bench import Bench, Changes, Curve
-from starris_torch.experiments.compare import NO_SURFACE, RANDOM, Tracker
-from starris_torch.experiments.comparison import objective_label
-from starris_torch.experiments.sheet import SE_LABEL, Sheet
-from starris_torch.files.config import with_changes
-from starris_torch.files.config_keys import flattened
-from starris_torch.files.yaml_text import parsed
-from starris_torch.goal import Goal
+from starris_torch.experiments.compare import ROW_NAMES, Tracker
+from starris_torch.experiments.experiment import Experiment, Settings
+from starris_torch.experiments.figure import SE_LABEL, FigureData
+from starris_torch.files.config_keys import NOMINAL_ONLY, flattened, ignored_key_messages
+from starris_torch.files.yaml_text import parse_yaml
+from starris_torch.names import METHODS, objective_for, option_keys
 from starris_torch.settings import Config, PaperConfig
-from starris_torch.solvers.request import METHODS
 
-# Keys of the paper's nominal case, and those that take their place in its random cases.
-NOMINAL_ONLY = {
-    "link.snr_db": "cases.snr_db",
-    "link.direct_loss_db": "cases.direct_loss_db",
-    "link.pilot_power_dbm": "cases.pilot_power_dbm",
-}
 _TRAINING_ONLY = (
     "network",
     "training",
@@ -33,18 +24,20 @@ _TRAINING_ONLY = (
     "cases.antennas",
     "cases.elements",
 )
-_ROW_NAMES = {"random": RANDOM, "none": NO_SURFACE, "reflect": "reflect-only"}
 
 
 class Axis(NamedTuple):
+    """A config key, and the values that it takes in a sweep."""
+
     key: str
     values: list[Any]
 
 
 def parse_axis(text: str) -> Axis:
+    """Parse the text of `--over`, which is KEY=V1,V2,..."""
     key, equals, values = text.partition("=")
     with error_prefix(f"--over {text}"):
-        listed = parsed(f"[{values}]") if equals else None
+        listed = parse_yaml(f"[{values}]") if equals else None
         if not isinstance(listed, list) or not listed:
             raise InputError("write KEY=V1,V2,..., such as surface.elements=64,256,1024")
         if len({str(value) for value in listed}) < len(listed):
@@ -56,78 +49,83 @@ def parse_axis(text: str) -> Axis:
     return axis
 
 
-def fixing_the_cases(config: Config, changes: Mapping[str, Any]) -> Changes:
-    """In the paper's scenario, a value of the nominal case becomes that of every random one."""
+def for_random_cases(config: Config, changes: Mapping[str, Any]) -> Settings:
+    """Extend changes to the paper's nominal case, so that they hold for its random cases too."""
     flat = flattened(changes)
     if not isinstance(config, PaperConfig):
         return flat
     return {NOMINAL_ONLY[key]: value for key, value in flat.items() if key in NOMINAL_ONLY} | flat
 
 
-def curves_for(methods: Iterable[str], refine: int) -> list[Curve]:
-    curves = []
-    for method in dict.fromkeys(methods):
+def curves_for(methods: Iterable[str], refine: int) -> dict[str, Settings]:
+    """Return the settings of each method's curve, by its label."""
+    curves: dict[str, Settings] = {}
+    for method in methods:
         check_choice("--method", method, METHODS)
-        curves.append(Curve(_ROW_NAMES.get(method, method), {}, {"method": method, "refine": 0}))
+        curves[ROW_NAMES.get(method, method)] = {"method": method}
         if method == "network" and refine:
-            curves.append(
-                Curve(f"network + {refine} steps", {}, {"method": method, "refine": refine})
-            )
+            curves[f"network + {refine} steps"] = {"method": method, "refine": refine}
     return curves
 
 
-def sweep(bench: Bench, axes: Sequence[Axis], curves: Sequence[Curve], track: Tracker) -> Sheet:
-    """The first axis is x. Each combination of the others has a panel."""
+def sweep(
+    experiment: Experiment, axes: Sequence[Axis], curves: Mapping[str, Settings], track: Tracker
+) -> FigureData:
+    """Compute a sweep. The first axis is x, and each combination of the others has a panel."""
     across, *others = axes
-    _check_keys(bench, [axis.key for axis in axes])
+    _check_keys(experiment, [axis.key for axis in axes])
     panels = [
         dict(zip((axis.key for axis in others), values, strict=True))
         for values in itertools.product(*(axis.values for axis in others))
     ]
     points = [
-        (panel, index, fixing_the_cases(bench.config, panel | {across.key: value}))
+        (panel, index, for_random_cases(experiment.config, panel | {across.key: value}))
         for panel in panels
         for index, value in enumerate(across.values)
     ]
     # Every point is built before any is solved, so that a bad value costs no time.
     for *_, at in points:
-        config, csi = with_changes(bench.config, at), bench.case(at)
-        Goal.of(config).resolved(csi)
-        plausibility.note_hopeless_link(best_snr(csi), scenarios.remedy_for_weak_links(config))
+        config, csi = experiment.varied_config(at), experiment.problem(at).csi
+        plausibility.note_weak_link(best_snr(csi), scenarios.low_snr_advice(config))
 
     numbers = [_as_number(value) for value in across.values]
-    sheet = Sheet(across.key, min(len(panels), 3), with_error_bars=True)
-    sheet.x_names = [] if None not in numbers else [_as_text(value) for value in across.values]
-    label = objective_label(Goal.of(bench.config))
+    data = FigureData(across.key, min(len(panels), 3), with_error_bars=True)
+    data.x_names = [] if None not in numbers else [_as_text(value) for value in across.values]
+    y_label = _y_label(experiment.config, across.key)
     scope = (
-        f"mean of {bench.count} cases, with its standard error" if bench.count else "nominal case"
+        f"mean of {experiment.count} cases, with its standard error"
+        if experiment.count
+        else "nominal case"
     )
     advance = track(across.key, len(points) * len(curves))
     for panel, index, at in points:
         title = ", ".join(f"{key} = {_as_text(value)}" for key, value in panel.items()) or scope
-        sheet.y_labels[title] = f"{label} (bit/s/Hz)" if label else SE_LABEL
-        if across.key in ("design.objective", "design.weights"):
-            sheet.y_labels[title] = "objective (bit/s/Hz)"
-        for curve in curves:
-            sheet.measure(
-                bench, title, index if sheet.x_names else numbers[index] or 0, at, curve, None
-            )
+        data.y_labels[title] = y_label
+        x = index if data.x_names else numbers[index] or 0
+        for label, curve in curves.items():
+            data.add(title, label, x, *experiment.objective(at | curve))
             advance(1)
-    return sheet
+    return data
 
 
-def _check_keys(bench: Bench, keys: list[str]) -> None:
-    config = bench.config
+def _y_label(config: Config, swept_key: str) -> str:
+    objective = objective_for(dict(config.design))
+    if swept_key.removeprefix("design.") in ("objective", *option_keys("objective")):
+        return f"objective ({objective.unit})"
+    return f"{objective.label} ({objective.unit})" if objective.label else SE_LABEL
+
+
+def _check_keys(experiment: Experiment, keys: list[str]) -> None:
+    """Refuse a key that would have no effect on the cases of this sweep."""
     if len(set(keys)) < len(keys):
         raise InputError("--over names one key twice")
-    by_hand = not isinstance(config, PaperConfig) and config.users.positions_m
     for key in keys:
-        if key == "users.line_length_m" and bench.count:
+        if key == "users.line_length_m" and experiment.count:
             raise InputError(f"{key} sets only the nominal case; add --count 0, or sweep cases.x_m")
-        if key.startswith("cases.") and key != "cases.regions_m" and not bench.count:
+        if key.startswith("cases.") and key != "cases.regions_m" and not experiment.count:
             raise InputError(f"{key} sets only random cases, but --count is 0")
-        if by_hand and key in ("users.transmit", "users.reflect", "cases.regions_m"):
-            raise InputError(f"{key} has no effect while users.positions_m places the users")
+    for message in ignored_key_messages(experiment.config, keys):
+        raise InputError(message)
 
 
 def _as_number(value: Any) -> float | None:

@@ -106,7 +106,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
             write_mat(file, content)
 
 
-def text_of(name: str, array: np.ndarray, example: str) -> list[str]:
+def words_of(name: str, array: np.ndarray, example: str) -> list[str]:
     """Return the words of a text variable in lower case. An error for numbers shows `example`."""
     if array.dtype.kind not in "US":
         raise InputError(f"{name} is numeric, which is ambiguous; write it as text, like {example}")

@@ -7,6 +7,7 @@ configs, the file itself, and the changes given with `--set` or in Python.
 
 import copy
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from functools import cache
 from importlib import resources
 from os import PathLike
@@ -16,6 +17,7 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
+from starris_torch import names
 from starris_torch.errors import InputError, check_choice, error_prefix, suggestion
 from starris_torch.files import versions
 from starris_torch.files.config_keys import (
@@ -24,10 +26,10 @@ from starris_torch.files.config_keys import (
     Tree,
     check_key_in_scenario,
     flattened,
+    is_scenario_key,
     nested,
-    shapes_the_scenario,
 )
-from starris_torch.files.yaml_text import decode_text, parsed
+from starris_torch.files.yaml_text import decode_text, parse_yaml
 from starris_torch.settings import Config
 from starris_torch.settings.physical import EARLIER_NAMES, both_spellings, respelt
 
@@ -37,8 +39,8 @@ _DEFAULT_BASE = "paper"
 _DEFAULTS = {"paper": _DEFAULT_BASE, "physical": "street"}
 # The first release refuses these keys, so a written config has them only if they are changed.
 _OMITTED_AT_DEFAULT = (
-    *("scenario", "network.kind", "design.sinr", "design.precoder", "design.draws"),
-    *("design.phase_noise_deg", "design.uplink"),
+    *("scenario", "network.kind", "design.sinr"),
+    *(f"design.{key}" for key in names.all_keywords() if versions.version_for([key]) > 1),
 )
 
 
@@ -75,7 +77,7 @@ def build_config(stated: Tree, changes: Mapping[str, Any], source: object) -> Co
     defaults = _read_packaged(_DEFAULT_BASE)[0] | _read_packaged(_DEFAULTS[scenario])[0]
     values = {key: defaults[key] for key in KEYS_OF[scenario]} | stated | overrides
     try:
-        return MODELS[scenario].model_validate(nested(values))
+        config = MODELS[scenario].model_validate(nested(values))
     except ValidationError as error:
         first_error = error.errors()[0]
         key = ".".join(part for part in first_error["loc"][:2] if isinstance(part, str))
@@ -93,6 +95,11 @@ def build_config(stated: Tree, changes: Mapping[str, Any], source: object) -> Co
         subject, space, rest = cause.partition(" ")
         cause = both_spellings(subject) + space + rest
         raise InputError(cause if key in overrides else f"{source}: {cause}") from None
+    for key, table in names.TABLES.items():
+        if (name := getattr(config.design, key)) is not None:
+            with nullcontext() if f"design.{key}" in overrides else error_prefix(source):
+                check_choice(f"design.{key}", name, table)
+    return config
 
 
 def parse_changes(assignments: Iterable[str]) -> Tree:
@@ -106,7 +113,9 @@ def parse_changes(assignments: Iterable[str]) -> Tree:
         with error_prefix(f"--set {assignment}"):
             if not equals or not text.strip():
                 raise InputError("write KEY=VALUE, such as link.snr_db=70")
-            changes |= flattened({key.strip(): parsed(decode_text(text.encode(errors="replace")))})
+            changes |= flattened(
+                {key.strip(): parse_yaml(decode_text(text.encode(errors="replace")))}
+            )
     return changes
 
 
@@ -120,7 +129,7 @@ def config_text(config: Config, with_scenario: bool = True) -> str:
     kept = {
         respelt(key, EARLIER_NAMES): value
         for key, value in flattened(config.model_dump(mode="json")).items()
-        if (with_scenario or not shapes_the_scenario(key))
+        if (with_scenario or not is_scenario_key(key))
         and not (key in _OMITTED_AT_DEFAULT and value == defaults[key])
     }
     tree = {versions.KEY: versions.FIRST} | nested(kept)
@@ -161,7 +170,7 @@ def _read_packaged(name: str) -> tuple[Tree, str]:
 
 def _parse_config(data: bytes) -> tuple[Tree, str]:
     """Return the values that one YAML file sets, by dotted key, and the name of its base."""
-    tree = parsed(decode_text(data))
+    tree = parse_yaml(decode_text(data))
     if not isinstance(tree, dict):
         raise InputError("a config must be a mapping of keys, such as 'link: {snr_db: 70}'")
     versions.check_version(tree.pop(versions.KEY, None), versions.FIRST)

@@ -38,6 +38,12 @@ _EQUIVALENTS = {
     "cases.snr_db": "cases.power_offset_db",
     "cases.x_m": "cases.regions_m",
 }
+# Keys of the paper's nominal case, and those that take their place in its random cases.
+NOMINAL_ONLY = {
+    "link.snr_db": "cases.snr_db",
+    "link.direct_loss_db": "cases.direct_loss_db",
+    "link.pilot_power_dbm": "cases.pilot_power_dbm",
+}
 _UNITS = ("db", "dbm", "w", "m", "hz", "khz", "mhz", "ghz", "deg", "rad", "wavelengths", "m2")
 _SYNONYMS = {"frequency": "carrier", "freq": "carrier", "fc": "carrier"}
 
@@ -56,7 +62,7 @@ KEYS = tuple(dict.fromkeys(key for keys in KEYS_OF.values() for key in keys))
 _SECTIONS = {key.partition(".")[0] for key in KEYS if "." in key}
 
 
-def shapes_the_scenario(key: str) -> bool:
+def is_scenario_key(key: str) -> bool:
     """Return whether `key` describes the scenario, which a statistics file would replace."""
     return key.partition(".")[0] not in ("design", "network", "training", "seed")
 

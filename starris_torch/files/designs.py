@@ -1,4 +1,7 @@
-"""Design files."""
+"""Reads and writes design files, in .npz or .mat form. docs/data.md lists their variables.
+
+An option of a space or a rate that Design has no field for is stored as a variable of its name.
+"""
 
 from os import PathLike
 from pathlib import Path
@@ -6,17 +9,18 @@ from typing import Any
 
 import torch
 
+from starris_torch import names
 from starris_torch.channel import layout
-from starris_torch.channel.checks import PRINTING
+from starris_torch.channel.checks import PRINTED_TOLERANCE
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays, versions
-from starris_torch.surface.coefficients import TURN, wrapped
-from starris_torch.surface.design import Design, constraint_of, re_im_of
-from starris_torch.surface.shares import normalized_shares, served_together
+from starris_torch.surface.coefficients import TWO_PI, wrapped
+from starris_torch.surface.design import SHARES, Design, feasible_shares, re_im_of, space_of
+from starris_torch.surface.protocols import is_listed
 from starris_torch.tensors import as_numbers
 
-_SHARES = ("power_share", "time_share")
+# The variables that hold text, each with an example for error messages.
 _TEXTS = {"protocol": "'es'", "made_for": "'paper'", "precoder": "'rzf'"}
 _WHOLE_NUMBERS = ("coupled", "phase_bits", "uplink")
 _VARIABLES = (
@@ -26,8 +30,10 @@ _VARIABLES = (
     "phase_noise_deg",
     *_TEXTS,
     *_WHOLE_NUMBERS,
-    *_SHARES,
+    *SHARES,
 )
+_SPACE_OPTIONS = names.option_keys("protocol")
+_RATE_OPTIONS = names.option_keys("sinr") - {"draws", *_VARIABLES}
 
 
 def save_design(path: str | PathLike[str], design: Design) -> None:
@@ -36,7 +42,13 @@ def save_design(path: str | PathLike[str], design: Design) -> None:
     >>> st.save_design("design.mat", st.solve(st.load("paper")).design)
     """
     design = feasible_on_cpu(design)
-    first: dict[str, Any] = {
+    space = space_of(design)
+    if not is_listed(space):
+        raise InputError(
+            f"a design file cannot hold your own space, {space}; pickle the design, or if it is "
+            'feasible there, save design.replace(protocol="es")'
+        )
+    values: dict[str, Any] = {
         "amplitude": design.amplitude,
         "phase": wrapped(design.phase),
         "protocol": design.protocol,
@@ -44,17 +56,21 @@ def save_design(path: str | PathLike[str], design: Design) -> None:
         "coupled": int(design.coupled) or None,
         "phase_bits": design.phase_bits,
         "batch_size": design.batch_shape[0] if design.batch_shape else None,
-    } | {name: getattr(design, name) for name in _SHARES}
-    later = {
+    } | {name: getattr(design, name) for name in SHARES}
+    options = {
         "uplink": int(design.uplink) or None,
         "precoder": design.precoder,
         "phase_noise_deg": design.phase_noise_deg,
     }
-    content = {name: value for name, value in (first | later).items() if value is not None}
-    arrays.write_arrays(Path(path), content, 2 if content.keys() & later.keys() else versions.FIRST)
+    options |= {key: value for key, value in space.option_values().items() if key in _SPACE_OPTIONS}
+    options |= design._rate_options or {}
+    content = {name: value for name, value in (values | options).items() if value is not None}
+    version = versions.version_for([design.protocol, *content.keys() & options.keys()])
+    arrays.write_arrays(Path(path), content, version)
 
 
 def feasible_on_cpu(design: Design) -> Design:
+    """Check a design, and return it in double precision on the CPU, without autograd history."""
     if not isinstance(design, Design):
         raise InputError(f"a Design is needed, not {type(design).__name__}; a solution has .design")
     design = design.detach().to("cpu", torch.float64)
@@ -70,12 +86,13 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
     'paper'
     """
     with error_prefix(path):
-        stored = arrays.without_empty(arrays.read_arrays(Path(path), _VARIABLES))
+        wanted = (*_VARIABLES, *_SPACE_OPTIONS, *_RATE_OPTIONS)
+        stored = arrays.without_empty(arrays.read_arrays(Path(path), wanted))
         missing = [name for name in ("amplitude", "phase") if name not in stored]
         if missing:
             raise InputError(f"a design file needs {' and '.join(missing)}, which this one lacks")
         design = Design(**_arrays(stored, csi), **_options(stored))
-        if design.phase.abs().max() > 4 * TURN:
+        if design.phase.abs().max() > 4 * TWO_PI:
             raise InputError(
                 f"phase reaches {design.phase.abs().max():.4g} (degrees?); give it in radians"
             )
@@ -88,35 +105,32 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
 
 
 def _without_rounding(design: Design, csi: StatisticalCSI | None) -> Design:
-    """The nearest feasible design, if printing a few digits explains the distance to it."""
-    constraint, re_im = constraint_of(design), re_im_of(design)
-    nearest = constraint.project(re_im)
-    amplitude, phase = constraint.polar(nearest)
-    mended, distance = (
+    """Return the nearest feasible design if rounding explains the distance; else `design`."""
+    space, re_im = space_of(design), re_im_of(design)
+    nearest = space.project(re_im)
+    amplitude, phase = space.polar(nearest)
+    corrected, distance = (
         {"amplitude": amplitude, "phase": phase},
         float((nearest - re_im).abs().max()),
     )
-    for name in _SHARES:
+    for name in SHARES:
         shares = getattr(design, name)
-        if shares is None or (name == "power_share" and design.uplink):
+        feasible = None if shares is None else feasible_shares(design, name, shares, csi)
+        if feasible is None:
             continue
-        groups = shares.new_ones(shares.shape[-1], shares.shape[-1])
-        if name == "power_share" and design.protocol == "ts":
-            if csi is None or csi.num_users != shares.shape[-1]:
-                continue
-            groups = served_together(csi.side, "ts")
-        mended[name] = normalized_shares(shares.clamp_min(0), groups)
-        distance = max(distance, float((mended[name] - shares).abs().max()))
-    if not 1e-9 < distance <= PRINTING or design.amplitude.min() < 0:
+        corrected[name] = feasible.from_weights(shares)
+        distance = max(distance, float((corrected[name] - shares).abs().max()))
+    if not 1e-9 < distance <= PRINTED_TOLERANCE or design.amplitude.min() < 0:
         return design
     note(
         f"amplitude, phase or the shares are off a feasible design by {distance:.1g}; that was "
         "taken for rounding to a few digits and removed. Save them in full precision to avoid this"
     )
-    return design.replace(**mended)
+    return design.replace(**corrected)
 
 
 def _arrays(stored: arrays.Arrays, csi: StatisticalCSI | None) -> dict[str, Any]:
+    """Return the file's arrays in the layout of Design, whatever order their axes were in."""
     elements, users = (None, None) if csi is None else (csi.num_elements, csi.num_users)
     shapes = {
         "amplitude": (2, elements),
@@ -129,7 +143,9 @@ def _arrays(stored: arrays.Arrays, csi: StatisticalCSI | None) -> dict[str, Any]
         for name, shape in shapes.items()
         if name in stored
     }
-    values = {name: readings[0].array for name, readings in layout.settled(choices).items()}
+    values = {
+        name: readings[0].array for name, readings in layout.consistent_readings(choices).items()
+    }
     batch = {v.shape[0] for name, v in values.items() if v.ndim > len(shapes[name])}
     if not batch and (cases := arrays.stated_cases(stored)):
         batch = {cases}
@@ -140,15 +156,24 @@ def _arrays(stored: arrays.Arrays, csi: StatisticalCSI | None) -> dict[str, Any]
 
 
 def _options(stored: arrays.Arrays) -> dict[str, Any]:
+    """Return the file's other variables as keywords of Design."""
     options: dict[str, Any] = {}
     for name, example in _TEXTS.items():
         if name in stored:
             joint = " " if name == "made_for" else ""
-            options[name] = joint.join(arrays.text_of(name, stored[name], example))
+            options[name] = joint.join(arrays.words_of(name, stored[name], example))
     for name in (*_WHOLE_NUMBERS, "phase_noise_deg"):
         if name in stored:
             number, whole = as_numbers(name, stored[name]), name in _WHOLE_NUMBERS
             if number.numel() != 1 or (whole and number % 1 != 0):
                 raise InputError(f"{name} must be one {'whole ' * whole}number")
             options[name] = int(number) if whole else float(number)
-    return options
+    if space_options := _values_of(stored, _SPACE_OPTIONS):
+        options["protocol"] = names.space_from(options | space_options)
+    return options | {"_rate_options": _values_of(stored, _RATE_OPTIONS) or None}
+
+
+def _values_of(stored: arrays.Arrays, keys: frozenset[str]) -> dict[str, Any]:
+    """Return those of `keys` that the file has, each as a number, a text or a tuple."""
+    found = {key: stored[key] for key in keys if key in stored}
+    return {k: x.item() if x.size == 1 else tuple(x.ravel().tolist()) for k, x in found.items()}

@@ -1,4 +1,4 @@
-"""A design as the table that a surface's controller reads, or as a picture."""
+"""Writes a design as a table for the surface's controller, or as a picture."""
 
 import csv
 import io
@@ -14,7 +14,7 @@ from starris_torch.files import versions
 from starris_torch.files.atomic import check_writable, write_text
 from starris_torch.files.designs import feasible_on_cpu
 from starris_torch.surface.coefficients import wrapped
-from starris_torch.surface.design import Design, constraint_of
+from starris_torch.surface.design import Design, space_of
 
 EXPORT_SUFFIXES = (".csv", ".png", ".pdf")
 
@@ -49,6 +49,7 @@ def export_design(
 
 
 def row_by_row(design: Design, shape: tuple[int, int] | None, element_order: str) -> Design:
+    """Return the design with its elements numbered row by row, as tables and pictures have them."""
     if shape is None or element_order == "rows":
         return design
     order = torch.arange(design.num_elements).view(shape[::-1]).T.flatten()
@@ -56,6 +57,7 @@ def row_by_row(design: Design, shape: tuple[int, int] | None, element_order: str
 
 
 def check_one_picture(path: Path, batch_shape: tuple[int, ...]) -> None:
+    """Raise InputError if `path` is a picture, and the batch has more than one case."""
     if path.suffix.lower() != ".csv" and batch_shape > (1,):
         raise InputError(
             f"{path}: a picture shows one case, but there are {batch_shape[0]}; export a .csv, "
@@ -64,9 +66,10 @@ def check_one_picture(path: Path, batch_shape: tuple[int, ...]) -> None:
 
 
 def _controller_table(design: Design, columns: int) -> str:
+    """Return CSV text with one line for each side of each element of each case."""
     amplitudes = design.amplitude.reshape(-1, 2, design.num_elements)
     phases = wrapped(design.phase).reshape_as(amplitudes)
-    codes = constraint_of(design).phase_code(phases).tolist()
+    codes = space_of(design).phase_code(phases).tolist()
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
     table.writerow(

@@ -15,7 +15,7 @@ from starris_torch.files.config_keys import (
     Tree,
     flattened,
     ignored_key_messages,
-    shapes_the_scenario,
+    is_scenario_key,
 )
 from starris_torch.files.statistics import read_statistics
 from starris_torch.settings import Config
@@ -33,19 +33,32 @@ def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) 
     >>> st.load("paper", {"link.snr_db": 70, "bs.antennas": 16}).num_antennas
     16
     """
+    return load_with_config(source, changes or {})[0]
+
+
+def load_with_config(
+    source: str | PathLike[str], changes: Mapping[str, Any]
+) -> tuple[StatisticalCSI, Config, Tree]:
+    """Return what `load` does, the config, and the values that the config and `changes` state.
+
+    A statistics file has the config `paper`, with the changes applied.
+    """
+    changes = flattened(changes)
     if is_statistics_file(source):
         with error_prefix(source):
             csi = read_statistics(Path(source))
-        plausibility.note_hopeless_link(
+        plausibility.note_weak_link(
             best_snr(csi), "check that gains are linear and powers in watts"
         )
-        return _with_link_changes(csi, changes) if changes else csi
+        _check_link_keys(changes)
+        config = read_config("paper", changes)
+        return _with_link_changes(csi, config, changes), config, changes
     stated = stated_values(source)
-    config = build_config(stated, changes or {}, source)
+    config = build_config(stated, changes, source)
     with error_prefix(source):
         csi = scenarios.nominal_case(config)
-    _note_implausible_config(csi, config, stated, flattened(changes or {}))
-    return csi
+    _note_implausible_config(csi, config, stated, changes)
+    return csi, config, stated | changes
 
 
 def sample(
@@ -66,7 +79,9 @@ def sample(
     settings = build_config(stated, changes or {}, config)
     random = generator(settings.seed if seed is None else seed)
     with error_prefix(config):
-        cases = scenarios.random_cases(settings, count, scenarios.nominal_users(settings), random)
+        cases = scenarios.random_cases(
+            settings, count, scenarios.nominal_user_counts(settings), random
+        )
     _note_implausible_config(cases, settings, stated, flattened(changes or {}))
     return cases
 
@@ -81,7 +96,7 @@ def _note_implausible_config(
     # A low SNR that the user has set is intended, unless a changed wavelength may be its cause.
     keys = stated.keys() | changes.keys()
     if "link.wavelength_m" in keys or not {"link.snr_db", "cases.snr_db"} & keys:
-        plausibility.note_hopeless_link(best_snr(csi), scenarios.remedy_for_weak_links(config))
+        plausibility.note_weak_link(best_snr(csi), scenarios.low_snr_advice(config))
 
 
 def is_statistics_file(source: str | PathLike[str]) -> bool:
@@ -92,19 +107,22 @@ def is_statistics_file(source: str | PathLike[str]) -> bool:
     return suffix in arrays.SUFFIXES
 
 
-def _with_link_changes(csi: StatisticalCSI, changes: Mapping[str, Any]) -> StatisticalCSI:
-    """Apply the changes that a statistics file takes: the SNR, the pilot power and `link.direct`.
-
-    The SNR sets the downlink power to ρ = σ² · 10^(snr_db/10). Other scenario keys are refused.
-    """
-    keys = flattened(changes)
+def _check_link_keys(keys: Tree) -> None:
+    """Refuse the keys of a scenario that a statistics file does not take."""
     for key in keys:
-        if key not in _LINK_KEYS and shapes_the_scenario(key):
+        if key not in _LINK_KEYS and is_scenario_key(key):
             raise InputError(
                 f"{key} does not apply to a statistics file; of the scenario's keys, "
                 f"only {', '.join(_LINK_KEYS)} do"
             )
-    link, updates = read_config("paper", changes).link.model_dump(), {}
+
+
+def _with_link_changes(csi: StatisticalCSI, config: Config, keys: Tree) -> StatisticalCSI:
+    """Apply the changes that a statistics file takes: the SNR, the pilot power and `link.direct`.
+
+    The SNR sets the downlink power to ρ = σ² · 10^(snr_db/10).
+    """
+    link, updates = config.link.model_dump(), {}
     if "link.snr_db" in keys:
         updates["downlink_power_w"] = csi.noise_power_w * from_decibels(link["snr_db"])
     if "link.pilot_power_dbm" in keys:

@@ -1,4 +1,8 @@
-"""Model files: weights in safetensors, with plain JSON metadata. No file ever names code to run."""
+"""Reads and writes model files: a network's weights in safetensors form, with a JSON description.
+
+The description gives the kind and size of the network and, under `goal`, the `stored_form` of what
+it was trained for. It never names code to run.
+"""
 
 import json
 import zipfile
@@ -13,23 +17,26 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from starris_torch import names
 from starris_torch.errors import InputError, error_prefix
 from starris_torch.files import versions
 from starris_torch.files.atomic import atomic_file
-from starris_torch.goal import Goal
-from starris_torch.networks.interface import remember_goal, trained_goal
-from starris_torch.networks.network import DesignNetwork
-from starris_torch.networks.scope import NetworkSpec
-from starris_torch.networks.size_free import SizeFreeNetwork, SizeFreeSpec
+from starris_torch.networks.fixed_size_checks import NetworkSpec
+from starris_torch.networks.fixed_size_network import DesignNetwork
+from starris_torch.networks.interface import set_trained_for, trained_for
+from starris_torch.networks.size_free_network import SizeFreeNetwork, SizeFreeSpec
 
 Module = TypeVar("Module", bound=nn.Module)
 MODEL_NAME = "model.safetensors"
 PACKAGED = ("paper", "exact", "sight")
+_ALIASES = {"los": "sight"}
 _KEY = "starris_torch"
-_OWN_WAY = (
+_OBJECTS = ("rate", "objective", "space")
+_HOW_TO_LOAD_OWN = (
     "load them into a module of that class, with load_network(path, into=CLASS()) or "
     "--network FILE.py:CLASS"
 )
+# A damaged file can raise any of these, in safetensors, in json or while the network is built.
 _DAMAGE = (
     safetensors.SafetensorError,
     OSError,
@@ -42,17 +49,24 @@ _DAMAGE = (
 
 
 def save_network(path: Path, network: nn.Module, provenance: dict[str, Any] | None = None) -> None:
-    goal = trained_goal(network)
+    """Write a trained network. `provenance` says how packaged weights were made."""
+    goal = trained_for(network)
     assert goal is not None
     description: dict[str, Any] = {"kind": "own", "class": type(network).__name__}
     if type(network) in (DesignNetwork, SizeFreeNetwork):
         spec: Any = network.spec
-        description = {field.name: getattr(spec, field.name) for field in fields(spec)}
+        description = {
+            field.name: getattr(spec, field.name)
+            for field in fields(spec)
+            if field.name not in _OBJECTS
+        }
         description |= {"kind": "size_free"} if type(network) is SizeFreeNetwork else {}
-    description |= {"goal": goal.stored()} | ({"provenance": provenance} if provenance else {})
-    is_first = goal.fits_first_format and not {"kind", "provenance"} & description.keys()
-    # One key only: safetensors writes several in an order that changes from run to run.
-    metadata = {_KEY: json.dumps({versions.KEY: versions.FIRST if is_first else 2} | description)}
+    description |= {"goal": dict(goal)} | ({"provenance": provenance} if provenance else {})
+    version = versions.version_for([*goal, *(goal[key] for key in names.TABLES)])
+    if {"kind", "provenance"} & description.keys():
+        version = max(version, 2)
+    # There is one key only, since safetensors writes several in an order that varies.
+    metadata = {_KEY: json.dumps({versions.KEY: version} | description)}
     weights = {
         name: value.cpu().contiguous().clone() for name, value in network.state_dict().items()
     }
@@ -67,19 +81,20 @@ def load_network(
 @overload
 def load_network(path: str | PathLike[str], into: Module) -> Module: ...
 def load_network(path: str | PathLike[str], into: nn.Module | None = None) -> nn.Module:
-    """A trained network, ready to evaluate, from a run's folder, a model file or a packaged name.
+    """Load a trained network, in evaluation mode, from a run's folder, a model file or a name.
 
-    The packaged weights are `paper`, `exact` and `sight`; an existing path of that name wins.
-    Their attribute `provenance` holds the command, seed and figures that made them. For a network
-    of your own, give a module of its class as `into`, which is filled and returned.
+    The packaged weights are `paper`, `exact` and `los`, which is also called `sight`. If a path of
+    that name exists, it is used instead. Their attribute `provenance` holds the command, seed and
+    figures that made them. For a network of your own, give a module of its class as `into`, which
+    is filled and returned.
 
-    >>> design = st.load_network("sight")(st.load("indoor"))
+    >>> design = st.load_network("los")(st.load("indoor"))
     """
     file = model_file(path)
     with error_prefix(file):
         description, weights = _read(file)
         try:
-            goal = Goal(**description.pop("goal"))
+            goal = names.normalized_form(description.pop("goal"))
             provenance = description.pop("provenance", None)
             if into is None:
                 network = _rebuilt(description, goal, weights)
@@ -94,8 +109,10 @@ def load_network(path: str | PathLike[str], into: nn.Module | None = None) -> nn
 
 
 def model_file(path: str | PathLike[str]) -> Path:
-    if str(path) in PACKAGED and not Path(path).exists():
-        return packaged_file(str(path))
+    """Return the file that a path, a run's folder or a packaged name stands for."""
+    name = _ALIASES.get(str(path), str(path))
+    if name in PACKAGED and not Path(path).exists():
+        return packaged_file(name)
     return Path(path) / MODEL_NAME if Path(path).is_dir() else Path(path)
 
 
@@ -104,6 +121,7 @@ def packaged_file(name: str) -> Path:
 
 
 def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Return a model file's description and its weights."""
     if not file.is_file():
         raise InputError(
             "no such model; give a run's folder that `starris train` has finished, or one of "
@@ -118,8 +136,8 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         with safetensors.safe_open(file, "pt") as stored:
             text = (stored.metadata() or {}).get(_KEY)
             # Without the copy, the weights would be mapped from the file, and change with it.
-            names = stored.keys()
-            weights = {name: stored.get_tensor(name).clone() for name in names}
+            keys = stored.keys()
+            weights = {name: stored.get_tensor(name).clone() for name in keys}
         if text is None:
             raise InputError(
                 "holds weights that `train` did not write; load them into your module with "
@@ -139,32 +157,37 @@ def _damaged() -> InputError:
 
 
 def _rebuilt(
-    description: dict[str, Any], goal: Goal, weights: dict[str, Tensor]
+    description: dict[str, Any], goal: dict[str, Any], weights: dict[str, Tensor]
 ) -> DesignNetwork | SizeFreeNetwork:
+    """Build one of our networks from its description, and give it the weights."""
     kind = description.pop("kind", "fixed")
     if kind == "own":
-        raise InputError(f"holds the weights of your own {description['class']}; {_OWN_WAY}")
+        raise InputError(
+            f"holds the weights of your own {description['class']}; {_HOW_TO_LOAD_OWN}"
+        )
     if description["depth"] > len(weights):
         raise _damaged()
+    objects: dict[str, Any] = dict(zip(_OBJECTS, names.objects_of(goal), strict=True))
     network: DesignNetwork | SizeFreeNetwork
     with torch.device("meta"):
         if kind == "size_free":
-            network = SizeFreeNetwork(SizeFreeSpec(**description, goal=goal))
+            network = SizeFreeNetwork(SizeFreeSpec(**description, **objects))
         else:
             shape = description.pop("surface_shape")
             network = DesignNetwork(
-                NetworkSpec(**description, surface_shape=shape and tuple(shape), goal=goal)
+                NetworkSpec(**description, surface_shape=shape and tuple(shape), **objects)
             )
     network.load_state_dict(weights, assign=True)
     return network
 
 
 def _filled(
-    module: nn.Module, description: dict[str, Any], goal: Goal, weights: dict[str, Tensor]
+    module: nn.Module, description: dict[str, Any], goal: dict[str, Any], weights: dict[str, Tensor]
 ) -> nn.Module:
+    """Load the weights into a user's module, and return it."""
     if not isinstance(module, nn.Module):
         raise InputError(f"into must be a module, such as MyNetwork(), not {module!r}")
-    # Checked first, since load_state_dict would leave the module half filled.
+    # The shapes are checked first, since load_state_dict would leave the module half filled.
     own = module.state_dict()
     misfits = [
         name
@@ -180,5 +203,5 @@ def _filled(
             f"{', '.join(misfits[:3])} differ in name or shape"
         )
     module.load_state_dict(weights)
-    remember_goal(module, goal)
+    set_trained_for(module, goal)
     return module

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from starris_torch.files.atomic import atomic_file
-from starris_torch.surface.coefficients import TURN, wrapped
+from starris_torch.surface.coefficients import TWO_PI, wrapped
 from starris_torch.surface.design import Design
 
 
@@ -44,7 +44,7 @@ def surface_figure(design: Design, shape: tuple[int, int] | None, title: str = "
     shown_phase = np.ma.masked_where(amplitude < 1e-3, phase)
     rows = (
         ("amplitude", amplitude, colormaps["viridis"], 1.0),
-        ("phase (rad)", shown_phase, colormaps["twilight"].with_extremes(bad="#8fbf8f"), TURN),
+        ("phase (rad)", shown_phase, colormaps["twilight"].with_extremes(bad="#8fbf8f"), TWO_PI),
     )
     for panels, (label, values, colours, top) in zip(grid, rows, strict=True):
         for panel, side, picture in zip(panels, ("transmit", "reflect"), values, strict=True):
@@ -56,7 +56,7 @@ def surface_figure(design: Design, shape: tuple[int, int] | None, title: str = "
             for axis in (panel.xaxis, panel.yaxis):
                 axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
         bar = figure.colorbar(image, ax=panels, label=label)
-    bar.set_ticks([0, math.pi, TURN], labels=["0", "π", "2π"])
+    bar.set_ticks([0, math.pi, TWO_PI], labels=["0", "π", "2π"])
     if shown_phase.mask.any():
         bar.set_label("phase; green is off")
     return figure

@@ -25,7 +25,7 @@ from starris_torch.channel.statistics import (
 )
 from starris_torch.errors import InputError, note
 from starris_torch.files import arrays, versions
-from starris_torch.files.arrays import Arrays, stated_cases, text_of, without_empty
+from starris_torch.files.arrays import Arrays, stated_cases, without_empty, words_of
 from starris_torch.tensors import as_numbers
 
 # A correlation R may be stored as a factor F, with R = F Fᴴ, under its name with such a suffix.
@@ -142,7 +142,7 @@ def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
             name: [r for r in readings if r.cases_first] if name in per_case else readings
             for name, readings in choices.items()
         }
-        plausibility.note_ties({k: v for k, v in possible.items() if v})
+        plausibility.note_ambiguous_axes({k: v for k, v in possible.items() if v})
     values |= {name: readings[0].array for name, readings in choices.items()}
     cases = stated_cases(stored)
     if versions.KEY in stored and "batch_size" in stored and not stored.struct_cases:
@@ -214,7 +214,7 @@ def _labels(stored: Arrays, from_matlab: bool) -> dict[str, Any]:
     labels: dict[str, Any] = {name: stored.get(name) for name in ("pilot_index", "surface_shape")}
     if "element_order" in stored:
         labels["element_order"] = "".join(
-            text_of("element_order", stored["element_order"], "'columns'")
+            words_of("element_order", stored["element_order"], "'columns'")
         )
     return labels | {"side": _side(stored, from_matlab)}
 
@@ -227,7 +227,7 @@ def _side(stored: Arrays, from_matlab: bool) -> tuple[str, ...]:
     if "side" in stored.per_case:
         raise sides_by_case()
     sizes = {size for name in names_of(Kind.GAIN) if name in stored for size in stored[name].shape}
-    words = text_of("side", stored["side"], "'ttrr'")
+    words = words_of("side", stored["side"], "'ttrr'")
     parts = [word[0] if word in ("transmit", "reflect") else word for word in words]
     table = stored["side"].squeeze()
     if table.ndim == 2 and len(parts) == table.size:

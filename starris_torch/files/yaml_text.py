@@ -66,7 +66,7 @@ def decode_text(data: bytes) -> str:
     return text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-").expandtabs(2)
 
 
-def parsed(text: str) -> Any:
+def parse_yaml(text: str) -> Any:
     """Return the value of a YAML text, or raise an InputError that names the line if it can."""
     try:
         return yaml.load(text, _Loader)

@@ -1,1 +1,1 @@
-"""From statistics to a design in one pass."""
+"""Neural networks from statistics to a design, and the inputs that they read."""

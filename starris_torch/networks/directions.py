@@ -48,7 +48,7 @@ class Beams:
             self.bs_ris[case, index % P] * self.user[case, index // (J * P), index // P % J].conj()
         )
 
-    def held_by(self, coefficients: Tensor) -> Tensor:
+    def correlate(self, coefficients: Tensor) -> Tensor:
         """Correlate designs v `[cases, S, 2, N]` with all beams: `[cases, S, K, J, P]`.
 
         Each entry is beamᴴ v / N, for the v of that user's side.
@@ -60,7 +60,7 @@ class Beams:
         rows = coefficients[..., None, :] * self.user[:, None]
         return (rows.flatten(1, 3) @ self._matched_filter).unflatten(1, rows.shape[1:4])
 
-    def summed(self, weights: Tensor) -> Tensor:
+    def weighted_sum(self, weights: Tensor) -> Tensor:
         """Sum each side's beams with `weights` `[cases, S, K, J, P]`, giving `[cases, S, 2, N]`."""
         rows = (weights.flatten(1, 3) @ self.bs_ris).unflatten(1, weights.shape[1:4])
         return self._member @ (rows * self._conjugate_user[:, None]).sum(-2)
@@ -75,8 +75,8 @@ class Directions(NamedTuple):
 
     beams: "Beams"
     reference: Tensor  # [cases, 2, N]: a design against which the beams' phases are measured
-    potential: Tensor  # [cases, K, J, P]: the gain of the cascaded link along each beam
-    towards_direct: Tensor  # [cases, K, P]: aᴴ d̄_k / ‖d̄_k‖, where a is l's direction at the array
+    beam_gain: Tensor  # [cases, K, J, P]: the gain of the cascaded link along each beam
+    direct_alignment: Tensor  # [cases, K, P]: aᴴ d̄_k / ‖d̄_k‖, where a is l's direction at the array
     direct: Tensor  # [cases, K]: the gain of the direct link, E‖d_k‖²
     direct_los: Tensor  # [cases, K]: the part of that in the line of sight, ‖d̄_k‖²
     overlap: Tensor  # [cases, 2 + K, 2 + K]: see `_overlap`
@@ -87,7 +87,7 @@ class Directions(NamedTuple):
 
 def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Directions:
     """Compute the Directions of all cases in precision `dtype`. `uplink` selects the data power."""
-    subspace, cases, users = subspace_of(csi), csi.num_cases, csi.num_users
+    subspace, cases, users = subspace_of(csi, reduced=True), csi.num_cases, csi.num_users
     complex_dtype, size = dtype.to_complex(), subspace.scattered_size
     basis, rows = subspace.basis.to(complex_dtype).conj(), subspace.user_rows.to(complex_dtype)
 
@@ -116,20 +116,20 @@ def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Dire
     beams = Beams(
         (root * bs_ris).expand(cases, -1, -1), (root * user).expand(cases, users, -1, -1), csi.side
     )
-    potential = (bs_ris_gain[:, None, None] * user_gain[..., None]).expand(cases, users, -1, -1)
+    beam_gain = (bs_ris_gain[:, None, None] * user_gain[..., None]).expand(cases, users, -1, -1)
     direct_los = abs2(subspace.direct_mean).sum(-1).expand(cases, users)
     direct = direct_los + real_trace(subspace.direct_covariance)
-    largest = (direct + potential.amax((-2, -1))).amax(-1, keepdim=True).clamp_min(1e-300)
+    largest = (direct + beam_gain.amax((-2, -1))).amax(-1, keepdim=True).clamp_min(1e-300)
 
     arrival = Q @ mixing.to(Q.dtype)
     along = subspace.direct_mean @ arrival.conj() * direct_los.clamp_min(1e-300).rsqrt()[..., None]
     gains = normalized_gains(csi)
-    noise = gains.uplink_noise if uplink else gains.downlink_noise
+    noise = gains.data_noise(uplink)
     return Directions(
         beams=beams,
-        reference=_reference(csi, subspace, beams, potential),
-        potential=(potential / largest[..., None, None]).to(dtype),
-        towards_direct=torch.nn.functional.pad(along, (0, BS_RIS_SCATTERED)).to(complex_dtype),
+        reference=_reference(csi, subspace, beams, beam_gain),
+        beam_gain=(beam_gain / largest[..., None, None]).to(dtype),
+        direct_alignment=torch.nn.functional.pad(along, (0, BS_RIS_SCATTERED)).to(complex_dtype),
         direct=(direct / largest).to(dtype),
         direct_los=(direct_los / largest).to(dtype),
         overlap=_overlap(subspace, cases).to(dtype),
@@ -163,15 +163,15 @@ def _joined(first: Tensor, second: Tensor, axis: int) -> Tensor:
     return torch.cat([x.expand(*leading, *x.shape[axis:]) for x in (first, second)], axis)
 
 
-def _reference(csi: StatisticalCSI, subspace: Subspace, beams: Beams, potential: Tensor) -> Tensor:
+def _reference(csi: StatisticalCSI, subspace: Subspace, beams: Beams, beam_gain: Tensor) -> Tensor:
     """Return the phases of each side's strongest beam as a design, `[cases, 2, N]`.
 
     An eigenvector's common phase is arbitrary. It is fixed here, where possible, so that the sum of
     the side's lines of sight through the surface has phase 0 at the first antenna. A side with no
     users gets zeros.
     """
-    member = side_matrix(csi.side).to(potential.device)
-    strongest = (member[:, :, None] * potential.flatten(2)[:, None]).flatten(2).argmax(-1)
+    member = side_matrix(csi.side).to(beam_gain.device)
+    strongest = (member[:, :, None] * beam_gain.flatten(2)[:, None]).flatten(2).argmax(-1)
     chosen = beams.at(strongest).sgn()
     user_los = (subspace.user_rows[..., 0, :] * subspace.user_los_weight).expand(
         -1, csi.num_users, -1

@@ -1,123 +1,108 @@
-"""The inputs of DesignNetwork, the network for one fixed array and surface.
+"""`features`, which turns statistics into inputs for a network that the caller writes.
 
-Each user gets its own row, so reordering the users only reorders the rows. Trained weights depend
-on the order and the scaling of these inputs. The symbols are defined in channel/__init__.py.
+The symbols are defined in channel/__init__.py.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from starris_torch.channel.matrices import Correlation
-from starris_torch.channel.scaling import normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, correlations
-from starris_torch.surface.coefficients import from_complex
-
-# For each scalar feature, the input that an out-of-range warning names. None gives no warning.
-FEATURE_SOURCES = (
-    "gain_direct (or the downlink power)",
-    "gain_cascade (or the downlink power)",
-    "gain_direct (or the pilot power)",
-    "gain_cascade (or the pilot power)",
-    None,
-    "R_bs",
-    "R_ris",
-    "R_bs_users",
-    "R_bs_users",
-    "R_ris_users",
-    None,
-    "the number of users",
-    "the number of users",
+from starris_torch.channel.scaling import normalized_gains, rician_shares
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    check_statistics,
+    correlation,
+    has_variable,
+    los_links,
+    same_pilot,
+    stored_array,
 )
-_CHECKED_MATRICES = ("R_bs", "R_ris", "R_bs_users", "R_ris_users")
-WATCHED_SOURCES = FEATURE_SOURCES + tuple(name for name in _CHECKED_MATRICES for _ in range(4))
-# This is added to each SNR, so that the logarithm is finite for a blocked link.
-_FLOOR = 1e-3
-# Above this pilot SNR per antenna the estimate is nearly perfect, so the feature is clipped.
-_STRONG_PILOT = 1e4
+from starris_torch.tensors import to_device
 
 
-class Features(NamedTuple):
-    """The scalar features `[cases, K, 13]` and the spatial signatures of each user.
+def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
+    """Return 24 real inputs of order 1 for each user, `[..., K, 24]`, for any statistics.
 
-    `signatures` is `[cases, K, 2, 2, N]`, or None if all users share R_ris. It holds the middle
-    columns of R_ris,k and of R_ris, as real and imaginary parts. These show the phase profile of
-    the arriving wave, and how fast it decorrelates across the surface.
+    They are in torch's default precision unless `dtype` is given, and on the device of `csi`. An
+    SNR is summed over the antennas, and the cascaded link's SNR is that of a surface with random
+    phases.
+
+    | Columns | Meaning |
+    | --- | --- |
+    | 0 | the side: 1 for t, −1 for r |
+    | 1, 2 | the downlink SNR of the direct and of the cascaded link, in units of 20 dB |
+    | 3, 4 | the same for the uplink |
+    | 5, 6 | the same for the pilot, in units of 40 dB |
+    | 7 | the cascaded link's share of the two links' gain |
+    | 8 to 10 | the logarithms of K, of the users on this side, and of the users on this pilot |
+    | 11 to 13 | the line of sight's share κ/(1 + κ) in G, in q_k and in d_k |
+    | 14, 15 | how correlated R_bs,k and R_ris,k are: 0 for uncorrelated, 1 for a single path |
+    | 16 to 19 | the correlation of neighbours in q_k, as (real, imaginary): in a row, in a column |
+    | 20 to 23 | the same in G |
+
+    >>> st.features(st.sample("exact", 8)).shape
+    torch.Size([8, 4, 24])
     """
+    check_statistics(csi)
+    gains, side = normalized_gains(csi), csi.side
+    links = [csi.num_antennas * gain for gain in (gains.direct, gains.cascade * csi.num_elements)]
 
-    scalars: Tensor
-    signatures: Tensor | None
+    def level(noise: Tensor, decibels: int) -> list[Tensor]:
+        return [(link / noise + 1e-3).log10().clamp_max(8) * 10 / decibels for link in links]
 
+    def concentration(name: str) -> Tensor:
+        matrices = correlation(csi, name)
+        values = matrices.concentration / math.log(max(2, matrices.size))
+        return values if has_variable(csi, name) else values[..., None]
 
-def features_of(csi: StatisticalCSI, uplink: bool = False) -> Features:
-    """Compute the features in float64. The scalar columns are:
-
-    0, 1    log SNR over all antennas: of the direct link, and of the cascade with random phases
-    2, 3    the same for the pilot
-    4       the cascade's share of those two gains
-    5, 6    `Correlation.concentration` of R_bs and of R_ris
-    7, 8    that of R_bs,k, and the `_alignment` of R_bs,k with R_bs
-    9       the concentration of R_ris,k
-    10-12   the `_side_features`
-    """
-    normalized, matrices = normalized_gains(csi), correlations(csi)
-    noise = normalized.uplink_noise if uplink else normalized.downlink_noise
-    array, surface = matrices["R_bs"], matrices["R_ris"]
-    gains = torch.broadcast_tensors(normalized.direct, normalized.cascade * csi.num_elements)
-    links = csi.num_antennas * torch.stack(gains, -1)
-    own_array, own_surface = matrices.get("R_bs_users"), matrices.get("R_ris_users")
-    shared_array, shared_surface = array.concentration[..., None], surface.concentration[..., None]
-    structure = torch.broadcast_tensors(
-        shared_array,
-        shared_surface,
-        shared_array if own_array is None else own_array.concentration,
-        shared_array if own_array is None else _alignment(own_array, array),
-        shared_surface if own_surface is None else own_surface.concentration,
-    )
-    pilot_ratios = links / normalized.pilot_noise[..., None] + _FLOOR
-    groups = (
-        (links / noise[..., None] + _FLOOR).log(),
-        pilot_ratios.clamp_max(_STRONG_PILOT * csi.num_antennas).log(),
-        links[..., 1:] / (links[..., :1] + links[..., 1:]).clamp_min(math.ulp(0.0)),
-        torch.stack(structure, -1),
-        torch.tensor([_side_features(own, csi.side) for own in csi.side], dtype=torch.float64),
-    )
-    shape = (csi.num_cases, csi.num_users)
-    scalars = torch.cat([group.expand(*shape, -1) for group in groups], -1)
-    if own_surface is None:
-        return Features(scalars, None)
-    own = own_surface.middle_column
-    common = surface.middle_column[..., None, :].expand_as(own)
-    return Features(
-        scalars, from_complex(torch.stack((own, common), -2)).expand(*shape, -1, -1, -1)
+    los_share = {link: rician_shares(csi, link)[0] for link in ("feed", "users", "direct")}
+    columns = [
+        torch.tensor([1.0 if letter == "t" else -1.0 for letter in side]),
+        *level(gains.downlink_noise, 20),
+        *level(gains.uplink_noise, 20),
+        *level(gains.pilot_noise, 40),
+        links[1] / (links[0] + links[1]).clamp_min(1e-300),
+        torch.tensor(math.log(len(side))),
+        torch.tensor([math.log(side.count(letter)) for letter in side]),
+        same_pilot(csi).sum(-1).log(),
+        los_share["feed"][..., None],
+        los_share["users"],
+        los_share["direct"],
+        concentration("R_bs_users"),
+        concentration("R_ris_users"),
+        *_neighbour_correlations(csi, "R_ris_users", "users").unbind(-1),
+        *_neighbour_correlations(csi, "R_ris", "feed").unbind(-1),
+    ]
+    table = torch.stack([x.double().expand(csi.num_cases, len(side)) for x in columns], -1)
+    return to_device(
+        table.view(*csi.batch_shape, len(side), -1), csi.device, dtype or torch.get_default_dtype()
     )
 
 
-def _side_features(letter: str, side: tuple[str, ...]) -> tuple[float, float, float]:
-    """Return 1 for t or 0 for r, log(users on this side), and log(1 + users on the other)."""
-    own = side.count(letter)
-    return float(letter == "t"), math.log(own), math.log1p(len(side) - own)
+def _neighbour_correlations(csi: StatisticalCSI, name: str, link: str) -> Tensor:
+    """Return a link's correlation between the central element and two neighbours.
 
-
-def _alignment(users: Correlation, array: Correlation) -> Tensor:
-    """Return log(1 + tr(R_bs,k R_bs) / M), `[..., K]`, for matrices of mean diagonal 1."""
-    overlap = (users.unit * array.unit[..., None, :, :].conj()).sum((-2, -1)).real
-    return (overlap.clamp_min(0) / array.size).log1p()
-
-
-def watched_values(csi: StatisticalCSI, scalars: Tensor) -> Tensor:
-    """Return the least and largest of each value that is compared with its range in training.
-
-    The result is `[2, len(WATCHED_SOURCES)]`. The values are the scalar features, and then each
-    matrix's correlations between neighbours, whose phases reveal a change of direction.
+    The result is `[..., K or 1, 4]`: the real and imaginary part along a row, then along a column.
+    It includes the line of sight. Its phases are the wave's phase steps, which give its direction.
+    `name` is the link's correlation matrix, and `link` is one of LINKS.
     """
-    matrices = correlations(csi)
-    flat = scalars.flatten(0, -2)
-    least, largest = [flat.amin(0)], [flat.amax(0)]
-    for name in _CHECKED_MATRICES:
-        values = matrices.get(name, matrices[name.removesuffix("_users")]).neighbour_correlations
-        least.append(values if values.ndim == 1 else values.flatten(0, -2).amin(0))
-        largest.append(values if values.ndim == 1 else values.flatten(0, -2).amax(0))
-    return torch.cat(least + largest).view(2, -1)
+    rows, columns = csi.surface_shape or (1, csi.num_elements)
+    steps = (1, columns) if csi.element_order == "rows" else (rows, 1)
+    centre = (columns - 1) // 2 * steps[0] + (rows - 1) // 2 * steps[1]
+    neighbours = [
+        centre + step * (count > 1) for step, count in zip(steps, (columns, rows), strict=True)
+    ]
+    values = correlation(csi, name).column(centre)[..., neighbours].to(torch.complex128)
+    if link == "feed":
+        values = values.conj()
+    if link == "feed" or not has_variable(csi, name):
+        values = values[..., None, :]
+    if link in los_links(csi):
+        response = stored_array(csi, f"los_{link}")
+        los = response[..., neighbours] * response[..., centre, None].conj()
+        share = rician_shares(csi, link)[0][..., None]
+        if link == "feed":
+            los, share = los.mean(-2, keepdim=True), share[..., None]
+        values = share * los + (1 - share) * values
+    return torch.view_as_real(values.resolve_conj()).flatten(-2)

@@ -1,92 +1,74 @@
 """What solvers and the trainer ask of a network, which is any module from statistics to a design.
 
-All else is optional. A module that has one of these gets it used:
+A module needs nothing but `forward`. If it has one of the following, that is used too.
 
-    trained_for                   the Goal that solvers take as their default
-    second_opinions(csi)          further designs for refinement to start from
-    calibrate(batches)            called once before training, with some of the training cases
-    training_loss(csi, loss, t)   in place of loss(csi, self(csi)), at the share t of training:
-                                  the mean to descend, and the mean to show
+    extra_starts(csi)                   further designs from which refinement also starts; the
+                                        earlier name `second_opinions` still works
+    calibrate(batches)                  called once before training, with some training cases
+    training_loss(csi, loss, progress)  used in place of loss(csi, self(csi)); it returns the mean
+                                        loss to minimise, and the mean loss to show
+
+Training and loading set the attribute `trained_for`: the `stored_form` of the rate, the objective
+and the space. Solvers take these as their defaults.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from typing import Any
 
-import torch
 from torch import nn
 
-from starris_torch.channel.statistics import StatisticalCSI, as_batch, beyond_the_paper
+from starris_torch.channel.statistics import StatisticalCSI, as_batch
 from starris_torch.errors import InputError, error_prefix
-from starris_torch.goal import Goal
-from starris_torch.rate.choice import OWN
 from starris_torch.surface.design import Design
 
-_UNDECIDED = Goal(sinr=None)
+# Training moves from the relaxed space to a discrete one between these shares of its steps.
+_HARDENING_BEGINS, _HARDENING_ENDS = 0.05, 0.6
 
 
-def trained_goal(network: nn.Module) -> Goal | None:
-    goal = getattr(network, "trained_for", None)
-    return goal if isinstance(goal, Goal) else None
+def trained_for(network: nn.Module) -> Mapping[str, Any] | None:
+    """Return what a network was trained for, as keywords; None if that is unknown."""
+    stored = getattr(network, "trained_for", None)
+    return stored if isinstance(stored, Mapping) and "sinr" in stored else None
 
 
-def remember_goal(network: nn.Module, goal: Goal) -> None:
-    """Give a user's module what ours have by themselves. Its own rate is kept by name only."""
+def set_trained_for(network: nn.Module, stored: Mapping[str, Any]) -> None:
+    """Record what a user's module was trained for. Our networks are built for one thing only."""
     if not hasattr(type(network), "trained_for"):
-        network.trained_for = replace(goal, sinr=goal.form)  # type: ignore[assignment]
+        network.trained_for = dict(stored)  # type: ignore[assignment]
 
 
-def default_goal(network: nn.Module | None, csi: StatisticalCSI) -> Goal:
-    """What a network was trained for, if that is known, and else the library's defaults."""
-    if network is None:
-        return _UNDECIDED
-    if not isinstance(network, nn.Module):
-        raise InputError(
-            f"model must be a torch module, a path or a packaged name, not {type(network).__name__}"
-        )
-    goal = trained_goal(network)
-    if goal is None:
-        return _goal_shown_by(network, csi)
-    # A file cannot hold a user's own rate. A network that cannot read more than the paper's
-    # statistics says so itself.
-    if goal.sinr == OWN or (goal.sinr == "paper" and beyond_the_paper(csi)):
-        return replace(goal, sinr=None)
-    return goal
-
-
-def _goal_shown_by(network: nn.Module, csi: StatisticalCSI) -> Goal:
-    with torch.no_grad():
-        (design,) = proposals(network, csi[:1] if csi.batch_shape else csi, several=False)
-    return Goal(
-        sinr=None,
-        protocol="ms" if design.protocol == "reflect" else design.protocol,
-        coupled=design.coupled,
-        phase_bits=design.phase_bits,
-        optimize_power=design.power_share is not None,
-        uplink=design.uplink,
+def hardness_at(progress: float) -> float:
+    """Return the `hardness` of `Space.straight_through` after this share of the training steps."""
+    return min(
+        1.0, max(0.0, (progress - _HARDENING_BEGINS) / (_HARDENING_ENDS - _HARDENING_BEGINS))
     )
 
 
 def as_input(network: nn.Module, csi: StatisticalCSI) -> StatisticalCSI:
-    """A batch, even of one case, in the precision and on the device of the network's weights."""
+    """Return the cases as a batch, in the precision and on the device of the network's weights."""
     weight = next((p for p in network.parameters() if p.is_floating_point()), None)
     csi = as_batch(csi)
     return csi if weight is None else csi.to(weight.device, weight.dtype)
 
 
-def proposals(network: nn.Module, csi: StatisticalCSI, several: bool) -> list[Design]:
-    """The network's design, checked; with `several`, its second opinions after it."""
+def network_designs(
+    network: nn.Module, csi: StatisticalCSI, with_extra: bool = False
+) -> list[Design]:
+    """Return the network's design and, if asked for, its `extra_starts`. All are checked."""
     batch = as_input(network, csi)
+    extra_starts = getattr(network, "second_opinions", getattr(network, "extra_starts", None))
     with evaluating(network):
         designs = [checked_output(network(batch), batch)]
-        if several and hasattr(network, "second_opinions"):
-            others = network.second_opinions(batch)  # type: ignore[operator]
+        if with_extra and extra_starts is not None:
+            others = extra_starts(batch)
             listed = [others] if isinstance(others, Design) else others
             designs += [checked_output(design, batch) for design in listed]
     return designs
 
 
 def checked_output(design: object, csi: StatisticalCSI) -> Design:
+    """Return a network's output if it is a feasible Design for these cases; else raise."""
     if not isinstance(design, Design):
         raise InputError(
             f"the network returned a {type(design).__name__}, not a Design; end it with "
@@ -109,6 +91,7 @@ def checked_output(design: object, csi: StatisticalCSI) -> Design:
 
 @contextmanager
 def evaluating(network: nn.Module) -> Iterator[None]:
+    """Put the network in evaluation mode for a block, and restore each submodule afterwards."""
     modes = {module: module.training for module in network.modules()}
     network.eval()
     try:

@@ -18,7 +18,7 @@ OF_STATISTICS, OF_DESIGN = 2 * (J + P) + 17, 2 * J * P + 2 * BS_RIS_LOS + 11
 _FLOOR = 1e-5
 
 
-def level(ratios: Tensor) -> Tensor:
+def log_scale(ratios: Tensor) -> Tensor:
     """Return log(ratios)/4, limited to ratios from about 1e-5 to 1e3 so that it is of order 1."""
     return (ratios.clamp(0, 1e3) + _FLOOR).log() / 4
 
@@ -36,43 +36,43 @@ def of_statistics(
     users, overlap = csi.num_users, directions.overlap
     priority = directions.direct.new_tensor(weights or [1.0] * users)
     between = overlap[:, 2:, 2:] * (1 - torch.eye(users, device=overlap.device))
-    total = directions.potential.sum((-2, -1))
+    total = directions.beam_gain.sum((-2, -1))
     scalars = torch.broadcast_tensors(
-        level(directions.direct),
-        level(directions.direct_los),
-        level(total),
-        level(directions.noise),
-        level(directions.pilot_noise),
+        log_scale(directions.direct),
+        log_scale(directions.direct_los),
+        log_scale(total),
+        log_scale(directions.noise),
+        log_scale(directions.pilot_noise),
         overlap[:, 0, 0, None],
         overlap[:, 0, 1, None],
         overlap[:, 1, 1, None],
         overlap[:, 0, 2:],
         overlap[:, 1, 2:],
         overlap.diagonal(dim1=1, dim2=2)[:, 2:],
-        level((between * directions.direct[:, None]).sum(-1)),
+        log_scale((between * directions.direct[:, None]).sum(-1)),
         (member.sum(-1) @ member).log() / 2,
         (directions.same_pilot.sum(-1) > 1).to(total.dtype),
         priority / priority.mean() - 1,
         total.new_tensor(math.log(users) / 2),
         total.new_tensor(min(math.log(csi.num_elements / 256), 1.5) / 2),
     )
-    shares = torch.cat((directions.potential.sum(-1), directions.potential.sum(-2)), -1)
+    shares = torch.cat((directions.beam_gain.sum(-1), directions.beam_gain.sum(-2)), -1)
     shares = shares / total[..., None].clamp_min(1e-30)
-    return torch.cat((torch.stack(scalars, -1), level(shares), shares.sqrt()), -1)
+    return torch.cat((torch.stack(scalars, -1), log_scale(shares), shares.sqrt()), -1)
 
 
-def of_own_beam(directions: Directions) -> Tensor:
+def of_strongest_beam(directions: Directions) -> Tensor:
     """Describe what each user would receive if the design were its strongest beam.
 
     The result is `[cases, K, 2·J·P]`. The first half holds the moduli of that beam's correlations
     with all of the user's beams. The second holds the roots of those beams' shares of the resulting
     gain. Both are doubled.
     """
-    potential = directions.potential
-    first_of_user = J * P * torch.arange(potential.shape[1], device=potential.device)
-    beam = directions.beams.at(first_of_user + potential.flatten(2).argmax(-1))
+    beam_gain = directions.beam_gain
+    first_of_user = J * P * torch.arange(beam_gain.shape[1], device=beam_gain.device)
+    beam = directions.beams.at(first_of_user + beam_gain.flatten(2).argmax(-1))
     fraction = abs2(directions.beams.correlate_by_user(beam[:, None])[:, 0])
-    gain = fraction * potential
+    gain = fraction * beam_gain
     shares = gain / gain.sum((-2, -1), keepdim=True).clamp_min(1e-30)
     return 2 * torch.cat((fraction, shares), -2).sqrt().flatten(2)
 
@@ -91,7 +91,7 @@ def of_design(directions: Directions, correlation: Tensor, together: Tensor) -> 
         1 / SINR_k ≈ (Σ_i tr(R_k R_i) + noise · Σ_i tr R_i) / tr²R_k
     """
     fraction = abs2(correlation)
-    gain = fraction * directions.potential[:, None]
+    gain = fraction * directions.beam_gain[:, None]
     # Each name says which part of G, and then of q_k, carries the gain; nlos is the scattered part.
     los_los, los_nlos, nlos_los, nlos_nlos = (
         block.sum((-2, -1))
@@ -113,13 +113,15 @@ def of_design(directions: Directions, correlation: Tensor, together: Tensor) -> 
         directions.direct_los[:, None] / total,
         *(part / total.square() for part in (T.sum(-1) - own, own, noise)),
     )
-    aligned = (correlation[..., 0, :] * directions.towards_direct.conj()[:, None])[..., :BS_RIS_LOS]
+    aligned = (correlation[..., 0, :] * directions.direct_alignment.conj()[:, None])[
+        ..., :BS_RIS_LOS
+    ]
     return torch.cat(
         (
             2 * (fraction + 1e-6).sqrt().flatten(-2),
             (gain / total[..., None, None] + 1e-6).sqrt().flatten(-2),
             2 * torch.view_as_real(aligned).flatten(-2),
-            level(torch.stack(ratios, -1)),
+            log_scale(torch.stack(ratios, -1)),
         ),
         -1,
     )

@@ -1,1 +1,1 @@
-"""What a design earns: closed forms, their gradients and simulation."""
+"""What a design achieves: the rates that give its SINRs, and the objectives made of them."""

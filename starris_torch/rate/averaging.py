@@ -1,4 +1,7 @@
-"""The bound's moments as averages over draws: all that `simulate` and `SampledRate` compute."""
+"""The use-and-then-forget bound, with each expectation taken as an average over channel draws.
+
+`simulate` and `SampledRate` both compute this. bound.py defines the bound and its symbols.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -11,60 +14,61 @@ from starris_torch.channel.scaling import normalized_gains
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.rate.bound import BeamMoments, bound_sinr
 from starris_torch.rate.precoding import precoding_vectors
-from starris_torch.surface.shares import served_together
+from starris_torch.surface.space import Space
 from starris_torch.tensors import Batched, abs2
 
 
-class Observed(NamedTuple):
-    """What is averaged, for each draw or already summed. Each is `[..., draws, K, any]`."""
+class DrawTerms(NamedTuple):
+    """The quantities whose means the bound needs, for each draw or summed over draws.
+
+    `received_power` is `[..., draws, K, K]`, and the others are `[..., draws, K, 1]`.
+    """
 
     gain: Tensor  # h_kᴴ f_k
     received_power: Tensor  # |h_kᴴ f_i|²
-    beam_power: Tensor
-    estimate_power: Tensor
+    beam_power: Tensor  # ‖f_k‖²
+    estimate_power: Tensor  # ‖ĥ_k‖²
 
 
 @dataclass(frozen=True)
 class Transmission(Batched):
-    """How the base station serves its users."""
+    """How the base station serves its users: the precoder, the direction and the noise."""
 
     precoder: str
     uplink: bool
-    together: Tensor  # [1, K, K]
+    together: Tensor  # 1 where two users are served at the same time, [1, K, K]
     noise: Tensor  # σ² over the data power, [cases, 1]
 
     @classmethod
-    def of(cls, csi: StatisticalCSI, protocol: str, precoder: str, uplink: bool) -> Self:
-        noise = (
-            normalized_gains(csi).uplink_noise if uplink else normalized_gains(csi).downlink_noise
-        )
-        together = served_together(csi.side, protocol)[None]
+    def of(cls, csi: StatisticalCSI, space: Space, precoder: str, uplink: bool) -> Self:
+        noise = normalized_gains(csi).data_noise(uplink)
+        together = space.served_together(csi.side)[None]
         return cls(precoder, uplink, together.to(csi.device), noise.to(csi.device))
 
-    def observe(self, draws: ChannelDraws, shares: Tensor | None) -> Observed:
+    def terms_of(self, draws: ChannelDraws, shares: Tensor | None) -> DrawTerms:
+        """Precode on the estimates of each draw, and return what the users then receive."""
         channel, estimate = draws
-        uplink_shares = None
-        if self.uplink:
-            uplink_shares = torch.ones_like(self.together[:, 0]) if shares is None else shares
+        together = self.together[0]
         beams = precoding_vectors(
-            estimate, self.precoder, self.together[0], self.noise, uplink_shares
+            estimate, self.precoder, together, self.noise, self.uplink, shares
         )
         received = channel.conj() @ beams.mT
-        estimate_power = _energy(estimate)
-        return Observed(
+        estimate_power = _squared_norm(estimate)
+        return DrawTerms(
             received.diagonal(dim1=-2, dim2=-1)[..., None],
             abs2(received),
-            estimate_power if beams is estimate else _energy(beams),
+            estimate_power if beams is estimate else _squared_norm(beams),
             estimate_power,
         )
 
-    def sinr(self, mean: Observed, shares: Tensor | None) -> Tensor:
+    def sinr(self, mean: DrawTerms, shares: Tensor | None) -> Tensor:
+        """Return the SINRs `[..., K]` from the means of the terms over the draws."""
         signal = abs2(mean.gain[..., 0])
         T = (mean.received_power - torch.diag_embed(signal)).clamp_min(0)
         moments = BeamMoments(signal, T, mean.beam_power[..., 0], mean.estimate_power[..., 0])
         return bound_sinr(moments, shares, self.together[0], self.noise, self.uplink)
 
 
-def _energy(vectors: Tensor) -> Tensor:
+def _squared_norm(vectors: Tensor) -> Tensor:
     parts = torch.view_as_real(vectors).flatten(-2)
     return (parts * parts).sum(-1, keepdim=True)

@@ -1,4 +1,4 @@
-"""The channels under a design, and the base station's estimates of them."""
+"""The users' channels under a design: random draws, estimation errors and mean gains."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel.drawing import ChannelDraws, sampler_for
-from starris_torch.channel.estimation import Pilots, error_share, model_moments
+from starris_torch.channel.estimation import Pilots, model_moments, nmse_of
 from starris_torch.channel.scaling import link_gains, normalized_gains
 from starris_torch.channel.statistics import StatisticalCSI, los_links, with_variables
 from starris_torch.channel.subspace import subspace_of
@@ -20,7 +20,7 @@ from starris_torch.tensors import abs2, chunks, generator, real_trace, to_device
 
 
 def paired_cases(csi: StatisticalCSI, design: Design) -> Iterator[tuple[StatisticalCSI, Design]]:
-    """Each case with its design, in double precision on the CPU."""
+    """Yield each case with its design, in double precision on the CPU."""
     count = math.prod(check_sizes(csi, design))
     csi, design = csi.to("cpu", torch.float64), design.to("cpu", torch.float64)
     csi = csi[0] if csi.batch_shape == (1,) else csi
@@ -35,10 +35,11 @@ def paired_cases(csi: StatisticalCSI, design: Design) -> Iterator[tuple[Statisti
 def draw_channels(
     csi: StatisticalCSI, design: Design, draws: int, seed: int = 0, *, phase_noise_deg: float = 0.0
 ) -> ChannelDraws:
-    """Independent blocks of h_k = d_k + G Φ_k q_k, with one G for all users, and their estimates.
+    """Draw the channels h_k = d_k + G Φ_k q_k, and the base station's estimates of them.
 
-    Both are `[..., draws, K, M]`, complex128 and in SI units. For one seed the links and the pilot
-    noise are the same under every design, and the result is differentiable in the design.
+    Each draw is one coherence block, with one G for all users. Both results are
+    `[..., draws, K, M]`, complex128 and in SI units. For one seed, the links and the pilot noise
+    are the same under every design, and the result is differentiable in the design.
 
     >>> csi = st.load("paper")
     >>> channel, estimate = st.draw_channels(csi, st.StarRIS(64)(), draws=10)
@@ -64,7 +65,9 @@ def draw_channels(
 
 @torch.no_grad()
 def nmse(csi: StatisticalCSI, design: Design) -> Tensor:
-    """E‖h_k − ĥ_k‖² / E‖h_k‖², `[..., K]`, without a gradient; 0 for a user with no channel.
+    """Return the normalised mean squared error E‖h_k − ĥ_k‖² / E‖h_k‖² of the channel estimates.
+
+    The result is `[..., K]` and has no gradient. It is 0 for a user with no channel.
 
     >>> csi = st.load("paper", {"link.pilot_power_dbm": -60})
     >>> bool((st.nmse(csi, st.solve(csi).design) > 0.01).all())
@@ -72,15 +75,15 @@ def nmse(csi: StatisticalCSI, design: Design) -> Tensor:
     """
     values = []
     for case, its_design in paired_cases(csi, design):
-        sampler = sampler_for(case, thin=True)
+        sampler = sampler_for(case, reduced=True)
         estimator = sampler.design_terms(its_design.coefficients[None]).estimator
-        values.append(error_share(estimator, sampler.pilots))
+        values.append(nmse_of(estimator, sampler.pilots))
     return to_device(torch.cat(values).view(*check_sizes(csi, design), -1), csi.device, csi.dtype)
 
 
 @torch.no_grad()
 def channel_gains(csi: StatisticalCSI, design: Design) -> tuple[Tensor, Tensor]:
-    """The mean power at one antenna, `[cases, K]`: through the surface, and in all."""
+    """Return the mean channel gain at one antenna, `[cases, K]`: via the surface, and in total."""
     csi, design = csi.to("cpu", torch.float64), design.to("cpu", torch.float64)
     re_im = re_im_of(design).expand(math.prod(check_sizes(csi, design)), -1, -1, -1)
     direct, cascade = link_gains(csi)
@@ -89,7 +92,7 @@ def channel_gains(csi: StatisticalCSI, design: Design) -> tuple[Tensor, Tensor]:
         return through, direct + through
 
     def mean_power(case: StatisticalCSI) -> Tensor:
-        subspace = subspace_of(case).as_gaussian()
+        subspace = subspace_of(case, reduced=True).as_gaussian()
         mean, covariance, _ = model_moments(
             subspace, subspace.projected(as_complex(re_im)), Pilots.of(case)
         )

@@ -1,4 +1,8 @@
-"""The exact SINR under maximum ratio: the paper's system with no term dropped, and beyond it."""
+"""ExactRate: the SINR under maximum ratio with no term dropped, and the choice of a default rate.
+
+The plain formula for Rayleigh fading is here, with the symbols of rayleigh_model.py. That for
+lines of sight and shared pilots is in rician.py.
+"""
 
 from dataclasses import dataclass
 
@@ -8,13 +12,14 @@ from torch import Tensor
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     beyond_the_paper,
-    cached,
     check_statistics,
 )
+from starris_torch.channel.subspace import fits_subspace
+from starris_torch.rate.base import Kernel, Rate
 from starris_torch.rate.bound import BeamMoments, plain_bound
-from starris_torch.rate.fast.rayleigh import RayleighKernel
+from starris_torch.rate.fast.rayleigh import rayleigh_kernel
 from starris_torch.rate.fast.rician import rician_kernel
-from starris_torch.rate.prepared import Kernel, LibraryRate
+from starris_torch.rate.paper import PaperRate
 from starris_torch.rate.rayleigh_model import (
     needs_plain_formula,
     rayleigh_model,
@@ -22,14 +27,17 @@ from starris_torch.rate.rayleigh_model import (
 )
 from starris_torch.rate.rician import rician_sinr
 from starris_torch.surface.design import Design
+from starris_torch.surface.space import Space
 from starris_torch.tensors import abs2, real_trace, trace
 
 
 def exact_sinr(csi: StatisticalCSI, design: Design, uplink: bool = False) -> Tensor:
-    """The paper's (15) to (17) for Rayleigh fading and orthogonal pilots, with S_k = tr²Ψ_k and
+    """Return the paper's (15) to (17) for Rayleigh fading and orthogonal pilots.
 
-    T_ki = tr(R_k Ψ_i) + b_k b_i tr(X_k X_i) |tr(W_i R_bs)|²
-                       + [i = k] b_k² tr(X_k²) tr(W_k R_bs W_kᴴ R_bs)
+    In the bound of bound.py, |μ_k|² = tr²Ψ_k, π_k = tr Ψ_k, and
+
+        T_ki = tr(R_k Ψ_i) + b_k b_i tr(X_k X_i) |tr(W_i R_bs)|²
+                           + [i = k] b_k² tr(X_k²) tr(W_k R_bs W_kᴴ R_bs)
     """
     R_bs, X, R, W, Psi = rayleigh_model(csi, design)
     bX = csi.gain_cascade[..., None, None] * X
@@ -42,11 +50,12 @@ def exact_sinr(csi: StatisticalCSI, design: Design, uplink: bool = False) -> Ten
 
 
 @dataclass(frozen=True)
-class ExactRate(LibraryRate):
+class ExactRate(Rate):
     """The use-and-then-forget SINR under maximum ratio, in exact closed form.
 
         SINR_k = η_k |E h_kᴴĥ_k|² / (Σ_i η_i E|h_kᴴĥ_i|² − η_k |E h_kᴴĥ_k|² + σ²/ρ)
 
+    Here h_k is user k's channel, ĥ_k its estimate, and η_k its power share over E‖ĥ_k‖².
     It holds with lines of sight and shared pilots, and on the uplink with `uplink=True`. Calling
     it with statistics and a design gives linear SINRs `[..., K]`.
 
@@ -56,13 +65,44 @@ class ExactRate(LibraryRate):
     """
 
     uplink: bool = False
+    name = "exact"
 
     def __call__(self, csi: StatisticalCSI, design: Design) -> Tensor:
         check_statistics(csi)
-        if not needs_plain_formula(csi):
-            return super().__call__(csi, design)
+        return (self.plain if needs_plain_formula(csi) else super().__call__)(csi, design)
+
+    def plain(self, csi: StatisticalCSI, design: Design) -> Tensor:
+        """Return the same SINRs from full matrices, symbol for symbol as the manual derives them.
+
+        This is slower than calling the rate. It can be given as `sinr`, as any function can.
+
+        >>> csi, rate, design = st.load("paper"), st.ExactRate(), st.StarRIS(64)()
+        >>> torch.allclose(rate.plain(csi, design), rate(csi, design))
+        True
+        """
+        check_statistics(csi)
         return (rician_sinr if beyond_the_paper(csi) else exact_sinr)(csi, design, self.uplink)
 
-    def _prepare(self, csi: StatisticalCSI, protocol: str) -> Kernel:
-        build = rician_kernel if beyond_the_paper(csi) else RayleighKernel.exact
-        return cached(csi, (self, protocol == "ts"), lambda: build(csi, protocol, self.uplink))
+    def kernel(self, csi: StatisticalCSI, space: Space) -> Kernel:
+        if beyond_the_paper(csi):
+            return rician_kernel(csi, space.in_turns, self.uplink)
+        return rayleigh_kernel(csi, space.in_turns, self.uplink, is_exact=True)
+
+    def needs_autograd(self, csi: StatisticalCSI) -> bool:
+        return beyond_the_paper(csi) is not None
+
+
+def default_rate(csi: StatisticalCSI, uplink: bool = False) -> Rate:
+    """Return the paper's form where it describes the statistics and the direction, else exact."""
+    return ExactRate(uplink) if uplink or beyond_the_paper(csi) else PaperRate()
+
+
+def closed_forms(csi: StatisticalCSI, uplink: bool) -> list[Rate]:
+    """Return the closed forms that describe these statistics, and are not too large to compute."""
+    default, exact = default_rate(csi, uplink), ExactRate(uplink)
+    return [default] * (default != exact) + [exact] * fits_subspace(csi)
+
+
+def is_closed_form(rate: Rate) -> bool:
+    """Whether this is one of the two rates that `closed_forms` chooses from."""
+    return isinstance(rate, PaperRate | ExactRate)

@@ -1,7 +1,10 @@
-"""The paper's Proposition 1, as printed."""
+"""PaperRate: the paper's Proposition 1, as printed.
+
+rayleigh_model.py defines the symbols. R_k is the covariance of user k's channel, and Ψ_k that of
+its estimate.
+"""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -10,24 +13,24 @@ from starris_torch.channel.scaling import pilot_noise
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     beyond_the_paper,
-    cached,
     check_statistics,
 )
 from starris_torch.errors import InputError
+from starris_torch.rate.base import Cost, Rate
 from starris_torch.rate.bound import BeamMoments, plain_bound
-from starris_torch.rate.fast.rayleigh import RayleighKernel
-from starris_torch.rate.prepared import LibraryRate
+from starris_torch.rate.fast.rayleigh import RayleighKernel, rayleigh_kernel
 from starris_torch.rate.rayleigh_model import (
     needs_plain_formula,
     rayleigh_model,
     traces_of_products,
 )
 from starris_torch.surface.design import Design
+from starris_torch.surface.space import Space
 from starris_torch.tensors import real_trace
 
 
 def paper_sinr(csi: StatisticalCSI, design: Design) -> Tensor:
-    """Proposition 1. At the paper's equal power it is (18), γ_k = S_k / I_k, with
+    """Return the SINRs of Proposition 1. At equal power that is (18), γ_k = S_k / I_k, with
 
     S_k = tr²Ψ_k                                                  (19)
     I_k = Σ_i tr(R_k Ψ_i) − tr Ψ_k² + (K σ²/ρ) Σ_i tr Ψ_i         (20)
@@ -44,7 +47,7 @@ def paper_sinr(csi: StatisticalCSI, design: Design) -> Tensor:
 
 
 @dataclass(frozen=True)
-class PaperRate(LibraryRate):
+class PaperRate(Rate):
     """The paper's closed form of the downlink SINR under maximum ratio, its Proposition 1.
 
         SINR_k = tr²Ψ_k / (Σ_i tr(R_k Ψ_i) − tr Ψ_k² + (K σ²/ρ) Σ_i tr Ψ_i)
@@ -57,21 +60,43 @@ class PaperRate(LibraryRate):
     torch.Size([4])
     """
 
-    uplink: ClassVar[bool] = False  # type: ignore[misc]
+    name = "paper"
+    reduces_to_side_gains = True
 
     def __call__(self, csi: StatisticalCSI, design: Design) -> Tensor:
-        check_statistics(csi)
-        check_described(csi)
-        return (paper_sinr if needs_plain_formula(csi) else super().__call__)(csi, design)
+        self._check(csi)
+        return (self.plain if needs_plain_formula(csi) else super().__call__)(csi, design)
 
-    def _prepare(self, csi: StatisticalCSI, protocol: str) -> RayleighKernel:
-        check_described(csi)
-        return cached(csi, (self, protocol == "ts"), lambda: RayleighKernel.paper(csi, protocol))
+    def plain(self, csi: StatisticalCSI, design: Design) -> Tensor:
+        """Return the same SINRs from full matrices, symbol for symbol as in the paper.
 
+        This is slower than calling the rate. It can be given as `sinr`, as any function can.
 
-def check_described(csi: StatisticalCSI) -> None:
-    if feature := beyond_the_paper(csi):
-        raise InputError(
+        >>> csi, rate, design = st.load("paper"), st.PaperRate(), st.StarRIS(64)()
+        >>> torch.allclose(rate.plain(csi, design), rate(csi, design))
+        True
+        """
+        self._check(csi)
+        return paper_sinr(csi, design)
+
+    def kernel(self, csi: StatisticalCSI, space: Space) -> RayleighKernel:
+        self._check(csi)
+        return rayleigh_kernel(csi, space.in_turns, uplink=False, is_exact=False)
+
+    def why_not(self, csi: StatisticalCSI) -> str | None:
+        feature = beyond_the_paper(csi)
+        return feature and (
             f"the paper form is for Rayleigh fading with orthogonal pilots, but these statistics "
             f"have {feature}; use exact"
         )
+
+    def cost(self, elements: int) -> Cost:
+        return Cost.LOW
+
+    def needs_autograd(self, csi: StatisticalCSI) -> bool:
+        return False
+
+    def _check(self, csi: StatisticalCSI) -> None:
+        check_statistics(csi)
+        if reason := self.why_not(csi):
+            raise InputError(reason)

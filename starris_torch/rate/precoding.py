@@ -1,4 +1,7 @@
-"""The base station's beams, from its channel estimates. On the uplink they are its combiners."""
+"""The base station's precoding vectors, which it computes from its channel estimates.
+
+On the uplink, the same vectors are its combiners.
+"""
 
 import torch
 from torch import Tensor
@@ -10,29 +13,36 @@ from starris_torch.tensors import abs2, generator, reciprocal_or_zero, root_or_z
 
 PRECODERS = ("mr", "zf", "rzf")
 _LEAST_LOADING, _LEAST_SHARE = 1e-13, 1e-12
-# Singular values of unit vectors below this are the estimator's rounding.
+# Unit vectors count as linearly independent if their singular values are all above this.
 _INDEPENDENT = 1e-6
 
 
 def precoding_vectors(
-    estimate: Tensor, precoder: str, together: Tensor, noise: Tensor, uplink_shares: Tensor | None
+    estimate: Tensor,
+    precoder: str,
+    together: Tensor,
+    noise: Tensor,
+    uplink: bool,
+    shares: Tensor | None,
 ) -> Tensor:
-    """f_k `[..., draws, K, M]`, up to a constant for each user, from ĥ_k of that shape.
+    """Return f_k, `[..., draws, K, M]`, from the estimates ĥ_k, which have the same shape.
 
         mr:  F = Ĥ        zf:  F = Ĥ (Ĥᴴ Ĥ)⁻¹        rzf:  F = Ĥ (Ĥᴴ Ĥ + Λ)⁻¹
 
-    `noise` is σ² over the data power, `[..., 1]`. The loading Λ is K σ²/ρ on the downlink, with K
-    the users served together, and σ²/p_k on the uplink, for which the shares of the cap are given.
+    The vectors are not normalised; the bound does that. `noise` is σ²/ρ on the downlink and σ²/p on
+    the uplink, `[..., 1]`. The diagonal loading Λ is K σ²/ρ on the downlink, where K counts the
+    users that are served together. On the uplink it is σ²/(s_k p), for the power shares s_k.
     """
     if precoder == "mr":
         return estimate
     gram = (estimate @ estimate.mH) * together
     if precoder == "rzf":
-        per_noise = (
-            together.sum(-1) if uplink_shares is None else 1 / uplink_shares.clamp_min(_LEAST_SHARE)
-        )
+        per_noise = together.sum(-1)
+        if uplink:
+            shares = torch.ones_like(per_noise) if shares is None else shares
+            per_noise = 1 / shares.clamp_min(_LEAST_SHARE)
         gram = gram + torch.diag_embed(noise * per_noise)[..., None, :, :]
-    # A user with no channel, or a loading below the rounding, must still leave something to invert.
+    # The matrix must be invertible even if a user has no channel, or the loading is below rounding.
     diagonal = gram.detach().diagonal(dim1=-2, dim2=-1).real
     floor = torch.diag_embed(_LEAST_LOADING * diagonal + (diagonal < 1e-200))
     return torch.linalg.inv_ex(gram + floor).inverse @ estimate
@@ -42,7 +52,10 @@ def precoding_vectors(
 def check_zero_forcing(
     csi: StatisticalCSI, sampler: ChannelSampler, coefficients: Tensor, together: Tensor
 ) -> None:
-    """Refuse users whose estimates, under v `[cases, 2, N]`, cannot be told apart."""
+    """Raise InputError if zero forcing cannot separate the users.
+
+    The test is the rank of a few drawn estimates, under the coefficients `[cases, 2, N]`.
+    """
     at_once = int(together.sum(-1).max())
     if at_once > csi.num_antennas:
         raise InputError(
@@ -50,8 +63,8 @@ def check_zero_forcing(
         )
     if coefficients.is_meta:
         return
-    block = sampler.draw(slice(0, at_once + 2), generator(0))
-    estimate = sampler.combine(block, sampler.design_terms(coefficients)).estimate.cpu()
+    drawn = sampler.draw(slice(0, at_once + 2), generator(0))
+    estimate = sampler.combine(drawn, sampler.design_terms(coefficients)).estimate.cpu()
     unit = estimate * reciprocal_or_zero(root_or_zero(abs2(estimate).sum(-1, keepdim=True)))
     for group in together.cpu().unique(dim=0) > 0:
         for index, draws in enumerate(unit[:, :, group]):
@@ -60,8 +73,9 @@ def check_zero_forcing(
 
 
 def _check_group(csi: StatisticalCSI, draws: Tensor, users: Tensor, where: str) -> None:
-    live = draws[0].abs().sum(-1) > 0
-    draws, users, count = draws[:, live], users[live], int(live.sum())
+    """Check the unit-norm estimates `[draws, users, M]` of users that are served together."""
+    has_channel = draws[0].abs().sum(-1) > 0
+    draws, users, count = draws[:, has_channel], users[has_channel], int(has_channel.sum())
     if not count:
         return
     if _rank(draws) < count:

@@ -58,7 +58,9 @@ def rayleigh_model(csi: StatisticalCSI, design: Design) -> RayleighModel:
 
 def full_correlations(csi: StatisticalCSI) -> tuple[Tensor, ...]:
     """Return R_bs, R_bs,k, R_ris and R_ris,k, each `[..., K or 1, n, n]` in complex128."""
-    limits.check_exact(csi.num_elements, "a gradient to the correlation matrices")
+    limits.check_exact(
+        csi.num_elements, "the plain formula, which a gradient to the correlations needs too,"
+    )
     matrices = []
     for name in ("R_bs", "R_bs_users", "R_ris", "R_ris_users"):
         matrix = correlation(csi, name).matrix.to(torch.complex128)

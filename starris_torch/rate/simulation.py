@@ -1,4 +1,4 @@
-"""Monte Carlo: the use-and-then-forget rate measured on fresh draws, with its standard error."""
+"""Monte Carlo simulation of the use-and-then-forget bound, with its standard error."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,11 +10,17 @@ from starris_torch import limits
 from starris_torch.channel.drawing import sampler_for
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import check_choice, check_count
-from starris_torch.rate.averaging import Observed, Transmission
+from starris_torch.rate.averaging import DrawTerms, Transmission
 from starris_torch.rate.channels import paired_cases
 from starris_torch.rate.efficiency import se_of_design
 from starris_torch.rate.precoding import PRECODERS, check_zero_forcing
-from starris_torch.surface.design import Design, check_sizes, note_if_infeasible, power_share_of
+from starris_torch.surface.design import (
+    Design,
+    check_sizes,
+    note_if_infeasible,
+    power_share_of,
+    space_of,
+)
 from starris_torch.tensors import chunks, generator
 
 _JACKKNIFE_GROUPS = 100
@@ -47,12 +53,13 @@ def simulate(
 ) -> Simulation:
     """Draw channels and pilot noise, estimate, precode at a mean power of ρ, and average.
 
-    Rays are drawn path by path. Of a user's samples, those that are held back are used, each
-    with new pilot noise when its turn comes again.
+    Rays are drawn path by path. Statistics that were made from channel samples use the last
+    quarter of those samples, which no solver sees; they repeat as needed, with new pilot noise.
 
     Args:
         draws: coherence blocks for each case. Memory does not grow with them.
-        precoder, uplink, phase_noise_deg: as for `SampledRate`, whose draws these never are.
+        precoder, uplink, phase_noise_deg: as for `SampledRate`. The draws differ from that
+            rate's, whatever the seeds.
             The users' shares of the power are the same under all three precoders.
         progress: called with the number of draws just finished.
 
@@ -70,7 +77,7 @@ def simulate(
     note_if_infeasible(csi, design)
     results = []
     for index, (case, its_design) in enumerate(paired_cases(csi.detach(), design)):
-        transmission = Transmission.of(case, design.protocol, precoder, uplink)
+        transmission = Transmission.of(case, space_of(design), precoder, uplink)
         sinr = _replicates(
             case, its_design, transmission, phase_noise_deg, draws, generator(seed, index), progress
         )
@@ -88,19 +95,22 @@ def _replicates(
     random: torch.Generator,
     progress: Callable[[int], None] | None,
 ) -> Tensor:
-    """The SINRs on all draws, followed by those that each leave one group out."""
-    sampler, v = sampler_for(case, phase_noise_deg, unseen=True), design.coefficients[None]
+    """Return SINRs `[1 + groups, K]` for one case.
+
+    The first row uses all draws. Each further row leaves one group of draws out, for the jackknife.
+    """
+    sampler, v = sampler_for(case, phase_noise_deg, held_out=True), design.coefficients[None]
     if transmission.precoder == "zf":
         check_zero_forcing(case, sampler, v, transmission.together[0])
     design_terms, shares = sampler.design_terms(v), power_share_of(design, transmission.uplink)
     counts, sums = torch.zeros(_JACKKNIFE_GROUPS, dtype=torch.float64), None
     for part in chunks(draws, sampler.entries):
-        observed = transmission.observe(
+        terms = transmission.terms_of(
             sampler.combine(sampler.draw(part, random), design_terms), shares
         )
         groups = sampler.group_of(torch.arange(part.start, part.stop)) % _JACKKNIFE_GROUPS
-        sums = sums or [value.new_zeros(len(counts), *value.shape[2:]) for value in observed]
-        for total, value in zip(sums, observed, strict=True):
+        sums = sums or [value.new_zeros(len(counts), *value.shape[2:]) for value in terms]
+        for total, value in zip(sums, terms, strict=True):
             total.index_add_(0, groups, value[0])
         counts += groups.bincount(minlength=len(counts))
         if progress:
@@ -112,9 +122,10 @@ def _replicates(
         return torch.cat((total, total - values[counts > 0]))
 
     used = leaving_out(counts)[:, None, None]
-    return transmission.sinr(Observed(*(leaving_out(total) / used for total in sums)), shares)
+    return transmission.sinr(DrawTerms(*(leaving_out(total) / used for total in sums)), shares)
 
 
 def _with_jackknife_error(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the first row of `_replicates`, and its standard error from the other rows."""
     left_out = values[1:]
     return values[0], ((len(left_out) - 1) * left_out.var(0, correction=0)).sqrt()

@@ -94,17 +94,21 @@ class CaseCounts(Section):
 
 
 class DesignSection(Section):
-    """The section `design`: the rate, the objective and the hardware constraints of a design."""
+    """The section `design`: the keywords from which names.py makes a problem.
 
-    sinr: Annotated[Literal["paper", "exact", "sampled"] | None, AnyCase]
+    `sinr`, `protocol` and `objective` are checked against the tables there, once the config is
+    read.
+    """
+
+    sinr: Annotated[str | None, AnyCase]
     precoder: Annotated[Literal["mr", "zf", "rzf"], AnyCase]
     draws: Annotated[Count, Field(ge=2, le=limits.DRAWS)] | None
     phase_noise_deg: Annotated[Number, Field(ge=0, le=360)]
     uplink: bool
-    protocol: Annotated[Literal["es", "ms", "ts"], AnyCase]
+    protocol: Annotated[str, AnyCase]
     coupled: bool
     phase_bits: Count | None
-    objective: Annotated[Literal["sum", "min", "proportional"], AnyCase]
+    objective: Annotated[str, AnyCase]
     weights: tuple[NonNegative, ...] | None
     optimize_power: bool
 

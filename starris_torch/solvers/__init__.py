@@ -1,1 +1,1 @@
-"""From statistics to a design by search."""
+"""From a Problem to a Solution: local search, the global optimum, networks and random phases."""

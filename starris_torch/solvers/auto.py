@@ -1,74 +1,169 @@
-"""The methods `global` and `auto`: the bound where it applies, and search where it is not met."""
+"""The methods `global` and `auto`.
 
-from dataclasses import replace
+`global` finds the optimum of the paper form, with an upper bound; global_search.py has the method.
+`auto` does the same where that applies and reaches the bound. Elsewhere it searches more widely
+than `lbfgs`, and also starts from the best design of each smaller space.
+"""
 
+from dataclasses import dataclass, field, replace
+
+import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch import limits
+from starris_torch.errors import InputError, check_count
+from starris_torch.rate.base import Cost
 from starris_torch.rate.fast.side_gains import SideGainKernel
 from starris_torch.solvers import global_search
-from starris_torch.solvers.options import Options
-from starris_torch.solvers.problem import Problem, for_each_row, unmoved
-from starris_torch.solvers.race import race_for
+from starris_torch.solvers.block_size import block_starts
+from starris_torch.solvers.discrete import refined
+from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
+from starris_torch.solvers.multistart import MultiStart, from_given_start
+from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, best_of
-from starris_torch.solvers.search import CAUTIOUS_MOVE, Search
-from starris_torch.surface.constraints import EnergySplitting
+from starris_torch.solvers.solver import DEFAULT_STARTS, MultiStartSolver, Solver
+from starris_torch.solvers.starts import halving_for
+from starris_torch.surface.baselines import SplitSurface
+from starris_torch.surface.protocols import EnergySplitting
+from starris_torch.surface.space import Space
 
-_LAST_STEPS = 60
-
-
-def best_known(
-    csi: StatisticalCSI, problem: Problem, options: Options, *, search_further: bool
-) -> tuple[Result, Tensor | None]:
-    """The best design for each case, and the upper bound if there is one."""
-    goal = replace(problem.goal, optimize_power=False) if problem.optimize_power else problem.goal
-    space = (problem.constraint, problem.optimize_power)
-    has_bound = not global_search.unsupported(csi, goal)
-    if problem.optimize_power or not has_bound:
-        hint = None
-        if has_bound:
-            fixed = problem.changed(optimize_power=False)
-            hint = _up_to_the_bound(csi, fixed, options, search_further=True)[0].point
-        race = race_for(csi, goal, options, wide=True)
-        found = Search(problem, csi.num_cases, options, race, hint).thorough(*space)
-        return _finished(problem, found, options), None
-    return _up_to_the_bound(csi, problem, options, search_further)
+# The best design of all gets at most this many iterations at the kernel's fine tolerance.
+_FINAL_ITERATIONS = 60
 
 
-def _finished(problem: Problem, found: Result, options: Options) -> Result:
-    """Of all the climbs, only the best is worth taking to the rate's fine resolution."""
-    rate = problem.rate
-    is_fine = rate.fine_resolution == rate.resolution or problem.objective.name == "min"
-    if is_fine or options.tolerance is not None:
+@dataclass(frozen=True, kw_only=True)
+class Global(Solver):
+    """The global optimum of the paper form. `starts` counts only if that needs a local search."""
+
+    starts: int = DEFAULT_STARTS
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("starts", self.starts, 1, limits.STARTS)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        limits.check_array("one case's starts", 16 * self.starts * problem.csi.num_elements)
+        if reason := global_search.why_not(problem):
+            raise InputError(f"the method global does not apply: {reason}; use auto or lbfgs")
+
+    def search(self, problem: PreparedProblem) -> tuple[Result, Tensor]:
+        return _towards_the_bound(problem, self.starts, self.seed, None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(MultiStartSolver):
+    """The best method that applies. A given `start` is searched from beside all the others."""
+
+    def search(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]:
+        local, starts = (
+            LbfgsSearch(self.max_iterations, self.tolerance),
+            self.starts or DEFAULT_STARTS,
+        )
+        fixed_power = replace(problem.space, optimize_power=False)
+        stated = Problem(problem.statistics(), problem.rate, problem.objective, fixed_power)
+        found = bound = None
+        if not global_search.why_not(stated):
+            found, bound = _towards_the_bound(problem.over(fixed_power), starts, self.seed, local)
+        if found is None or problem.space.optimize_power:
+            halving = halving_for(problem, starts, self.seed, wide=True)
+            hint = None if found is None else found.point
+            search = _NestedSearch(problem, local, starts, self.seed, halving, hint=hint)
+            found, bound = _finished(problem, search.best_of_nested(problem.space), local), None
+        if (start := self.given_start(problem)) is not None:
+            found = best_of([found, from_given_start(problem, start, local)], problem.num_rows)
+        return found, bound
+
+
+@dataclass
+class _NestedSearch(MultiStart):
+    """Also starts from the best designs of smaller spaces, so a larger one never scores lower.
+
+    Attributes:
+        hint: coefficients `[cases, 4N]` that are one more start in every space.
+    """
+
+    hint: Tensor | None = None
+    _nested: dict[Space, Result] = field(default_factory=dict)
+
+    def best_of_nested(self, space: Space) -> Result:
+        """Return the best design found in `space`, for each case. Each space is solved once."""
+        if space not in self._nested:
+            problem, starts = self.problem.over(space), self._from_smaller_spaces(space)
+            if space.optimize_power:
+                fixed_power = self.best_of_nested(replace(space, optimize_power=False))
+                starts.append(problem.point(problem.re_im(fixed_power.point)))
+            if space.phase_bits:
+                continuous = self.best_of_nested(replace(space, phase_bits=None))
+                starts.append(problem.project(continuous.point))
+            if self.hint is not None:
+                starts.append(problem.point(space.project(problem.re_im(self.hint))))
+            found = [self.best(space)]
+            if starts:
+                found.append(refined(problem, torch.stack(starts), self.local))
+            self._nested[space] = best_of(found, problem.num_rows)
+        return self._nested[space]
+
+    def _from_smaller_spaces(self, space: Space) -> list[Tensor]:
+        """Return starts `[cases, D]` taken from the best designs of smaller spaces.
+
+        For an ideal surface under a rate that is not cheap, those spaces are skipped, because
+        its own starts nearly always end higher. The exception is an optimum that serves one side
+        alone, so the two one-sided surfaces are still tried unless beam starts cover them.
+        Random starts do poorly on an objective that is not smooth, so there nothing is skipped.
+        """
+        problem = self.problem
+        is_cheap = problem.rate.cost(problem.elements) is Cost.LOW
+        random_starts_suffice = self.halving is not None or problem.objective.is_smooth
+        if not space.is_ideal or is_cheap or not random_starts_suffice:
+            return [self.best_of_nested(smaller).point for smaller in space.smaller_spaces]
+        if self.halving is not None or space.optimize_power:
+            return []
+        split = problem.over(SplitSurface())
+        sizes = torch.tensor([[0], [problem.elements]], device=problem.device)
+        one_sided = from_each_start(split, block_starts(split, sizes, 0, self.seed), self.local)
+        return [one_sided.best_per_case(problem.num_rows).point]
+
+
+def _finished(problem: PreparedProblem, found: Result, local: LbfgsSearch) -> Result:
+    """Take the best design on to the kernel's fine tolerance, unless it has reached that."""
+    kernel = problem.kernel
+    is_fine = kernel.fine_tolerance == kernel.tolerance or not problem.objective.is_smooth
+    if is_fine or local.tolerance is not None:
         return found
-    finer = replace(options, tolerance=rate.fine_resolution).at_most(_LAST_STEPS)
-    last = for_each_row(problem, found.point[None], finer.lbfgs(first_move=CAUTIOUS_MOVE))
-    return found.then(last)._replace(stop=found.stop)
+    finer = replace(local, tolerance=kernel.fine_tolerance).for_refining(_FINAL_ITERATIONS)
+    last = from_each_start(problem, found.point[None], finer)
+    return found.followed_by(last)._replace(stop=found.stop)
 
 
-def _up_to_the_bound(
-    csi: StatisticalCSI, problem: Problem, options: Options, search_further: bool
+def _towards_the_bound(
+    problem: PreparedProblem, starts: int, seed: int, local: LbfgsSearch | None
 ) -> tuple[Result, Tensor]:
-    rate = SideGainKernel.of(csi, problem.rate)
-    bound = global_search.upper_bound(problem, rate, csi.num_cases)
-    found = bound.on_edge
-    rows = global_search.falls_short(found, bound.value)
+    """Return the best design found for each case, and the upper bound.
+
+    Each step is taken only for the cases that are still below their bound:
+
+    1. Equal phases, with the best common split of the energy.
+    2. A local search for a design that has the side gains at which the bound is reached.
+    3. If `local` is given, the whole search of `auto`.
+    """
+    kernel = SideGainKernel.of(problem.statistics(), problem.kernel)
+    bound = global_search.upper_bound(problem, kernel)
+    found = bound.equal_phases
+    rows = global_search.below_bound(found, bound.value).nonzero()[:, 0]
     if len(rows):
         chosen = problem.select(rows)
-        free = chosen.changed(constraint=EnergySplitting())
-        aimed = global_search.aimed_search(
-            free, rate.select(rows), bound.gains[rows], options.starts, options.seed
+        matched = global_search.match_gains(
+            chosen.over(EnergySplitting()), kernel.select(rows), bound.gains[rows], starts, seed
         )
-        nearest = (
-            aimed
-            if free.constraint == chosen.constraint
-            else unmoved(chosen, chosen.project(aimed.point))
-        )
-        found = found.patched(rows, best_of([found.take(rows), nearest], len(rows)))
-        short = global_search.falls_short(found.take(rows), bound.value[rows])
-        if search_further and len(short):
-            rows, hint = rows[short], aimed.point[short]
-            search = Search(problem.select(rows), len(rows), options, hint=hint)
-            searched = search.thorough(problem.constraint, False)
-            found = found.patched(rows, best_of([found.take(rows), searched], len(rows)))
-    return global_search.judged(found, bound.value), bound.value
+        nearest = matched
+        if not problem.space.is_ideal:
+            nearest = evaluated(chosen, chosen.project(matched.point))
+        found = found.with_rows(rows, best_of([found.select(rows), nearest], len(rows)))
+        below = global_search.below_bound(found.select(rows), bound.value[rows]).nonzero()[:, 0]
+        if local is not None and len(below):
+            rows, hint = rows[below], matched.point[below]
+            search = _NestedSearch(problem.select(rows), local, starts, seed, hint=hint)
+            searched = search.best_of_nested(problem.space)
+            found = found.with_rows(rows, best_of([found.select(rows), searched], len(rows)))
+    return global_search.with_stop_reasons(found, bound.value), bound.value

@@ -1,31 +1,38 @@
-"""Local search on sets with discrete choices: mode switching and phase grids."""
+"""Local search in spaces with discrete choices: mode switching, and phases on a grid.
+
+A *move* changes the discrete choice of one element, as `Space.moves` lists them. The search
+alternates between making moves and running L-BFGS on the variables that are continuous.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from starris_torch.solvers.lbfgs import lbfgs
-from starris_torch.solvers.problem import Optimizer, Problem, unmoved
-from starris_torch.solvers.result import ActiveRows, Result
+from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
+from starris_torch.solvers.problem import PreparedProblem
+from starris_torch.solvers.result import ActiveRows, Result, best_of
 from starris_torch.solvers.solution import StopReason
-from starris_torch.surface.constraints import Constraint
+from starris_torch.surface.space import Space
 from starris_torch.tensors import Rows, chunks
 
+# Gradual rounding takes a few steps at each of these weights of its penalty.
 _PENALTIES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 _STEPS_PER_PENALTY = 15
 _ROUNDS = 12
 _MOVES_PER_ROUND = 200
-# Up to this many single moves are all tried; of more, those that the gradient ranks highest.
+# If there are at most 64 moves, all are tried. Otherwise the gradient picks the best 16.
 _ALL_MOVES, _RANKED_MOVES = 64, 16
 
 
 @dataclass(frozen=True)
 class _Penalized:
-    """The relaxed problem, less a penalty on the squared distance to the discrete set."""
+    """The relaxed objective, minus `weight` times the squared distance to the space `target`."""
 
-    relaxed: Problem
-    target: Constraint
+    relaxed: PreparedProblem
+    target: Space
     weight: Tensor
 
     def select(self, rows: Rows) -> "_Penalized":
@@ -45,49 +52,62 @@ class _Penalized:
         return self.relaxed.project(point)
 
 
-def round_gradually(problem: Problem, point: Tensor) -> Result:
-    """Draw a relaxed design onto the discrete set, letting it adapt on the way."""
-    stages = problem.objective.stages()
-    relaxed = problem.changed(
-        constraint=problem.constraint.relaxed, objective=stages[min(1, len(stages) - 1)]
-    )
+def round_gradually(problem: PreparedProblem, point: Tensor) -> Result:
+    """Round relaxed points by optimising under a growing penalty on the rounding error."""
+    stages = problem.objective.smooth_stages()
+    relaxed = problem.over(problem.space.relaxed).with_objective(stages[min(1, len(stages) - 1)])
     re_im = problem.re_im(point)
-    distance = (re_im - problem.constraint.project(re_im)).square().sum((-3, -2, -1))
-    # Finer grids are nearer, and need a stiffer pull to matter as much.
-    stiffness = relaxed.value(point) / (distance + 1e-3 * problem.elements) / 8
+    distance = (re_im - problem.space.project(re_im)).square().sum((-3, -2, -1))
+    # The rounding error is smaller on a finer grid, so its weight must be larger.
+    scale = relaxed.value(point).abs() / (distance + 1e-3 * problem.elements) / 8
     for penalty in _PENALTIES:
-        penalized = _Penalized(relaxed, problem.constraint, penalty * stiffness)
+        penalized = _Penalized(relaxed, problem.space, penalty * scale)
         point = lbfgs(penalized, point, _STEPS_PER_PENALTY).point
-    return unmoved(problem, problem.project(point))
+    return evaluated(problem, problem.project(point))
 
 
-def with_moves(
-    optimizer: Optimizer, max_moves: int = _MOVES_PER_ROUND, rounds: int = _ROUNDS
-) -> Optimizer:
-    """Alternate discrete moves with `optimizer` on the continuous rest, until no move helps."""
+def refined(
+    problem: PreparedProblem, starts: Tensor, local: LbfgsSearch, steps: int | None = None
+) -> Result:
+    """Improve good designs `[S, cases, D]` by L-BFGS and moves, and return each case's best.
 
-    def search(problem: Problem, start: Tensor) -> Result:
-        result = optimizer(problem, start)
-        rows = torch.arange(len(start), device=start.device)
-        for _ in range(rounds if problem.constraint.is_discrete else 0):
-            here = result.take(rows)
-            moved = _take_moves(problem.select(rows), here.point, max_moves)
-            helped = (moved.value > moved.history[:, 0]).nonzero()[:, 0]
-            if not len(helped):
-                break
-            rows, moved = rows[helped], here.take(helped).then(moved.take(helped))
-            result = result.patched(rows, moved.then(optimizer(problem.select(rows), moved.point)))
-        return result
-
-    return search
+    With `steps`, there is one round, of at most that many iterations and that many moves.
+    """
+    search = partial(_alternating, local, _MOVES_PER_ROUND, _ROUNDS)
+    if steps is not None:
+        search = partial(_alternating, local.for_refining(steps), steps, 1)
+    shifted = problem.as_start(starts)
+    found = [from_each_start(problem, shifted, search)]
+    if not torch.equal(shifted, starts):
+        # Shifting the power may have lost more than the search won back.
+        found.append(from_each_start(problem, starts, evaluated))
+    return best_of(found, problem.num_rows)
 
 
-def _take_moves(problem: Problem, point: Tensor, max_moves: int) -> Result:
+def _alternating(
+    local: LbfgsSearch, max_moves: int, rounds: int, problem: PreparedProblem, start: Tensor
+) -> Result:
+    """Run `local`, and then moves and `local` in turn, until no move helps."""
+    result = local(problem, start)
+    rows = torch.arange(len(start), device=start.device)
+    for _ in range(rounds if problem.space.is_discrete else 0):
+        here = result.select(rows)
+        moved = _take_moves(problem.select(rows), here.point, max_moves)
+        helped = (moved.value > moved.history[:, 0]).nonzero()[:, 0]
+        if not len(helped):
+            break
+        rows, moved = rows[helped], here.select(helped).followed_by(moved.select(helped))
+        result = result.with_rows(rows, moved.followed_by(local(problem.select(rows), moved.point)))
+    return result
+
+
+def _take_moves(problem: PreparedProblem, point: Tensor, max_moves: int) -> Result:
+    """Go to the best neighbour again and again, while that improves the objective."""
     value = problem.value(point)
     active = ActiveRows(point, value)
     for _ in range(max_moves):
         trial, trial_value = _best_neighbour(problem, point)
-        better = trial_value > value * (1 + 100 * torch.finfo(value.dtype).eps)
+        better = trial_value > value * (1 + 100 * torch.finfo(value.dtype).eps * value.sign())
         point, value = trial.where(better[:, None], point), trial_value.where(better, value)
         active.record(value)
         kept = active.retire(~better, point, StopReason.CONVERGED.code)
@@ -98,21 +118,25 @@ def _take_moves(problem: Problem, point: Tensor, max_moves: int) -> Result:
     return active.close(point)
 
 
-def _best_neighbour(problem: Problem, point: Tensor) -> tuple[Tensor, Tensor]:
-    """The best of single moves, and of the 2, 4, 8, ... most promising ones made together."""
+def _best_neighbour(problem: PreparedProblem, point: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the best neighbouring point of each row, and its value.
+
+    The neighbours are single moves, and the 2, 4, 8, ... most promising moves made together. The
+    gradient predicts how much a move gains.
+    """
     re_im = problem.re_im(point)
     gradient = problem.re_im(problem.value_and_gradient(point)[1])
-    moves = problem.constraint.moves(re_im, gradient)
+    moves = problem.space.moves(re_im, gradient)
     change = moves - re_im
-    promise = (change * gradient).sum((-3, -2))
-    promise = promise.masked_fill(change.abs().amax((-3, -2)) < 1e-4, -torch.inf)
-    kinds, rows, elements = promise.shape
+    gain = (change * gradient).sum((-3, -2))
+    gain = gain.masked_fill(change.abs().amax((-3, -2)) < 1e-4, -torch.inf)
+    kinds, rows, elements = gain.shape
     count = kinds * elements if kinds * elements <= _ALL_MOVES else _RANKED_MOVES
-    singles = promise.transpose(0, 1).flatten(1).topk(count).indices.T[..., None]
-    best_promise, best_kind = promise.max(0)
-    rank = best_promise.argsort(descending=True).argsort()
+    singles = gain.transpose(0, 1).flatten(1).topk(count).indices.T[..., None]
+    best_gain, best_kind = gain.max(0)
+    rank = best_gain.argsort(descending=True).argsort()
     sizes = 2 ** torch.arange(1, (elements - 1).bit_length() + 1, device=point.device)
-    touched = torch.cat(
+    changes = torch.cat(
         (
             singles % elements == torch.arange(elements, device=point.device),
             rank < sizes[:, None, None],
@@ -128,10 +152,10 @@ def _best_neighbour(problem: Problem, point: Tensor) -> tuple[Tensor, Tensor]:
 
     values = torch.cat(
         [
-            problem.value(candidates(kind[part], touched[part]))
-            for part in chunks(len(kind), rows * problem.rate.entries)
+            problem.value(candidates(kind[part], changes[part]))
+            for part in chunks(len(kind), rows * problem.kernel.entries)
         ]
     )
     value, winner = values.max(0)
     index = torch.arange(rows, device=point.device)
-    return candidates(kind[winner, index][None], touched[winner, index][None])[0], value
+    return candidates(kind[winner, index][None], changes[winner, index][None])[0], value

@@ -1,8 +1,11 @@
-"""Limited-memory BFGS ascent on a manifold, for many rows at once.
+"""The L-BFGS algorithm, as an ascent on a manifold, for many independent problems at once.
 
-Symbols are those of Byrd, Nocedal and Schnabel's compact form (Mathematical Programming 63, 1994).
-Every pass evaluates each active row once. A row whose trial fails only shortens its own step, so
-no row waits for another's line search, and a row that has converged leaves the batch.
+Each row of a batch is one problem. Every iteration evaluates each active row once. A row whose
+trial step fails only shortens its own step, so no row waits for another's line search, and a row
+that has converged leaves the batch.
+
+The symbols are those of Byrd, Nocedal and Schnabel's compact form (Mathematical Programming 63,
+1994).
 """
 
 from typing import Protocol, Self
@@ -10,21 +13,24 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+from starris_torch.rate.base import Kernel
 from starris_torch.solvers.result import ActiveRows, Result
 from starris_torch.solvers.solution import StopReason
 from starris_torch.tensors import Rows, negligible
 
 MAX_ITERATIONS = 1000
-TOLERANCE = 1e-7
-MEMORY = 8
 _ARMIJO = 1e-4
 _SHORTEST_STEP, _LARGEST_SCALE = 1e-8, 1e12
 # The root mean square change of a coordinate in the first step, and in the longest.
-_FIRST_MOVE, _LONGEST_MOVE = 0.25, 1.0
+FIRST_STEP, _LONGEST_STEP = 0.25, 1.0
 
 
 class ManifoldProblem(Protocol):
-    """A function to maximise. `project` is the retraction, and `tangent` makes a gradient's."""
+    """A function to maximise over a feasible set, for points `[rows, D]`.
+
+    `tangent` turns a gradient into the Riemannian gradient, and `project` is the retraction.
+    `select` returns the problem for some of its rows.
+    """
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]: ...
     def tangent(self, point: Tensor, direction: Tensor) -> Tensor: ...
@@ -33,17 +39,18 @@ class ManifoldProblem(Protocol):
 
 
 class _InverseHessian:
-    """Recent steps S and gradient changes Y, with R the upper triangle of S Yᵀ and D its diagonal.
+    """The L-BFGS approximation of the inverse Hessian, for each row.
 
-    The two-loop recursion is two products with R⁻¹. That inverse is kept directly: dropping the
-    oldest pair deletes its row and column, and a new pair adds a column. The pairs can therefore
-    sit in a ring, and nothing is ever shifted.
+    S holds the recent steps, and Y the changes of the gradient. R is the upper triangle of S Yᵀ, D
+    is its diagonal, and gamma scales the initial approximation. The usual two-loop recursion equals
+    two products with R⁻¹, so that inverse is stored. Dropping the oldest pair deletes its row and
+    column, and a new pair adds a column, so the pairs can be kept in a ring buffer.
 
-    It only proposes directions, so single precision is enough, and halves the memory traffic.
-    The gradient g is measured in units of the first one, to stay within that range.
+    This only proposes directions, so single precision is enough, and halves the memory traffic.
+    To stay within that range, the gradient g is divided by the norm of the first one.
     """
 
-    def __init__(self, gradient: Tensor, first_move: float, memory: int) -> None:
+    def __init__(self, gradient: Tensor, first_step: float, memory: int) -> None:
         rows, size = gradient.shape
         self.first_norm = _norm(gradient)[:, None]
         self.g = (gradient * (1 / self.first_norm)).float()
@@ -52,10 +59,10 @@ class _InverseHessian:
         self.R_inverse = self.g.new_zeros(rows, memory, memory)
         self.D = self.g.new_zeros(rows, 1, memory)
         self.Sg = self.g.new_zeros(rows, 1, memory)
-        self.gamma = self.g.new_full((rows,), first_move * size**0.5)
+        self.gamma = self.g.new_full((rows,), first_step * size**0.5)
 
     def keep(self, rows: Tensor) -> None:
-        """Most rows stay where they are, and only the others are copied."""
+        """Keep only the given rows. Those that stay in their places are not copied."""
         holes = (rows != torch.arange(len(rows), device=rows.device)).nonzero()[:, 0]
         sources = rows[holes]
 
@@ -67,6 +74,7 @@ class _InverseHessian:
         self.R_inverse, self.D = map(kept, (self.R_inverse, self.D))
 
     def update(self, slot: int, step: Tensor, gradient: Tensor, moved: Tensor) -> None:
+        """Store the latest step in `slot`. `moved` marks the rows whose step was accepted."""
         s, g = step.float(), (gradient * (1 / self.first_norm)).float()
         y = self.g - g
         sy, yy = _dot(s, y), _dot(y, y)
@@ -80,11 +88,12 @@ class _InverseHessian:
         self.R_inverse[:, slot, slot] = rho
         self.D[:, 0, slot] = sy
         self.g, self.Sg = g, Sg
-        # Where the objective curves upwards, a longer step is the only lesson.
+        # Where the objective curves upwards, the pair is dropped and the next step is doubled.
         longer = (self.gamma * (1 + moved)).clamp_max(_LARGEST_SCALE)
         self.gamma = torch.where(usable, sy / yy, longer)
 
     def times_gradient(self) -> Tensor:
+        """Return the search direction, `[rows, D]`."""
         alpha = (self.Sg * self.R_inverse).sum(-1)[:, None]
         r = torch.baddbmm(self.g[:, None], alpha, self.Y, alpha=-1)
         r *= self.gamma[:, None, None]
@@ -92,6 +101,7 @@ class _InverseHessian:
         return r.baddbmm_(beta[:, None], self.S)[:, 0]
 
     def slope_along(self, direction: Tensor) -> Tensor:
+        """Return the directional derivative of the objective, `[rows]`."""
         return _dot(direction, self.g) * self.first_norm[:, 0]
 
 
@@ -99,23 +109,23 @@ def lbfgs(
     problem: ManifoldProblem,
     point: Tensor,
     max_iterations: int = MAX_ITERATIONS,
-    tolerance: float = TOLERANCE,
-    first_move: float = _FIRST_MOVE,
-    memory: int = MEMORY,
+    tolerance: float = Kernel.fine_tolerance,
+    first_step: float = FIRST_STEP,
+    memory: int = Kernel.lbfgs_memory,
 ) -> Result:
-    """Climb from feasible points `[rows, D]`, never downhill.
+    """Maximise from feasible points `[rows, D]`. The objective never decreases.
 
     A row stops when the gains of its recent steps, each weighted half as much as the next, add
     up to less than `tolerance` times its value.
     """
     tolerance = max(tolerance, 2 * torch.finfo(point.dtype).eps)
-    memory = min(memory, max(MEMORY, max_iterations))
+    memory = min(memory, max(Kernel.lbfgs_memory, max_iterations))
     value, gradient = _value_and_tangent_gradient(problem, point)
-    active, hessian = ActiveRows(point, value), _InverseHessian(gradient, first_move, memory)
+    active, hessian = ActiveRows(point, value), _InverseHessian(gradient, first_step, memory)
     length, recent_gain = torch.ones_like(value), torch.zeros_like(value)
     for iteration in range(max_iterations):
         direction = hessian.times_gradient()
-        length = torch.minimum(length, _LONGEST_MOVE * point.shape[1] ** 0.5 / _norm(direction))
+        length = torch.minimum(length, _LONGEST_STEP * point.shape[1] ** 0.5 / _norm(direction))
         predicted = length * hessian.slope_along(direction)
         trial = problem.project(torch.addcmul(point, length[:, None], direction.to(point.dtype)))
         trial_value, trial_gradient = _value_and_tangent_gradient(problem, trial)
@@ -152,7 +162,11 @@ def _value_and_tangent_gradient(problem: ManifoldProblem, point: Tensor) -> tupl
 
 
 def _armijo_test(gain: Tensor, predicted: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
-    """Which steps pass, and the next lengths: 1, or where the parabola through a failure peaks."""
+    """Return which steps pass Armijo's test, and the next step lengths.
+
+    After a success the length is 1. After a failure it is the maximum of the interpolating
+    parabola.
+    """
     accepted = gain > _ARMIJO * predicted.abs()
     shrinkage = (predicted / (2 * (predicted - gain))).nan_to_num(0.1).clamp(0.1, 0.5)
     return accepted, torch.where(accepted, 1.0, length * shrinkage)

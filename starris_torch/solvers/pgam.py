@@ -1,16 +1,22 @@
-"""The paper's Algorithm 1: projected gradient ascent with backtracking, on analytic gradients."""
+"""The method `pgam`: the paper's Algorithm 1, projected gradient ascent with backtracking.
 
+The gradient is the kernel's, which for the paper form is the analytic one of Lemma 2.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from starris_torch.errors import note
-from starris_torch.solvers.problem import Problem
-from starris_torch.solvers.result import ActiveRows, Result
-from starris_torch.solvers.solution import StopReason
+from starris_torch.errors import InputError, note
+from starris_torch.solvers.local_search import StagedSearch, evaluated, from_each_start
+from starris_torch.solvers.problem import PreparedProblem, Problem
+from starris_torch.solvers.result import ActiveRows, Result, best_of
+from starris_torch.solvers.solution import Solution, StopReason
+from starris_torch.solvers.solver import MultiStartSolver
+from starris_torch.solvers.starts import random_starts
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.constraints import EnergySplitting
 
 MAX_ITERATIONS = 200
 TOLERANCE = 1e-5
@@ -18,70 +24,134 @@ _FIRST_STEP = 1e4
 _BACKTRACKS = 60
 
 
-class _Coefficients:
-    """One complex variable v for each side of an element, with the nearest-point projection."""
+@dataclass(frozen=True, kw_only=True)
+class Pgam(MultiStartSolver):
+    """Algorithm 1 from several starts. A discrete space is relaxed, and the results are rounded.
 
-    def variables(self, problem: Problem, point: Tensor) -> Tensor:
+    Attributes:
+        step_growth: the step is multiplied by this after each iteration. The paper's is 1.
+    """
+
+    step_growth: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 1 <= self.step_growth <= 10:
+            raise InputError(f"step_growth must be from 1 to 10, not {self.step_growth}")
+
+    def __call__(self, problem: Problem, progress: Callable[[int], None] | None = None) -> Solution:
+        solution = super().__call__(problem, progress)
+        values, tolerance = solution.objective, self._ascent.tolerance
+        # One step gains only a small part of what is left, so 100 tolerances are not much.
+        too_small = (values > 0) & (values < 100 * tolerance)
+        if too_small.any():
+            note(
+                f"PGAM stops at a gain under {tolerance:g}, a tolerance about as large as the SE "
+                f"of {values[too_small].min():.2g} itself, so it may have stopped far short; lower "
+                "tolerance and raise step_growth, or use lbfgs"
+            )
+        return solution
+
+    def search(self, problem: PreparedProblem) -> tuple[Result, None]:
+        relaxed, cases = problem.over(problem.space.relaxed), problem.num_rows
+        given = self.given_start(relaxed)
+        starts = [] if given is None else [relaxed.as_start(given)[None]]
+        if self.own_starts:
+            starts.append(random_starts(relaxed, self.own_starts, self.seed, vary_split=False))
+        found = [from_each_start(relaxed, torch.cat(starts), self._ascent)]
+        if problem.space.is_discrete:
+            rounded = from_each_start(
+                problem, problem.project(found[0].as_starts(cases)), evaluated
+            )
+            found = [found[0]._replace(point=rounded.point, value=rounded.value)]
+        if (given := self.given_start(problem)) is not None:
+            # Rounding, or shifting the power, may have lost more than the ascent won.
+            found.append(evaluated(problem, given))
+        return best_of(found, cases), None
+
+    @property
+    def _ascent(self) -> "GradientAscent":
+        tolerance = TOLERANCE if self.tolerance is None else self.tolerance
+        return GradientAscent(self.max_iterations or MAX_ITERATIONS, tolerance, self.step_growth)
+
+
+class _Coefficients:
+    """The variables of the ascent when they are the complex coefficients v themselves.
+
+    The methods convert between a solver's point and these variables, project the variables, and
+    turn the gradient at a point into the gradient for the variables.
+    """
+
+    def variables(self, problem: PreparedProblem, point: Tensor) -> Tensor:
         return point
 
-    def point(self, problem: Problem, variables: Tensor) -> Tensor:
+    def point(self, problem: PreparedProblem, variables: Tensor) -> Tensor:
         return variables
 
-    def project(self, problem: Problem, variables: Tensor) -> Tensor:
+    def project(self, problem: PreparedProblem, variables: Tensor) -> Tensor:
         return problem.project(variables)
 
-    def gradient(self, problem: Problem, variables: Tensor, at_point: Tensor) -> Tensor:
+    def gradient(self, problem: PreparedProblem, variables: Tensor, at_point: Tensor) -> Tensor:
         return at_point
 
-    def step_factor(self, problem: Problem, variables: Tensor) -> Tensor:
+    def step_factor(self, problem: PreparedProblem, variables: Tensor) -> Tensor:
         """The paper steps complex variables along ∂f/∂v*, which is half the real gradient."""
         return variables.new_full(variables.shape[-1:], 0.5)
 
 
 class _PhasesAndAmplitudes(_Coefficients):
-    """The paper's variables: a point whose planes are unit phasors θ, then signed amplitudes β."""
+    """The paper's variables, v = β θ: unit phasors θ, and real amplitudes β that may be negative.
 
-    def variables(self, problem: Problem, point: Tensor) -> Tensor:
+    A row holds a point whose coefficients are θ, followed by β.
+    """
+
+    def variables(self, problem: PreparedProblem, point: Tensor) -> Tensor:
         re_im = problem.re_im(point)
-        phasors = problem.with_re_im(point, cf.normalized(re_im, cf.PART))
+        phasors = problem.with_re_im(point, cf.normalized(re_im, cf.RE_IM_AXIS))
         return torch.cat((phasors, cf.amplitude_of(re_im).flatten(-2)), -1)
 
-    def point(self, problem: Problem, variables: Tensor) -> Tensor:
+    def point(self, problem: PreparedProblem, variables: Tensor) -> Tensor:
         phasors, amplitudes = self._split(problem, variables)
         return problem.with_re_im(phasors, problem.re_im(phasors) * amplitudes)
 
-    def project(self, problem: Problem, variables: Tensor) -> Tensor:
+    def project(self, problem: PreparedProblem, variables: Tensor) -> Tensor:
         phasors, amplitudes = self._split(problem, variables)
-        powers = problem.powers(phasors)
+        power_variables = problem.power_variables(phasors)
         parts = (
-            cf.normalized(problem.re_im(phasors), cf.PART).flatten(-3),
-            problem.power.project(powers) if problem.optimize_power else powers,
-            cf.normalized(amplitudes, cf.SIDE).flatten(-3),
+            cf.normalized(problem.re_im(phasors), cf.RE_IM_AXIS).flatten(-3),
+            problem.power.project(power_variables)
+            if problem.space.optimize_power
+            else power_variables,
+            cf.normalized(amplitudes, cf.SIDE_AXIS).flatten(-3),
         )
         return torch.cat(parts, -1)
 
-    def gradient(self, problem: Problem, variables: Tensor, at_point: Tensor) -> Tensor:
-        """Lemma 2: β · ∂f/∂v* for the phases, and 2 Re(θ* · ∂f/∂v*) for the amplitudes."""
+    def gradient(self, problem: PreparedProblem, variables: Tensor, at_point: Tensor) -> Tensor:
+        """Lemma 2 gives β · ∂f/∂v* for the phases, and 2 Re(θ* · ∂f/∂v*) for the amplitudes."""
         phasors, amplitudes = self._split(problem, variables)
         re_im = problem.re_im(at_point)
-        for_amplitudes = (problem.re_im(phasors) * re_im).sum(cf.PART).flatten(-2)
+        for_amplitudes = (problem.re_im(phasors) * re_im).sum(cf.RE_IM_AXIS).flatten(-2)
         return torch.cat((problem.with_re_im(at_point, re_im * amplitudes), for_amplitudes), -1)
 
-    def step_factor(self, problem: Problem, variables: Tensor) -> Tensor:
+    def step_factor(self, problem: PreparedProblem, variables: Tensor) -> Tensor:
         factor = super().step_factor(problem, variables)
         factor[-2 * problem.elements :] = 1
         return factor
 
-    def _split(self, problem: Problem, variables: Tensor) -> tuple[Tensor, Tensor]:
+    def _split(self, problem: PreparedProblem, variables: Tensor) -> tuple[Tensor, Tensor]:
         count = 2 * problem.elements
         return variables[:, :-count], variables[:, -count:].unflatten(-1, (2, 1, -1))
 
 
 @dataclass(frozen=True)
-class Pgam:
-    """Each row has its own step, halved on backtracking, and stops at a gain under `tolerance`.
+class GradientAscent(StagedSearch):
+    """Algorithm 1 from one start for each row.
 
-    `separate` chooses the paper's variables, which only plain energy splitting has.
+    Each row has its own step, which backtracking halves. A row stops when one iteration gains less
+    than `tolerance`.
+
+    Attributes:
+        separate: use the paper's separate phases and amplitudes, if the surface is ideal.
     """
 
     max_iterations: int = MAX_ITERATIONS
@@ -89,19 +159,19 @@ class Pgam:
     step_growth: float = 1.0
     separate: bool = True
 
-    def __call__(self, problem: Problem, start: Tensor) -> Result:
-        separate = self.separate and problem.constraint == EnergySplitting()
-        space = _PhasesAndAmplitudes() if separate else _Coefficients()
-        point, variables = start, space.variables(problem, start)
+    def run_stage(self, problem: PreparedProblem, start: Tensor) -> Result:
+        separate = self.separate and problem.space.is_ideal
+        form = _PhasesAndAmplitudes() if separate else _Coefficients()
+        point, variables = start, form.variables(problem, start)
         value, gradient = problem.value_and_gradient(point)
         step = torch.full_like(value, _FIRST_STEP)
         active = ActiveRows(point, value)
         for _ in range(self.max_iterations):
             previous = value
             variables, value, gradient, step = _backtrack(
-                problem, space, variables, value, gradient, step
+                problem, form, variables, value, gradient, step
             )
-            point, step = space.point(problem, variables), step * self.step_growth
+            point, step = form.point(problem, variables), step * self.step_growth
             active.record(value)
             done = value - previous < max(self.tolerance, torch.finfo(value.dtype).tiny)
             if done.any():
@@ -118,44 +188,32 @@ class Pgam:
 
 
 def _backtrack(
-    problem: Problem,
-    space: _Coefficients,
+    problem: PreparedProblem,
+    form: _Coefficients,
     variables: Tensor,
     value: Tensor,
     gradient: Tensor,
     step: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """One accepted step for every row that has one; the others stay where they are."""
-    slope = space.gradient(problem, variables, gradient)
-    factor = space.step_factor(problem, variables)
+    """Take one step in every row for which backtracking finds one. The others do not move."""
+    slope = form.gradient(problem, variables, gradient)
+    factor = form.step_factor(problem, variables)
     variables, value, gradient, step = (t.clone() for t in (variables, value, gradient, step))
     rows = torch.arange(len(value), device=value.device)
     for _ in range(_BACKTRACKS):
         here, uphill, length = variables[rows], slope[rows], step[rows]
-        trial = space.project(problem, here + length[:, None] * factor * uphill)
-        trial_value, trial_gradient = problem.value_and_gradient(space.point(problem, trial))
+        trial = form.project(problem, here + length[:, None] * factor * uphill)
+        trial_value, trial_gradient = problem.value_and_gradient(form.point(problem, trial))
         move = trial - here
         model_gain = (uphill * move).sum(-1) - move.square().sum(-1) / length
-        # The paper's model Q can lie below the present value, so a step must beat both.
+        # The paper's quadratic model can lie below the present value, so a step must beat both.
         accepted = trial_value - value[rows] > model_gain.clamp_min(0)
-        winners = rows[accepted]
-        variables[winners], gradient[winners] = trial[accepted], trial_gradient[accepted]
-        value[winners] = trial_value[accepted]
+        improved = rows[accepted]
+        variables[improved], gradient[improved] = trial[accepted], trial_gradient[accepted]
+        value[improved] = trial_value[accepted]
         waiting = (~accepted).nonzero()[:, 0]
         if not len(waiting):
             break
         rows, problem = rows[waiting], problem.select(waiting)
         step[rows] /= 2
     return variables, value, gradient, step
-
-
-def note_coarse_tolerance(values: Tensor, tolerance: float | None) -> None:
-    tolerance = TOLERANCE if tolerance is None else tolerance
-    # The gain of one step is a small part of the way that is left.
-    coarse = (values > 0) & (values < 100 * tolerance)
-    if coarse.any():
-        note(
-            f"PGAM stops at a gain under {tolerance:g}, a tolerance about as large as the SE of "
-            f"{values[coarse].min():.2g} itself, so it may have stopped far short; lower tolerance "
-            "and raise step_growth, or use lbfgs"
-        )

@@ -1,236 +1,245 @@
-"""The objective as the solvers see it: a function of one flat real vector for each row."""
+"""Problem: a rate, an objective and a space, on a batch of cases.
+
+A Problem only states what is to be maximised. A solver works on its PreparedProblem, which is the
+objective as a function of real vectors.
+"""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, to_working_precision
-from starris_torch.goal import Goal
-from starris_torch.rate.choice import prepare
+from starris_torch.channel.statistics import StatisticalCSI, cases_of, to_working_precision
+from starris_torch.errors import InputError
+from starris_torch.rate.base import Rate
 from starris_torch.rate.efficiency import efficiency_of
-from starris_torch.rate.objectives import Objective
-from starris_torch.solvers.power import DownlinkPower, UplinkPower
-from starris_torch.solvers.result import Result, at_rest, stacked
-from starris_torch.surface import coefficients as cf
-from starris_torch.surface.constraints import Constraint
-from starris_torch.surface.design import Design, design_in, re_im_of
-from starris_torch.surface.shares import served_together
-from starris_torch.tensors import Rows, chunks, generator, to_device
-
-# Shares of the energy sent to the transmit side, by start. Optima often favour one side.
-_START_SPLITS = (0.5, 0.15, 0.85, 0.02, 0.98)
+from starris_torch.rate.objective import Objective
+from starris_torch.stored import design_labels
+from starris_torch.surface.design import Design, re_im_of
+from starris_torch.surface.space import Space
+from starris_torch.tensors import Rows, chunks, keep_freed_memory, to_device
 
 
+@dataclass(frozen=True)
 class Problem:
-    """A point is the design's planes, flattened, then one number for each user's free power."""
+    """For each case of `csi`, maximise `objective` of the SEs under `rate` over `space`."""
 
-    def __init__(self, csi: StatisticalCSI, goal: Goal) -> None:
-        self.goal, self.dtype, self.device = goal, csi.dtype, csi.device
+    csi: StatisticalCSI
+    rate: Rate
+    objective: Objective
+    space: Space
+
+    def __post_init__(self) -> None:
+        if reason := self.rate.why_not(self.csi):
+            raise InputError(reason)
+
+    def on(self, csi: StatisticalCSI) -> "Problem":
+        """Return the same problem on other cases."""
+        return replace(self, csi=csi)
+
+    def over(self, space: Space) -> "Problem":
+        """Return the same problem over another space."""
+        return replace(self, space=space)
+
+    def prepared_batches(self) -> Iterator["PreparedProblem"]:
+        """Yield the cases in order, prepared in batches that each need a bounded memory."""
+        csi = self.csi.detach()
+        for cases in self.rate.case_groups(csi):
+            group = PreparedProblem(self.on(cases_of(csi, cases)), cases.start)
+            for part in group.row_chunks(group.num_rows):
+                yield group if len(part) == group.num_rows else group.select(part)
+
+
+class PreparedProblem:
+    """The objective and its gradient as functions of a point, for many rows at once.
+
+    A *point* is a real vector of length D. It holds a design's `re_im`, flattened to 4N numbers,
+    and then one variable for each user if the power is optimised.
+
+    A *row* is one case with one point. At first there is one row for each case. `select` repeats
+    cases so that several starts run side by side, and drops the rows that have converged.
+    """
+
+    def __init__(self, problem: Problem, first_case: int = 0) -> None:
+        keep_freed_memory()
+        csi = problem.csi
+        self.rate, self.objective, self.space = problem.rate, problem.objective, problem.space
         self.elements, self.users = csi.num_elements, csi.num_users
-        self.rate = prepare(goal.rate(), csi, goal.protocol, goal.uplink)
+        self.dtype, self.device = csi.dtype, csi.device
+        self.kernel = self.rate.kernel(csi, self.space)
         self.efficiency = efficiency_of(csi)
-        self.constraint = goal.constraint()
-        self.objective = goal.criterion()
-        self.optimize_power = goal.optimize_power
-        self.power: DownlinkPower | UplinkPower = UplinkPower(self.elements)
-        if goal.optimize_power and not goal.uplink:
-            together = to_working_precision(csi, served_together(csi.side, goal.protocol), 2)[0]
-            self.power = DownlinkPower(self.elements, together)
+        together = to_working_precision(csi, self.space.served_together(csi.side), 2)[0]
+        self.power = self.rate.power_shares(together, self.elements)
+        self._csi, self._first_case = csi, first_case
+        self._case_of_row = torch.arange(csi.num_cases, device=csi.device)
+        # All copies share this, so the kernel is cast to single precision only once.
+        self._single_kernel = cache(self.kernel.in_single_precision)
+        self._may_cast = csi.dtype == torch.float64
 
-    def changed(
-        self,
-        *,
-        constraint: Constraint | None = None,
-        objective: Objective | None = None,
-        optimize_power: bool | None = None,
-    ) -> Self:
-        """The same rate over another set, or with another objective."""
-        other = copy.copy(self)
-        other.constraint = constraint or self.constraint
-        other.objective = objective or self.objective
-        other.optimize_power = self.optimize_power if optimize_power is None else optimize_power
-        return other
+    @property
+    def num_rows(self) -> int:
+        return len(self._case_of_row)
+
+    def case_numbers(self) -> list[int]:
+        """Return the index of each row's case in the whole Problem."""
+        return (self._case_of_row + self._first_case).tolist()
+
+    def statistics(self) -> StatisticalCSI:
+        """Return the statistics with one case for each row."""
+        csi = self._csi
+        every_case = self._case_of_row.tolist() == list(range(csi.num_cases))
+        return csi if every_case or not csi.batch_shape else csi[self._case_of_row]
 
     def select(self, rows: Rows) -> Self:
+        """Return the problem for the given rows, which may repeat."""
         other = copy.copy(self)
-        other.rate, other.efficiency = self.rate.select(rows), self.efficiency.select(rows)
+        other.kernel, other.efficiency = self.kernel.select(rows), self.efficiency.select(rows)
+        other._case_of_row = self._case_of_row[rows]
         return other
 
-    def coarse(self) -> Self:
-        """The same problem with the rate's heavy products in single precision; else itself."""
-        rate = self.rate.coarse() if self.dtype == torch.float64 else None
-        if rate is None:
+    def row_chunks(self, rows: int) -> list[Tensor]:
+        """Split `range(rows)` into index vectors that are small enough to be evaluated at once."""
+        parts = chunks(rows, max(self.kernel.entries, 16 * self.elements))
+        return [torch.arange(part.start, part.stop, device=self.device) for part in parts]
+
+    def over(self, space: Space) -> Self:
+        """Return the problem over another space, in which the same users are served together."""
+        other = copy.copy(self)
+        other.space = space
+        return other
+
+    def with_objective(self, objective: Objective) -> Self:
+        other = copy.copy(self)
+        other.objective = objective
+        return other
+
+    def in_single_precision(self) -> Self:
+        """Return the problem with its largest products in float32; itself if that is no faster."""
+        kernel = self._single_kernel() if self._may_cast else None
+        if kernel is None:
             return self
         other = copy.copy(self)
-        other.rate = rate
+        other.kernel, other._may_cast = kernel.select(self._case_of_row), False
         return other
 
-    def placed(self, values: Tensor) -> Tensor:
+    def as_working(self, values: Tensor) -> Tensor:
+        """Return `values` in the problem's precision and on its device."""
         return to_device(values, self.device, self.dtype)
 
     def re_im(self, point: Tensor) -> Tensor:
+        """Return the surface's part of points `[..., D]`, as `[..., 2, 2, N]`."""
         return point[..., : 4 * self.elements].unflatten(-1, (2, 2, self.elements))
 
-    def powers(self, point: Tensor) -> Tensor:
+    def power_variables(self, point: Tensor) -> Tensor:
+        """Return the rest of points `[..., D]`. It is empty if the power is fixed."""
         return point[..., 4 * self.elements :]
 
     def shares(self, point: Tensor) -> Tensor | None:
-        return self.power.shares(self.powers(point)) if self.optimize_power else None
+        """Return the power shares `[..., K]` of points; None if the power is fixed."""
+        return self.power.shares(self.power_variables(point)) if self.space.optimize_power else None
 
-    def point(self, re_im: Tensor, shares: Tensor | None = None) -> Tensor:
-        """The point of a design. If power is free and no shares are given: the default ones."""
-        if not self.optimize_power:
+    def point(self, re_im: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Return the points for coefficients and, if the power is optimised, weights `[..., K]`.
+
+        The power shares are in proportion to the weights. Without any, they are the rate's default.
+        """
+        if not self.space.optimize_power:
             return re_im.flatten(-3)
-        if shares is None and self.goal.uplink:
-            shares = re_im.new_ones(*re_im.shape[:-3], self.users)
-        elif shares is None:
-            shares = self.rate.estimate_power(re_im)
-        return torch.cat((re_im.flatten(-3), self.power.variables(shares)), -1)
+        if weights is None:
+            weights = self.rate.default_power(self.kernel, re_im, self.users)
+        return _joined(re_im, self.power.variables(weights))
 
-    def point_of(self, design: Design, cases: int) -> Tensor:
-        """The feasible points `[cases, D]` nearest to a design."""
+    def point_of(self, design: Design) -> Tensor:
+        """Return the feasible points `[rows, D]` that are nearest to a design."""
         design = design.detach().to(self.device, self.dtype)
-        re_im = self.constraint.project(re_im_of(design).expand(cases, -1, -1, -1))
-        shares = design.power_share if design.uplink == self.goal.uplink else None
-        return self.point(re_im, None if shares is None else shares.expand(cases, -1))
+        re_im = self.space.project(re_im_of(design).expand(self.num_rows, -1, -1, -1))
+        shares = design.power_share if self.can_use_power_of(design) else None
+        return self.point(re_im, None if shares is None else shares.expand(self.num_rows, -1))
+
+    def can_use_power_of(self, design: Design) -> bool:
+        """Whether a design has power shares, and they are for this problem's direction."""
+        return design.power_share is not None and design.uplink == self.rate.uplink
 
     def with_re_im(self, point: Tensor, re_im: Tensor) -> Tensor:
-        """Other planes, with the same power."""
-        flat = re_im.flatten(-3)
-        if not self.optimize_power:
-            return flat
-        return torch.cat((flat, self.powers(point).expand(*flat.shape[:-1], -1)), -1)
+        """Return points with other coefficients, and the same power."""
+        if not self.space.optimize_power:
+            return re_im.flatten(-3)
+        return _joined(re_im, self.power_variables(point).expand(*re_im.shape[:-3], -1))
 
     def project(self, point: Tensor) -> Tensor:
-        return self._joined(self.constraint.project(self.re_im(point)), point, self.power.project)
-
-    def movable(self, point: Tensor) -> Tensor:
-        """A start near `point` whose power the gradient can change."""
-        return self._joined(self.re_im(point), point, self.power.movable)
+        """Return the nearest feasible points."""
+        re_im = self.space.project(self.re_im(point))
+        if not self.space.optimize_power:
+            return re_im.flatten(-3)
+        return _joined(re_im, self.power.project(self.power_variables(point)))
 
     def tangent(self, point: Tensor, direction: Tensor) -> Tensor:
-        re_im = self.constraint.tangent(self.re_im(point), self.re_im(direction))
-        return self._joined(re_im, point, lambda x: self.power.tangent(x, self.powers(direction)))
+        """Return the part of `direction` along which feasible points stay feasible."""
+        re_im = self.space.tangent(self.re_im(point), self.re_im(direction))
+        if not self.space.optimize_power:
+            return re_im.flatten(-3)
+        x, along = self.power_variables(point), self.power_variables(direction)
+        return _joined(re_im, self.power.tangent(x, along))
+
+    def as_start(self, point: Tensor) -> Tensor:
+        """Return nearby points at which the gradient can change every power share."""
+        if not self.space.optimize_power:
+            return point
+        return _joined(self.re_im(point), self.power.as_start(self.power_variables(point)))
 
     def value(self, point: Tensor) -> Tensor:
-        return self.value_of(self.rate.sinr(self.re_im(point), self.shares(point)))
+        """Return the objective `[..., rows]` at points `[..., rows, D]`."""
+        return self.value_of_sinr(self.kernel.sinr(self.re_im(point), self.shares(point)))
 
-    def value_of(self, sinr: Tensor) -> Tensor:
-        return self.objective.value(self._timed_se(sinr)[0], self.efficiency.has_channel)
+    def value_of_sinr(self, sinr: Tensor) -> Tensor:
+        return self.objective.value(self._se(sinr)[0], self.efficiency.has_channel)
 
-    def value_and_slope(self, sinr: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective, and its derivatives with respect to the SINRs."""
-        (se, time), counted = self._timed_se(sinr), self.efficiency.has_channel
-        value = self.objective.value(se, counted)
-        slope = self.objective.slope(se, counted, value) * self.efficiency.slope(sinr)
-        return value, slope if time is None else slope * time
+    def value_and_sinr_gradient(self, sinr: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the objective for these SINRs, and its derivatives with respect to them."""
+        (se, time_share), has_channel = self._se(sinr), self.efficiency.has_channel
+        value = self.objective.value(se, has_channel)
+        d_se = self.objective.gradient(se, has_channel, value)
+        d_sinr = d_se * self.efficiency.se_derivative(sinr)
+        if time_share is not None:
+            d_sinr = d_sinr * (time_share @ self.efficiency.on_side[0])
+        return value, d_sinr
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective and its gradient, which for v is 2 ∂f/∂v*."""
-        sinr, backward = self.rate.sinr_and_backward(self.re_im(point), self.shares(point))
-        value, slope = self.value_and_slope(sinr)
-        d_re_im, d_shares = backward(slope)
-        if d_shares is None:
+        """Return the objective f and its gradient, which for a complex v is 2 ∂f/∂v*."""
+        sinr, backward = self.kernel.sinr_and_backward(self.re_im(point), self.shares(point))
+        value, d_sinr = self.value_and_sinr_gradient(sinr)
+        d_re_im, d_shares = backward(d_sinr)
+        if d_shares is None or not self.space.optimize_power:
             return value, d_re_im.flatten(-3)
-        return value, self._joined(d_re_im, point, lambda x: self.power.gradient(x, d_shares))
+        return value, _joined(d_re_im, self.power.gradient(self.power_variables(point), d_shares))
 
-    def design(self, point: Tensor) -> tuple[Design, Tensor]:
-        """The designs at feasible points `[cases, D]`, and their sum SE."""
+    def design_and_sum_se(self, point: Tensor) -> tuple[Design, Tensor]:
+        """Return the designs at feasible points `[rows, D]`, and their sum SEs."""
         re_im, shares = self.re_im(point), self.shares(point)
-        sinr = self.rate.sinr(re_im, shares)
-        design = design_in(
-            self.constraint,
-            *self.constraint.polar(re_im),
+        se, time_share = self._se(self.kernel.sinr(re_im, shares))
+        amplitude, phase = self.space.polar(re_im)
+        design = Design(
+            amplitude,
+            phase,
             power_share=shares,
-            time_share=self._time_share(self.efficiency.se(sinr)) if self._in_turns else None,
-            **self.goal.labels(),
+            time_share=time_share,
+            **self.space.design_keywords(),
+            **design_labels(self.rate),
         )
-        return design, self._timed_se(sinr)[0].sum(-1)
+        return design, se.sum(-1)
 
-    def random_starts(self, count: int, cases: int, seed: int, *, vary_split: bool) -> Tensor:
-        """Feasible points `[count, cases, D]` with random phases.
-
-        All cases get the same ones, so that a case's result does not depend on its batch.
-        """
-        re_im, shares = [], []
-        for index in range(count):
-            draws = torch.rand(
-                2 * self.elements + self.users,
-                dtype=torch.float64,
-                generator=generator(seed, index),
-            )
-            split = _START_SPLITS[index % len(_START_SPLITS)] if vary_split else 0.5
-            amplitude = draws.new_tensor([[split], [1 - split]]).sqrt()
-            re_im.append(cf.from_polar(amplitude, cf.TURN * draws[: -self.users].view(2, -1)))
-            shares.append(draws[-self.users :] ** min(index, 2))
-        points = self.point(self.placed(torch.stack(re_im)), self.placed(torch.stack(shares)))
-        return self.movable(self.project(points))[:, None].expand(-1, cases, -1)
-
-    def points_with_equal_shares(self, re_im: Tensor, cases: int) -> Tensor:
-        """`[S, cases, D]` from planes `[S, cases or 1, 2, 2, N]`."""
-        re_im = self.placed(re_im).expand(-1, cases, -1, -1, -1)
-        return self.movable(self.point(re_im, re_im.new_ones(*re_im.shape[:2], self.users)))
-
-    @property
-    def _in_turns(self) -> bool:
-        return self.constraint.protocol == "ts"
-
-    def _joined(
-        self, re_im: Tensor, point: Tensor, of_powers: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        flat = re_im.flatten(-3)
-        return torch.cat((flat, of_powers(self.powers(point))), -1) if self.optimize_power else flat
-
-    def _time_share(self, se: Tensor) -> Tensor:
-        return self.objective.time_share(se, self.efficiency.has_channel, self.efficiency.member[0])
-
-    def _timed_se(self, sinr: Tensor) -> tuple[Tensor, Tensor | None]:
-        se = self.efficiency.se(sinr)
-        if not self._in_turns:
+    def _se(self, sinr: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the users' SEs and, if the sides take turns, the time shares that they include."""
+        se, on_side = self.efficiency.se(sinr), self.efficiency.on_side[0]
+        if not self.space.in_turns:
             return se, None
-        time = self._time_share(se) @ self.efficiency.member[0]
-        return se * time, time
+        time_share = self.objective.time_share(se, self.efficiency.has_channel, on_side)
+        return se * (time_share @ on_side), time_share
 
 
-Optimizer = Callable[[Problem, Tensor], Result]
-
-
-def row_chunks(problem: Problem, rows: int) -> list[Tensor]:
-    parts = chunks(rows, max(problem.rate.entries, 16 * problem.elements))
-    return [torch.arange(part.start, part.stop, device=problem.device) for part in parts]
-
-
-def for_each_row(problem: Problem, starts: Tensor, work: Optimizer) -> Result:
-    """Run `work` on starts `[S, cases, D]` as S · cases rows, a chunk at a time."""
-    count, cases = starts.shape[:2]
-    return stacked(
-        [
-            work(problem.select(rows % cases), starts[rows // cases, rows % cases])
-            for rows in row_chunks(problem, count * cases)
-        ]
-    )
-
-
-def unmoved(problem: Problem, point: Tensor) -> Result:
-    return at_rest(point, problem.value(point))
-
-
-def in_stages(optimizer: Optimizer) -> Optimizer:
-    """An optimizer for objectives with kinks: it takes their smooth stages in turn."""
-
-    def climb(problem: Problem, start: Tensor) -> Result:
-        first, *later = problem.objective.stages()
-        result = optimizer(problem.changed(objective=first), start)
-        for stage in later:
-            result = result.then(optimizer(problem.changed(objective=stage), result.point))
-        if not later:
-            return result
-        result = result._replace(value=problem.value(result.point))
-        # The smooth stages can lead away from a start that was better under the true objective.
-        kept = unmoved(problem, start)._replace(stop=result.stop)
-        return stacked([result, kept]).best(len(start))
-
-    return climb
+def _joined(re_im: Tensor, power_variables: Tensor) -> Tensor:
+    return torch.cat((re_im.flatten(-3), power_variables), -1)

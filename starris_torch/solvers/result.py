@@ -1,4 +1,8 @@
-"""The rows of a batched optimisation: where each ended, and which are still active."""
+"""The results of many local searches that ran side by side, one in each row.
+
+With several starts, the rows hold all cases for the first start, then all cases for the second,
+and so on.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +14,13 @@ from starris_torch.solvers.solution import StopReason
 
 
 class Result(NamedTuple):
-    """Where each row of a search ended. Every field leads with the row axis."""
+    """Where each row of a search ended. Every field has the rows on its first axis.
+
+    Attributes:
+        point, value: the final point `[rows, D]`, and the objective there.
+        history: the objective after each iteration. A row that stopped early repeats its last.
+        stop: the `StopReason.code` of each row.
+    """
 
     point: Tensor
     value: Tensor
@@ -18,25 +28,25 @@ class Result(NamedTuple):
     iterations: Tensor
     stop: Tensor
 
-    def take(self, rows: Tensor | slice) -> "Result":
+    def select(self, rows: Tensor | slice) -> "Result":
         return Result(*(field[rows] for field in self))
 
-    def best(self, cases: int) -> "Result":
-        """The best row for each case, from rows that run through the cases again and again."""
+    def best_per_case(self, cases: int) -> "Result":
+        """Return the best of the starts for each case."""
         winner = self.value.view(-1, cases).argmax(0)
-        return self.take(winner * cases + torch.arange(cases, device=winner.device))
+        return self.select(winner * cases + torch.arange(cases, device=winner.device))
 
-    def leading(self, count: int, cases: int) -> "Result":
-        """Likewise the `count` best rows for each case."""
+    def top_per_case(self, count: int, cases: int) -> "Result":
+        """Return the `count` best starts for each case."""
         winners = self.value.view(-1, cases).topk(count, dim=0).indices
-        return self.take((winners * cases + torch.arange(cases, device=winners.device)).flatten())
+        return self.select((winners * cases + torch.arange(cases, device=winners.device)).flatten())
 
-    def by_start(self, cases: int) -> Tensor:
-        """The points as starts, `[S, cases, D]`."""
+    def as_starts(self, cases: int) -> Tensor:
+        """Return the points as starts for another search, `[S, cases, D]`."""
         return self.point.unflatten(0, (-1, cases))
 
-    def then(self, later: "Result") -> "Result":
-        """This climb followed by one that starts where it ended."""
+    def followed_by(self, later: "Result") -> "Result":
+        """Join this search and a later one that started where this one ended."""
         history = torch.cat((self.history, later.history), 1)
         steps = torch.arange(history.shape[1], device=history.device)
         resumed = self.history.shape[1] + steps - self.iterations[:, None]
@@ -45,44 +55,46 @@ class Result(NamedTuple):
         history = history.gather(1, index)[:, : int(iterations.max()) + 1]
         return later._replace(history=history, iterations=iterations)
 
-    def ending_at(self, value: Tensor) -> "Result":
-        """This climb with its final values made exact, and a history that rises to them."""
+    def with_final_value(self, value: Tensor) -> "Result":
+        """Replace the final values by more exact ones, and make the history rise to them."""
         steps = torch.arange(self.history.shape[1], device=value.device)
         history = self.history.cummax(1).values.minimum(value[:, None])
         history = history.where(steps < self.iterations[:, None], value[:, None])
         return self._replace(value=value, history=history)
 
-    def patched(self, rows: Tensor, other: "Result") -> "Result":
-        """This climb with `other` in place of the given rows."""
+    def with_rows(self, rows: Tensor, other: "Result") -> "Result":
+        """Return this result with `other` in place of the given rows."""
         index = torch.arange(len(self.value), device=rows.device)
         index[rows] = len(index) + torch.arange(len(rows), device=rows.device)
-        return stacked([self, other]).take(index)
+        return concatenated_results([self, other]).select(index)
 
 
-def at_rest(point: Tensor, value: Tensor, reason: StopReason = StopReason.NO_SEARCH) -> Result:
-    """Rows that took no step."""
+def without_steps(point: Tensor, value: Tensor) -> Result:
+    """Return the result of rows that took no step."""
     zeros = torch.zeros_like(value, dtype=torch.long)
-    return Result(point, value, value[:, None], zeros, zeros + reason.code)
+    return Result(point, value, value[:, None], zeros, zeros + StopReason.NO_SEARCH.code)
 
 
-def stacked(climbs: Sequence[Result]) -> Result:
-    """All rows of the climbs, end to end."""
-    if len(climbs) == 1:
-        return climbs[0]
-    length = max(climb.history.shape[1] for climb in climbs)
-    steps = torch.arange(length, device=climbs[0].history.device)
+def concatenated_results(results: Sequence[Result]) -> Result:
+    """Return the rows of all results, one after another."""
+    if len(results) == 1:
+        return results[0]
+    length = max(result.history.shape[1] for result in results)
+    steps = torch.arange(length, device=results[0].history.device)
     padded = [
-        c._replace(history=c.history[:, steps.clamp_max(c.history.shape[1] - 1)]) for c in climbs
+        c._replace(history=c.history[:, steps.clamp_max(c.history.shape[1] - 1)]) for c in results
     ]
     return Result(*(torch.cat(fields) for fields in zip(*padded, strict=True)))
 
 
-def best_of(climbs: Sequence[Result], cases: int) -> Result:
-    return stacked(climbs).best(cases)
+def best_of(results: Sequence[Result], cases: int) -> Result:
+    """Return the best row for each case among all results. In a tie, the earliest wins."""
+    found = concatenated_results(results)
+    return found if len(found.value) == cases else found.best_per_case(cases)
 
 
 class ActiveRows:
-    """Records a batched climb, from which rows retire as they stop."""
+    """Keeps track of which rows are still being searched, and records their history."""
 
     def __init__(self, point: Tensor, value: Tensor) -> None:
         self.rows = torch.arange(len(point), device=point.device)
@@ -92,13 +104,13 @@ class ActiveRows:
         self._stop = torch.zeros_like(self.rows)
 
     def record(self, value: Tensor) -> None:
-        """Note the values of the rows still climbing, after one more iteration."""
+        """Record the values of the active rows after one more iteration."""
         self._values.append(self._values[-1].index_copy(0, self.rows, value))
 
     def retire(self, done: Tensor, point: Tensor, stop: Tensor | int) -> Tensor:
-        """Close the rows marked `done`, and give the indices of the others.
+        """Store the rows marked `done` as finished, and return the indices of the others.
 
-        The last rows fill the gaps, so that all others keep their places.
+        The last active rows move into the gaps, so that most rows keep their places.
         """
         leaving = done.nonzero()[:, 0]
         closing, count = self.rows[leaving], len(done) - len(leaving)
@@ -111,7 +123,7 @@ class ActiveRows:
         return kept
 
     def close(self, point: Tensor) -> Result:
-        """The whole climb; rows still open have run out of iterations."""
+        """Return the result of all rows. Those still active have reached the iteration limit."""
         self.retire(self.rows >= 0, point, StopReason.ITERATION_LIMIT.code)
         history = torch.stack(self._values, 1)
         return Result(self._point, self._values[-1], history, self._iterations, self._stop)

@@ -1,4 +1,4 @@
-"""What every solver returns."""
+"""Solution, which every solver returns, and the reasons why a solver stops."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -9,7 +9,16 @@ from starris_torch.surface.design import Design
 
 
 class StopReason(StrEnum):
-    """Why a solver stopped. Only `optimal` certifies anything.
+    """Why a solver stopped. Only `optimal` says that no better design exists.
+
+    | Value | Means |
+    | --- | --- |
+    | `converged` | the gains of the last steps fell below the tolerance |
+    | `iteration limit` | the search reached `max_iterations` |
+    | `no step uphill` | the line search found no step that improves the design |
+    | `optimal` | the design reaches the upper bound |
+    | `below the bound` | an upper bound is known, and the design does not reach it |
+    | `no search` | nothing was optimised: random phases, no surface, or a network's output |
 
     >>> st.solve(st.load("paper")).stop_reason == st.StopReason.OPTIMAL
     True
@@ -24,10 +33,11 @@ class StopReason(StrEnum):
 
     @property
     def code(self) -> int:
-        return REASONS.index(self)
+        """The number that stands for this reason in a tensor."""
+        return STOP_REASONS.index(self)
 
 
-REASONS = tuple(StopReason)
+STOP_REASONS = tuple(StopReason)
 
 
 @dataclass(frozen=True)
@@ -39,9 +49,9 @@ class Solution:
             measured on draws that the design has not seen.
         objective: the value that was maximised; under the plain `sum` and a closed form, this is
             `sum_se`.
-        history: the objective along the climb that led to the design, `[..., steps + 1]`.
+        history: the objective along the search that led to the design, `[..., steps + 1]`.
             A case that stopped early repeats its last value. Rounding is not part of it.
-        iterations: the steps of that climb.
+        iterations: the steps of that search.
         stop_reason: one for a single case, a tuple for a batch.
         upper_bound: no feasible design has a higher objective. None where no bound is known.
         sum_se_error: the standard error of a sampled `sum_se`; else None.

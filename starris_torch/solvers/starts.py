@@ -1,64 +1,175 @@
-"""Starts that know the channel. Where the surface can form beams, random ones miss the best peak.
+"""Starting points for local search, and successive halving to choose among many of them.
 
-Each peak is, roughly, a choice of the users to whom the surface points a beam.
+Where the channels have strong directions, the surface can form beams. The objective then has many
+local optima, each roughly a choice of the users that get a beam, and random starts often miss the
+best one. The starts are then sums of beams. Starts are points `[S, cases, D]`.
 """
 
 import itertools
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from starris_torch.channel.beams import surface_beams
 from starris_torch.channel.matrices import FactoredCorrelation
-from starris_torch.channel.statistics import (
-    StatisticalCSI,
-    correlation,
-    los_links,
-    side_matrix,
-)
+from starris_torch.channel.statistics import StatisticalCSI, correlation, los_links, side_matrix
 from starris_torch.channel.subspace import fits_subspace, subspace_of
+from starris_torch.rate.base import Cost
+from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
+from starris_torch.solvers.problem import PreparedProblem
+from starris_torch.solvers.result import Result, concatenated_results
 from starris_torch.surface import coefficients as cf
 from starris_torch.tensors import generator
 
-_FEED_DIRECTIONS = 2
+# The share of the energy that successive random starts transmit. Optima often favour one side.
+_SPLITS = (0.5, 0.15, 0.85, 0.02, 0.98)
+# A beam uses one of this many strongest directions of the link from the base station.
+_BS_DIRECTIONS = 2
+# If there are more ways to choose the users and directions, this many are drawn at random.
 _MOST_CHOICES = 80
-# Random phases at this amplitude keep a start off the saddles of an unused side.
-_DISORDER = 0.1
+# This many beam starts are scored for each one that is searched from.
+_CANDIDATES_PER_START = 10
+# Random phasors of this amplitude are added to a start, since an unused side is a saddle point.
+_PERTURBATION = 0.1
+# On larger surfaces, the extra random starts of a wide search would take too long.
+_MOST_ELEMENTS_FOR_EXTRA_STARTS = 4096
+
+
+def random_starts(
+    problem: PreparedProblem, count: int, seed: int, *, vary_split: bool = True
+) -> Tensor:
+    """Return starts with random phases. Without `vary_split`, all split the energy equally.
+
+    All cases get the same starts, so that a case's result does not depend on its batch.
+    """
+    re_im, weights, users = [], [], problem.users
+    for index in range(count):
+        draws = torch.rand(
+            2 * problem.elements + users, dtype=torch.float64, generator=generator(seed, index)
+        )
+        split = _SPLITS[index % len(_SPLITS)] if vary_split else 0.5
+        amplitude = draws.new_tensor([[split], [1 - split]]).sqrt()
+        re_im.append(cf.from_polar(amplitude, cf.TWO_PI * draws[:-users].view(2, -1)))
+        # The first start has equal power shares, and later ones are more and more unequal.
+        weights.append(draws[-users:] ** min(index, 2))
+    points = problem.point(*(problem.as_working(torch.stack(x)) for x in (re_im, weights)))
+    return problem.as_start(problem.project(points))[:, None].expand(-1, problem.num_rows, -1)
+
+
+def with_equal_power(problem: PreparedProblem, re_im: Tensor) -> Tensor:
+    """Return starts with equal power shares for coefficients `[S, cases or 1, 2, 2, N]`."""
+    re_im = problem.as_working(re_im).expand(-1, problem.num_rows, -1, -1, -1)
+    return problem.as_start(problem.point(re_im, re_im.new_ones(*re_im.shape[:2], problem.users)))
+
+
+@dataclass(frozen=True)
+class SuccessiveHalving:
+    """Search briefly from many starts, and go on only from those that are ahead.
+
+    Attributes:
+        candidates: coefficients `[S, cases or 1, 2, 2, N]` that are scored without any search.
+        kept: how many of the best candidates are searched from. Random starts make up a shortfall.
+        random: how many random starts join them.
+        rounds: for each round, its number of iterations, and how many starts go on after it.
+        extra: how many further random starts skip the rounds. They improve too slowly to survive
+            them, but sometimes reach a better optimum than any beam.
+    """
+
+    candidates: Tensor
+    kept: int
+    random: int
+    rounds: tuple[tuple[int, int], ...] = ()
+    extra: int = 0
+
+    def run(self, problem: PreparedProblem, search: LbfgsSearch, seed: int) -> Result:
+        """Return the results of the starts that were searched to the end."""
+        cases, single = problem.num_rows, problem.in_single_precision()
+        starts = problem.project(with_equal_power(problem, self.candidates))
+        if len(starts) > self.kept:
+            scored = from_each_start(single, starts, evaluated)
+            starts = scored.top_per_case(self.kept, cases).as_starts(cases)
+        count = self.random + self.kept - len(starts)
+        if count:
+            starts = torch.cat((starts, random_starts(problem, count, seed)))
+        so_far = None
+        for iterations, survivors in self.rounds:
+            found = from_each_start(single, starts, search.at_most(iterations))
+            so_far = found if so_far is None else so_far.followed_by(found)
+            so_far = so_far.top_per_case(min(survivors, len(starts)), cases)
+            starts = so_far.as_starts(cases)
+        if self.extra and so_far is not None:
+            extra = random_starts(problem, count + self.extra, seed)[count:]
+            so_far = concatenated_results([so_far, from_each_start(single, extra, evaluated)])
+            starts = so_far.as_starts(cases)
+        last = from_each_start(problem, starts, search)
+        return last if so_far is None else so_far.followed_by(last).with_final_value(last.value)
+
+
+def halving_for(
+    problem: PreparedProblem, starts: int, seed: int, *, wide: bool
+) -> SuccessiveHalving | None:
+    """Return the plan that suits these cases; None where plain random starts do as well.
+
+    A `wide` search, which is that of `auto`, tries more starts and takes longer.
+    """
+    csi, beams = problem.statistics(), None
+    if forms_beams(csi):
+        beams = _beam_candidates(csi, seed, _CANDIDATES_PER_START * starts * (1 + wide))
+    if problem.rate.cost(problem.elements) is Cost.HIGH:
+        rounds = ((8, 2), (16, 1)) if starts > 1 else ()
+        if beams is None:
+            return SuccessiveHalving(_nearly_equal_phases(csi, seed), 1, starts - 1, rounds)
+        return SuccessiveHalving(beams, starts * (1 + wide), 0, rounds)
+    if beams is None:
+        return None
+    if not wide:
+        return SuccessiveHalving(beams, starts, 0)
+    extra = (starts + 1) // 2 if csi.num_elements <= _MOST_ELEMENTS_FOR_EXTRA_STARTS else 0
+    return SuccessiveHalving(
+        beams, 4 * starts, 0, ((20, 2 * starts + 2), (30, starts + 1), (70, 1)), extra
+    )
 
 
 def forms_beams(csi: StatisticalCSI) -> bool:
-    traced = isinstance(correlation(csi, "R_ris"), FactoredCorrelation)
-    return (traced or bool({"feed", "users"} & {*los_links(csi)})) and fits_subspace(csi)
+    """Whether a link of the surface has strong directions: a line of sight, or a few paths."""
+    few_paths = isinstance(correlation(csi, "R_ris"), FactoredCorrelation)
+    return (few_paths or bool({"feed", "users"} & {*los_links(csi)})) and fits_subspace(csi)
 
 
-def beam_starts(csi: StatisticalCSI, seed: int, most: int) -> Tensor:
-    """Planes `[S, cases, 2, 2, N]`, each a sum of beams to some of the users.
+def _beam_candidates(csi: StatisticalCSI, seed: int, most: int) -> Tensor:
+    """Return coefficients `[S, cases, 2, 2, N]`, each a sum of beams to some of the users.
 
-    S is at most `most`, unless giving each user alone its beam takes more.
+    S is at most `most`, unless more are needed to try each user alone.
     """
-    beams, random = surface_beams(subspace_of(csi), _FEED_DIRECTIONS), generator(seed, 0, 3)
-    choices = _choices(beams.shape[1], csi.num_users, random)[: max(most, csi.num_users + 1)]
+    beams, random = (
+        surface_beams(subspace_of(csi, reduced=True), _BS_DIRECTIONS),
+        generator(seed, 0, 3),
+    )
+    choices = _beam_choices(beams.shape[1], csi.num_users, random)[: max(most, csi.num_users + 1)]
     chosen = choices[:, None] == torch.arange(1, beams.shape[1] + 1)[:, None]
     weights = (chosen[:, None] * side_matrix(csi.side)[:, None]).flatten(2).to(beams)
     coefficients = torch.einsum("sub,cbn->scun", weights, beams.flatten(1, 2))
-    return cf.from_complex(coefficients) + _DISORDER * _random_phasors(csi, random).to(beams.device)
+    perturbation = _PERTURBATION * _random_phasors(csi, random).to(beams.device)
+    return cf.from_complex(coefficients) + perturbation
 
 
-def mirror_start(csi: StatisticalCSI, seed: int) -> Tensor:
-    """Planes `[1, 1, 2, 2, N]` of nearly equal phases; exactly equal ones can be a saddle."""
+def _nearly_equal_phases(csi: StatisticalCSI, seed: int) -> Tensor:
+    """Return coefficients `[1, 1, 2, 2, N]`. Exactly equal phases can be a saddle point."""
     equal = cf.from_polar(1.0, torch.zeros(2, csi.num_elements, dtype=torch.float64))
-    return (equal + _DISORDER * _random_phasors(csi, generator(seed, 0, 3)))[None, None]
+    return (equal + _PERTURBATION * _random_phasors(csi, generator(seed, 0, 3)))[None, None]
 
 
 def _random_phasors(csi: StatisticalCSI, random: torch.Generator) -> Tensor:
     turns = torch.rand(2, csi.num_elements, dtype=torch.float64, generator=random)
-    return cf.from_polar(1.0, cf.TURN * turns)
+    return cf.from_polar(1.0, cf.TWO_PI * turns)
 
 
-def _choices(directions: int, users: int, random: torch.Generator) -> Tensor:
-    """`[S, K]`: for each user, 0 for no beam, or the number of its direction of the feed.
+def _beam_choices(directions: int, users: int, random: torch.Generator) -> Tensor:
+    """Return `[S, K]`: for each user, 0 for no beam, or the number of the direction that it uses.
 
-    All users together come first, and then the fewest, in the strongest directions.
+    The first row gives every user the strongest direction. The others are ordered so that few
+    users and strong directions come first.
     """
     if (directions + 1) ** users - 1 <= _MOST_CHOICES:
         choices = torch.tensor(list(itertools.product(range(directions + 1), repeat=users))[1:])
@@ -67,7 +178,7 @@ def _choices(directions: int, users: int, random: torch.Generator) -> Tensor:
         rank = torch.rand(_MOST_CHOICES, users, generator=random).argsort(-1)
         weaker = torch.rand(_MOST_CHOICES, users, generator=random) < 0.3 * (directions > 1)
         alone = torch.eye(users, dtype=torch.long)
-        known = (alone, directions * alone, alone.sum(0, keepdim=True))
-        choices = torch.cat((*known, (rank < served) * (1 + weaker))).unique(dim=0)
-    cost = (2 * (choices > 0) + choices).sum(-1) * (choices != 1).any(-1)
-    return choices[cost.argsort(stable=True)]
+        always = (alone, directions * alone, alone.sum(0, keepdim=True))
+        choices = torch.cat((*always, (rank < served) * (1 + weaker))).unique(dim=0)
+    order = (2 * (choices > 0) + choices).sum(-1) * (choices != 1).any(-1)
+    return choices[order.argsort(stable=True)]

@@ -1,1 +1,1 @@
-"""What is chosen: designs and the sets that they must lie in."""
+"""What is chosen: a design, and the spaces of designs that the hardware allows."""

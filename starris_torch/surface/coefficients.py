@@ -1,7 +1,11 @@
-"""The working form of a design: real tensors `[..., 2 sides, 2 parts, N]`.
+"""The surface's complex coefficients v = amplitude · exp(j·phase), held as real tensors.
 
-The parts are the real and imaginary parts of v = amplitude · exp(j·phase). Real tensors keep
-their meaning under `.double()`, and multiply real correlations at a quarter of the cost.
+Throughout the library, `re_im` is such a tensor, of shape `[..., 2, 2, N]`. The first axis of
+length 2 is the side (transmit, reflect). The second holds the real and the imaginary part of v.
+The last counts the elements.
+
+Real tensors keep their meaning under `.double()`, and multiplying them by a real correlation
+matrix takes a quarter of the work of a complex product.
 """
 
 import math
@@ -11,67 +15,75 @@ from torch import Tensor
 
 from starris_torch.tensors import negligible
 
-SIDE, PART = -3, -2
-TURN = 2 * math.pi
+SIDE_AXIS, RE_IM_AXIS = -3, -2
+TWO_PI = 2 * math.pi
 
 
 def from_polar(amplitude: Tensor | float, phase: Tensor) -> Tensor:
-    return torch.stack((amplitude * phase.cos(), amplitude * phase.sin()), PART)
+    """Return `re_im` for amplitudes and phases `[..., 2, N]`. Phases are in radians."""
+    return torch.stack((amplitude * phase.cos(), amplitude * phase.sin()), RE_IM_AXIS)
 
 
 def amplitude_of(re_im: Tensor) -> Tensor:
-    """|v|, with gradient 0 where v is 0."""
-    real, imaginary = re_im.unbind(PART)
-    power = torch.addcmul(real * real, imaginary, imaginary)
+    """Return |v|, `[..., 2, N]`. Its gradient is 0 where v is 0."""
+    real, imaginary = re_im.unbind(RE_IM_AXIS)
+    squared = torch.addcmul(real * real, imaginary, imaginary)
     if not re_im.requires_grad:
-        return power.sqrt_()
+        return squared.sqrt_()
     floor = torch.finfo(re_im.dtype).tiny
-    return power.clamp_min(floor).sqrt() * (power > floor)
+    return squared.clamp_min(floor).sqrt() * (squared > floor)
 
 
 def phase_of(re_im: Tensor) -> Tensor:
-    """arg v in [−π, π]; 0, with a finite gradient, where v is 0."""
-    real, imaginary = re_im.unbind(PART)
-    # The nudge moves zero onto the positive axis, and is lost in the rounding of anything else.
+    """Return arg v in [−π, π], `[..., 2, N]`. It is 0, with a finite gradient, where v is 0."""
+    real, imaginary = re_im.unbind(RE_IM_AXIS)
+    # The offset moves zero onto the positive real axis, and is too small to change anything else.
     return torch.atan2(imaginary, real + 2 * negligible(re_im))
 
 
 def wrapped(phase: Tensor) -> Tensor:
-    """The same angle in [0, 2π)."""
-    turns = (phase.detach() / TURN).floor_()
-    # Rounding can land on a whole turn, or just below zero.
-    return torch.add(phase, turns, alpha=-TURN).clamp(0, TURN * (1 - torch.finfo(phase.dtype).eps))
+    """Return the same angle in [0, 2π)."""
+    turns = (phase.detach() / TWO_PI).floor_()
+    # Rounding can give exactly 2π, or a value just below zero.
+    largest = TWO_PI * (1 - torch.finfo(phase.dtype).eps)
+    return torch.add(phase, turns, alpha=-TWO_PI).clamp(0, largest)
 
 
 def rotated(re_im: Tensor, angle: Tensor) -> Tensor:
-    """v · exp(j·angle), for `angle` that broadcasts against the planes."""
+    """Return v · exp(j·angle), for an `angle` that broadcasts against `re_im`."""
     return angle.cos() * re_im + angle.sin() * times_j(re_im)
 
 
 def times_j(re_im: Tensor) -> Tensor:
-    real, imaginary = re_im.unbind(PART)
-    return torch.stack((-imaginary, real), PART)
+    """Return j·v."""
+    real, imaginary = re_im.unbind(RE_IM_AXIS)
+    return torch.stack((-imaginary, real), RE_IM_AXIS)
+
+
+def component_along(re_im: Tensor, phasors: Tensor) -> Tensor:
+    """Return Re(v · conj θ), `[..., 2, 1, N]`, for unit phasors θ in the layout of `re_im`."""
+    return (re_im * phasors).sum(RE_IM_AXIS, keepdim=True)
 
 
 def as_complex(re_im: Tensor) -> Tensor:
-    return torch.complex(*re_im.unbind(PART))
+    return torch.complex(*re_im.unbind(RE_IM_AXIS))
 
 
 def from_complex(coefficients: Tensor) -> Tensor:
-    return torch.stack((coefficients.real, coefficients.imag), PART)
+    return torch.stack((coefficients.real, coefficients.imag), RE_IM_AXIS)
 
 
 def normalized(vectors: Tensor, axis: int) -> Tensor:
-    """The nearest unit vectors along `axis`. Zero goes to the first basis vector."""
-    power = vectors.square().sum(axis, keepdim=True)
+    """Scale the vectors along `axis` to unit length. A zero vector becomes (1, 0, ..., 0)."""
+    squared_norm = vectors.square().sum(axis, keepdim=True)
     floor = negligible(vectors)
-    if vectors.is_meta or power.min() > floor:
-        return vectors * power.rsqrt()
+    if vectors.is_meta or squared_norm.min() > floor:
+        return vectors * squared_norm.rsqrt()
     first = torch.zeros_like(vectors)
     first.select(axis, 0).fill_(1.0)
-    return torch.where(power > floor, vectors * power.clamp_min(floor).rsqrt(), first)
+    return torch.where(squared_norm > floor, vectors * squared_norm.clamp_min(floor).rsqrt(), first)
 
 
 def orthogonal_part(direction: Tensor, unit: Tensor, axis: int) -> Tensor:
-    """`direction` less its component along the unit vectors `unit`."""
+    """Remove from `direction` its component along the unit vectors `unit`."""
     return torch.addcmul(direction, unit, (direction * unit).sum(axis, keepdim=True), value=-1)

@@ -1,6 +1,6 @@
 """Design: the setting of a surface, and the shares of power and time that go with it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -10,12 +10,14 @@ from torch import Tensor
 from starris_torch.channel.statistics import StatisticalCSI, check_statistics, side_matrix
 from starris_torch.errors import InputError, note
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.constraints import TOLERANCE, Constraint, constraint_for
-from starris_torch.surface.shares import default_time_share, served_together
+from starris_torch.surface.protocols import is_listed, space_for
+from starris_torch.surface.shares import Shares, default_time_share, power_shares, time_shares
+from starris_torch.surface.space import TOLERANCE, Space
 from starris_torch.tensors import as_numbers, placement, to_device
 
-TENSORS = ("amplitude", "phase", "power_share", "time_share")
-# Finite differences and printed digits stay well within this.
+SHARES = ("power_share", "time_share")
+# A design that exceeds a hardware limit by less than this gets no note. The steps of a finite
+# difference, and rounding to a few digits, stay well within it.
 _NOTABLE_EXCESS = 1e-3
 
 
@@ -25,9 +27,11 @@ class Design:
 
     Args:
         amplitude, phase: `[2, N]` or `[B, 2, N]`; the phase is in radians.
-        protocol: `"es"`, `"ms"` or `"ts"`; baselines with absent elements are `"reflect"`.
-        power_share: `[K]` or `[B, K]`. Each user's share s_k of the base station's power, where
-            None is the paper's equal power; with `uplink`, of its own cap, where None is all.
+        protocol: `"es"` for energy splitting, `"ms"` for mode switching or `"ts"` for time
+            switching. A baseline whose elements reflect or are absent has `"reflect"`.
+        power_share: `[K]` or `[B, K]`. On the downlink, each user's share s_k of the base
+            station's power; None is the paper's equal power. On the uplink, each user's share of
+            its own power limit; None is full power.
         time_share: `[2]` or `[B, 2]`, for `"ts"`. None is each side's share of the users.
         coupled, phase_bits: the hardware limits that the design claims to meet.
         uplink: whether it is a design for the uplink.
@@ -53,9 +57,13 @@ class Design:
     uplink: bool = False
     precoder: str | None = None
     phase_noise_deg: float | None = None
+    # The space itself, where `protocol`, `coupled` and `phase_bits` do not say all about it.
+    _space: Space | None = None
+    # Those options of the rate `made_for` that have no field above.
+    _rate_options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        constraint_for(self.protocol, self.coupled, self.phase_bits)
+        space = self._settle_space()
         amplitude, phase = _real("amplitude", self.amplitude), _real("phase", self.phase)
         shape = tuple(amplitude.shape)
         if len(shape) not in (2, 3) or shape[-2] != 2 or 0 in shape or shape != phase.shape:
@@ -63,7 +71,7 @@ class Design:
                 f"amplitude {shape} and phase {tuple(phase.shape)} must both have shape "
                 "(2, N) or (B, 2, N)"
             )
-        if self.time_share is not None and self.protocol != "ts":
+        if self.time_share is not None and not space.in_turns:
             raise InputError(
                 f"time_share belongs to protocol ts, but the protocol is {self.protocol}"
             )
@@ -79,17 +87,34 @@ class Design:
         if self.time_share is not None and self.time_share.shape[-1] != 2:
             raise InputError("time_share must have two entries, for t and r")
 
+    def _settle_space(self) -> Space:
+        """Return the design's space. If `protocol` is a Space, keep that and show its name."""
+        given: str | Space = self.protocol
+        if self._space is not None and given == self._space.name:
+            given = replace(self._space, phase_bits=self.phase_bits)
+        space = space_for(given, self.coupled, self.phase_bits)
+        if isinstance(given, Space):
+            object.__setattr__(self, "protocol", space.name)
+            object.__setattr__(self, "coupled", space.coupled)
+            object.__setattr__(self, "phase_bits", space.phase_bits)
+        space = replace(space, optimize_power=False) if space.optimize_power else space
+        is_named = isinstance(given, str) or (
+            is_listed(space) and space == space_for(space.name, space.coupled, space.phase_bits)
+        )
+        object.__setattr__(self, "_space", None if is_named else space)
+        return space
+
     @classmethod
     def from_coefficients(
         cls,
         v: Any,
-        protocol: str = "es",
+        protocol: str | Space = "es",
         *,
         coupled: bool = False,
         phase_bits: int | None = None,
         **options: Any,
     ) -> "Design":
-        """The feasible design nearest to complex `v`, `[2, N]` or `[B, 2, N]`.
+        """Return the feasible design nearest to complex `v`, `[2, N]` or `[B, 2, N]`.
 
         It is differentiable; discrete choices pass the gradient of their continuous relaxation.
         `options` are the constructor's other keywords.
@@ -102,7 +127,7 @@ class Design:
         if v.ndim not in (2, 3) or v.shape[-2] != 2:
             raise InputError(f"v has shape {tuple(v.shape)}, but must have (2, N) or (B, 2, N)")
         re_im = cf.from_complex(v if v.is_complex() else v + 0j)
-        return nearest_design(re_im, constraint_for(protocol, coupled, phase_bits), **options)
+        return nearest_design(re_im, space_for(protocol, coupled, phase_bits), **options)
 
     @property
     def num_elements(self) -> int:
@@ -132,23 +157,23 @@ class Design:
         return mapped(self, Tensor.clone)
 
     def replace(self, **changes: Any) -> "Design":
-        """A copy with some of the constructor's arguments changed."""
+        """Return a copy with some of the constructor's arguments changed."""
         return replace(self, **changes)
 
     def check(self, csi: StatisticalCSI | None = None) -> None:
         """Raise InputError, with the reason, unless the design is feasible (and fits `csi`)."""
         plain = {name: as_numbers(name, value.detach()) for name, value in _tensors(self).items()}
-        fault = constraint_of(self).violation(plain["amplitude"], plain["phase"])
+        fault = space_of(self).violation(plain["amplitude"], plain["phase"])
         if csi is not None and not fault:
             check_sizes(csi, self)
-        for name in ("power_share", "time_share"):
+        for name in SHARES:
             if name in plain and not fault:
-                fault = _share_fault(self, name, plain[name], csi)
+                fault = _share_violation(self, name, plain[name], csi)
         if fault:
             raise InputError(f"the design is infeasible: {fault}")
 
     def __getitem__(self, cases: Any) -> "Design":
-        """One case of a batch, or a smaller batch for a slice or a list of indices."""
+        """Return one case of a batch, or a smaller batch for a slice or a list of indices."""
         if not self.batch_shape:
             raise IndexError("this design is a single case, with no batch axis")
         return mapped(self, lambda tensor: tensor[cases])
@@ -173,10 +198,12 @@ class Design:
 
 
 def _tensors(design: Design) -> dict[str, Tensor]:
-    return {name: getattr(design, name) for name in TENSORS if getattr(design, name) is not None}
+    names = ("amplitude", "phase", *SHARES)
+    return {name: getattr(design, name) for name in names if getattr(design, name) is not None}
 
 
 def mapped(design: Design, function: Callable[[Tensor], Tensor]) -> Design:
+    """Return a design with `function` applied to each of its tensors."""
     return design.replace(**{name: function(value) for name, value in _tensors(design).items()})
 
 
@@ -192,6 +219,7 @@ def _real(name: str, value: Any) -> Tensor:
 
 
 def _shares(name: str, value: Any, amplitude: Tensor) -> Tensor | None:
+    """Return shares as a tensor with the precision and the batch axis of `amplitude`."""
     if value is None:
         return None
     shares, batch = _real(name, value).to(amplitude), amplitude.shape[:-2]
@@ -203,54 +231,59 @@ def _shares(name: str, value: Any, amplitude: Tensor) -> Tensor | None:
     return shares.expand(*batch, -1)
 
 
-def _share_fault(
+def _share_violation(
     design: Design, name: str, shares: Tensor, csi: StatisticalCSI | None
 ) -> str | None:
-    if name == "power_share" and design.uplink:
-        inside = shares.min() >= 0 and shares.max() <= 1 + 10 * TOLERANCE
-        return None if inside else "on the uplink, each power_share must be from 0 to 1"
-    totals, scope = shares.sum(-1), ""
-    if name == "power_share" and design.protocol == "ts":
-        scope = " over each side's users"
-        # Without the sides, all that is known is that one or two groups sum to 1.
-        totals = torch.where(totals > 1.5, totals - 1, totals)
-        if csi is not None:
-            totals = shares @ served_together(csi.side, "ts")
-    if shares.min() < 0 or (totals - 1).abs().max() > 10 * TOLERANCE:
-        return f"{name} must not be negative, and must sum to 1{scope}"
-    return None
+    feasible = feasible_shares(design, name, shares, csi)
+    if feasible is None:
+        # The users' sides are unknown, so the shares may be those of one group or of two.
+        shares = shares / shares.sum(-1, keepdim=True).round().clamp(1, 2)
+        feasible = power_shares(shares.new_ones(shares.shape[-1], shares.shape[-1]), False)
+    rule = feasible.violation(shares, 10 * TOLERANCE)
+    return rule and f"{name} {rule}"
 
 
-def constraint_of(design: Design) -> Constraint:
-    return constraint_for(design.protocol, design.coupled, design.phase_bits)
+def feasible_shares(
+    design: Design, name: str, like: Tensor, csi: StatisticalCSI | None
+) -> Shares | None:
+    """Return the set in which a design's `power_share` or `time_share`, `like`, must lie.
+
+    The result is None if that depends on the users' sides, and `csi` does not give them.
+    """
+    if name == "time_share":
+        return time_shares(like)
+    space, users = space_of(design), like.shape[-1]
+    if csi is not None and csi.num_users == users:
+        together = to_device(space.served_together(csi.side), like.device, like.dtype)
+    elif space.in_turns and not design.uplink:
+        return None
+    else:
+        together = like.new_ones(users, users)
+    return power_shares(together, design.uplink)
+
+
+def space_of(design: Design) -> Space:
+    """Return the space that a design claims to lie in, with fixed power."""
+    return design._space or space_for(design.protocol, design.coupled, design.phase_bits)
 
 
 def re_im_of(design: Design) -> Tensor:
+    """Return the real and imaginary parts of a design's coefficients, `[..., 2, 2, N]`."""
     return cf.from_polar(design.amplitude, design.phase)
 
 
-def design_in(constraint: Constraint, amplitude: Tensor, phase: Tensor, **options: Any) -> Design:
-    """A Design that claims to lie in `constraint`."""
-    return Design(
-        amplitude,
-        phase,
-        protocol=constraint.protocol,
-        coupled=constraint.coupled,
-        phase_bits=constraint.phase_bits,
-        **options,
-    )
+def nearest_design(re_im: Tensor, space: Space, hardness: float = 1.0, **options: Any) -> Design:
+    """Return the Design in `space` that is nearest to any coefficients.
+
+    With a `hardness` below 1, it lies in the relaxed space; see `Space.straight_through`.
+    """
+    reached = space if hardness == 1 else space.relaxed
+    amplitude, phase = space.nearest_polar(re_im, hardness)
+    return Design(amplitude, phase, **reached.design_keywords(), **options)
 
 
-def nearest_design(
-    re_im: Tensor, constraint: Constraint, hardness: float = 1.0, **options: Any
-) -> Design:
-    """The feasible Design nearest to any planes; below a hardness of 1, only part of the way."""
-    claimed = constraint if hardness == 1 else constraint.relaxed
-    return design_in(claimed, *constraint.nearest_polar(re_im, hardness), **options)
-
-
-def joined(designs: Sequence[Design]) -> Design:
-    """Batches of one kind, end to end."""
+def concatenated(designs: Sequence[Design]) -> Design:
+    """Join batches of designs that have the same protocol and labels."""
     if len(designs) == 1:
         return designs[0]
     return designs[0].replace(
@@ -259,15 +292,15 @@ def joined(designs: Sequence[Design]) -> Design:
 
 
 def time_share_of(csi: StatisticalCSI, design: Design) -> Tensor | None:
-    """The design's time shares, or the default ones; None unless the protocol is ts."""
-    if design.protocol != "ts" or design.time_share is not None:
+    """Return the design's time shares, or the default ones; None unless the sides take turns."""
+    if design.time_share is not None or not space_of(design).in_turns:
         return design.time_share
     shares = default_time_share(side_matrix(csi.side))
     return to_device(shares, design.amplitude.device, design.amplitude.dtype)
 
 
 def power_share_of(design: Design, uplink: bool) -> Tensor | None:
-    """The design's power shares, if they are for this direction."""
+    """Return the design's power shares. Those of the other direction give None and a note."""
     if design.power_share is None or design.uplink == uplink:
         return design.power_share
     note(
@@ -279,7 +312,7 @@ def power_share_of(design: Design, uplink: bool) -> Tensor | None:
 
 
 def check_sizes(csi: StatisticalCSI, design: Design) -> tuple[int, ...]:
-    """The batch shape of the pair, once their sizes are known to fit."""
+    """Check that a design fits the statistics, and return the batch shape of the pair."""
     check_statistics(csi)
     if not isinstance(design, Design):
         raise InputError(
@@ -306,27 +339,15 @@ def check_sizes(csi: StatisticalCSI, design: Design) -> tuple[int, ...]:
 
 @torch.no_grad()
 def note_if_infeasible(csi: StatisticalCSI, design: Design) -> None:
-    """Note a design that has more than its hardware allows. A lossy one has less, and passes."""
-    amplitude, fault = design.amplitude, None
-    if amplitude.is_meta:
+    """Give a note if a design uses more than its hardware allows. A lossy design gets none."""
+    if design.amplitude.is_meta:
         return
-    energy = amplitude.square() if design.protocol == "ts" else amplitude.square().sum(-2)
-    together = served_together(csi.side, design.protocol)
-    if energy.max() > 1 + _NOTABLE_EXCESS:
-        fault = "an element sends out more energy than it receives"
-    elif design.protocol == "ms" and amplitude.abs().amin(-2).max() > _NOTABLE_EXCESS:
-        fault = "under ms, an element serves both sides"
-    elif design.coupled or design.phase_bits:
-        fault = constraint_of(design).phase_violation(amplitude, design.phase, _NOTABLE_EXCESS)
-    for name, groups in (
-        ("power_share", torch.eye(csi.num_users) if design.uplink else together),
-        ("time_share", torch.ones(2, 2)),
-    ):
+    fault = space_of(design).excess(design.amplitude, design.phase, _NOTABLE_EXCESS)
+    for name in SHARES:
         shares = getattr(design, name)
-        if shares is not None:
-            totals = shares @ to_device(groups, shares.device, shares.dtype)
-            if max(totals.max() - 1, -shares.min()) > _NOTABLE_EXCESS:
-                fault = f"{name} is negative, or gives away more than there is"
+        feasible = None if shares is None else feasible_shares(design, name, shares, csi)
+        if feasible and max(feasible.totals(shares).max() - 1, -shares.min()) > _NOTABLE_EXCESS:
+            fault = f"{name} is negative, or gives away more than there is"
     if fault:
         note(
             f"the design is infeasible ({fault}), and was scored as it is; "

@@ -1,6 +1,7 @@
 """StarRIS: a surface whose settings are torch parameters."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,16 +10,12 @@ from torch.utils.hooks import RemovableHandle
 from starris_torch import limits
 from starris_torch.channel.checks import checked_side
 from starris_torch.channel.statistics import side_matrix
-from starris_torch.errors import InputError, check_choice, check_count
+from starris_torch.errors import InputError, check_count
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.constraints import PROTOCOLS, Constraint, constraint_for
 from starris_torch.surface.design import Design, nearest_design
-from starris_torch.surface.shares import (
-    default_time_share,
-    nearest_shares,
-    normalized_shares,
-    served_together,
-)
+from starris_torch.surface.protocols import PROTOCOLS, space_for
+from starris_torch.surface.shares import Shares, default_time_share, power_shares, time_shares
+from starris_torch.surface.space import Space
 from starris_torch.tensors import generator
 
 
@@ -36,7 +33,7 @@ class StarRIS(nn.Module):
         optimize_time: adds the parameter `time_share`, `[2]`, under `"ts"`. Needs `side`.
         side: the users' sides, as in `csi.side`.
         seed: of the starting phases.
-        uplink: makes each `power_share` a share of that user's own cap, from 0 to 1.
+        uplink: makes each `power_share` a share of that user's own power limit, from 0 to 1.
 
     >>> csi, surface = st.load("paper"), st.StarRIS(64)
     >>> st.SumSELoss()(csi, surface()).backward()
@@ -51,7 +48,7 @@ class StarRIS(nn.Module):
     def __init__(
         self,
         num_elements: int,
-        protocol: str = "es",
+        protocol: str | Space = "es",
         *,
         coupled: bool = False,
         phase_bits: int | None = None,
@@ -63,12 +60,13 @@ class StarRIS(nn.Module):
     ) -> None:
         super().__init__()
         check_count("num_elements", num_elements, 1, limits.GRID_ELEMENTS)
-        check_choice("protocol", protocol, PROTOCOLS)
-        self._constraint = constraint_for(protocol, coupled, phase_bits)
+        self._space = space_for(protocol, coupled, phase_bits, PROTOCOLS)
         self._uplink = uplink
-        if optimize_time and protocol != "ts":
+        if optimize_time and not self._space.in_turns:
             raise InputError("optimize_time needs protocol 'ts'")
-        self.phase = nn.Parameter(cf.TURN * torch.rand(2, num_elements, generator=generator(seed)))
+        self.phase = nn.Parameter(
+            cf.TWO_PI * torch.rand(2, num_elements, generator=generator(seed))
+        )
         self.amplitude = nn.Parameter(torch.full_like(self.phase, 0.5**0.5))
         self.register_parameter("power_share", None)
         self.register_parameter("time_share", None)
@@ -76,34 +74,32 @@ class StarRIS(nn.Module):
             if side is None:
                 raise InputError("optimising shares needs the users' sides; pass side=csi.side")
             sides = checked_side(side)
-            together = served_together(sides, protocol).to(self.phase.dtype)
+            together = self._space.served_together(sides).to(self.phase.dtype)
             self.register_buffer("_together", together, persistent=False)
             if optimize_power:
-                self.power_share = nn.Parameter(1 / together.sum(-1) ** (not uplink))
+                self.power_share = nn.Parameter(
+                    power_shares(together, uplink).from_weights(together.new_ones(len(sides)))
+                )
             if optimize_time:
                 self.time_share = nn.Parameter(default_time_share(side_matrix(sides)).to(together))
-        self._project_onto(self._constraint.relaxed)
+        self._project_onto(self._space.relaxed)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 0.2 hold the space under another name.
+        state = {key.replace("_constraint", "_space"): value for key, value in state.items()}
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
 
     def forward(self) -> Design:
-        power, time = self.power_share, self.time_share
-        power_share = time_share = None
-        if power is not None and self._uplink:
-            power_share = power.clamp(0, 1)
-        elif power is not None:
-            power_share = normalized_shares(power.clamp_min(0), self._together)
-        if time is not None:
-            time_share = normalized_shares(time.clamp_min(0), time.new_ones(2, 2))
-        return nearest_design(
-            cf.from_polar(self.amplitude, self.phase),
-            self._constraint,
-            power_share=power_share,
-            time_share=time_share,
-            uplink=self._uplink,
-        )
+        shares = {
+            name: feasible.from_weights(getattr(self, name))
+            for name, feasible in self._share_sets().items()
+        }
+        re_im = cf.from_polar(self.amplitude, self.phase)
+        return nearest_design(re_im, self._space, 1.0, uplink=self._uplink, **shares)
 
     def project_(self) -> None:
         """Move the parameters to the nearest feasible point, in place."""
-        self._project_onto(self._constraint)
+        self._project_onto(self._space)
 
     def project_after_step(self, optimizer: torch.optim.Optimizer) -> RemovableHandle:
         """Project after every `optimizer.step()`, until the handle is removed.
@@ -111,20 +107,21 @@ class StarRIS(nn.Module):
         Under ms or a phase grid the hook projects onto the continuous relaxation, so that small
         steps can add up to a switch; the module's output is feasible all the same.
         """
-        return optimizer.register_step_post_hook(
-            lambda *_: self._project_onto(self._constraint.relaxed)
-        )
+        return optimizer.register_step_post_hook(lambda *_: self._project_onto(self._space.relaxed))
 
     @torch.no_grad()
-    def _project_onto(self, constraint: Constraint) -> None:
-        nearest = constraint.project(cf.from_polar(self.amplitude, self.phase))
-        amplitude, phase = constraint.polar(nearest)
+    def _project_onto(self, space: Space) -> None:
+        amplitude, phase = space.polar(space.project(cf.from_polar(self.amplitude, self.phase)))
         self.amplitude.copy_(amplitude)
         self.phase.copy_(phase)
-        power, time = self.power_share, self.time_share
-        if power is not None:
-            power.copy_(
-                power.clamp(0, 1) if self._uplink else nearest_shares(power, self._together)
-            )
-        if time is not None:
-            time.copy_(nearest_shares(time, time.new_ones(2, 2)))
+        for name, feasible in self._share_sets().items():
+            getattr(self, name).copy_(feasible.nearest(getattr(self, name)))
+
+    def _share_sets(self) -> dict[str, Shares]:
+        """Return the feasible set of each share that is a parameter, by the parameter's name."""
+        sets = {}
+        if self.power_share is not None:
+            sets["power_share"] = power_shares(self._together, self._uplink)
+        if self.time_share is not None:
+            sets["time_share"] = time_shares(self.time_share)
+        return sets

@@ -1,6 +1,14 @@
-"""Shares of power and of time: numbers that are not negative and sum to 1."""
+"""Shares of the transmit power, one for each user, and of the time, one for each side.
 
+On the downlink, the users that are served together share the base station's power, so their
+shares add up to 1. Time shares do so too. On the uplink, each user has its own power limit, and
+its share of that is any number from 0 to 1.
+"""
+
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,36 +16,172 @@ from torch import Tensor
 from starris_torch.channel.statistics import side_matrix
 
 
-def served_together(side: Iterable[str], protocol: str) -> Tensor:
-    """`[K, K]`: 1 where two users are served at once, and so share the power."""
-    member = side_matrix(side)
-    return member.T @ member if protocol == "ts" else torch.ones_like(member.T @ member)
+@dataclass(frozen=True)
+class Shares(ABC):
+    """A set of feasible shares `[..., K]`, and the variables x by which a solver moves in it.
+
+    Attributes:
+        together: `[K, K]`, with 1 where two users are served at the same time.
+        elements: N. The variables are scaled by √N, so that the objective is about as curved in
+            one of them as in one element's coefficient, and one step length suits both.
+    """
+
+    together: Tensor
+    elements: int = 1
+
+    @abstractmethod
+    def nearest(self, values: Tensor) -> Tensor:
+        """Return the Euclidean projection of any `values` onto the set."""
+
+    @abstractmethod
+    def from_weights(self, weights: Tensor) -> Tensor:
+        """Return feasible shares for any `weights`, with a useful gradient."""
+
+    @abstractmethod
+    def from_logits(self, logits: Tensor) -> Tensor:
+        """Return feasible shares for the outputs of a network."""
+
+    @abstractmethod
+    def totals(self, shares: Tensor) -> Tensor:
+        """Return, for each user, the sum that must not exceed 1."""
+
+    @abstractmethod
+    def violation(self, shares: Tensor, tolerance: float) -> str | None:
+        """Say which rule the shares break; None if they are feasible."""
+
+    @abstractmethod
+    def shares(self, x: Tensor) -> Tensor:
+        """Return the shares for a solver's variables."""
+
+    @abstractmethod
+    def variables(self, weights: Tensor) -> Tensor:
+        """Return the variables x for which `shares(x)` is `from_weights(weights)`."""
+
+    @abstractmethod
+    def gradient(self, x: Tensor, d_shares: Tensor) -> Tensor:
+        """Return ∂f/∂x from ∂f/∂shares."""
+
+    def project(self, x: Tensor) -> Tensor:
+        """Return the nearest feasible variables."""
+        return x
+
+    def tangent(self, x: Tensor, direction: Tensor) -> Tensor:
+        """Return the part of `direction` along which feasible variables stay feasible."""
+        return direction
+
+    def as_start(self, x: Tensor) -> Tensor:
+        """Return variables near `x` from which a gradient method can move."""
+        return x
 
 
-def default_time_share(member: Tensor) -> Tensor:
-    """Each side's share of the users, `[..., 2]`, from their membership `[..., 2, K]`."""
-    counts = member.sum(-1)
-    return counts / counts.sum(-1, keepdim=True)
+class SharesOfTotal(Shares):
+    """Shares that are not negative, and add up to 1 over the users that are served together.
+
+    A solver's variables give the shares x²/N, so each such group has its x on a sphere.
+    """
+
+    def nearest(self, values: Tensor) -> Tensor:
+        # All values of a group are lowered by the same amount, and cut off at zero. That amount
+        # is the largest, over j, of (the sum of the group's j largest values − 1) / j.
+        at_least = (values[..., None, :] >= values[..., :, None]) * self.together
+        amounts = ((at_least * values[..., None, :]).sum(-1) - 1) / at_least.sum(-1)
+        amount = amounts[..., None, :].where(self.together > 0, -torch.inf).amax(-1)
+        return (values - amount).clamp_min(0)
+
+    def from_weights(self, weights: Tensor) -> Tensor:
+        """Scale each group to a sum of 1. A group whose weights are all 0 gets equal shares."""
+        weights = weights.clamp_min(0)
+        weights = weights + (self.totals(weights) == 0)
+        return weights / self.totals(weights)
+
+    def from_logits(self, logits: Tensor) -> Tensor:
+        by_group = logits[..., None, :].where(self.together > 0, -torch.inf)
+        return by_group.softmax(-1).diagonal(dim1=-2, dim2=-1)
+
+    def totals(self, shares: Tensor) -> Tensor:
+        return shares @ self.together
+
+    def violation(self, shares: Tensor, tolerance: float) -> str | None:
+        if shares.min() >= 0 and (self.totals(shares) - 1).abs().max() <= tolerance:
+            return None
+        scope = "" if self.together.all() else " over each side's users"
+        return f"must not be negative, and must sum to 1{scope}"
+
+    def shares(self, x: Tensor) -> Tensor:
+        return x.square() / self.elements
+
+    def variables(self, weights: Tensor) -> Tensor:
+        return (self.elements * self.from_weights(weights)).sqrt()
+
+    def gradient(self, x: Tensor, d_shares: Tensor) -> Tensor:
+        return d_shares * x * (2 / self.elements)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.variables(x.square()).copysign(x)
+
+    def tangent(self, x: Tensor, direction: Tensor) -> Tensor:
+        return direction - x * (self.totals(x * direction) / self.elements)
 
 
-def normalized_shares(weights: Tensor, together: Tensor) -> Tensor:
-    """`weights` `[..., K]` scaled to sum to 1 in each group; a group of zeros shares equally."""
-    weights = weights + (weights @ together == 0)
-    return weights / (weights @ together)
+class SharesOfLimit(Shares):
+    """Shares of each user's own power limit, each from 0 to 1.
 
+    A solver's variables give the shares sin²(x/√N), so every x is feasible.
+    """
 
-def nearest_shares(values: Tensor, together: Tensor) -> Tensor:
-    """The Euclidean projection of `values` `[..., K]` onto each group's simplex."""
-    # The shift is the largest of (the sum of a group's j largest values − 1) / j.
-    at_least = (values[..., None, :] >= values[..., :, None]) * together
-    shifts = ((at_least * values[..., None, :]).sum(-1) - 1) / at_least.sum(-1)
-    shift = shifts[..., None, :].where(together > 0, -torch.inf).amax(-1)
-    return (values - shift).clamp_min(0)
+    def nearest(self, values: Tensor) -> Tensor:
+        return values.clamp(0, 1)
 
+    def from_weights(self, weights: Tensor) -> Tensor:
+        return self.nearest(weights)
 
-def shares_from_logits(logits: Tensor, side: Iterable[str], protocol: str, uplink: bool) -> Tensor:
-    """A network's power shares `[..., K]`: of each user's cap, or of its group's power."""
-    if uplink:
+    def from_logits(self, logits: Tensor) -> Tensor:
+        """The offset makes an untrained network start near full power."""
         return (logits + 2).sigmoid()
-    together = (served_together(side, protocol) > 0).to(logits.device)
-    return logits[..., None, :].where(together, -torch.inf).softmax(-1).diagonal(dim1=-2, dim2=-1)
+
+    def totals(self, shares: Tensor) -> Tensor:
+        return shares
+
+    def violation(self, shares: Tensor, tolerance: float) -> str | None:
+        feasible = shares.min() >= 0 and shares.max() <= 1 + tolerance
+        return None if feasible else "must be from 0 to 1 for each user on the uplink"
+
+    def shares(self, x: Tensor) -> Tensor:
+        return (x / math.sqrt(self.elements)).sin().square()
+
+    def variables(self, weights: Tensor) -> Tensor:
+        return math.sqrt(self.elements) * self.nearest(weights).sqrt().asin()
+
+    def gradient(self, x: Tensor, d_shares: Tensor) -> Tensor:
+        return d_shares * (2 * x / math.sqrt(self.elements)).sin() / math.sqrt(self.elements)
+
+    def as_start(self, x: Tensor) -> Tensor:
+        """The gradient for x is zero at the shares 0 and 1, so a start keeps away from both."""
+        return self.variables(torch.clamp(self.shares(x), 0.02, 0.9))
+
+
+def served_together(side: Iterable[str], in_turns: bool) -> Tensor:
+    """Return `[K, K]`, with 1 where two users are served at the same time.
+
+    Such users share the base station's power, and interfere with each other. These are all users,
+    or those of one side if the sides are served `in_turns`.
+    """
+    on_side = side_matrix(side)
+    same_side = on_side.T @ on_side
+    return same_side if in_turns else torch.ones_like(same_side)
+
+
+def power_shares(together: Tensor, uplink: bool, elements: int = 1) -> Shares:
+    """Return the set of power shares for one direction of the link."""
+    return (SharesOfLimit if uplink else SharesOfTotal)(together, elements)
+
+
+def time_shares(like: Tensor) -> Shares:
+    """Return the set of the two sides' time shares, with the precision and device of `like`."""
+    return SharesOfTotal(like.new_ones(2, 2))
+
+
+def default_time_share(on_side: Tensor) -> Tensor:
+    """Return each side's share of the users, `[..., 2]`, from a `side_matrix` `[..., 2, K]`."""
+    counts = on_side.sum(-1)
+    return counts / counts.sum(-1, keepdim=True)

@@ -9,10 +9,11 @@ from support import assert_close
 
 import starris_torch as st
 from starris_torch.experiments.compare import untracked
-from starris_torch.experiments.convergence import JOINT, SEPARATE, STARTS_PANEL, VARIABLES_PANEL
+from starris_torch.experiments.experiment import Experiment
+from starris_torch.experiments.figure import SIMULATED
 from starris_torch.experiments.on_off import on_off_rate
+from starris_torch.experiments.paper_figures import JOINT, SEPARATE, STARTS_PANEL, VARIABLES_PANEL
 from starris_torch.experiments.reproduce import FIGURES, figure_configs
-from starris_torch.experiments.sheet import SIMULATED, Bench
 
 GRIDS = {
     "convergence": {},
@@ -26,17 +27,19 @@ both_forms = pytest.mark.parametrize("form", ["paper", "exact"])
 
 
 @functools.cache
-def sheet(name):
+def figure_data(name):
     quick = {"sweep.draws": 1500} | ({} if name == "convergence" else {"sweep.starts": 1})
-    return FIGURES[name](Bench(figure_configs([name], GRIDS[name] | quick)[name]), untracked)
+    return FIGURES[name](Experiment(figure_configs([name], GRIDS[name] | quick)[name]), untracked)
 
 
 def curves(name, panel):
-    points = [point for point in sheet(name).points if point.panel.startswith(panel)]
-    return {p.curve: np.array([q.y for q in sheet(name).curve(p.panel, p.curve)]) for p in points}
+    points = [point for point in figure_data(name).points if point.panel.startswith(panel)]
+    return {
+        p.curve: np.array([q.y for q in figure_data(name).curve(p.panel, p.curve)]) for p in points
+    }
 
 
-def test_pgam_climbs_to_the_optimum_at_different_rates():
+def test_pgam_rises_to_the_optimum_at_different_rates():
     starts, variables = curves("convergence", STARTS_PANEL), curves("convergence", VARIABLES_PANEL)
     best = starts.pop("global optimum")[0]
     assert_close([history[-1] for history in starts.values()], [best] * 5, rtol=1e-4)
@@ -121,8 +124,10 @@ def test_stronger_pilots_lower_the_error_and_raise_the_rate():
 
 @pytest.mark.parametrize("name", ["elements", "snr", "approximation", "pilots"])
 def test_markers_sit_on_the_exact_curves(name):
-    lines = {point[:3]: point.y for point in sheet(name).points}
-    markers = [p for p in sheet(name).points if p.curve.endswith(SIMULATED) and p.standard_error]
+    lines = {point[:3]: point.y for point in figure_data(name).points}
+    markers = [
+        p for p in figure_data(name).points if p.curve.endswith(SIMULATED) and p.standard_error
+    ]
     assert markers
     for panel, curve, x, y, error in markers:
         assert abs(y - lines[panel, curve.removesuffix(SIMULATED), x]) < 4 * error

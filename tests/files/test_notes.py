@@ -15,7 +15,14 @@ import pytest
 import scipy.io
 import torch
 from matlab_files import WRITERS
-from support import REFERENCE, ROOT, assert_close, random_design, random_sight, random_variables
+from support import (
+    REFERENCE,
+    ROOT,
+    assert_close,
+    random_design,
+    random_sight,
+    random_variables,
+)
 
 import starris_torch as st
 from starris_torch.cli import output

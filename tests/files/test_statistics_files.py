@@ -5,7 +5,13 @@ import pytest
 import scipy.io
 import scipy.sparse
 from matlab_files import WRITERS, cells, struct_array
-from support import assert_close, random_batch, random_design, random_sight, random_variables
+from support import (
+    assert_close,
+    random_batch,
+    random_design,
+    random_sight,
+    random_variables,
+)
 
 import starris_torch as st
 from starris_torch.channel.fields import ALIASES

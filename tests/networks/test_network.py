@@ -3,13 +3,13 @@ import torch
 from support import SMALL, assert_close, random_batch
 
 import starris_torch as st
-from starris_torch.goal import Goal
-from starris_torch.networks.network import DesignNetwork
-from starris_torch.networks.scope import NetworkSpec
+from starris_torch.names import objects_of
+from starris_torch.networks.fixed_size_checks import NetworkSpec
 
 
-def untrained(per_user=False, **goal):
-    return DesignNetwork(NetworkSpec(5, 6, None, per_user, 16, 2, Goal(**goal))).double()
+def untrained(per_user=False, **keywords):
+    trained_for = objects_of({"sinr": "paper"} | keywords)
+    return st.DesignNetwork(NetworkSpec(5, 6, None, per_user, 16, 2, *trained_for)).double()
 
 
 @pytest.mark.parametrize("per_user", [False, True])

@@ -5,7 +5,14 @@ from pathlib import Path
 import pytest
 import torch
 from scenes import scene, scenes
-from support import QUICK_TRAINING, as_flags, assert_close, random_case, random_sight, sight_case
+from support import (
+    QUICK_TRAINING,
+    as_flags,
+    assert_close,
+    random_case,
+    random_sight,
+    sight_case,
+)
 
 import starris_torch as st
 from starris_torch.experiments import fixed_sets

@@ -3,11 +3,18 @@ import json
 import numpy as np
 import pytest
 import torch
-from support import REFERENCE, assert_close, dense_sinr, random_batch, random_case, random_design
+from support import (
+    REFERENCE,
+    assert_close,
+    dense_sinr,
+    prepared,
+    random_batch,
+    random_case,
+    random_design,
+)
 
 import starris_torch as st
-from starris_torch.goal import Goal
-from starris_torch.solvers.problem import Problem
+from starris_torch.solvers.starts import random_starts
 
 EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
 both_forms = pytest.mark.parametrize("form", ["paper", "exact"])
@@ -69,8 +76,8 @@ def test_the_loss_is_minus_the_mean_objective():
     )
 
 
-def assert_gradient_is_right(problem, cases):
-    point = problem.random_starts(2, cases, 0, vary_split=True)[1].clone().requires_grad_()
+def assert_gradient_is_right(problem):
+    point = random_starts(problem, 2, 0)[1].clone().requires_grad_()
     with torch.no_grad():
         _, analytic = problem.value_and_gradient(point)
     (automatic,) = torch.autograd.grad(problem.value(point).sum(), point)
@@ -87,8 +94,8 @@ def assert_gradient_is_right(problem, cases):
 @pytest.mark.parametrize("protocol", ["es", "ts"])
 @pytest.mark.parametrize("power", [False, True])
 def test_analytic_gradients_equal_autograd_and_differences(form, kind, protocol, power):
-    goal = Goal(form, protocol, optimize_power=power)
-    assert_gradient_is_right(Problem(random_batch(2, **kind), goal), 2)
+    options = {"sinr": form, "protocol": protocol, "optimize_power": power}
+    assert_gradient_is_right(prepared(random_batch(2, **kind), **options))
 
 
 @pytest.mark.parametrize("protocol", ["es", "ts"])
@@ -96,8 +103,8 @@ def test_analytic_gradients_equal_autograd_and_differences(form, kind, protocol,
     "options", [{"objective": "min"}, {"objective": "proportional"}, {"weights": (1, 2, 5)}]
 )
 def test_every_objective_has_its_gradient(protocol, options):
-    problem = Problem(random_batch(2), Goal("exact", protocol, **options))
-    assert_gradient_is_right(problem.changed(objective=problem.objective.stages()[0]), 2)
+    problem = prepared(random_batch(2), sinr="exact", protocol=protocol, **options)
+    assert_gradient_is_right(problem.with_objective(problem.objective.smooth_stages()[0]))
 
 
 def test_the_fft_path_equals_the_matrix_and_builds_none():
@@ -105,7 +112,7 @@ def test_the_fft_path_equals_the_matrix_and_builds_none():
     design = random_design(0, N=285)
     dense = csi.replace(R_ris=st.correlation.isotropic(15, 19, 0.25))
     assert_close(st.user_sinr(csi, design), st.user_sinr(dense, design))
-    assert_gradient_is_right(Problem(csi, Goal()), 1)
+    assert_gradient_is_right(prepared(csi))
     large = st.load("paper", {"surface.rows": 128, "surface.columns": 128})
     assert st.solve(large, "pgam", starts=1, max_iterations=2).sum_se > 0
     for needs_a_matrix in (lambda: large.R_ris, lambda: st.solve(large, sinr="exact")):
@@ -136,8 +143,8 @@ def test_float32_follows_float64_at_every_snr(form, changes):
             t.expand(17, 2, 64).clone().requires_grad_() for t in (design.amplitude, design.phase)
         ]
         value = st.sum_se(csi.to(dtype), st.Design(*leaves), form)
-        problem = Problem(csi.to(dtype), Goal(form))
-        analytic = problem.value_and_gradient(problem.point_of(design, 17))[1]
+        problem = prepared(csi.to(dtype), sinr=form)
+        analytic = problem.value_and_gradient(problem.point_of(design))[1]
         assert value.dtype == dtype
         assert all(
             g.isfinite().all() for g in (*torch.autograd.grad(value.sum(), leaves), analytic)

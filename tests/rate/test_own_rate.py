@@ -30,7 +30,7 @@ def capped(csi, design):
     ids=str,
 )
 @pytest.mark.parametrize("method", ["lbfgs", "pgam"])
-def test_autograd_climbs_as_the_hand_derived_gradient_does(method, options):
+def test_autograd_searches_as_the_hand_derived_gradient_does(method, options):
     cases, options = random_batch(2, N=4), options | {"starts": 1, "max_iterations": 15}
     own = st.solve(cases, method, sinr=wrapped_exact, **options)
     own.design.check(cases)
@@ -73,7 +73,7 @@ def test_a_faulty_rate_is_named(rate, message):
 
 @pytest.mark.parametrize("method", ["lbfgs", "pgam"])
 @pytest.mark.parametrize("N", [6, 48])
-def test_a_climb_begins_at_the_given_start(method, N):
+def test_a_search_begins_at_the_given_start(method, N):
     csi, start = random_case(1, N=N), random_design(1, N)
     solution = st.solve(csi, method, sinr="exact", start=start)
     assert_close(solution.history[0], st.sum_se(csi, start, "exact"))

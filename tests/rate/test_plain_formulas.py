@@ -6,6 +6,7 @@ import torch
 from support import (
     assert_close,
     design_gradient,
+    prepared,
     random_case,
     random_design,
     random_sight,
@@ -15,28 +16,30 @@ from support import (
 )
 
 import starris_torch as st
-from starris_torch.rate.exact import exact_sinr
-from starris_torch.rate.paper import paper_sinr
 from starris_torch.rate.rician import rician_sinr
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import re_im_of
 
 KINDS = [{}, {"real": True}, {"ris_users": True}, {"ris_users": True, "bs_users": True}]
 PAIRS = {
-    "paper": (st.PaperRate(), paper_sinr, random_case),
-    "exact": (st.ExactRate(), exact_sinr, random_case),
-    "uplink": (st.ExactRate(True), lambda *x: exact_sinr(*x, True), random_case),
-    "general form without sight": (st.ExactRate(), rician_sinr, random_case),
-    "sight": (st.ExactRate(), rician_sinr, sight_case),
-    "sight, uplink": (st.ExactRate(True), lambda *x: rician_sinr(*x, True), sight_case),
-    "shared pilots": (st.ExactRate(), rician_sinr, lambda s, **k: sight_case(s, [0, 0, 1], **k)),
+    "paper": (st.PaperRate(), random_case),
+    "exact": (st.ExactRate(), random_case),
+    "uplink": (st.ExactRate(True), random_case),
+    "general form on Rayleigh fading": (st.ExactRate(), random_case),
+    "lines of sight": (st.ExactRate(), sight_case),
+    "lines of sight, uplink": (st.ExactRate(True), sight_case),
+    "shared pilots": (st.ExactRate(), lambda seed, **kind: sight_case(seed, [0, 0, 1], **kind)),
+    "sampled": (st.SampledRate("mr", 16), random_case),
+    "sampled, rzf": (st.SampledRate("rzf", 16, phase_noise_deg=10), sight_case),
+    "sampled, zf, uplink": (st.SampledRate("zf", 16, uplink=True), sight_case),
 }
 
 
 @pytest.mark.parametrize("pair", PAIRS)
 @pytest.mark.parametrize("seed", range(8))
 def test_fast_paths_agree_in_value_and_gradient(pair, seed):
-    fast, plain, make = PAIRS[pair]
+    fast, make = PAIRS[pair]
+    plain = rician_sinr if pair.startswith("general") else fast.plain
     csi, protocol = make(seed, **KINDS[seed % 4]), "ts" if seed % 3 == 2 else "es"
     shares = None if seed < 4 else [0.3, 1.0, 0.7] if protocol == "ts" else [0.2, 0.5, 0.3]
     design = random_design(seed, protocol=protocol, power_share=shares, uplink=fast.uplink)
@@ -47,15 +50,17 @@ def test_fast_paths_agree_in_value_and_gradient(pair, seed):
 
     re_im = re_im_of(design)[None]
     shares = None if shares is None else design.power_share[None]
-    backward = fast._prepare(csi, protocol).sinr_and_backward(re_im, shares)[1]
+    backward = prepared(csi, sinr=fast, protocol=protocol).kernel.sinr_and_backward(re_im, shares)[
+        1
+    ]
     by_hand = backward(torch.tensor([[1.0, 2.0, 3.0]], dtype=torch.float64))[0]
-    along_phase = (by_hand * cf.times_j(re_im)).sum(cf.PART)[0]
-    along_amplitude = (by_hand * re_im).sum(cf.PART)[0] / design.amplitude
+    along_phase = (by_hand * cf.times_j(re_im)).sum(cf.RE_IM_AXIS)[0]
+    along_amplitude = (by_hand * re_im).sum(cf.RE_IM_AXIS)[0] / design.amplitude
     assert relative_error(torch.stack((along_amplitude, along_phase)), expected_gradient) < 1e-10
 
 
 @pytest.mark.parametrize("rate", [st.PaperRate(), st.ExactRate()], ids=str)
-def test_low_ranks_go_through_the_window_unchanged(rate):
+def test_low_ranks_go_through_the_subspace_unchanged(rate):
     positions, rng = st.correlation.planar_array(12, 12, 0.5), np.random.default_rng(0)
     R_ris, *own = (
         st.correlation.from_paths(positions, [0.5, 0.3, 0.2], *rng.uniform(-80, 80, (2, 3)))
@@ -64,14 +69,22 @@ def test_low_ranks_go_through_the_window_unchanged(rate):
     csi = st.StatisticalCSI(
         **random_variables(0) | {"R_ris": R_ris, "R_ris_users": torch.stack(own)}
     )
-    design, plain = random_design(0, N=144), paper_sinr if rate == st.PaperRate() else exact_sinr
-    assert type(rate._prepare(csi, "es").surface).__name__ == "LowRankTerms"
+    design = random_design(0, N=144)
+    assert type(prepared(csi, sinr=rate).kernel.surface).__name__ == "LowRankTerms"
     for found, expected in zip(
         design_gradient(lambda d: rate(csi, d), design),
-        design_gradient(lambda d: plain(csi, d), design),
+        design_gradient(lambda d: rate.plain(csi, d), design),
         strict=True,
     ):
         assert relative_error(found, expected) < 1e-10
+
+
+@pytest.mark.parametrize("rate", [st.PaperRate(), st.ExactRate(True)], ids=str)
+def test_a_plain_formula_can_be_solved_for(rate):
+    csi, options = random_case(0), {"method": "lbfgs", "starts": 1, "optimize_power": True}
+    plain, fast = (st.solve(csi, sinr=sinr, **options) for sinr in (rate.plain, rate))
+    assert_close(plain.sum_se, fast.sum_se, rtol=1e-5)
+    assert plain.design.uplink == rate.uplink
 
 
 def unit_diagonal(matrices):
@@ -92,17 +105,17 @@ def assert_derivative(score):
 
 RAYLEIGH = ["R_bs", "R_ris", "R_bs_users", "R_ris_users", "gain_direct", "gain_cascade"]
 RAYLEIGH += ["noise_power_w", "pilot_power_w", "downlink_power_w"]
-SIGHT = [f"{kind}_{link}" for kind in ("los", "rician") for link in ("feed", "users", "direct")]
+LOS = [f"{kind}_{link}" for kind in ("los", "rician") for link in ("feed", "users", "direct")]
 
 
 @pytest.mark.parametrize("at_unit_scale", [False, True])
 @pytest.mark.parametrize(
     ("form", "name"),
-    [(form, name) for form in ("paper", "exact", "sight") for name in RAYLEIGH]
-    + [("sight", name) for name in SIGHT],
+    [(form, name) for form in ("paper", "exact", "los") for name in RAYLEIGH]
+    + [("los", name) for name in LOS],
 )
 def test_gradients_reach_every_statistic(form, name, at_unit_scale):
-    make = random_sight if form == "sight" else random_variables
+    make = random_sight if form == "los" else random_variables
     variables = make(1, ris_users=name == "R_ris_users", bs_users=name == "R_bs_users")
     if at_unit_scale:
         variables |= {k: unit_diagonal(v) for k, v in variables.items() if k.startswith("R_")}

@@ -10,6 +10,7 @@ from support import (
     as_flags,
     assert_close,
     design_gradient,
+    prepared,
     random_case,
     random_design,
     relative_error,
@@ -71,7 +72,7 @@ def test_the_estimator_knows_the_phase_noise():
 def test_draws_in_chunks_have_the_right_gradient(monkeypatch):
     monkeypatch.setattr(sampled, "_KEPT_ENTRIES", 2000)
     csi, design, rate = sight_case(4), random_design(4), st.SampledRate("rzf", 64, 10.0)
-    assert len(rate._prepare(csi, "es").parts) > 2
+    assert len(prepared(csi, sinr=rate).kernel.parts) > 2
     phase = design.phase.clone().requires_grad_()
     assert torch.autograd.gradcheck(
         lambda x: rate(csi, design.replace(phase=x)), phase, fast_mode=True

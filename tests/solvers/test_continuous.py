@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 import torch
-from support import SMALL, assert_close, random_batch, random_case
+from support import SMALL, assert_close, prepared, random_batch, random_case
 
 import starris_torch as st
-from starris_torch.goal import Goal
+from starris_torch.names import problem_for
 from starris_torch.solvers.lbfgs import lbfgs
 from starris_torch.solvers.pgam import _PhasesAndAmplitudes
-from starris_torch.solvers.problem import Problem
+from starris_torch.solvers.problem import PreparedProblem
+from starris_torch.solvers.starts import random_starts
 
 # From an independent dense implementation: SNR, direct links, then the sum SE of the paper
 # optimum, paper without a surface, that optimum under exact, exact's best, exact without.
@@ -70,8 +71,8 @@ def test_climbs_never_go_downhill(method, form):
 
 
 def test_lemma_2_equals_autograd_in_the_papers_variables():
-    problem, space = Problem(random_case(0), Goal()), _PhasesAndAmplitudes()
-    start = problem.random_starts(2, 1, 0, vary_split=True)[1]
+    problem, space = prepared(random_case(0)), _PhasesAndAmplitudes()
+    start = random_starts(problem, 2, 0)[1]
     variables = space.variables(problem, start).requires_grad_()
     (expected,) = torch.autograd.grad(problem.value(space.point(problem, variables)), variables)
     actual = space.gradient(problem, variables, problem.value_and_gradient(start)[1])
@@ -91,14 +92,14 @@ def test_a_case_is_solved_alike_alone_and_in_a_batch(method):
 def test_rows_that_have_converged_are_not_evaluated_again():
     evaluated = []
 
-    class Counting(Problem):
+    class Counting(PreparedProblem):
         def value_and_gradient(self, point):
             evaluated.append(len(point))
             return super().value_and_gradient(point)
 
-    problem = Counting(unequal_cases(20, 0), Goal())
-    climb = lbfgs(problem, problem.random_starts(1, 20, 0, vary_split=True)[0])
-    assert sum(evaluated) == (climb.iterations + 1).sum() < 20 * len(evaluated)
+    problem = Counting(problem_for(unequal_cases(20, 0)))
+    result = lbfgs(problem, random_starts(problem, 1, 0)[0])
+    assert sum(evaluated) == (result.iterations + 1).sum() < 20 * len(evaluated)
 
 
 def test_no_solver_beats_the_bound_on_a_thousand_cases():

@@ -3,20 +3,19 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from support import SMALL, assert_close, random_batch, random_case
+from support import SMALL, assert_close, prepared, random_batch, random_case
 
 import starris_torch as st
-from starris_torch.goal import Goal
 from starris_torch.solvers.lbfgs import lbfgs
-from starris_torch.solvers.problem import Problem
 from starris_torch.surface import coefficients as cf
 
 QUICK = {"starts": 2, "max_iterations": 25}
 
 
 def enumerated_optimum(case, form, protocol, bits):
-    """Every discrete choice is tried, and what stays continuous is climbed from three starts."""
-    elements, problem = case.num_elements, Problem(case, Goal(form, protocol, phase_bits=bits))
+    """Every discrete choice is tried, and what stays continuous is searched from three starts."""
+    elements = case.num_elements
+    problem = prepared(case, sinr=form, protocol=protocol, phase_bits=bits)
     signs = (1, -1) if bits else (1,)
     choices = {
         "ms": [(s, 0) for s in signs] + [(0, s) for s in signs],
@@ -29,7 +28,8 @@ def enumerated_optimum(case, form, protocol, bits):
         return st.sum_se(case, design, form).max()
     draws = torch.rand(3, *signed.shape, generator=torch.Generator().manual_seed(0)).double()
     re_im = cf.from_polar(signed * (draws if bits else 1), 6.28 * draws * (not bits))
-    return lbfgs(problem, problem.project(re_im.flatten(0, 1).flatten(1)), 60).value.max()
+    starts = problem.project(re_im.flatten(0, 1).flatten(1))
+    return lbfgs(problem.select(torch.zeros(len(starts), dtype=int)), starts, 60).value.max()
 
 
 @pytest.mark.parametrize("form", ["paper", "exact"])
@@ -132,21 +132,3 @@ def test_combinations_are_feasible_and_score_what_they_claim(options, method, tm
     loss = st.SumSELoss("exact", options.get("objective", "sum"), options.get("weights"))
     assert_close(-loss(csi, design), solution.objective.mean())
     assert solution.sum_se.min() > 0
-
-
-def test_baselines_are_the_surfaces_that_they_name():
-    csi = st.load("paper", SMALL)
-
-    def amplitude(method, **options):
-        design = st.solve(csi, method, **options).design
-        design.check()
-        return design.amplitude.tolist()
-
-    assert amplitude("split", elements=2) == [[1] * 2 + [0] * 7, [0] * 2 + [1] * 7]
-    assert amplitude("reflect") == [[0] * 9, [1] * 9]
-    assert amplitude("reflect", elements=4) == [[0] * 9, [1] * 4 + [0] * 5]
-    assert amplitude("none") == [[0] * 9] * 2
-    assert_close(amplitude("random"), np.full((2, 9), 0.5**0.5))
-    assert 0 < sum(amplitude("random", protocol="ms")[0]) < 9
-    sizes = [st.solve(csi, "split", elements=count).sum_se for count in range(10)]
-    assert_close(st.solve(csi, "split").sum_se, max(sizes), rtol=1e-6)

@@ -17,8 +17,8 @@ import torch
 from starris_torch.trainers import DesignModule
 from starris_torch.trainers.data import FileCases
 from starris_torch.trainers.folder import RunFolder
-from starris_torch.trainers.processes import place_in
-from support import QUICK_TRAINING, ROOT, SMALL, as_flags, assert_close, code_blocks
+from starris_torch.trainers.processes import ranks_of
+from support import QUICK_TRAINING, ROOT, SMALL, as_flags, assert_close, code_blocks, model_bytes
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import starris_torch as st
@@ -49,10 +49,6 @@ def tiny():
     with torch.random.fork_rng():
         torch.manual_seed(0)
         return names["Tiny"]()
-
-
-def model_bytes(folder):
-    return Path(folder, "model.safetensors").read_bytes()
 
 
 def test_the_readmes_network_in_two_processes_killed_and_resumed(tmp_path):
@@ -224,8 +220,8 @@ def test_a_new_run_in_a_slurm_job_starts_anew(starris, trained_run, monkeypatch)
 def test_launchers_are_read_in_order(variables, expected, monkeypatch):
     for name, value in (SLURM | variables).items():
         monkeypatch.setenv(name, value)
-    place = place_in(read_config("paper", {"training.devices": 2}).training)
-    assert (place.world_size, place.rank, place.starts_others) == (2, *expected)
+    ranks = ranks_of(read_config("paper", {"training.devices": 2}).training)
+    assert (ranks.world_size, ranks.rank, ranks.starts_others) == (2, *expected)
 
 
 def test_two_processes_from_a_zip_launcher_in_a_slurm_job_of_one_task(tmp_path):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 from starris_torch.trainers.data import FileCases, ScenarioCases
-from support import QUICK_TRAINING, SMALL, as_flags
+from support import QUICK_TRAINING, SMALL, as_flags, model_bytes
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import starris_torch as st
@@ -18,10 +18,6 @@ from starris_torch.files.config import read_config
 
 FLAGS = as_flags(QUICK_TRAINING)
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
-
-
-def model_bytes(folder):
-    return Path(folder, "model.safetensors").read_bytes()
 
 
 def events(folder):

@@ -29,7 +29,7 @@ def random_cases(
     return physical.random_cases(config, count, users, generator)
 
 
-def nominal_users(config: Config) -> tuple[int, int]:
+def nominal_user_counts(config: Config) -> tuple[int, int]:
     """Return the nominal case's numbers of users on the (transmit, reflect) sides."""
     if isinstance(config, PhysicalConfig) and config.users.positions_m:
         side = placement.given_users(config).side
@@ -41,13 +41,13 @@ def user_patterns(config: Config) -> list[tuple[int, int]]:
     """Return every pair of (transmit, reflect) user counts that a training batch may have."""
     # Weights and positions are given for each user, so they fix the number of users.
     if config.design.weights or (isinstance(config, PhysicalConfig) and config.users.positions_m):
-        return [nominal_users(config)]
+        return [nominal_user_counts(config)]
     least, most = config.cases.users_per_side
     counts = range(least, most + 1)
     return [(transmit, reflect) for transmit in counts for reflect in counts if transmit + reflect]
 
 
-def remedy_for_weak_links(config: Config) -> str:
+def low_snr_advice(config: Config) -> str:
     """Return advice on the keys to check if every user's SNR is far below 0 dB."""
     if isinstance(config, PaperConfig):
         return (

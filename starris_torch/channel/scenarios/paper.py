@@ -22,7 +22,7 @@ from starris_torch.settings.paper import BaseStation, PaperConfig, Surface
 from starris_torch.tensors import memoized
 
 
-def nominal_places_m(config: PaperConfig) -> Tensor:
+def nominal_positions_m(config: PaperConfig) -> Tensor:
     """Return the users' nominal positions `[K, 2]` in metres, the transmit side first.
 
     Each side's users are evenly spaced on a line along x, at half its length from the surface. A
@@ -44,7 +44,7 @@ def nominal_case(config: PaperConfig) -> StatisticalCSI:
     return _statistics(
         config,
         "t" * config.users.transmit + "r" * config.users.reflect,
-        nominal_places_m(config),
+        nominal_positions_m(config),
         *torch.tensor(
             [link.snr_db, link.direct_loss_db, link.pilot_power_dbm], dtype=torch.float64
         ),

@@ -111,13 +111,13 @@ def _statistics(
     config: PhysicalConfig, users: Users, offsets: _Offsets, random: torch.Generator
 ) -> StatisticalCSI:
     """Return a batch of statistics for the given users, and draw its scattered paths."""
-    count, num_users = users.places_m.shape[:2]
+    count, num_users = users.positions_m.shape[:2]
     _check_size(config, count, num_users)
     bs, surface, link = placement.base_station(config), placement.surface(config), config.link
     ris_m = surface.centre_m.expand(1, 1, 3)
     bs_ris = _link(config, "bs_ris", bs, ris_m, surface)
-    ris_user = _link(config, "ris_user", surface, users.places_m, None)
-    direct = _link(config, "direct", bs, users.places_m, None)
+    ris_user = _link(config, "ris_user", surface, users.positions_m, None)
+    direct = _link(config, "direct", bs, users.positions_m, None)
 
     def scattered(
         name: str, panel: Panel, towards_m: Tensor, spread_deg: tuple[float, float]
@@ -136,10 +136,10 @@ def _statistics(
             .resolve_conj()
         ),
         "R_ris_users": FactoredCorrelation(
-            scattered("ris_user", surface, users.places_m, config.ris_user.spread_deg)
+            scattered("ris_user", surface, users.positions_m, config.ris_user.spread_deg)
         ),
         "R_bs_users": FactoredCorrelation(
-            scattered("direct", bs, users.places_m, config.direct.spread_deg)
+            scattered("direct", bs, users.positions_m, config.direct.spread_deg)
         ),
     }
     responses = (bs_ris.los[0, 0], ris_user.los[..., 0], direct.los[..., 0])

@@ -40,7 +40,7 @@ class Panel(NamedTuple):
 class Users(NamedTuple):
     """The users' positions `[cases, K, 3]`, and a letter t or r for the side of each."""
 
-    places_m: Tensor  # [cases, K, 3]
+    positions_m: Tensor  # [cases, K, 3]
     side: str
 
 
@@ -102,7 +102,7 @@ def drop_users(
     """
     if config.users.positions_m:
         given = given_users(config)
-        return given._replace(places_m=given.places_m.expand(count, -1, -1))
+        return given._replace(positions_m=given.positions_m.expand(count, -1, -1))
     regions, panel, positions = _tensor(config.cases.regions_m), surface(config), []
     for letter, sign, needed in zip("tr", (-1, 1), users, strict=True):
         # Each side has its own generator, so that its rejected draws do not affect the other side.

@@ -1,1 +1,4 @@
-"""Tuned kernels behind the closed forms. Each is tested against its plain formula."""
+"""Tuned kernels of the closed forms, with gradients that are derived by hand.
+
+Each is tested against the plain formula that `Rate.plain` runs. Read that formula first.
+"""

@@ -58,7 +58,7 @@ def users_joint(subspace: Subspace, re_im: Tensor) -> tuple[Joint, Callable[[Joi
 
     def backward(d: Joint) -> Tensor:
         d_mean, d_covariance = d
-        d_x_power = paired(d_covariance[..., :antennas, :antennas], A)[..., None]
+        d_x_power = real_inner(d_covariance[..., :antennas, :antennas], A)[..., None]
         d_covariance.diagonal(dim1=-2, dim2=-1)[..., antennas:] += d_x_power
         d_mean[..., antennas:] += 2 * d_x_power * x
         d_los = d_mean * subspace.user_los_weight
@@ -134,7 +134,7 @@ def estimates_joint(
     return Joint(torch.cat((h, t[..., None] * xp), -1), torch.cat((upper, lower), -2))
 
 
-def paired(left: Tensor, right: Tensor) -> Tensor:
+def real_inner(left: Tensor, right: Tensor) -> Tensor:
     """Return the real inner product Re tr(leftᴴ right) of complex matrices."""
     parts = [torch.view_as_real(x.resolve_conj()) for x in (left, right)]
     return (parts[0] * parts[1]).sum((-3, -2, -1))

@@ -31,7 +31,7 @@ class MatchedBound(Batched):
     noise: Tensor  # n, [cases, 1]
     together: Tensor  # [1, K, K]: 1 where two users are served at the same time
     uplink: bool
-    time_switching: bool  # whether the two sides are served at different times
+    in_turns: bool  # whether the two sides are served at different times
 
     def __call__(self, T: Tensor, pi: Tensor, shares: Tensor | None) -> tuple[Tensor, _Backward]:
         """Return the SINRs `[..., K]` and their backward pass.
@@ -77,6 +77,6 @@ class MatchedBound(Batched):
 
     def _group_total(self, values: Tensor) -> Tensor:
         """Return, for each user, the sum of `values` over the users served at the same time."""
-        if self.time_switching:
+        if self.in_turns:
             return values @ self.together[0]
         return values.sum(-1, keepdim=True).expand_as(values)

@@ -1,7 +1,16 @@
-"""Both closed forms for Rayleigh fading, with hand-derived gradients: the paper's Lemma 2.
+"""The kernel of both closed forms for Rayleigh fading and orthogonal pilots.
 
-The chain is planes -> surface terms -> array terms -> interference T -> SINR. Each step gives its
-value, in ordinary differentiable torch, and a pullback, which the solvers call instead of autograd.
+It computes the same SINRs as `paper_sinr` in paper.py, the paper's (18) to (20), and as
+`exact_sinr` in exact.py. Its gradient for the paper form is the paper's Lemma 2. The steps are:
+
+    1. surface_terms.py   from the coefficients to g_k = tr X_k, and to tr(X_k X_i)
+    2. array_terms.py     from g_k to the traces over the antennas, such as tr Ψ_k
+    3. this file          from those to the interference T_ki of bound.py
+    4. matched_bound.py   from T_ki and tr Ψ_k to the SINRs
+
+Each step returns its value and its backward pass. The value is ordinary differentiable torch, and
+solvers call the backward pass in place of autograd. A leading `d_` marks a derivative of the
+objective.
 """
 
 from collections.abc import Callable
@@ -12,7 +21,12 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.scaling import normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, to_working_precision
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    cached_per_statistics,
+    to_working_precision,
+)
+from starris_torch.rate.base import Backward, Kernel
 from starris_torch.rate.fast.array_terms import ArrayTerms, SharedArray, UserArrays, array_terms_of
 from starris_torch.rate.fast.matched_bound import MatchedBound
 from starris_torch.rate.fast.surface_terms import (
@@ -22,69 +36,37 @@ from starris_torch.rate.fast.surface_terms import (
     SurfaceTerms,
     surface_kernel_of,
 )
-from starris_torch.rate.prepared import Backward, Kernel
 from starris_torch.surface.shares import served_together
 
-# With fewer in the surface's products, casting costs what single precision would save.
+# If the surface's products have fewer entries, casting costs more than single precision saves.
 _MANY_ENTRIES = 4096
-# From the derivatives for T and tr Ψ to those for the array terms and for tr(X_k X_i).
+# This takes the derivatives for T and tr Ψ, and returns those for the array terms and tr(X_k X_i).
 _FromInterference = Callable[[Tensor, Tensor], tuple[ArrayTerms, Tensor | None]]
 
 
 @dataclass(frozen=True)
 class RayleighKernel(Kernel):
+    """The paper form, or with `is_exact` the exact form, prepared for a batch of cases."""
+
     surface: SurfaceKernel
     array: SharedArray | UserArrays
-    cascade: Tensor  # b_k
+    cascade: Tensor  # the cascaded gains b_k
     bound: MatchedBound
     identity: Tensor  # [1, K, K]
-    others: Tensor  # together, less the identity
+    others: Tensor  # 1 where user i ≠ k is served together with user k, [1, K, K]
     is_exact: bool
-    is_coarse: bool = False
-
-    @classmethod
-    def paper(cls, csi: StatisticalCSI, protocol: str) -> Self:
-        # Proposition 1 as printed radiates ρ/K.
-        noise = csi.num_users * normalized_gains(csi).downlink_noise
-        return cls._of(csi, protocol, noise, is_exact=False, uplink=False)
-
-    @classmethod
-    def exact(cls, csi: StatisticalCSI, protocol: str, uplink: bool) -> Self:
-        noise = (
-            normalized_gains(csi).uplink_noise if uplink else normalized_gains(csi).downlink_noise
-        )
-        return cls._of(csi, protocol, noise, is_exact=True, uplink=uplink)
-
-    @classmethod
-    def _of(
-        cls, csi: StatisticalCSI, protocol: str, noise: Tensor, is_exact: bool, uplink: bool
-    ) -> Self:
-        surface, array = surface_kernel_of(csi, with_products=is_exact), array_terms_of(csi)
-        together = to_working_precision(csi, served_together(csi.side, protocol), 2)
-        identity = to_working_precision(csi, torch.eye(csi.num_users), 2)
-        return cls(
-            entries=max(surface.entries, array.entries, csi.num_users**2),
-            surface=surface,
-            array=array,
-            cascade=to_working_precision(csi, normalized_gains(csi).cascade, 1),
-            bound=MatchedBound(
-                to_working_precision(csi, noise, 1), together, uplink, protocol == "ts"
-            ),
-            identity=identity,
-            others=together - identity,
-            is_exact=is_exact,
-        )
+    is_single: bool = False
 
     @property
-    def resolution(self) -> float:
-        """Under `exact`, going on to 1e-7 takes twice as long, and gains 0.001%."""
-        return 1e-6 if self.is_exact else super().resolution
+    def tolerance(self) -> float:
+        """Under the exact form, going on to 1e-7 takes twice as long, and gains 0.001%."""
+        return 1e-6 if self.is_exact else super().tolerance
 
-    def coarse(self) -> Self | None:
-        is_heavy = isinstance(self.surface, FullRankTerms | LowRankTerms)
-        if self.is_coarse or not is_heavy or self.surface.entries < _MANY_ENTRIES:
+    def in_single_precision(self) -> Self | None:
+        has_large_products = isinstance(self.surface, FullRankTerms | LowRankTerms)
+        if self.is_single or not has_large_products or self.surface.entries < _MANY_ENTRIES:
             return None
-        return replace(self, surface=self.surface.to_single(), is_coarse=True)
+        return replace(self, surface=self.surface.to_single(), is_single=True)
 
     def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
         return self.sinr_of_terms(self._surface_terms(re_im)[0], shares)[0]
@@ -105,6 +87,7 @@ class RayleighKernel(Kernel):
     def sinr_of_terms(
         self, surface: SurfaceTerms, shares: Tensor | None = None
     ) -> tuple[Tensor, Callable[[Tensor], tuple[SurfaceTerms, Tensor]]]:
+        """Run steps 2 to 4, and return the SINRs with their backward pass."""
         array, to_cascade = self._array_terms(surface.g)
         interference = self._exact_interference if self.is_exact else self._paper_interference
         T, to_array = interference(array, surface)
@@ -120,18 +103,19 @@ class RayleighKernel(Kernel):
     def _surface_terms(
         self, re_im: Tensor
     ) -> tuple[SurfaceTerms, Callable[[SurfaceTerms], Tensor]]:
-        if not self.is_coarse:
+        if not self.is_single:
             return self.surface(re_im)
         terms, backward = self.surface(re_im.float())
         return terms.to(re_im.dtype), lambda d: backward(d.to(torch.float32)).to(re_im.dtype)
 
     def _array_terms(self, g: Tensor) -> tuple[ArrayTerms, Callable[[ArrayTerms], Tensor]]:
-        # Rounding can leave a nulled gain just below zero.
+        # Rounding can leave a gain of zero slightly negative.
         return self.array(self.cascade * g.clamp_min(0))
 
     def _paper_interference(
         self, array: ArrayTerms, surface: SurfaceTerms
     ) -> tuple[Tensor, _FromInterference]:
+        """Return T_ki = tr(R_k Ψ_i) − [i = k] tr Ψ_k², as in (20), and its backward pass."""
         T = torch.addcmul(array.tr_RkPsi * self.others, self.identity, array.e_tr_WPsi[..., None])
 
         def backward(d_T: Tensor, d_tr_Psi: Tensor) -> tuple[ArrayTerms, None]:
@@ -143,6 +127,10 @@ class RayleighKernel(Kernel):
     def _exact_interference(
         self, array: ArrayTerms, surface: SurfaceTerms
     ) -> tuple[Tensor, _FromInterference]:
+        """Return the T_ki of `exact_sinr`, and its backward pass:
+
+        T_ki = tr(R_k Ψ_i) + b_k b_i tr(X_k X_i) (tr²(W_i R_bs) + [i = k] tr(W_k R_bs W_k R_bs))
+        """
         tr_XX = surface.tr_XX
         assert tr_XX is not None
         bb = self.cascade[..., :, None] * self.cascade[..., None, :]
@@ -162,3 +150,28 @@ class RayleighKernel(Kernel):
             return d_array, d_T * bb * array_part
 
         return T, backward
+
+
+@cached_per_statistics
+def rayleigh_kernel(
+    csi: StatisticalCSI, in_turns: bool, uplink: bool, is_exact: bool
+) -> RayleighKernel:
+    """Prepare the exact form or the paper form for these cases."""
+    gains = normalized_gains(csi)
+    noise = gains.data_noise(uplink)
+    if not is_exact:
+        # Proposition 1 as printed radiates ρ/K.
+        noise = csi.num_users * noise
+    surface, array = surface_kernel_of(csi, with_products=is_exact), array_terms_of(csi)
+    together = to_working_precision(csi, served_together(csi.side, in_turns), 2)
+    identity = to_working_precision(csi, torch.eye(csi.num_users), 2)
+    return RayleighKernel(
+        entries=max(surface.entries, array.entries, csi.num_users**2),
+        surface=surface,
+        array=array,
+        cascade=to_working_precision(csi, gains.cascade, 1),
+        bound=MatchedBound(to_working_precision(csi, noise, 1), together, uplink, in_turns),
+        identity=identity,
+        others=together - identity,
+        is_exact=is_exact,
+    )

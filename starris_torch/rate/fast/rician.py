@@ -1,7 +1,21 @@
-"""The form of rician.py through the small window, for all pairs of users at once.
+"""The kernel of the exact form with lines of sight or shared pilots.
 
-There, B is the identity on x_B, and A = F Fᴴ. A user's joint covariance has the blocks R = Cov h,
-J = Cov(h, x_B) and C = Cov x_B. With pilots of their own, users get a hand-derived gradient.
+It computes the same SINRs as `rician_sinr` in rate/rician.py, which docs/line-of-sight.md derives.
+It works in the subspace of channel/subspace.py, so it needs no N×N matrix, and it treats all pairs
+of users at once. The steps are:
+
+    1. joint.py    the mean and covariance of z_k = (h_k, x_B,k), where h_k is user k's channel and
+                   x_B,k is what leaves the surface for it along the scattered directions of G
+    2. this file   the LMMSE estimator W_i and the moments μ_k, T_ki and π_k of bound.py
+    3. the bound   from those moments to the SINRs
+
+In the subspace, the plain formula's B is the identity, and its A is F Fᴴ. The symbols are:
+
+    h, x       the means of h_k and x_B,k          R, J, C    Cov h, Cov(h, x_B) and Cov x_B
+    Psi        Ψ_i, the covariance of ĥ_i          t, tr_AV   tr(W A) and tr(A W A Wᴴ)
+
+Names such as FWJ are products, here Fᴴ W J. A trailing p stands for a prime: the sum over the
+users on one pilot. A leading `d_` marks a derivative of the objective.
 """
 
 from abc import ABC
@@ -15,56 +29,67 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel.estimation import Moments, Pilots, lmmse, regularized
 from starris_torch.channel.scaling import normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, same_pilot
+from starris_torch.channel.statistics import StatisticalCSI, cached_per_statistics, same_pilot
 from starris_torch.channel.subspace import Subspace, subspace_of
+from starris_torch.rate.base import Backward, Kernel
 from starris_torch.rate.bound import BeamMoments, bound_sinr
-from starris_torch.rate.fast.joint import Joint, estimates_joint, inner_moments, paired, users_joint
+from starris_torch.rate.fast.joint import (
+    Joint,
+    estimates_joint,
+    inner_moments,
+    real_inner,
+    users_joint,
+)
 from starris_torch.rate.fast.matched_bound import MatchedBound
-from starris_torch.rate.prepared import Backward, Kernel
 from starris_torch.surface.shares import served_together
 from starris_torch.tensors import abs2, real_trace, to_single, trace
 
-# With fewer, the work at the antennas dominates, and that needs double precision.
+# With fewer elements, the work at the antennas dominates, and that needs double precision.
 _MANY_ELEMENTS = 200
 
 
-def rician_kernel(csi: StatisticalCSI, protocol: str, uplink: bool) -> Kernel:
-    subspace, pilots, units = subspace_of(csi).as_gaussian(), Pilots.of(csi), normalized_gains(csi)
+@cached_per_statistics
+def rician_kernel(csi: StatisticalCSI, in_turns: bool, uplink: bool) -> Kernel:
+    """Prepare the exact form for these cases."""
+    subspace, pilots = subspace_of(csi, reduced=True).as_gaussian(), Pilots.of(csi)
     users, (elements, size) = csi.num_users, subspace.basis.shape[-2:]
     limits.check_per_user("the users' covariances at the surface", users, size)
     k, i = same_pilot(csi).nonzero().T.tolist()
     antennas, rank = subspace.bs_factor.shape[-2], subspace.user_rows.shape[-2]
     entries = users * max(rank, size) * elements + 2 * len(k) * (antennas + size) ** 2
-    noise = (units.uplink_noise if uplink else units.downlink_noise).to(csi.device)
-    together = served_together(csi.side, protocol)[None].to(csi.device)
-    common = (entries, subspace, pilots, MatchedBound(noise, together, uplink, protocol == "ts"))
-    rate = _OwnPilots(*common) if pilots.same is None else _SharedPilots(*common, (k, i))
-    return rate.with_single_factors() if csi.dtype == torch.float32 else rate
+    noise = normalized_gains(csi).data_noise(uplink).to(csi.device)
+    together = served_together(csi.side, in_turns)[None].to(csi.device)
+    common = (entries, subspace, pilots, MatchedBound(noise, together, uplink, in_turns))
+    kernel = _OrthogonalPilots(*common) if pilots.same is None else _SharedPilots(*common, (k, i))
+    return kernel.with_single_factors() if csi.dtype == torch.float32 else kernel
 
 
 @dataclass(frozen=True)
 class _RicianKernel(Kernel, ABC):
+    """What the kernels for orthogonal and for shared pilots have in common."""
+
     subspace: Subspace
     pilots: Pilots
     bound: MatchedBound
-    memory: ClassVar[int] = 24
+    lbfgs_memory: ClassVar[int] = 24
 
     @property
-    def resolution(self) -> float:
+    def tolerance(self) -> float:
         """Going on to 1e-7 takes three times as long, and gains 0.01 to 0.03%."""
         return 1e-5
 
-    def coarse(self) -> Self | None:
+    def in_single_precision(self) -> Self | None:
         basis = self.subspace.basis
-        is_worth_it = basis.dtype == torch.complex128 and basis.shape[-2] >= _MANY_ELEMENTS
-        return self.with_single_factors() if is_worth_it else None
+        is_faster = basis.dtype == torch.complex128 and basis.shape[-2] >= _MANY_ELEMENTS
+        return self.with_single_factors() if is_faster else None
 
     def with_single_factors(self) -> Self:
+        """Return the kernel with the factors that have N rows in single precision."""
         basis, rows = to_single(self.subspace.basis), to_single(self.subspace.user_rows)
         return replace(self, subspace=replace(self.subspace, basis=basis, user_rows=rows))
 
-    def _blocks(self, z: Joint) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """h̄, x̄_B, R, J and C."""
+    def _parts_of(self, z: Joint) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Split the mean of z into h and x, and its covariance into R, J and C."""
         M = self.subspace.bs_los.shape[-2]
         mean, whole = z
         return (
@@ -78,6 +103,8 @@ class _RicianKernel(Kernel, ABC):
 
 @dataclass(frozen=True)
 class _SharedPilots(_RicianKernel):
+    """The kernel for users that share pilots. Its gradient is autograd's."""
+
     pairs: tuple[list[int], list[int]]  # the (k, i) that share a pilot
 
     def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
@@ -89,28 +116,35 @@ class _SharedPilots(_RicianKernel):
         return self._beam_moments(re_im).estimate_power.to(re_im.dtype)
 
     def _beam_moments(self, re_im: Tensor) -> BeamMoments:
-        z, summed = users_joint(self.subspace, re_im)[0], self.pilots.summed
-        (h, x, R, J, C), F = self._blocks(z), self.subspace.bs_factor[:, None]
-        xp = summed(x, 1)
+        """Return the moments of bound.py for f_i = ĥ_i.
+
+        `mu` and `nu` are the mean and the variance of h_kᴴ ĥ_i if h_k and ĥ_i were independent.
+        `same_mu` and `same_nu` are the further terms for users k and i on the same pilot.
+        """
+        z, sum_over_pilot = users_joint(self.subspace, re_im)[0], self.pilots.sum_over_pilot
+        (h, x, R, J, C), F = self._parts_of(z), self.subspace.bs_factor[:, None]
+        xp = sum_over_pilot(x, 1)
         cross = R + ((xp - x).conj() * x).sum(-1)[..., None, None] * self.subspace.bs_covariance
         estimator = lmmse(Moments(h, R, cross), self.pilots)
         W, Psi = estimator.weight, estimator.estimate_covariance
         FW, FWH = F.mH @ W, (W @ F).mH
         FWF = FW @ F
-        t, tr_AV = trace(FWF), paired(FWF, FWF)
-        mu, nu, _ = inner_moments(z, estimates_joint(h, xp, t, Psi, W @ summed(J, 2), summed(C, 2)))
+        t, tr_AV = trace(FWF), real_inner(FWF, FWF)
+        mu, nu, _ = inner_moments(
+            z, estimates_joint(h, xp, t, Psi, W @ sum_over_pilot(J, 2), sum_over_pilot(C, 2))
+        )
 
         k, i = self.pairs
         h_k, h_i, x_k, xp_i = (v[..., at, :, None] for v, at in ((h, k), (h, i), (x, k), (xp, i)))
         R_k, J_k, C_k = (block[..., k, :, :] for block in (R, J, C))
         W_i, FW_i, FWH_i = (block[..., i, :, :] for block in (W, FW, FWH))
         same_mu, same_nu = torch.zeros_like(mu), torch.zeros_like(nu)
-        same_mu[..., k, i] = (W_i * R_k.mT).sum((-2, -1)) - t[..., i] * paired(x_k, x_k)
+        same_mu[..., k, i] = (W_i * R_k.mT).sum((-2, -1)) - t[..., i] * real_inner(x_k, x_k)
         FWJ, FWHJ = FW_i @ J_k, FWH_i @ J_k
         same_nu[..., k, i] = (
-            paired(FWHJ, FWHJ + 2 * (FWH_i @ h_k) * xp_i.mH)
-            + paired(FWJ, FWJ + 2 * (F.mH @ h_i) * x_k.mH)
-            + paired(C_k, C_k + 2 * x_k * xp_i.mH) * tr_AV[..., i]
+            real_inner(FWHJ, FWHJ + 2 * (FWH_i @ h_k) * xp_i.mH)
+            + real_inner(FWJ, FWJ + 2 * (F.mH @ h_i) * x_k.mH)
+            + real_inner(C_k, C_k + 2 * x_k * xp_i.mH) * tr_AV[..., i]
         )
         squared_mean = abs2(mu + same_mu)
         signal = squared_mean.diagonal(dim1=-2, dim2=-1)
@@ -120,8 +154,11 @@ class _SharedPilots(_RicianKernel):
 
 
 @dataclass(frozen=True)
-class _OwnPilots(_RicianKernel):
-    """W is Hermitian, t is real, and a prime changes nothing."""
+class _OrthogonalPilots(_RicianKernel):
+    """The kernel for orthogonal pilots, with a gradient that is derived by hand.
+
+    Here W = R (R + e I)⁻¹ is Hermitian, t is real, and a sum over a pilot has one term.
+    """
 
     def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
         return self.sinr_and_backward(re_im, shares)[0]
@@ -141,8 +178,14 @@ class _OwnPilots(_RicianKernel):
         return sinr.to(re_im.dtype), backward
 
     def _interference(self, z: Joint) -> tuple[Tensor, Tensor, Callable[[Tensor, Tensor], Joint]]:
-        """T and π."""
-        (h, x, R, J, C), together = self._blocks(z), self.bound.together
+        """Return T and π of bound.py, and their backward pass.
+
+            π_k = ‖h_k‖² + tr Ψ_k        T_ki = ν_ki + [i ≠ k] |μ_ki|² + [i = k] own_k
+
+        μ_ki and ν_ki are the mean and the variance of h_kᴴ ĥ_i for independent h_k and ĥ_i.
+        `own` is what the variance gains for i = k, because ĥ_k is made from h_k.
+        """
+        (h, x, R, J, C), together = self._parts_of(z), self.bound.together
         F, e = self.subspace.bs_factor[:, None], self.pilots.noise
         sizes = (R.shape[-1], J.shape[-1], 1, F.shape[-1])
         filtered = torch.cat((R, J, h[..., None], F.expand(*R.shape[:-1], -1)), -1)
@@ -151,7 +194,7 @@ class _OwnPilots(_RicianKernel):
         Psi, WJ, _, _ = products.split(sizes, -1)
         FH = F.mH.resolve_conj()
         FWJ, FWh, FWF = (FH @ products[..., sizes[0] :]).split(sizes[1:], -1)
-        t, tr_AV, pi = real_trace(FWF), paired(FWF, FWF), abs2(h).sum(-1) + real_trace(Psi)
+        t, tr_AV, pi = real_trace(FWF), real_inner(FWF, FWF), abs2(h).sum(-1) + real_trace(Psi)
         mu, nu, to_joints = inner_moments(z, estimates_joint(h, x, t, Psi, WJ, C))
 
         column, row = x[..., None], x.conj_physical()[..., None, :]
@@ -160,18 +203,18 @@ class _OwnPilots(_RicianKernel):
             torch.addcmul(FWJ, both_h, row),
             torch.addcmul(C, column, row, value=2),
         )
-        C_term = paired(C, C_partner)
-        own = 2 * paired(FWJ, J_partner) + tr_AV * C_term
+        C_term = real_inner(C, C_partner)
+        own = 2 * real_inner(FWJ, J_partner) + tr_AV * C_term
         others = together - torch.eye(len(together[0]), dtype=nu.dtype, device=nu.device)
         T = (nu + torch.diag_embed(own)).clamp_min(0) * together + abs2(mu) * others
 
         def backward(d_T: Tensor, d_pi: Tensor) -> Joint:
             d_z, d_y = to_joints(2 * d_T * others * mu, d_T * together)
-            d_h, d_x, d_R, d_J, d_C = self._blocks(d_z)
-            d_estimate, d_tx, d_Psi, d_corner, d_ttC = self._blocks(d_y)
+            d_h, d_x, d_R, d_J, d_C = self._parts_of(d_z)
+            d_estimate, d_tx, d_Psi, d_corner, d_ttC = self._parts_of(d_y)
             scale, d_own = t[..., None, None], 2 * d_T.diagonal(dim1=-2, dim2=-1)[..., None, None]
-            d_t = paired(d_tx[..., None], column) + 2 * (
-                paired(d_corner, WJ) + t * paired(d_ttC, C)
+            d_t = real_inner(d_tx[..., None], column) + 2 * (
+                real_inner(d_corner, WJ) + t * real_inner(d_ttC, C)
             )
 
             d_FWF = d_own * C_term[..., None, None] * FWF

@@ -1,4 +1,9 @@
-"""The paper form with shared correlations, as a function of the two gains (g_t, g_r) alone."""
+"""The paper form with shared correlations, as a function of the two side gains alone.
+
+The gain of side u is g_u = v_uᴴ C v_u, where v_u holds that side's coefficients and C = |R_ris|²
+entry by entry. It is the tr X_k of every user on that side, and the paper's (18) to (20) depend on
+the design through nothing else. The method `global` searches over (g_t, g_r).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,13 +12,13 @@ from torch import Tensor
 
 from starris_torch.channel.statistics import (
     StatisticalCSI,
-    cached,
+    cached_per_statistics,
     correlation,
     to_working_precision,
 )
+from starris_torch.rate.base import Kernel
 from starris_torch.rate.fast.rayleigh import RayleighKernel
 from starris_torch.rate.fast.surface_terms import SurfaceTerms
-from starris_torch.rate.prepared import Kernel
 from starris_torch.tensors import Batched
 
 _Backward = Callable[[Tensor], Tensor]
@@ -21,38 +26,39 @@ _Backward = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class SideGainKernel(Batched):
-    """Every design has N·λ_min(C) ≤ g_t + g_r ≤ ΣC, with C = |R_ris|²."""
+    """The SINRs as a function of (g_t, g_r), and the range of g_t + g_r.
 
-    rate: RayleighKernel
+    Every design under energy splitting has N·λ_min(C) ≤ g_t + g_r ≤ ΣC, the sum of C's entries.
+    These two limits are `least_total` and `most_total`, one for each case.
+    """
+
+    kernel: RayleighKernel
     least_total: Tensor
     most_total: Tensor
 
     @classmethod
-    def of(cls, csi: StatisticalCSI, rate: Kernel) -> "SideGainKernel":
-        assert isinstance(rate, RayleighKernel)
-        surface = correlation(csi, "R_ris")
-
-        def build() -> "SideGainKernel":
-            least = surface.size * surface.least_squared_eigenvalue
-            return cls(
-                rate,
-                to_working_precision(csi, least, 0),
-                to_working_precision(csi, surface.squared_sum, 0),
-            )
-
-        return cached(csi, SideGainKernel, build)
+    def of(cls, csi: StatisticalCSI, kernel: Kernel) -> "SideGainKernel":
+        assert isinstance(kernel, RayleighKernel)
+        return cls(kernel, *_range_of_total(csi))
 
     @property
     def entries(self) -> int:
-        return self.rate.array.entries
+        return self.kernel.array.entries
 
     def gains(self, re_im: Tensor) -> tuple[Tensor, _Backward]:
-        """Each user's g `[..., cases, K]`, which is that of its side."""
-        terms, backward = self.rate.surface(re_im)
+        """Return the gain of each user's side, `[..., cases, K]`, and its backward pass."""
+        terms, backward = self.kernel.surface(re_im)
         return terms.g, lambda d_gains: backward(SurfaceTerms(d_gains, None))
 
     def sinr(self, gains: Tensor) -> tuple[Tensor, _Backward]:
-        """For (g_t, g_r), `[..., cases, 2]`."""
-        member = self.rate.surface.member[0]
-        sinr, backward = self.rate.sinr_of_terms(SurfaceTerms(gains @ member, None))
+        """Return the SINRs for (g_t, g_r), `[..., cases, 2]`, and their backward pass."""
+        member = self.kernel.surface.member[0]
+        sinr, backward = self.kernel.sinr_of_terms(SurfaceTerms(gains @ member, None))
         return sinr, lambda d_sinr: backward(d_sinr)[0].g @ member.T
+
+
+@cached_per_statistics
+def _range_of_total(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
+    surface = correlation(csi, "R_ris")
+    least, most = surface.size * surface.least_squared_eigenvalue, surface.squared_sum
+    return to_working_precision(csi, least, 0), to_working_precision(csi, most, 0)

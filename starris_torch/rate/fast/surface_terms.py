@@ -131,8 +131,8 @@ class FullRankTerms(SurfaceKernel):
 
     def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]:
         v = re_im[..., self.side_index, :, :] if self.per_user else re_im
-        real, imaginary = v.unbind(cf.PART)
-        mixed = torch.stack((real + imaginary, imaginary - real), cf.PART)
+        real, imaginary = v.unbind(cf.RE_IM_AXIS)
+        mixed = torch.stack((real + imaginary, imaginary - real), cf.RE_IM_AXIS)
         A = self.own_real * (mixed.mT @ v)  # mixedᵀ · v is the packed form of v vᴴ
         if self.own_imaginary is not None:
             A = torch.addcmul(A, self.own_imaginary, v.mT @ mixed)

@@ -1,0 +1,60 @@
+"""Carries out `starris budget`."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from starris_torch.cli import output
+from starris_torch.cli.inputs import read_problem
+from starris_torch.errors import InputError
+from starris_torch.experiments.budget import COLUMNS, layout_figure, link_budget
+from starris_torch.files.atomic import check_writable
+from starris_torch.files.designs import load_design
+from starris_torch.files.inputs import is_statistics_file
+from starris_torch.files.pictures import save_figure
+from starris_torch.solvers.auto import Auto
+
+
+def run_budget(
+    source: str, path: Path | None, out: Path | None, changes: dict[str, Any], as_json: bool
+) -> None:
+    """Print the link budget under the design at `path`, or else under the best one."""
+    problem, config, _ = read_problem(source, changes, None)
+    csi = problem.csi
+    if out is not None:
+        if is_statistics_file(source):
+            raise InputError(f"{source}: a statistics file has no positions, so no layout to draw")
+        check_writable(out, (".png", ".pdf"))
+    if path is None:
+        with output.progress_bars() as track:
+            design = Auto(seed=config.seed)(problem, track("solving", csi.num_cases)).design
+    else:
+        design = load_design(path, csi)
+    budget = link_budget(csi, design, problem.rate.uplink)
+    results = [
+        {"side": list(csi.side)}
+        | {
+            name: [x if math.isfinite(x) else None for x in row[case].tolist()]
+            for name, row in budget.items()
+        }
+        for case in range(len(budget["direct_gain_db"]))
+    ]
+    if out is not None:
+        save_figure(out, layout_figure(config, csi.side))
+    if as_json:
+        output.print_json({"results": results})
+        return
+    rows = [
+        [str(user), side, *(f"{values[0, user]:.1f}" for values in budget.values())]
+        for user, side in enumerate(csi.side)
+    ]
+    setting = "the design that `solve` gives" if path is None else path
+    output.print_table(
+        f"Mean gains and received SNRs in dB, at one antenna, under {setting}:",
+        ["user", "side", *COLUMNS.values()],
+        rows,
+    )
+    print("The data SNR is for the whole power, before beamforming; -inf is a blocked link.")
+    if len(results) > 1:
+        print(f"The first of {len(results)} cases is shown; --json lists all.")
+    output.print_written([out] if out else [])

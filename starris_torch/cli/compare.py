@@ -1,0 +1,83 @@
+"""Carries out `starris compare` and `starris score`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from starris_torch.cli import output
+from starris_torch.cli.inputs import read_network, read_problem
+from starris_torch.errors import InputError, OutOfRangeWarning
+from starris_torch.experiments.compare import Entry, every_method, network_entries, rows_of
+from starris_torch.experiments.comparison import Comparison
+from starris_torch.experiments.fixed_sets import record_of, scored
+from starris_torch.files.models import PACKAGED, load_network, packaged_file
+from starris_torch.networks.interface import network_designs
+from starris_torch.rate.objective import SumSE
+from starris_torch.solvers.problem import Problem
+
+
+def run_compare(
+    source: str,
+    changes: dict[str, Any],
+    device: str | None,
+    model: Path | None,
+    network_class: str | None,
+    refine: int,
+    starts: int,
+    tables: list[Path],
+    as_json: bool,
+) -> None:
+    """Tabulate every method. Without `--model`, a packaged network is added if one applies."""
+    problem, config, network = read_problem(source, changes, device, model, network_class)
+    output.check_tables(tables)
+    networks = _packaged_network(problem) if network is None else {"network": network}
+    if refine and not networks:
+        raise InputError("--refine improves a network's design; add --model DIR")
+    entries: dict[str, Entry] = {}
+    for name, network in networks.items():
+        entries |= network_entries(name, network, problem, refine, config.seed)
+    entries |= every_method(problem, starts=starts, seed=config.seed)
+    with output.progress_bars() as track:
+        table = Comparison.of(rows_of([problem.csi], problem, entries, track), problem)
+    output.note(table.cautions["auto"])
+    scope = f", mean of {table.cases} cases" if table.cases > 1 else ""
+    title = f"Sum SE in bit/s/Hz{scope}, designed for {table.sinr}"
+    output.report_comparison(title, table, tables, as_json)
+
+
+def _packaged_network(problem: Problem) -> dict[str, nn.Module]:
+    """Return the first packaged network that was trained for this rate and for such cases."""
+    if problem.space.in_turns or problem.objective != SumSE():
+        return {}
+    for name in PACKAGED:
+        network = load_network(packaged_file(name))
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", OutOfRangeWarning)
+            try:
+                if network.spec.rate == problem.rate:
+                    network_designs(network, problem.csi)
+                    return {f"network {name}": network}
+            except (InputError, OutOfRangeWarning):
+                continue
+    return {}
+
+
+def run_score(
+    name: str,
+    model: Path | None,
+    network_class: str | None,
+    refine: int,
+    tables: list[Path],
+    as_json: bool,
+) -> None:
+    """Score a network on a fixed test set."""
+    record, network = record_of(name), read_network(model, network_class)
+    if network is None:
+        raise InputError("score needs a network: add --model DIR, or a packaged name")
+    output.check_tables(tables)
+    with output.progress_bars() as track:
+        table = scored(network, name, refine, track)
+    title = f"Test set {name}: {table.cases} cases; best is {record['best_found_by']}"
+    output.report_comparison(title, table, tables, as_json, best_found_by=record["best_found_by"])

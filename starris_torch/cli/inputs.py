@@ -1,0 +1,108 @@
+"""Turns a command's arguments into a problem, a config and, if there is one, a network."""
+
+import importlib.util
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from starris_torch import names, solving
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.cli import output
+from starris_torch.errors import InputError, error_prefix, suggestion
+from starris_torch.files.inputs import load_with_config
+from starris_torch.files.models import load_network
+from starris_torch.settings import Config
+from starris_torch.solvers.problem import Problem
+from starris_torch.tensors import seeded
+
+
+def read_problem(
+    source: str,
+    changes: dict[str, Any],
+    device: str | None,
+    model: Path | None = None,
+    network_class: str | None = None,
+) -> tuple[Problem, Config, nn.Module | None]:
+    """Read a command's input. Flags override the config, which overrides the model's training."""
+    check_one_rate(changes)
+    csi, config, stated = load_with_config(source, changes)
+    csi = on_device(csi, device)
+    unused = ["network", "training", "sweep"]
+    # A physical scenario's nominal users are placed in `cases.regions_m` too.
+    unused += [key for key in changes if key.startswith("cases") and key != "cases.regions_m"]
+    output.note_unused(changes, unused)
+    network = read_network(model, network_class)
+    if network is not None:
+        network = network.to(csi.device)
+    asked = {name: value for name, value in config.design if f"design.{name}" in stated}
+    return names.problem_for(csi, asked, network=network, seed=config.seed), config, network
+
+
+def check_one_rate(changes: dict[str, Any]) -> None:
+    """Refuse flags that ask for a closed form and also for a precoder or phase noise.
+
+    Such a flag does override the closed form of a config.
+    """
+    form = str(changes.get("design.sinr")).lower()
+    sampled = str(changes.get("design.precoder", "mr")).lower() != "mr"
+    if form in ("paper", "exact") and (sampled or changes.get("design.phase_noise_deg")):
+        raise InputError(
+            f"the {form} form is for maximum ratio without phase noise; leave out --sinr, or make "
+            "it sampled"
+        )
+
+
+def on_device(csi: StatisticalCSI, device: str | None) -> StatisticalCSI:
+    """Move the statistics to the device of `--device`, if one is given."""
+    if device is None:
+        return csi
+    try:
+        torch.zeros(1, device=device).cpu()
+        return solving.on_device(csi, device)
+    except (RuntimeError, AssertionError, ImportError):
+        raise InputError(f"--device {device}: no such device on this machine; use cpu") from None
+
+
+def read_network(model: Path | None, network_class: str | None) -> nn.Module | None:
+    """Load the network of `--model`, into the class of `--network` if one is given."""
+    if model is None:
+        if network_class is not None:
+            raise InputError("--network names a class; add --model DIR for its weights")
+        return None
+    return load_network(model, None if network_class is None else user_network(network_class, 0))
+
+
+def user_network(network_class: str, seed: int) -> nn.Module:
+    """Import `FILE.py:CLASS`, and return `CLASS()` with weights drawn from `seed`.
+
+    This runs the user's code, so the text must come from the command line, never from a file.
+    """
+    file, _, name = network_class.rpartition(":")
+    with error_prefix(f"--network {network_class}"):
+        if not file.endswith(".py") or not name.isidentifier():
+            raise InputError("write FILE.py:CLASS, such as mine.py:MyNetwork")
+        if not Path(file).is_file():
+            raise InputError(f"there is no file {file}")
+        spec = importlib.util.spec_from_file_location("starris_user_network", file)
+        assert spec is not None
+        assert spec.loader is not None
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        # The file can import others in its folder, as a script can.
+        sys.path.append(str(Path(file).resolve().parent))
+        with seeded(seed):
+            spec.loader.exec_module(module)
+            if not hasattr(module, name):
+                classes = [key for key in dir(module) if isinstance(getattr(module, key), type)]
+                raise InputError(f"the file has no {name}; {suggestion(name, classes)}")
+            try:
+                network = getattr(module, name)()
+            except TypeError as error:
+                raise InputError(
+                    f"{name}() failed ({error}); give its arguments defaults"
+                ) from None
+        if not isinstance(network, nn.Module):
+            raise InputError(f"{name}() is no torch.nn.Module")
+        return network

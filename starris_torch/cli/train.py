@@ -1,0 +1,100 @@
+"""Carries out `starris train`. The work is done in the package `trainers`."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from starris_torch.cli import output
+from starris_torch.cli.inputs import check_one_rate, user_network
+from starris_torch.errors import InputError, TrainingError
+from starris_torch.experiments.compare import untracked
+from starris_torch.experiments.comparison import Comparison
+from starris_torch.files.config import read_config, stated_values
+from starris_torch.files.inputs import is_statistics_file
+from starris_torch.trainers.folder import RunFolder
+from starris_torch.trainers.run import Run, execute, further_results, prepared
+
+_INTERRUPTED = 130
+
+
+def run_train(
+    source: str | None,
+    out: Path | None,
+    resume: bool,
+    network_class: str | None,
+    changes: dict[str, Any],
+    device: str | None,
+    tables: list[Path],
+    as_json: bool,
+) -> None:
+    """Train our network or that of `--network`, and print the closing comparison."""
+    if device and ":" in device:
+        raise InputError(f"--device {device}: train takes cuda; pick one with CUDA_VISIBLE_DEVICES")
+    check_one_rate(changes)
+    output.check_tables(tables)
+    changes = changes | ({"training.accelerator": device} if device else {})
+    config = None if source is None or is_statistics_file(source) else source
+    network = None
+    if network_class is not None:
+        stored = (
+            RunFolder(out).config if resume and out and RunFolder(out).config.is_file() else "paper"
+        )
+        network = user_network(network_class, read_config(config or stored, changes).seed)
+    with prepared(network, source, out, changes, None, resume) as run:
+        if run.ranks.rank:
+            # The first process reports these.
+            with suppress(KeyboardInterrupt, TrainingError):
+                execute(run, untracked)
+            return
+        _note_keys(run, changes, stated_values(config) if config else {}, network is not None)
+        table = _executed(run, network_class)
+    output.note(table.cautions["network"])
+    title = f"Mean sum SE in bit/s/Hz on {table.cases} unseen cases, designed for {table.sinr}"
+    output.report_comparison(title, table, tables, as_json, **further_results(run, table))
+    if not as_json:
+        print(
+            "'best' is the best solver's, case by case; the gain share is the part of its lead "
+            f"over random phases. The model is in {run.folder.path}"
+        )
+
+
+def _note_keys(run: Run, changes: dict[str, Any], stated: dict[str, Any], is_own: bool) -> None:
+    """Give a note for each key that has no effect on training, or that a resumed run changes."""
+    per_side = dict.fromkeys(("users.transmit", "users.reflect"), "cases.users_per_side")
+    config = run.task.config
+    if config.scenario == "paper":
+        output.note_nominal_keys(stated | changes, None if config.design.weights else per_side)
+    elif not config.design.weights:
+        output.note_nominal_keys(
+            {key: changes[key] for key in changes if key.startswith(("users", "cases"))}, per_side
+        )
+    output.note_unused(changes, ["network"] * is_own)
+    for change in run.changes.values():
+        output.note(f"this resume changes {change}")
+
+
+def _executed(run: Run, network_class: str | None) -> Comparison:
+    """Run the training. If it stops early, say how to resume it."""
+    folder = run.folder.path
+    words = ["starris", "train", f"--out={folder}", "--resume"]
+    again = output.command_line(words + [f"--network={network_class}"] * bool(network_class))
+    output.note(f"watch the run with: {output.command_line(['tensorboard', f'--logdir={folder}'])}")
+    try:
+        with output.progress_bars() as track:
+            table = execute(run, track)
+    except KeyboardInterrupt:
+        print(f"interrupted; the work so far is saved. Resume with: {again}", file=sys.stderr)
+        raise typer.Exit(_INTERRUPTED) from None
+    except TrainingError as error:
+        saved = run.folder.checkpoint.exists()
+        kept = "the last good checkpoint is kept" if saved else "nothing was saved"
+        lower = run.task.config.training.learning_rate / 10
+        raise TrainingError(
+            f"{error}, so training stopped; {kept}. Try a lower rate: "
+            f"{again} --set training.learning_rate={lower:g}"
+        ) from None
+    assert table is not None
+    return table

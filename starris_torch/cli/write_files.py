@@ -1,0 +1,37 @@
+"""Carries out `starris sample` and `starris export`, which only write files."""
+
+from pathlib import Path
+from typing import Any
+
+from starris_torch.cli import output
+from starris_torch.errors import check_count
+from starris_torch.files import arrays
+from starris_torch.files.atomic import check_writable
+from starris_torch.files.config import stated_values
+from starris_torch.files.designs import load_design
+from starris_torch.files.exports import export_design
+from starris_torch.files.inputs import load, sample
+from starris_torch.files.statistics import save_statistics
+
+
+def run_sample(source: str, count: int, out: Path, changes: dict[str, Any], as_json: bool) -> None:
+    check_count("--count", count, 1)
+    check_writable(out, arrays.SUFFIXES)
+    save_statistics(out, sample(source, count, changes))
+    output.note_nominal_keys(stated_values(source) | changes)
+    output.note_unused(
+        changes, ("design", "network", "training", "sweep", "cases.antennas", "cases.elements")
+    )
+    output.report_files([out], as_json, cases=count)
+
+
+def run_export(
+    source: str, path: Path, out: Path, case: int | None, changes: dict[str, Any], as_json: bool
+) -> None:
+    csi = load(source, changes)
+    design = load_design(path, csi)
+    if case is not None:
+        check_count("--case", case, 0, max((1, *design.batch_shape)) - 1)
+        design = design[case] if design.batch_shape else design
+    export_design(out, design, csi.surface_shape, csi.element_order)
+    output.report_files([out], as_json)

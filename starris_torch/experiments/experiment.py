@@ -1,0 +1,128 @@
+"""Experiment: solves and scores the variations of one config, for a figure or a sweep.
+
+A variation is given by its *settings*. These are config keys, such as `link.snr_db`, and the
+keywords `method`, `elements` and `refine` of `solve`.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import nn
+
+from starris_torch.channel import scenarios
+from starris_torch.channel.statistics import StatisticalCSI, stacked_cases
+from starris_torch.errors import InputError, OutOfRangeWarning
+from starris_torch.experiments.compare import Entry, entry_for, network_entries, row_of
+from starris_torch.experiments.comparison import Row, standard_error
+from starris_torch.files.config import with_changes
+from starris_torch.names import problem_for
+from starris_torch.rate.simulation import simulate
+from starris_torch.settings import Config, PaperConfig
+from starris_torch.solvers import global_search
+from starris_torch.solvers.problem import Problem
+from starris_torch.solving import solve
+from starris_torch.surface.design import Design
+from starris_torch.tensors import generator
+
+Settings = dict[str, Any]
+_SOLVE_KEYWORDS = ("method", "elements", "refine")
+# On the nominal case, the method `random` is the mean of this many designs.
+_RANDOM_DESIGNS = 32
+
+
+@dataclass
+class Experiment:
+    """The variations of `config`. Each is solved once, however many curves use it.
+
+    Attributes:
+        network: for the method `network`.
+        to_device: moves statistics to where they are solved.
+        count: how many random cases a variation has, all from one seed. 0 gives the nominal case.
+        starts: of each solver. None takes the config's `sweep.starts`.
+    """
+
+    config: Config
+    network: nn.Module | None = None
+    to_device: Callable[[StatisticalCSI], StatisticalCSI] = lambda csi: csi
+    count: int = 0
+    starts: int | None = None
+    _rows: dict[tuple[object, ...], Row] = field(default_factory=dict)
+
+    @property
+    def paper_config(self) -> PaperConfig:
+        assert isinstance(self.config, PaperConfig)
+        return self.config
+
+    def varied_config(self, settings: Settings) -> Config:
+        changes = {key: value for key, value in settings.items() if key not in _SOLVE_KEYWORDS}
+        return with_changes(self.config, changes)
+
+    def statistics(self, settings: Settings) -> StatisticalCSI:
+        config = self.varied_config(settings)
+        if not self.count:
+            return self.to_device(scenarios.nominal_case(config))
+        users, random = scenarios.nominal_user_counts(config), generator(config.seed)
+        return self.to_device(scenarios.random_cases(config, self.count, users, random))
+
+    def problem(self, settings: Settings) -> Problem:
+        config = self.varied_config(settings)
+        return problem_for(self.statistics(settings), dict(config.design), seed=config.seed)
+
+    def design(self, settings: Settings) -> Design:
+        return self._row(settings).designs[0][1]
+
+    def sum_se(self, settings: Settings) -> float:
+        """Return the mean sum SE under the rate `design.sinr`, which the settings must name."""
+        return float(self._row(settings).sum_se[settings["design.sinr"]].mean())
+
+    def objective(self, settings: Settings) -> tuple[float, float | None]:
+        """Return the mean objective and, if it has one, its standard error."""
+        row = self._row(settings)
+        error = standard_error(row.objective)
+        if error is None and row.sampling_error is not None:
+            error = float(row.sampling_error)
+        return float(row.objective.mean()), error
+
+    def simulated(self, settings: Settings) -> tuple[float, float]:
+        """Return the sum SE of the design by Monte Carlo simulation, and its standard error."""
+        csi, draws = self.statistics(settings), self.paper_config.sweep.draws
+        result = simulate(csi, self.design(settings), draws, seed=self.config.seed)
+        return float(result.sum_se), float(result.sum_se_error)
+
+    def network_design(self, settings: Settings) -> Design | None:
+        """Return the network's design; None unless there is one that was trained on such cases."""
+        if self.network is None:
+            return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", OutOfRangeWarning)
+            try:
+                return solve(self.statistics(settings), model=self.network).design
+            except (InputError, OutOfRangeWarning):
+                return None
+
+    def _row(self, settings: Settings) -> Row:
+        config = self.varied_config(settings)
+        key = (config, *map(settings.get, _SOLVE_KEYWORDS))
+        if key not in self._rows:
+            if self.count:
+                # A sweep asks for each variation once, and its cases take much memory.
+                self._rows.clear()
+            problem = self.problem(settings)
+            csi, entry = problem.csi, self._entry(problem, settings, config.seed)
+            if settings.get("method") == "random" and not self.count:
+                csi = stacked_cases([csi] * _RANDOM_DESIGNS)
+            self._rows[key] = row_of("", [csi], problem, entry)
+        return self._rows[key]
+
+    def _entry(self, problem: Problem, settings: Settings, seed: int) -> Entry:
+        """If no method is named, use `auto` where it finds the global optimum, and else `lbfgs`."""
+        method = settings.get("method", "lbfgs" if global_search.why_not(problem) else "auto")
+        if method == "network":
+            assert self.network is not None
+            refine = settings.get("refine", 0)
+            return [*network_entries("", self.network, problem, refine, seed).values()][-1]
+        starts = self.paper_config.sweep.starts if self.starts is None else self.starts
+        elements = settings.get("elements")
+        return entry_for(method, problem, starts=starts, seed=seed, elements=elements)

@@ -1,0 +1,86 @@
+"""The scores of a design: SINR, spectral efficiency (SE), and the loss for training."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import check_choice
+from starris_torch.names import check_rate, objective_for, rate_for
+from starris_torch.rate.base import RateFunction
+from starris_torch.rate.efficiency import efficiency_of, se_of_design
+from starris_torch.rate.objective import Objective
+from starris_torch.surface.design import Design, check_sizes, note_if_infeasible
+
+
+def user_sinr(
+    csi: StatisticalCSI, design: Design, sinr: str | RateFunction | None = None
+) -> Tensor:
+    """Return the users' linear SINRs, `[..., K]`.
+
+    `sinr` is `"paper"`, `"exact"`, `"sampled"`, or a rate: any callable from statistics and a
+    design to SINRs. Left out, it is `"paper"` where that describes the statistics, else `"exact"`.
+
+    >>> csi = st.load("paper")
+    >>> st.user_sinr(csi, st.solve(csi).design, "exact").shape
+    torch.Size([4])
+    """
+    check_sizes(csi, design)
+    rate = rate_for({"sinr": sinr}, csi)
+    note_if_infeasible(csi, design)
+    return rate(csi, design)
+
+
+def user_se(csi: StatisticalCSI, design: Design, sinr: str | RateFunction | None = None) -> Tensor:
+    """Return the users' SEs (1 − τ/τ_c) · log2(1 + SINR_k) in bit/s/Hz, `[..., K]`.
+
+    Under time switching, each is multiplied by the time share of the user's side.
+
+    >>> csi = st.load("paper")
+    >>> st.user_se(csi, st.solve(csi).design).shape
+    torch.Size([4])
+    """
+    return se_of_design(csi, design, user_sinr(csi, design, sinr))
+
+
+def sum_se(csi: StatisticalCSI, design: Design, sinr: str | RateFunction | None = None) -> Tensor:
+    """Return the sum of `user_se` over the users, `[...]`, in bit/s/Hz.
+
+    >>> csi = st.load("paper")
+    >>> round(float(st.sum_se(csi, st.solve(csi).design, "exact")), 2)
+    8.52
+    """
+    return user_se(csi, design, sinr).sum(-1)
+
+
+class SumSELoss(nn.Module):
+    """Minus the sum SE in bit/s/Hz, averaged over the batch: a scalar to minimise.
+
+    Args:
+        sinr: a name or a rate, as for `user_sinr`.
+        objective: `"sum"`; `"min"` for the least SE; `"proportional"` for their geometric mean.
+        weights: one for each user, under `"sum"`.
+        reduction: `"none"` gives the loss of each case instead of the mean.
+
+    >>> cases = st.sample("paper", 8)
+    >>> st.SumSELoss("exact", reduction="none")(cases, st.StarRIS(64)()).shape
+    torch.Size([8])
+    """
+
+    def __init__(
+        self,
+        sinr: str | RateFunction | None = None,
+        objective: str | Objective = "sum",
+        weights: Sequence[float] | Tensor | None = None,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__()
+        check_rate(sinr)
+        check_choice("reduction", reduction, ("mean", "none"))
+        self._rate, self._reduction = sinr, reduction
+        self._objective = objective_for({"objective": objective, "weights": weights})
+
+    def forward(self, csi: StatisticalCSI, design: Design) -> Tensor:
+        se, has_channel = user_se(csi, design, self._rate), efficiency_of(csi).has_channel
+        losses = -self._objective.value(se, has_channel if se.ndim > 1 else has_channel[0])
+        return losses.mean() if self._reduction == "mean" else losses

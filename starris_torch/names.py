@@ -1,0 +1,278 @@
+"""From names to objects. Keywords, flags, config keys and model files all pass through here.
+
+`problem_for` makes a Problem from keywords such as `{"sinr": "exact", "phase_bits": 2}`, and
+`method_for` makes the solver that a method's name stands for. The code below them works with the
+objects alone. stored.py turns objects back into keywords.
+
+The keywords `sinr`, `protocol` and `objective` each choose a class from a table. Every other
+keyword is an option, which is a dataclass field, of one or more of those classes.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import InputError, check_choice, check_count
+from starris_torch.networks.interface import network_designs, trained_for
+from starris_torch.rate.autograd import UserRate
+from starris_torch.rate.base import Rate
+from starris_torch.rate.exact import ExactRate, default_rate
+from starris_torch.rate.objective import MinSE, Objective, ProportionalFairness, SumSE
+from starris_torch.rate.paper import PaperRate
+from starris_torch.rate.precoding import PRECODERS
+from starris_torch.rate.sampled import SampledRate
+from starris_torch.solvers.auto import Auto, Global
+from starris_torch.solvers.multistart import Lbfgs
+from starris_torch.solvers.one_shot import FromNetwork, RandomPhases
+from starris_torch.solvers.pgam import Pgam
+from starris_torch.solvers.problem import Problem
+from starris_torch.solvers.solver import Solver
+from starris_torch.stored import Named, design_labels, stored_form
+from starris_torch.surface.baselines import ReflectOnly, SplitSurface
+from starris_torch.surface.design import space_of
+from starris_torch.surface.protocols import PROTOCOLS, is_listed, space_for
+from starris_torch.surface.space import Space
+
+Keywords = Mapping[str, Any]
+N = TypeVar("N", bound=Named)
+
+RATES: dict[str, type[Rate]] = {kind.name: kind for kind in (PaperRate, ExactRate, SampledRate)}
+OBJECTIVES: dict[str, type[Objective]] = {
+    kind.name: kind for kind in (SumSE, MinSE, ProportionalFairness)
+}
+TABLES: dict[str, Mapping[str, type[Named]]] = {
+    "sinr": RATES,
+    "protocol": PROTOCOLS,
+    "objective": OBJECTIVES,
+}
+SOLVERS: dict[str, type[Solver]] = {
+    "auto": Auto,
+    "pgam": Pgam,
+    "lbfgs": Lbfgs,
+    "global": Global,
+    "network": FromNetwork,
+    "random": RandomPhases,
+}
+# Each of these methods is `lbfgs` over a smaller space.
+BASELINES: dict[str, Callable[..., Space]] = {
+    "split": SplitSurface,
+    "reflect": ReflectOnly,
+    "none": partial(ReflectOnly, elements=0),
+}
+METHODS = (*SOLVERS, *BASELINES)
+
+# An option is switched off by None, or by the value here.
+OFF = {"precoder": "mr", "phase_noise_deg": 0.0, "uplink": False, "refine": 0, "step_growth": 1}
+# Switching one of these on selects the sampled rate, unless the chosen rate has that option.
+_IMPLY_SAMPLED = ("precoder", "phase_noise_deg")
+# These apply to every space, whatever the protocol.
+SPACE_KEYWORDS = ("coupled", "phase_bits", "optimize_power")
+_ADVICE = {
+    "draws": "; add --sinr sampled or --precoder",
+    "uplink": "; the paper form is for the downlink only, so on the uplink, use exact",
+}
+
+
+def problem_for(
+    csi: StatisticalCSI, *layers: Keywords, network: nn.Module | None = None, seed: int = 0
+) -> Problem:
+    """Return the problem that the keywords describe. Every function and command builds it here.
+
+    Later layers override earlier ones, and all override what `network` was trained for. `seed` is
+    that of a sampled rate's draws, unless the rate is given as an object.
+    """
+    keywords = merged(*(() if network is None else (network_keywords(network, csi),)), *layers)
+    rate = rate_for(keywords | {"seed": seed}, csi.detach())
+    space = space_from(keywords)
+    if not is_listed(space):
+        space.check_methods(csi.num_elements)
+    return Problem(csi, rate, objective_for(keywords), space)
+
+
+def merged(*layers: Keywords) -> dict[str, Any]:
+    """Merge layers of keywords. A layer that chooses another class drops the old one's options."""
+    keywords: dict[str, Any] = {}
+    for layer in layers:
+        for key in TABLES.keys() & layer.keys():
+            if not (isinstance(layer[key], str) and layer[key] == keywords.get(key)):
+                keywords = {k: v for k, v in keywords.items() if k not in option_keys(key)}
+        if layer.get("sinr") == ExactRate.name:
+            # Naming the closed form alone asks for its downlink.
+            keywords.pop("uplink", None)
+        elif layer.get("uplink") and keywords.get("sinr") == PaperRate.name:
+            keywords["sinr"] = None
+        keywords |= layer
+        chosen = RATES.get(str(keywords.get("sinr")), Named).option_defaults()
+        if any(_is_on(key, keywords.get(key)) and key not in chosen for key in _IMPLY_SAMPLED):
+            keywords["sinr"] = SampledRate.name
+    return keywords
+
+
+def check_rate(sinr: object) -> None:
+    """Raise InputError unless `sinr` is a rate's name, a callable, or None."""
+    if isinstance(sinr, type):
+        raise InputError(f"sinr is the class {sinr.__name__}; make a rate of it, {sinr.__name__}()")
+    if isinstance(sinr, str) and sinr in PRECODERS:
+        raise InputError(f"{sinr} is a precoder; use --precoder, or sinr=st.SampledRate({sinr!r})")
+    if sinr is not None and not callable(sinr):
+        check_choice("sinr", sinr, RATES)
+
+
+def rate_for(keywords: Keywords, csi: StatisticalCSI | None = None) -> Rate:
+    """Return the rate that `sinr` names or is. If it is None, `csi` decides."""
+    sinr: Any = keywords.get("sinr")
+    check_rate(sinr)
+    if callable(sinr):
+        # A user's subclass of one of our rates may compute anything, so it counts as a function.
+        return sinr if type(sinr) in (*RATES.values(), UserRate) else UserRate(sinr)
+    if sinr is None:
+        assert csi is not None
+        sinr = default_rate(csi, bool(keywords.get("uplink"))).name
+    return _made(RATES, "sinr", sinr, keywords)
+
+
+def objective_for(keywords: Keywords) -> Objective:
+    """Return the objective that `objective` names or is. The default is the sum SE."""
+    return _made(OBJECTIVES, "objective", keywords.get("objective", SumSE.name), keywords)
+
+
+def space_from(keywords: Keywords) -> Space:
+    """Return the space that `protocol` names or is, with the hardware limits and the power."""
+    space = _made(PROTOCOLS, "protocol", keywords.get("protocol", "es"), keywords)
+    space = space_for(space, bool(keywords.get("coupled")), keywords.get("phase_bits"))
+    return replace(space, optimize_power=True) if keywords.get("optimize_power") else space
+
+
+def objects_of(stored: Keywords) -> tuple[Rate, Objective, Space]:
+    """Return the objects of a `stored_form`. A user's own rate is not stored; exact stands in."""
+    for key in stored.keys() - all_keywords():
+        raise InputError(f"was made with the option {key}, which this release does not have")
+    is_own = stored["sinr"] == UserRate.name
+    rate = rate_for({**stored, "sinr": ExactRate.name} if is_own else stored)
+    return rate, objective_for(stored), space_from(stored)
+
+
+def normalized_form(stored: Keywords) -> dict[str, Any]:
+    """Check a stored form that was read from a file, and return it as `stored_form` gives it."""
+    return stored_form(*objects_of(stored)) | {"sinr": stored["sinr"]}
+
+
+def network_keywords(network: nn.Module, csi: StatisticalCSI) -> dict[str, Any]:
+    """Return what a network was trained for. If that is unknown, its output on one case shows."""
+    if not isinstance(network, nn.Module):
+        raise InputError(
+            f"model must be a torch module, a path or a packaged name, not {type(network).__name__}"
+        )
+    if (stored := trained_for(network)) is not None:
+        applies = stored["sinr"] in RATES and not rate_for(stored).why_not(csi)
+        return dict(stored) if applies else {**stored, "sinr": None}
+    with torch.no_grad():
+        (design,) = network_designs(network, csi[:1] if csi.batch_shape else csi)
+    space = space_of(design)
+    shown: dict[str, Any] = {"protocol": space}
+    if is_listed(space):
+        # Elements that reflect or are absent are a case of mode switching, which solvers have.
+        shown = {
+            "protocol": space.name if space.name in PROTOCOLS else "ms"
+        } | space.option_values()
+    return shown | {"optimize_power": design.power_share is not None, "uplink": design.uplink}
+
+
+def method_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, Problem]:
+    """Return the solver for a method's name, and the problem to give to it.
+
+    That is `problem` itself, except for a baseline, which has a smaller space. The options are
+    the keywords of `solve`. One that the method does not have is refused.
+    """
+    check_choice("method", method, METHODS)
+    options = {key: value for key, value in options.items() if _is_on(key, value)}
+    if "model" in options and method == "auto":
+        method = "network"
+    # `starts` has a default in `compare` and on the command line, so every method accepts it.
+    for key in sorted(options.keys() - _method_options(method) - {"starts"}):
+        owners = " or ".join(name for name in METHODS if key in _method_options(name))
+        raise InputError(f"{key} belongs to the method {owners}, not {method}")
+    options = {key: options[key] for key in options.keys() & _method_options(method)}
+    if method in BASELINES:
+        space = _baseline_space(method, problem, options.pop("elements", None))
+        return Lbfgs(**options), problem.over(space)
+    if method == "network":
+        if "model" not in options:
+            raise InputError("the method network needs a model: give a run's folder with --model")
+        options["labels"] = _labels_of(options["model"])
+    return SOLVERS[method](**options), problem
+
+
+@cache
+def option_keys(key: str) -> frozenset[str]:
+    """Return the options of all classes that `sinr`, `protocol` or `objective` can choose."""
+    options = {option for kind in TABLES[key].values() for option in kind.option_defaults()}
+    return frozenset(options - {"seed", *SPACE_KEYWORDS})
+
+
+def all_keywords() -> set[str]:
+    """Return every keyword that describes a problem. These are the keys of `design` in a config."""
+    return {*TABLES, *SPACE_KEYWORDS, *(option for key in TABLES for option in option_keys(key))}
+
+
+def _is_on(key: str, value: object) -> bool:
+    return value is not None and not (key in OFF and value == OFF[key])
+
+
+def _made(table: Mapping[str, type[N]], key: str, choice: Any, keywords: Keywords) -> N:
+    """Make the object that `choice` names, with its options. An object is returned as it is."""
+    is_object = isinstance(choice, {"protocol": Space, "objective": Objective}.get(key, ()))
+    if not is_object:
+        check_choice(key, choice, table)
+    own = {} if is_object else table[choice].option_defaults()
+    for option in sorted(option_keys(key) - own.keys()):
+        if _is_on(option, keywords.get(option)):
+            owners = " or ".join(name for name in table if option in table[name].option_defaults())
+            verb = "belong" if option == "weights" else "belongs"
+            name = "an object given in its place" if is_object else choice
+            raise InputError(
+                f"{option} {verb} to the {key} {owners}, not to {name}{_ADVICE.get(option, '')}"
+            )
+    if is_object:
+        return choice
+    given = own.keys() - SPACE_KEYWORDS
+    return table[choice](**{k: keywords[k] for k in given if keywords.get(k) is not None})
+
+
+@cache
+def _method_options(method: str) -> frozenset[str]:
+    if method in SOLVERS:
+        return frozenset(field.name for field in fields(SOLVERS[method]))
+    return _method_options("lbfgs") - {"start"} | ({"elements"} if method != "none" else set())
+
+
+def _baseline_space(method: str, problem: Problem, elements: int | None) -> Space:
+    """Return a baseline's space, with the problem's phase bits and its freedom of power."""
+    space, size = problem.space, {} if elements is None else {"elements": elements}
+    if elements is not None:
+        check_count("elements", elements, 0, problem.csi.num_elements)
+    smaller = BASELINES[method](
+        phase_bits=space.phase_bits, optimize_power=space.optimize_power, **size
+    )
+    if space.in_turns:
+        raise InputError(
+            f"the method {method} serves all users at once, so it cannot use {space.name}"
+        )
+    if not (space.allows_any_split or space.baseline or smaller.is_absent):
+        raise InputError(f"the method {method} has ideal elements, so it cannot use {space}")
+    return smaller
+
+
+def _labels_of(network: nn.Module) -> dict[str, Any]:
+    """Return the labels of the rate that a network was trained for; all None if that is unknown."""
+    labels = dict.fromkeys(design_labels(SampledRate()))
+    if (stored := trained_for(network)) is not None:
+        labels |= design_labels(objects_of(stored)[0]) | {"made_for": stored["sinr"]}
+    # The direction stays the problem's, since it says what the power shares mean.
+    del labels["uplink"]
+    return labels

@@ -1,0 +1,319 @@
+"""SizeFreeNetwork: one set of weights for any M, N and K, with or without lines of sight.
+
+directions.py defines the beams from which it builds a design: for each user, J of that user's
+directions times P directions of the link from the base station. invariants.py defines its inputs.
+
+The *lead user* of a design is the one that gets most of the surface's energy. A *candidate* is the
+design that the network makes for one choice of lead user. S counts the candidates.
+
+The names of the layers are the keys of stored models, and cannot change.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu, softplus
+
+from starris_torch.channel.statistics import StatisticalCSI, as_batch, cases_of, side_matrix
+from starris_torch.channel.subspace import stored_entries
+from starris_torch.errors import InputError
+from starris_torch.networks import invariants
+from starris_torch.networks.directions import Directions, J, P, directions_of
+from starris_torch.networks.interface import hardness_at
+from starris_torch.rate.base import Rate
+from starris_torch.rate.efficiency import efficiency_of
+from starris_torch.rate.exact import default_rate
+from starris_torch.rate.objective import Objective
+from starris_torch.stored import design_labels, stored_form
+from starris_torch.surface import coefficients as cf
+from starris_torch.surface.design import (
+    Design,
+    concatenated,
+    nearest_design,
+    re_im_of,
+    time_share_of,
+)
+from starris_torch.surface.shares import power_shares
+from starris_torch.surface.space import Space
+from starris_torch.tensors import abs2, chunks, keep_freed_memory, seeded, to_device
+
+# A forward pass makes 2 candidates. Refinement starts from up to 4.
+_CANDIDATES, _WITH_EXTRA_STARTS = 2, 4
+_SCORING_DRAWS = 64
+# In training, the loss of the worse of a case's two candidates counts this much.
+_WORSE_CANDIDATE_WEIGHT = 0.3
+
+
+@dataclass(frozen=True)
+class SizeFreeSpec:
+    """The size of a SizeFreeNetwork, and what it is trained for. `depth` counts corrections."""
+
+    width: int
+    depth: int
+    rate: Rate
+    objective: Objective
+    space: Space
+
+
+class _Encoding(NamedTuple):
+    """What is computed from the statistics alone, and is common to all candidates."""
+
+    directions: Directions
+    on_side: Tensor  # the side_matrix, [2, K]
+    side_mean: Tensor  # averages over each side's users, [2, K]
+    together: Tensor  # 1 where two users are served at the same time, [K, K]
+    users: Tensor  # a state for each user, [cases, 1, K, width]
+    lead_logits: Tensor  # how good a lead each user is predicted to be, [cases, K]
+
+
+class _MessagePassing(nn.Module):
+    """Updates each user from its own state, the mean of its side, and the largest of all."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(width)
+        self.read = nn.Linear(3 * width, 2 * width)
+        self.update = nn.Linear(2 * width, width)
+
+    def forward(self, users: Tensor, same_side_mean: Tensor) -> Tensor:
+        own = self.norm(users)
+        everyone = own.amax(-2, keepdim=True).expand_as(own)
+        return users + self.update(
+            silu(self.read(torch.cat((own, same_side_mean @ own, everyone), -1)))
+        )
+
+
+class _Correction(nn.Module):
+    """Measures how much of each beam a design contains, and changes those amounts."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.read = nn.Linear(invariants.OF_DESIGN, width)
+        self.exchange = _MessagePassing(width)
+        self.decide = nn.Linear(width, 2 * J * P + 7)
+        nn.init.zeros_(self.decide.weight)
+        nn.init.zeros_(self.decide.bias)
+
+    def forward(
+        self, encoding: _Encoding, users: Tensor, v: Tensor, wanted: Tensor, last_change: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the users' new states, the corrected v before its projection, and the correction.
+
+        `v` is `[cases, S, 2, N]`. `wanted`, from 0 to 1, marks the beams that the candidate was
+        built from, and `last_change` holds the previous change of each beam's weight.
+        """
+        directions, content = encoding.directions, encoding.directions.beams.correlate(v)
+        users = users + self.read(invariants.of_design(directions, content, encoding.together))
+        users = self.exchange(users, encoding.on_side.T @ encoding.side_mean)
+        by_beam, by_user = (0.3 * self.decide(users)).split((2 * J * P, 7), -1)
+        removal, addition = by_beam.unflatten(-1, (2, J, P)).unbind(-3)
+        common_removal, step, momentum, to_direct, rotation, *_ = by_user[..., None, None].unbind(
+            -3
+        )
+
+        # As in a Wiener filter, the stronger an unwanted beam is, the more of it is removed.
+        removed = (
+            2 * (invariants.log_scale(directions.beam_gain)[:, None] + removal + common_removal + 1)
+        ).sigmoid()
+        gain = torch.complex(
+            -removed * (1 - wanted) * step.clamp_max(2).exp(), 0.3 * rotation * wanted
+        )
+        change = (
+            gain * content
+            + addition * (0.1 + wanted) * _soft_phasor(content, 0.03)
+            + momentum * last_change
+        )
+        change = change + _towards_direct_los(directions, 0.3 * to_direct)
+        # Energy sent to the other side lets an element's amplitude fall.
+        kept, sent = (encoding.side_mean @ by_user[..., 5:])[..., None].unbind(-2)
+        return (
+            users,
+            v * (1 + kept) + (sent * v).flip(-2) + directions.beams.weighted_sum(change),
+            change,
+        )
+
+
+class SizeFreeNetwork(nn.Module):
+    """A network for any sizes. Its design is a weighted sum of beams, projected to be feasible.
+
+    At most local optima of the rate, one user gets most of the surface's energy. The network
+    predicts the two best choices of that user, and weights the beams for each. Projection changes
+    those weights, so `depth` further layers measure and correct them. Both designs are then scored
+    by the rate, and the better one is returned.
+
+    `starris train` and `load_network` make it; it is not built by hand.
+
+    >>> st.load_network("los")(st.load("street", {"surface.elements": 35})).amplitude.shape
+    torch.Size([2, 35])
+    """
+
+    provenance: dict[str, Any] | None = None
+
+    def __init__(self, spec: SizeFreeSpec, seed: int = 0) -> None:
+        super().__init__()
+        self.spec, width = spec, spec.width
+        with seeded(seed):
+            self.embed = nn.Linear(invariants.OF_STATISTICS, width)
+            self.read_beam = nn.Linear(2 * J * P, width)
+            self.encode = nn.ModuleList(_MessagePassing(width) for _ in range(2))
+            self.judge = nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1))
+            self.lead = nn.Parameter(torch.randn(width))
+            self.choose = nn.ModuleList(_MessagePassing(width) for _ in range(2))
+            self.weigh = nn.Linear(width, J * P + 3)
+            self.rounds = nn.ModuleList(_Correction(width) for _ in range(spec.depth))
+            if spec.space.optimize_power:
+                self.power = nn.Linear(width, 1)
+
+    @property
+    def trained_for(self) -> dict[str, Any]:
+        return stored_form(self.spec.rate, self.spec.objective, self.spec.space)
+
+    def forward(self, csi: StatisticalCSI) -> Design:
+        design = self._ranked(csi, _CANDIDATES)[0]
+        return design if csi.batch_shape else design[0]
+
+    def second_opinions(self, csi: StatisticalCSI) -> list[Design]:
+        return self.extra_starts(csi)
+
+    def extra_starts(self, csi: StatisticalCSI) -> list[Design]:
+        """Return the candidates of the four best leads, without the one that `forward` gives."""
+        return self._ranked(csi, _WITH_EXTRA_STARTS, without_output=True)
+
+    def training_loss(
+        self, csi: StatisticalCSI, loss: Callable[[StatisticalCSI, Design], Tensor], progress: float
+    ) -> tuple[Tensor, Tensor]:
+        """Return the loss to minimise, and the mean loss of each case's better candidate.
+
+        Two leads are drawn with the probabilities of `lead_logits`. Both candidates are trained,
+        and the logits are trained to rank the better one first.
+        """
+        encoding = self._encoded(csi)
+        drawn = (
+            encoding.lead_logits.detach()
+            - torch.empty_like(encoding.lead_logits).exponential_().log()
+        )
+        leads = drawn.topk(min(_CANDIDATES, csi.num_users)).indices
+        candidates, count = (
+            self._candidates(csi, encoding, leads, hardness_at(progress)),
+            leads.shape[1],
+        )
+        losses, order = torch.stack(
+            [loss(csi, candidates[s::count]) for s in range(count)], 1
+        ).sort()
+        best, worst = losses[:, 0], losses[:, -1]
+        # Without this weight, cases with a high SE would dominate the gradient.
+        weight = 1 / (best.abs() + best.abs().mean() + 1e-12).detach()
+        lead_logits = encoding.lead_logits.gather(1, leads.gather(1, order))
+        ranking_loss = (worst - best).detach() * softplus(lead_logits[:, -1] - lead_logits[:, 0])
+        return (
+            weight * (best + _WORSE_CANDIDATE_WEIGHT * worst + ranking_loss)
+        ).mean(), best.mean()
+
+    def _ranked(
+        self, csi: StatisticalCSI, count: int, without_output: bool = False
+    ) -> list[Design]:
+        """Return the candidates of the `count` best leads, ordered in each case by their scores."""
+        csi, pieces = as_batch(csi).detach().to(self.lead.device, self.lead.dtype), []
+        count = min(count, csi.num_users)
+        entries = max(stored_entries(csi), count * csi.num_users * J * csi.num_elements)
+        for part in chunks(csi.num_cases, entries):
+            cases = cases_of(csi, part)
+            encoding = self._encoded(cases)
+            candidates = self._candidates(
+                cases, encoding, encoding.lead_logits.topk(count).indices, 1.0
+            )
+            scores = self._scores(cases, candidates.detach(), count)
+            if without_output:
+                scores.scatter_(0, scores[:_CANDIDATES].argmax(0, keepdim=True), -torch.inf)
+            order = scores.argsort(dim=0, descending=True, stable=True).cpu()
+            first = count * torch.arange(cases.num_cases)
+            pieces.append([candidates[first + place] for place in order[: count - without_output]])
+        return [concatenated(column) for column in zip(*pieces, strict=True)]
+
+    @torch.no_grad()
+    def _scores(self, csi: StatisticalCSI, candidates: Design, count: int) -> Tensor:
+        """Return each candidate's objective, `[count, cases]`."""
+        keep_freed_memory()
+        rate = self.spec.rate.with_draws(_SCORING_DRAWS, seed=0)
+        rate = default_rate(csi) if rate.why_not(csi) else rate
+
+        def by_candidate(values: Tensor) -> Tensor:
+            return values.unflatten(0, (-1, count)).transpose(0, 1)
+
+        shares = None if candidates.power_share is None else by_candidate(candidates.power_share)
+        kernel, efficiency = rate.kernel(csi, self.spec.space), efficiency_of(csi)
+        se = efficiency.se(kernel.sinr(by_candidate(re_im_of(candidates)), shares))
+        if (time_share := time_share_of(csi, candidates)) is not None:
+            se = se * (time_share @ efficiency.on_side[0])
+        return self.spec.objective.value(se, efficiency.has_channel)
+
+    def _encoded(self, csi: StatisticalCSI) -> _Encoding:
+        weights, like = self.spec.objective.user_weights, self.lead
+        if weights and len(weights) != csi.num_users:
+            raise InputError(
+                f"the network was trained for the weights of {len(weights)} users, but side "
+                f"has {csi.num_users}; train one for these statistics"
+            )
+        on_side = to_device(side_matrix(csi.side), like.device, like.dtype)
+        side_mean = on_side / on_side.sum(-1, keepdim=True).clamp_min(1)
+        with torch.no_grad():
+            directions = directions_of(csi, self.spec.rate.uplink, like.dtype)
+            statistics = invariants.of_statistics(csi, directions, on_side, weights)
+            overlaps = invariants.of_strongest_beam(directions)
+        users = (self.embed(statistics) + self.read_beam(overlaps))[:, None]
+        for exchange in self.encode:
+            users = exchange(users, on_side.T @ side_mean)
+        together = to_device(self.spec.space.served_together(csi.side), like.device, like.dtype)
+        return _Encoding(
+            directions, on_side, side_mean, together, users, self.judge(users)[:, 0, :, 0]
+        )
+
+    def _candidates(
+        self, csi: StatisticalCSI, encoding: _Encoding, leads: Tensor, hardness: float
+    ) -> Design:
+        """Return one design for each of `leads`, `[cases, S]`, as a batch ordered by case."""
+        rate, space, directions = self.spec.rate, self.spec.space, encoding.directions
+        is_lead = nn.functional.one_hot(leads, csi.num_users)[..., None].to(encoding.users.dtype)
+        users = encoding.users + is_lead * self.lead
+        for exchange in self.choose:
+            users = exchange(users, encoding.on_side.T @ encoding.side_mean)
+        by_beam, by_user, to_direct, sent = self.weigh(users).split((J * P, 1, 1, 1), -1)
+        logits = by_beam + 6 * invariants.log_scale(directions.beam_gain).flatten(2)[:, None]
+        of_user = logits.softmax(-1)
+        # The lead gets at least half. Otherwise training ignores it, and all candidates are alike.
+        by_choice = (logits.logsumexp(-1, keepdim=True) + by_user + 3 * is_lead).softmax(-2)
+        moduli = (of_user * (is_lead + by_choice) / 2 + 1e-12).sqrt().unflatten(-1, (J, P))
+        wanted = of_user.view_as(moduli) * torch.tanh(4 * moduli)
+        reference = directions.reference[:, None]
+        phases = _soft_phasor(directions.beams.correlate(reference), 1e-3) + _towards_direct_los(
+            directions, 4 * to_direct[..., None]
+        )
+        change = moduli * _soft_phasor(phases, 1e-2)
+        v = directions.beams.weighted_sum(change) + 1e-3 * reference
+        v = v + (0.3 * (encoding.side_mean @ sent) * v).flip(-2)
+
+        for correction in self.rounds:
+            v = cf.as_complex(space.relaxed.project(cf.from_complex(v)))
+            users, v, change = correction(encoding, users, v, wanted, change)
+
+        shares = None
+        if space.optimize_power:
+            logits = self.power(users).flatten(0, 1)[..., 0]
+            shares = power_shares(encoding.together, rate.uplink).from_logits(logits)
+        re_im = cf.from_complex(v.flatten(0, 1))
+        return nearest_design(re_im, space, hardness, power_share=shares, **design_labels(rate))
+
+
+def _soft_phasor(values: Tensor, softness: float) -> Tensor:
+    """Return values / |values|, which falls smoothly to 0 below a modulus of `softness`."""
+    return values * (abs2(values) + softness**2).rsqrt()
+
+
+def _towards_direct_los(directions: Directions, amounts: Tensor) -> Tensor:
+    """Return beam weights that make each user's cascaded line of sight add to its direct one."""
+    return nn.functional.pad(
+        amounts * directions.direct_alignment[:, None, :, None], (0, 0, 0, J - 1)
+    )

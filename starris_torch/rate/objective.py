@@ -1,0 +1,197 @@
+"""Objective: the one number that is maximised, as a function of the users' spectral efficiencies.
+
+Throughout, `se` is `[..., K]` in bit/s/Hz. `has_channel` broadcasts against it, and is 0 for a
+user with no channel at all, else 1. The fair objectives leave such a user out, since no design
+can help it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from starris_torch.errors import InputError
+from starris_torch.stored import Named
+from starris_torch.surface.shares import default_time_share
+from starris_torch.tensors import as_numbers, negligible
+
+# The values of p for which a solver maximises SoftMinSE, one after another, in place of MinSE.
+_SHARPNESSES = (4.0, 32.0, 256.0, 2048.0, 16384.0)
+
+
+class Objective(Named, ABC):
+    """The base of all objectives. A subclass needs only `value`; options are dataclass fields.
+
+    Attributes:
+        unit: of the value, for axis labels.
+        is_linear: whether the value is a weighted sum of the users' SEs.
+        time_share_follows_se: whether `time_share` depends on `se`, so that a network must learn
+            it.
+    """
+
+    name = "own objective"
+    unit: ClassVar[str] = "bit/s/Hz"
+    is_linear: ClassVar[bool] = False
+    time_share_follows_se: ClassVar[bool] = False
+
+    @abstractmethod
+    def value(self, se: Tensor, has_channel: Tensor) -> Tensor:
+        """Return the objective, `[...]`."""
+
+    def gradient(self, se: Tensor, has_channel: Tensor, value: Tensor) -> Tensor:
+        """Return ∂value/∂se, which broadcasts against `se`. The default uses autograd."""
+        # Solvers may run in inference mode, whose tensors must be copied to be differentiated.
+        with torch.inference_mode(False), torch.enable_grad():
+            se = se.clone().requires_grad_()
+            return torch.autograd.grad(self.value(se, has_channel.clone()).sum(), se)[0]
+
+    @property
+    def label(self) -> str | None:
+        """The heading of the value in tables and plots; None if it is the plain sum SE."""
+        return self.name
+
+    @property
+    def user_weights(self) -> tuple[float, ...] | None:
+        """One weight for each user, if the objective treats the users differently."""
+        return None
+
+    def smooth_stages(self) -> tuple["Objective", ...]:
+        """Return the smooth objectives that a solver maximises in turn, in place of this one."""
+        return (self,)
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.smooth_stages() == (self,)
+
+    def time_share(self, se: Tensor, has_channel: Tensor, on_side: Tensor) -> Tensor:
+        """Return the time shares `[..., 2]` for sides that are served in turn.
+
+        Here `se` is what each user gets while it is served, and `on_side` is the `side_matrix`.
+        The default gives each side its share of the users. Shares that depend on `se` must be
+        the optimal ones, because solvers take their gradient with the shares held fixed.
+        """
+        return default_time_share(on_side).expand(*se.shape[:-1], 2)
+
+
+@dataclass(frozen=True)
+class SumSE(Objective):
+    """The sum SE Σ_k w_k SE_k. Without `weights`, every w_k is 1."""
+
+    weights: Sequence[float] | Tensor | None = None
+    name = "sum"
+    is_linear = True
+
+    def __post_init__(self) -> None:
+        if self.weights is None:
+            return
+        values = as_numbers("weights", self.weights)
+        if values.ndim != 1 or (values < 0).any() or not (values > 0).any():
+            raise InputError(
+                "weights must be one number for each user, none negative, not all zero"
+            )
+        object.__setattr__(self, "weights", tuple(values.tolist()))
+
+    def value(self, se: Tensor, has_channel: Tensor) -> Tensor:
+        return se.sum(-1) if self.weights is None else se @ self._weights_like(se)
+
+    def gradient(self, se: Tensor, has_channel: Tensor, value: Tensor) -> Tensor:
+        return se.new_ones(()) if self.weights is None else self._weights_like(se)
+
+    @property
+    def label(self) -> str | None:
+        return None if self.weights is None else "weighted SE"
+
+    @property
+    def user_weights(self) -> tuple[float, ...] | None:
+        return None if self.weights is None else tuple(self.weights)
+
+    def _weights_like(self, se: Tensor) -> Tensor:
+        weights = se.new_tensor(self.weights)
+        if len(weights) != se.shape[-1]:
+            raise InputError(
+                f"weights has {len(weights)} entries, but there are {se.shape[-1]} users"
+            )
+        return weights
+
+
+@dataclass(frozen=True)
+class ProportionalFairness(Objective):
+    """The geometric mean (Π_k SE_k)^(1/K), which has the same optimum as Σ_k log SE_k."""
+
+    name = "proportional"
+    label = "geometric mean"
+
+    def value(self, se: Tensor, has_channel: Tensor) -> Tensor:
+        mean_log = (_positive(se).log() * has_channel).sum(-1) / has_channel.sum(-1).clamp_min(1)
+        return has_channel.amax(-1) * mean_log.exp()
+
+    def gradient(self, se: Tensor, has_channel: Tensor, value: Tensor) -> Tensor:
+        exponents = has_channel / has_channel.sum(-1, keepdim=True).clamp_min(1)
+        return value[..., None] * exponents / _positive(se)
+
+    def time_share(self, se: Tensor, has_channel: Tensor, on_side: Tensor) -> Tensor:
+        """The optimum gives each side its share of the users that count."""
+        return super().time_share(se, has_channel, on_side * _counted(has_channel)[..., None, :])
+
+
+@dataclass(frozen=True)
+class MinSE(Objective):
+    """Max-min fairness: the least SE, min_k SE_k. It is not smooth where two users tie."""
+
+    name = "min"
+    label = "least SE"
+    time_share_follows_se = True
+
+    def value(self, se: Tensor, has_channel: Tensor) -> Tensor:
+        return se.where(_counted(has_channel), torch.inf).amin(-1)
+
+    def gradient(self, se: Tensor, has_channel: Tensor, value: Tensor) -> Tensor:
+        """Return the gradient of the closest smooth stage, which credits all users that tie."""
+        return SoftMinSE(_SHARPNESSES[-1]).gradient(se, has_channel, value)
+
+    def smooth_stages(self) -> tuple[Objective, ...]:
+        return tuple(map(SoftMinSE, _SHARPNESSES))
+
+    def time_share(self, se: Tensor, has_channel: Tensor, on_side: Tensor) -> Tensor:
+        """The optimum is in proportion to 1 / (a side's least SE), which makes the two equal."""
+        return _minus_log_se_by_side(se, has_channel, on_side).amax(-1).softmax(-1)
+
+
+@dataclass(frozen=True)
+class SoftMinSE(Objective):
+    """(Σ_k SE_k^−p)^(−1/p), a smooth lower bound of MinSE that tends to it as p grows."""
+
+    sharpness: float  # p
+
+    def value(self, se: Tensor, has_channel: Tensor) -> Tensor:
+        log_sum = self._log_terms(se, has_channel).logsumexp(-1)
+        return has_channel.amax(-1) * (-log_sum / self.sharpness).exp()
+
+    def gradient(self, se: Tensor, has_channel: Tensor, value: Tensor) -> Tensor:
+        return value[..., None] * self._log_terms(se, has_channel).softmax(-1) / _positive(se)
+
+    def time_share(self, se: Tensor, has_channel: Tensor, on_side: Tensor) -> Tensor:
+        """The optimum is in proportion to (Σ SE_k^−p)^(1/(p + 1)), summed over a side's users."""
+        log_terms = self.sharpness * _minus_log_se_by_side(se, has_channel, on_side)
+        return (log_terms.logsumexp(-1) / (self.sharpness + 1)).softmax(-1)
+
+    def _log_terms(self, se: Tensor, has_channel: Tensor) -> Tensor:
+        return (-self.sharpness * _positive(se).log()).where(_counted(has_channel), -torch.inf)
+
+
+def _positive(se: Tensor) -> Tensor:
+    return se.clamp_min(negligible(se))
+
+
+def _counted(has_channel: Tensor) -> Tensor:
+    """Return which users count: those with a channel or, if none has one, all of them."""
+    return (has_channel > 0) | (has_channel.amax(-1, keepdim=True) == 0)
+
+
+def _minus_log_se_by_side(se: Tensor, has_channel: Tensor, on_side: Tensor) -> Tensor:
+    """Return −log SE_k, `[..., 2, K]`, with −∞ for a user that does not count on that side."""
+    present = on_side * _counted(has_channel)[..., None, :]
+    return -_positive(se).log()[..., None, :].where(present > 0, torch.inf)

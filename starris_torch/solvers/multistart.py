@@ -1,0 +1,126 @@
+"""The method `lbfgs`: L-BFGS from several starts, then a discrete search if the space needs one."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from starris_torch.rate.base import FEW_ELEMENTS
+from starris_torch.solvers.block_size import search_blocks
+from starris_torch.solvers.discrete import refined, round_gradually
+from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
+from starris_torch.solvers.problem import PreparedProblem
+from starris_torch.solvers.result import Result, best_of, concatenated_results
+from starris_torch.solvers.solver import MultiStartSolver
+from starris_torch.solvers.starts import (
+    SuccessiveHalving,
+    halving_for,
+    random_starts,
+    with_equal_power,
+)
+from starris_torch.surface import coefficients as cf
+from starris_torch.surface.space import Space
+
+# A small discrete problem has many local optima and is cheap, so it gets this / N more starts.
+_DISCRETE_STARTS_TIMES_ELEMENTS = 384
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lbfgs(MultiStartSolver):
+    """Multi-start L-BFGS.
+
+    Attributes:
+        only_round: in a discrete space, round the continuous design and search no further.
+    """
+
+    only_round: bool = False
+
+    def search(self, problem: PreparedProblem) -> tuple[Result, None]:
+        local, found = LbfgsSearch(self.max_iterations, self.tolerance), []
+        if self.own_starts:
+            halving = halving_for(problem, self.own_starts, self.seed, wide=False)
+            search = MultiStart(problem, local, self.own_starts, self.seed, halving)
+            found.append((search.rounded if self.only_round else search.best)(problem.space))
+        if (start := self.given_start(problem)) is not None:
+            found.append(from_given_start(problem, start, local))
+        return best_of(found, problem.num_rows), None
+
+
+@dataclass
+class MultiStart:
+    """Searches one batch of cases over any space. Each continuous space is solved only once.
+
+    Attributes:
+        halving: if given, its starts take the place of the random ones.
+    """
+
+    problem: PreparedProblem
+    local: LbfgsSearch
+    starts: int
+    seed: int
+    halving: SuccessiveHalving | None = None
+    _local_optima: dict[Space, Result] = field(default_factory=dict)
+
+    def best(self, space: Space) -> Result:
+        """Return the best design found in `space`, for each case.
+
+        In a discrete space, the relaxed optima are rounded, both at once and gradually. A discrete
+        search then starts from each of those designs.
+        """
+        problem, cases = self.problem.over(space), self.problem.num_rows
+        if space.is_absent:
+            zero = with_equal_power(problem, torch.zeros(1, 1, 2, 2, problem.elements))
+            return from_each_start(problem, zero, self.local if space.optimize_power else evaluated)
+        relaxed = self.local_optima(space.relaxed)
+        if not space.is_discrete:
+            return relaxed.best_per_case(cases)
+        starts = [
+            problem.project(relaxed.best_per_case(cases).point)[None],
+            from_each_start(problem, relaxed.as_starts(cases), round_gradually).as_starts(cases),
+        ]
+        if space.baseline is not None:
+            starts.append(self.best(space.baseline).point[None])
+        if problem.elements <= FEW_ELEMENTS:
+            count = _DISCRETE_STARTS_TIMES_ELEMENTS // max(6, problem.elements)
+            starts.append(_random_discrete_starts(problem, count, self.seed))
+        return refined(problem, torch.cat(starts), self.local)
+
+    def rounded(self, space: Space) -> Result:
+        """Return the best design of the relaxed space, rounded to the nearest one in `space`."""
+        problem, found = self.problem.over(space), self.best(space.relaxed)
+        if not space.is_discrete:
+            return found
+        point = problem.project(found.point)
+        return found._replace(point=point, value=problem.value(point))
+
+    def local_optima(self, space: Space) -> Result:
+        """Return the result of every start in a continuous space."""
+        if space not in self._local_optima:
+            problem, found = self.problem.over(space), []
+            if space.block_sizes(problem.elements):
+                found.append(search_blocks(problem, self.local, self.starts, self.seed))
+            if self.halving is not None:
+                found.append(self.halving.run(problem, self.local, self.seed))
+            if not found:
+                starts = random_starts(problem, self.starts, self.seed)
+                found.append(from_each_start(problem, starts, self.local))
+            self._local_optima[space] = concatenated_results(found)
+        return self._local_optima[space]
+
+
+def from_given_start(problem: PreparedProblem, point: Tensor, local: LbfgsSearch) -> Result:
+    """Search from a user's designs `[cases, D]`; in a discrete space, also via the relaxed one."""
+    starts = point[None]
+    if problem.space.is_discrete:
+        relaxed = refined(problem.over(problem.space.relaxed), starts, local).point[None]
+        starts = torch.cat((starts, from_each_start(problem, relaxed, round_gradually).point[None]))
+    return refined(problem, starts, local)
+
+
+def _random_discrete_starts(problem: PreparedProblem, count: int, seed: int) -> Tensor:
+    """Return random feasible starts in which each element favours a side of its own."""
+    points = random_starts(problem.over(problem.space.relaxed), count, seed)
+    re_im = problem.re_im(points)
+    # The random phases of the neighbouring start serve as random amplitudes.
+    amplitudes = cf.phase_of(re_im).roll(1, 0).abs()[..., None, :] ** 2
+    return problem.project(problem.with_re_im(points, re_im * amplitudes))

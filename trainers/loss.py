@@ -1,0 +1,40 @@
+"""The loss that a training step minimises, for any network and any problem."""
+
+from dataclasses import replace
+
+from torch import Tensor, nn
+
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import InputError
+from starris_torch.loss import SumSELoss
+from starris_torch.networks.interface import hardness_at
+from starris_torch.surface.design import Design, nearest_design, re_im_of, space_of
+from starris_torch.surface.space import Space
+
+
+def training_loss(
+    network: nn.Module, batch: StatisticalCSI, loss: SumSELoss, space: Space, progress: float
+) -> tuple[Tensor, Tensor]:
+    """Return the mean loss to minimise, and the mean loss to show in TensorBoard.
+
+    They differ only if the network has its own `training_loss`. `progress` is the share of the
+    training steps that is done.
+    """
+    if hasattr(network, "training_loss"):
+        means = network.training_loss(batch, loss, progress)  # type: ignore[operator]
+        if not (isinstance(means, tuple) and [getattr(x, "ndim", None) for x in means] == [0, 0]):
+            raise InputError(
+                "the network's training_loss must return two scalar tensors: the mean to minimise, "
+                "and the mean to show"
+            )
+        return means
+    mean = loss(batch, projected(network(batch), space, hardness_at(progress))).mean()
+    return mean, mean
+
+
+def projected(design: Design, space: Space, hardness: float) -> Design:
+    """Return a network's design in the space of the run, as `solve` will give it."""
+    if space_of(design) == replace(space, optimize_power=False):
+        return design
+    shares = {"power_share": design.power_share, "time_share": design.time_share}
+    return nearest_design(re_im_of(design), space, hardness, uplink=design.uplink, **shares)
