@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel.fields import FIELDS, LINKS, SIDES, Kind, Value, place_of
+from starris_torch.channel.fields import FIELDS, SIDES, Kind, Link, Value, place_of
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation
 from starris_torch.errors import InputError, check_choice, note
 from starris_torch.tensors import as_numbers, chunks, real_trace, tracks_gradient
@@ -62,7 +62,7 @@ def check_together(values: Mapping[str, Value], users: int, pilots: tuple[int, .
     for name in ("R_bs_users", "R_ris_users"):
         if isinstance(value := values.get(name), FactoredCorrelation):
             limits.check_factors(name, *value.stored.shape[-3:])
-    for link in LINKS:
+    for link in Link:
         pair = (f"los_{link}", f"rician_{link}")
         for given, missing in (pair, pair[::-1]):
             if given in values and missing not in values:

@@ -1,7 +1,7 @@
 """The variables of StatisticalCSI, in one table that checks, batching and files all read."""
 
 from collections.abc import Mapping
-from enum import Enum, auto
+from enum import Enum, StrEnum, auto
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -69,9 +69,14 @@ ALIASES = {
     "los_ris_user": "los_users",
     "rician_ris_user": "rician_users",
 }
-# The links G (base station to surface), q (surface to user) and d (direct), as FIELDS spells them.
-# The variables los_LINK and rician_LINK together describe a link's line of sight.
-LINKS = ("feed", "users", "direct")
+
+
+class Link(StrEnum):
+    """The three links. The variables los_LINK and rician_LINK describe a link's line of sight."""
+
+    BS_RIS = "feed"  # G, from the base station to the surface
+    RIS_USER = "users"  # q, from the surface to each user
+    DIRECT = "direct"  # d, from the base station to each user
 
 
 def one_spelling(spellings: Mapping[str, Any]) -> tuple[str, Any]:

@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 import torch
 from torch import Tensor
 
-from starris_torch.channel.fields import FIELDS, LINKS, Kind, Value, batch_sizes, names_of, place_of
+from starris_torch.channel.fields import FIELDS, Kind, Link, Value, batch_sizes, names_of, place_of
 from starris_torch.channel.layout import Reading
 from starris_torch.channel.matrices import Correlation
 from starris_torch.errors import note
@@ -122,11 +122,11 @@ def _mean_decades(values: Tensor) -> float:
 
 def _gains_in_responses(numbers: Mapping[str, Tensor]) -> Iterator[_Note]:
     """Find line-of-sight responses whose mean square is far from 1."""
-    for link in LINKS:
+    for link in Link:
         name = f"los_{link}"
         if name not in numbers:
             continue
-        mean_square = abs2(numbers[name]).mean((-2, -1) if link == "feed" else -1)
+        mean_square = abs2(numbers[name]).mean((-2, -1) if link == Link.BS_RIS else -1)
         present = numbers[f"rician_{link}"] > 0
         far = (mean_square.log().abs() > math.log(_FAR_MEAN_SQUARE)) & present
         far = far if far.ndim == mean_square.ndim else far.any(0)

@@ -15,7 +15,7 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel import factors, plausibility, tracers
 from starris_torch.channel.checks import checked_side
-from starris_torch.channel.fields import ALIASES, one_spelling
+from starris_torch.channel.fields import ALIASES, Link, one_spelling
 from starris_torch.channel.geometry import (
     array_response,
     checked_positions,
@@ -154,7 +154,9 @@ def statistics_from_rays(
     at_surface = _response(elements, bs_ris_table.arrival)
     los_matrix = (at_bs * bs_ris_table.amplitude * bs_ris_table.is_los) @ at_surface.T
     bs_ris_link = _link(bs_ris_table, los_matrix)
-    variables = _user_variables(elements, ris_user_tables, "gain_cascade", "R_ris_users", "users")
+    variables = _user_variables(
+        elements, ris_user_tables, "gain_cascade", "R_ris_users", Link.RIS_USER
+    )
     variables["gain_cascade"] = bs_ris_link.gain * variables["gain_cascade"]
     variables["R_bs"] = PathCorrelation(_factor(at_bs, bs_ris_link))
     variables["R_ris"] = PathCorrelation(_factor(at_surface.conj(), bs_ris_link))
@@ -162,7 +164,9 @@ def statistics_from_rays(
         variables |= {"los_feed": bs_ris_link.los_response, "rician_feed": bs_ris_link.rician}
     variables["gain_direct"] = 0.0
     if direct_tables:
-        variables |= _user_variables(antennas, direct_tables, "gain_direct", "R_bs_users", "direct")
+        variables |= _user_variables(
+            antennas, direct_tables, "gain_direct", "R_bs_users", Link.DIRECT
+        )
     for name in link:
         if ALIASES.get(name, name) in variables:
             raise InputError(f"{name} comes from the rays; leave it out, or use replace afterwards")
@@ -255,7 +259,7 @@ def _user_variables(
 ) -> dict[str, Any]:
     """Return the StatisticalCSI arguments of one link for each user, at the array `positions`.
 
-    `gain` and `correlation` are the names of those arguments, and `link` is one of LINKS.
+    `gain` and `correlation` are the names of those arguments, and `link` is one of Link.
     """
     links, columns = [], []
     for table in tables:

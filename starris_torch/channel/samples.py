@@ -13,7 +13,7 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel.checks import checked_side
-from starris_torch.channel.fields import ALIASES
+from starris_torch.channel.fields import ALIASES, Link
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.statistics import Samples, StatisticalCSI, content_of, from_content
 from starris_torch.errors import InputError, note
@@ -60,8 +60,8 @@ def statistics_from_samples(
         "gain_cascade": bs_ris_gain * user_gain,
         "gain_direct": direct_gain,
         **_fitted_bs_ris(unit.G),
-        **_fitted_users(unit.q, "R_ris_users", "users"),
-        **(_fitted_users(unit.d, "R_bs_users", "direct") if direct_gain.any() else {}),
+        **_fitted_users(unit.q, "R_ris_users", Link.RIS_USER),
+        **(_fitted_users(unit.d, "R_bs_users", Link.DIRECT) if direct_gain.any() else {}),
     }
     for name in link:
         if ALIASES.get(name, name) in fitted:
@@ -153,7 +153,7 @@ def _kronecker_fit(G: Tensor) -> tuple[Correlation, Correlation]:
 def _fitted_users(samples: Tensor, name: str, link: str) -> dict[str, Any]:
     """Fit each user's correlation and any line of sight to samples `[S, K, n]` at unit gain.
 
-    `name` is the correlation's name, and `link` is one of LINKS.
+    `name` is the correlation's name, and `link` is one of Link.
     """
     by_user = samples.transpose(0, 1)
     mean = by_user.mean(1)

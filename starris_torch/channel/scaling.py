@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from starris_torch.channel.fields import Link
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     cached_per_statistics,
@@ -64,7 +65,7 @@ def prelog(csi: StatisticalCSI) -> Tensor:
 def rician_shares(csi: StatisticalCSI, link: str) -> tuple[Tensor, Tensor]:
     """Return κ/(1 + κ) and 1/(1 + κ), a link's shares of line-of-sight and of scattered power.
 
-    `link` is one of LINKS in fields.py. Without a line of sight, the shares are the scalars 0 and
+    `link` is one of Link in fields.py. Without a line of sight, the shares are the scalars 0 and
     1.
     """
     if link not in los_links(csi):
@@ -86,17 +87,21 @@ def link_gains(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
         if link not in los_links(csi):
             return scattered_power
         los, scattered = rician_shares(csi, link)
-        response = abs2(stored_array(csi, f"los_{link}")).mean((-2, -1) if link == "feed" else -1)
+        response = abs2(stored_array(csi, f"los_{link}")).mean(
+            (-2, -1) if link == Link.BS_RIS else -1
+        )
         return los * response + scattered * scattered_power
 
     def by_user(name: str) -> Tensor:
         own, shared = correlation(csi, f"{name}_users"), correlation(csi, name)
         return own.scale[..., None] if own is shared else own.scale
 
-    bs_ris = mean_power("feed", correlation(csi, "R_bs").scale * correlation(csi, "R_ris").scale)
+    bs_ris = mean_power(
+        Link.BS_RIS, correlation(csi, "R_bs").scale * correlation(csi, "R_ris").scale
+    )
     return (
-        csi.gain_direct * mean_power("direct", by_user("R_bs")),
-        csi.gain_cascade * bs_ris[..., None] * mean_power("users", by_user("R_ris")),
+        csi.gain_direct * mean_power(Link.DIRECT, by_user("R_bs")),
+        csi.gain_cascade * bs_ris[..., None] * mean_power(Link.RIS_USER, by_user("R_ris")),
     )
 
 

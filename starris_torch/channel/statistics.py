@@ -17,9 +17,9 @@ from starris_torch.channel import checks, layout, plausibility
 from starris_torch.channel.fields import (
     ALIASES,
     FIELDS,
-    LINKS,
     SIDES,
     Kind,
+    Link,
     Value,
     is_batched,
     names_of,
@@ -460,7 +460,7 @@ def check_double_precision(csi: StatisticalCSI, purpose: str) -> None:
 
 @cached_per_statistics
 def los_links(csi: StatisticalCSI) -> tuple[str, ...]:
-    """Return those of LINKS whose Rician factor is positive somewhere, or requires a gradient."""
+    """Return the links whose Rician factor is positive somewhere, or requires a gradient."""
 
     def present(link: str) -> bool:
         name = f"rician_{link}"
@@ -468,7 +468,7 @@ def los_links(csi: StatisticalCSI) -> tuple[str, ...]:
             tracks_gradient(stored_array(csi, name)) or bool(stored_array(csi, name).any())
         )
 
-    return tuple(filter(present, LINKS))
+    return tuple(filter(present, Link))
 
 
 def shares_pilots(csi: StatisticalCSI) -> bool:

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel import factors
+from starris_torch.channel.fields import Link
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation, PathCorrelation
 from starris_torch.channel.scaling import normalized_gains, rician_shares
 from starris_torch.channel.statistics import (
@@ -148,18 +149,23 @@ def subspace_of(csi: StatisticalCSI, *, reduced: bool) -> Subspace:
 
     reference = normalized_gains(csi).reference
     los_share, nlos_share = (
-        _with_case_axis(x, 0)[:, None, None] for x in rician_shares(csi, "feed")
+        _with_case_axis(x, 0)[:, None, None] for x in rician_shares(csi, Link.BS_RIS)
     )
     bs_factor = factor("R_bs") * root_or_zero(nlos_share)
     left, right = _bs_ris_los_factors(csi)
     bs_los = left * root_or_zero(los_share)
     user_los_gain, user_scattered = (
-        (share * csi.gain_cascade / reference)[..., None] for share in rician_shares(csi, "users")
+        (share * csi.gain_cascade / reference)[..., None]
+        for share in rician_shares(csi, Link.RIS_USER)
     )
     direct_los_gain, direct_scattered = (
-        (share * csi.gain_direct / reference)[..., None] for share in rician_shares(csi, "direct")
+        (share * csi.gain_direct / reference)[..., None]
+        for share in rician_shares(csi, Link.DIRECT)
     )
-    direct_los, direct_factor = _los_response(csi, "direct", csi.num_antennas), factor("R_bs_users")
+    direct_los, direct_factor = (
+        _los_response(csi, Link.DIRECT, csi.num_antennas),
+        factor("R_bs_users"),
+    )
 
     array_basis = None
     if reduced:
@@ -171,7 +177,7 @@ def subspace_of(csi: StatisticalCSI, *, reduced: bool) -> Subspace:
         direct_factor = array_basis.mH[:, None] @ direct_factor
         direct_los = direct_los @ array_basis.conj()
 
-    surface, user_los = factor("R_ris"), _los_response(csi, "users", csi.num_elements)
+    surface, user_los = factor("R_ris"), _los_response(csi, Link.RIS_USER, csi.num_elements)
     user_rows = _join_columns(user_los[..., None], factor("R_ris_users")).mT
     is_traced = _are_paths(correlation(csi, "R_bs"), correlation(csi, "R_ris"))
 
@@ -220,7 +226,7 @@ def _bs_ris_los_factors(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
     U has orthonormal columns, and g is 0 if there is no line of sight. If los_bs_ris requires a
     gradient, U is the identity, which avoids differentiating an SVD.
     """
-    if "feed" not in los_links(csi):
+    if Link.BS_RIS not in los_links(csi):
         sizes = (csi.num_antennas, csi.num_elements)
         return tuple(torch.zeros(1, size, 0, dtype=torch.complex128) for size in sizes)  # type: ignore[return-value]
     los = _with_case_axis(stored_array(csi, "los_feed"), 2)

@@ -50,8 +50,8 @@ _DAMAGE = (
 
 def save_network(path: Path, network: nn.Module, provenance: dict[str, Any] | None = None) -> None:
     """Write a trained network. `provenance` says how packaged weights were made."""
-    goal = trained_for(network)
-    assert goal is not None
+    trained = trained_for(network)
+    assert trained is not None
     description: dict[str, Any] = {"kind": "own", "class": type(network).__name__}
     if type(network) in (DesignNetwork, SizeFreeNetwork):
         spec: Any = network.spec
@@ -61,8 +61,8 @@ def save_network(path: Path, network: nn.Module, provenance: dict[str, Any] | No
             if field.name not in _OBJECTS
         }
         description |= {"kind": "size_free"} if type(network) is SizeFreeNetwork else {}
-    description |= {"goal": dict(goal)} | ({"provenance": provenance} if provenance else {})
-    version = versions.version_for([*goal, *(goal[key] for key in names.TABLES)])
+    description |= {"goal": dict(trained)} | ({"provenance": provenance} if provenance else {})
+    version = versions.version_for([*trained, *(trained[key] for key in names.TABLES)])
     if {"kind", "provenance"} & description.keys():
         version = max(version, 2)
     # There is one key only, since safetensors writes several in an order that varies.
@@ -94,10 +94,10 @@ def load_network(path: str | PathLike[str], into: nn.Module | None = None) -> nn
     with error_prefix(file):
         description, weights = _read(file)
         try:
-            goal = names.normalized_form(description.pop("goal"))
+            trained = names.normalized_form(description.pop("goal"))
             provenance = description.pop("provenance", None)
             if into is None:
-                network = _rebuilt(description, goal, weights)
+                network = _rebuilt(description, trained, weights)
                 network.provenance = provenance
         except InputError:
             raise
@@ -105,7 +105,7 @@ def load_network(path: str | PathLike[str], into: nn.Module | None = None) -> nn
             raise _damaged() from None
         if not all(weight.isfinite().all() for name, weight in weights.items() if name != "seen"):
             raise InputError("its weights contain NaN or infinity; train it again")
-        return (network if into is None else _filled(into, description, goal, weights)).eval()
+        return (network if into is None else _filled(into, description, trained, weights)).eval()
 
 
 def model_file(path: str | PathLike[str]) -> Path:
@@ -157,7 +157,7 @@ def _damaged() -> InputError:
 
 
 def _rebuilt(
-    description: dict[str, Any], goal: dict[str, Any], weights: dict[str, Tensor]
+    description: dict[str, Any], trained: dict[str, Any], weights: dict[str, Tensor]
 ) -> DesignNetwork | SizeFreeNetwork:
     """Build one of our networks from its description, and give it the weights."""
     kind = description.pop("kind", "fixed")
@@ -167,7 +167,7 @@ def _rebuilt(
         )
     if description["depth"] > len(weights):
         raise _damaged()
-    objects: dict[str, Any] = dict(zip(_OBJECTS, names.objects_of(goal), strict=True))
+    objects: dict[str, Any] = dict(zip(_OBJECTS, names.objects_of(trained), strict=True))
     network: DesignNetwork | SizeFreeNetwork
     with torch.device("meta"):
         if kind == "size_free":
@@ -182,7 +182,10 @@ def _rebuilt(
 
 
 def _filled(
-    module: nn.Module, description: dict[str, Any], goal: dict[str, Any], weights: dict[str, Tensor]
+    module: nn.Module,
+    description: dict[str, Any],
+    trained: dict[str, Any],
+    weights: dict[str, Tensor],
 ) -> nn.Module:
     """Load the weights into a user's module, and return it."""
     if not isinstance(module, nn.Module):
@@ -203,5 +206,5 @@ def _filled(
             f"{', '.join(misfits[:3])} differ in name or shape"
         )
     module.load_state_dict(weights)
-    set_trained_for(module, goal)
+    set_trained_for(module, trained)
     return module

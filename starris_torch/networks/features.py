@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from starris_torch.channel.fields import Link
 from starris_torch.channel.scaling import normalized_gains, rician_shares
 from starris_torch.channel.statistics import (
     StatisticalCSI,
@@ -56,7 +57,7 @@ def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
         values = matrices.concentration / math.log(max(2, matrices.size))
         return values if has_variable(csi, name) else values[..., None]
 
-    los_share = {link: rician_shares(csi, link)[0] for link in ("feed", "users", "direct")}
+    los_share = {link: rician_shares(csi, link)[0] for link in Link}
     columns = [
         torch.tensor([1.0 if letter == "t" else -1.0 for letter in side]),
         *level(gains.downlink_noise, 20),
@@ -66,13 +67,13 @@ def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
         torch.tensor(math.log(len(side))),
         torch.tensor([math.log(side.count(letter)) for letter in side]),
         same_pilot(csi).sum(-1).log(),
-        los_share["feed"][..., None],
-        los_share["users"],
-        los_share["direct"],
+        los_share[Link.BS_RIS][..., None],
+        los_share[Link.RIS_USER],
+        los_share[Link.DIRECT],
         concentration("R_bs_users"),
         concentration("R_ris_users"),
-        *_neighbour_correlations(csi, "R_ris_users", "users").unbind(-1),
-        *_neighbour_correlations(csi, "R_ris", "feed").unbind(-1),
+        *_neighbour_correlations(csi, "R_ris_users", Link.RIS_USER).unbind(-1),
+        *_neighbour_correlations(csi, "R_ris", Link.BS_RIS).unbind(-1),
     ]
     table = torch.stack([x.double().expand(csi.num_cases, len(side)) for x in columns], -1)
     return to_device(
@@ -85,7 +86,7 @@ def _neighbour_correlations(csi: StatisticalCSI, name: str, link: str) -> Tensor
 
     The result is `[..., K or 1, 4]`: the real and imaginary part along a row, then along a column.
     It includes the line of sight. Its phases are the wave's phase steps, which give its direction.
-    `name` is the link's correlation matrix, and `link` is one of LINKS.
+    `name` is the link's correlation matrix, and `link` is one of Link.
     """
     rows, columns = csi.surface_shape or (1, csi.num_elements)
     steps = (1, columns) if csi.element_order == "rows" else (rows, 1)
@@ -96,7 +97,7 @@ def _neighbour_correlations(csi: StatisticalCSI, name: str, link: str) -> Tensor
     values = correlation(csi, name).column(centre)[..., neighbours].to(torch.complex128)
     if link == "feed":
         values = values.conj()
-    if link == "feed" or not has_variable(csi, name):
+    if link == Link.BS_RIS or not has_variable(csi, name):
         values = values[..., None, :]
     if link in los_links(csi):
         response = stored_array(csi, f"los_{link}")

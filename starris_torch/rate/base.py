@@ -13,6 +13,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from starris_torch.channel.fields import Link
 from starris_torch.channel.statistics import StatisticalCSI, cases_of, los_links
 from starris_torch.channel.subspace import stored_entries
 from starris_torch.rate.simulation import Simulation, simulate
@@ -143,7 +144,7 @@ class Rate(Named, ABC):
 
     def ignores_common_phase(self, csi: StatisticalCSI) -> bool:
         """Whether adding one angle to all phases of a side leaves the SINRs as they are."""
-        return "direct" not in los_links(csi)
+        return Link.DIRECT not in los_links(csi)
 
     def power_shares(self, together: Tensor, elements: int) -> Shares:
         """Return the set in which this direction's power shares lie."""

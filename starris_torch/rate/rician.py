@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.estimation import regularized
+from starris_torch.channel.fields import Link
 from starris_torch.channel.scaling import pilot_noise, rician_shares
 from starris_torch.channel.statistics import StatisticalCSI, los_links, same_pilot, stored_array
 from starris_torch.rate.bound import BeamMoments, plain_bound
@@ -112,13 +113,13 @@ def _channels(csi: StatisticalCSI, design: Design) -> tuple[_BsRis, list[_User]]
         response = torch.zeros(shape, dtype=v.dtype)
         if link in los_links(csi):
             response = stored_array(csi, f"los_{link}")
-        mean = root_or_zero(los) * (response if link == "feed" else response[..., None])
+        mean = root_or_zero(los) * (response if link == Link.BS_RIS else response[..., None])
         return mean, scattered * (1 + 0j)
 
     K, M, N = csi.num_users, csi.num_antennas, csi.num_elements
-    G, bs_ris_gain = split("feed", 1.0, M, N)
-    q, user_gain = split("users", csi.gain_cascade, K, N)
-    d, direct_gain = split("direct", csi.gain_direct, K, M)
+    G, bs_ris_gain = split(Link.BS_RIS, 1.0, M, N)
+    q, user_gain = split(Link.RIS_USER, csi.gain_cascade, K, N)
+    d, direct_gain = split(Link.DIRECT, csi.gain_direct, K, M)
     by_user = (v * q, user_gain * v * R_ris_k * v.mH, d, direct_gain * R_bs_k)
     users = [_User(*parts) for parts in zip(*(x.unbind(-3) for x in by_user), strict=True)]
     return _BsRis(G, bs_ris_gain * R_bs[..., 0, :, :], R_ris[..., 0, :, :]), users

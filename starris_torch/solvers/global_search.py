@@ -70,7 +70,7 @@ def why_not(problem: Problem) -> str | None:
     if feature := beyond_the_paper(csi):
         return f"it searches the paper form, which does not describe {feature}"
     if not rate.reduces_to_side_gains:
-        return f"the {rate.name} form depends on more of the design than the two gains g_t and g_r"
+        return f"under {rate.name}, the SINRs depend on more of the design than g_t and g_r"
     # Where the paper form describes the statistics, no line of sight has any power.
     unused = names_of(Kind.RESPONSE, Kind.RICIAN_FACTOR)
     for name in content_of(csi).values.keys() - _SUPPORTED_VARIABLES - {*unused}:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.beams import surface_beams
+from starris_torch.channel.fields import Link
 from starris_torch.channel.matrices import FactoredCorrelation
 from starris_torch.channel.statistics import StatisticalCSI, correlation, los_links, side_matrix
 from starris_torch.channel.subspace import fits_subspace, subspace_of
@@ -134,7 +135,9 @@ def halving_for(
 def forms_beams(csi: StatisticalCSI) -> bool:
     """Whether a link of the surface has strong directions: a line of sight, or a few paths."""
     few_paths = isinstance(correlation(csi, "R_ris"), FactoredCorrelation)
-    return (few_paths or bool({"feed", "users"} & {*los_links(csi)})) and fits_subspace(csi)
+    return (few_paths or bool({Link.BS_RIS, Link.RIS_USER} & {*los_links(csi)})) and fits_subspace(
+        csi
+    )
 
 
 def _beam_candidates(csi: StatisticalCSI, seed: int, most: int) -> Tensor:

@@ -41,8 +41,8 @@ class Design:
     Tensors keep their autograd history. Feasibility is tested by `check`, not on construction,
     so that a rate can be differentiated off the feasible set.
 
-    >>> mirror = st.Design(amplitude=[[0.0] * 4, [1.0] * 4], phase=torch.zeros(2, 4))
-    >>> mirror.check()
+    >>> design = st.Design(amplitude=[[0.0] * 4, [1.0] * 4], phase=torch.zeros(2, 4))
+    >>> design.check()
     """
 
     amplitude: Tensor

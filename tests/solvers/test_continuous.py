@@ -118,7 +118,7 @@ def test_no_solver_beats_the_bound_on_a_thousand_cases():
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"method": "global", "sinr": "exact"}, "exact form"),
+        ({"method": "global", "sinr": "exact"}, "under exact"),
         ({"method": "global", "protocol": "ms"}, "energy splitting"),
         ({"method": "global", "optimize_power": True}, "power shares"),
         ({"coupled": True, "phase_bits": 1}, "one phase bit cannot be coupled"),

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
+from starris_torch.channel.fields import Link
 from starris_torch.channel.geometry import array_response, direction
 from starris_torch.channel.matrices import FactoredCorrelation
 from starris_torch.channel.scaling import from_decibels, watts
@@ -28,7 +29,7 @@ from starris_torch.tensors import generator, phasor
 # The standard deviation of the scattered paths' powers.
 _SHADOWING_DB = 5.0
 # Each link's config section, and the ending of its variables los_* and rician_* in the statistics.
-_LINKS = {"bs_ris": "feed", "ris_user": "users", "direct": "direct"}
+_LINKS = {"bs_ris": Link.BS_RIS, "ris_user": Link.RIS_USER, "direct": Link.DIRECT}
 
 
 class _Offsets(NamedTuple):
