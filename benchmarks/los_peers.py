@@ -30,7 +30,7 @@ def _pairs(left: Tensor, right: Tensor) -> Tensor:
 
 
 class SubspaceLoss:
-    """The closed form in the small window, for orthogonal pilots, all pairs of users at once."""
+    """The closed form in the subspace, for orthogonal pilots, all pairs of users at once."""
 
     def __init__(self, case: st.StatisticalCSI) -> None:
         subspace, units = subspace_of(case, reduced=True), normalized_gains(case)

@@ -29,7 +29,7 @@ def scene(
     return st.statistics_from_rays(
         bs_positions=st.correlation.linear_array(antennas),
         surface_positions=st.correlation.planar_array(rows, columns, 0.5),
-        feed=rays(random, -82),
+        feed=rays(random, -82),  # since_release.py needs this spelling of bs_ris
         users=[rays(random, random.uniform(-86, -78)) for _ in side],
         direct=[rays(random, random.uniform(-140, -132)) for _ in side],
         side=side,

@@ -1,4 +1,4 @@
-"""The packaged network `sight` on unseen scenes: its gain share by size, and against time."""
+"""The packaged network `los` on unseen scenes: its gain share by size, and against time."""
 
 import argparse
 import statistics
@@ -24,10 +24,10 @@ Cases = Callable[[], st.StatisticalCSI]
 
 def unseen(shape: tuple[int, int]) -> Cases:
     sizes = {"surface.rows": shape[0], "surface.columns": shape[1]}
-    return lambda: st.sample("sight", SHAPES[shape], sizes, seed=_SEED + shape[0])
+    return lambda: st.sample("los", SHAPES[shape], sizes, seed=_SEED + shape[0])
 
 
-def yardsticks(cases: st.StatisticalCSI) -> tuple[Tensor, Tensor]:
+def best_and_random(cases: st.StatisticalCSI) -> tuple[Tensor, Tensor]:
     """The default solve's SE, and the mean of eight random designs'."""
     random = [st.solve(cases, "random", seed=seed).sum_se for seed in range(8)]
     return st.solve(cases).sum_se, torch.stack(random).mean(0)
@@ -37,7 +37,7 @@ def against_time(
     fresh: Cases, best: Tensor, random: Tensor
 ) -> dict[str, list[tuple[float, float]]]:
     """(ms for each case, gain share in %). Each contender sets up its own copy of the cases."""
-    network = st.load_network("sight")
+    network = st.load_network("los")
 
     def point(**options: object) -> tuple[float, float]:
         seconds, solution = timed(partial(st.solve, fresh(), **options))
@@ -78,9 +78,9 @@ def main() -> None:
     print("| surface | cases | network | with `--refine 20` |\n| --- | --- | --- | --- |")
     for shape, count in SHAPES.items():
         cases = unseen(shape)()
-        known = yardsticks(cases)
+        known = best_and_random(cases)
         shares = [
-            gain_share(st.solve(cases, model="sight", refine=n).sum_se, *known) for n in (0, 20)
+            gain_share(st.solve(cases, model="los", refine=n).sum_se, *known) for n in (0, 20)
         ]
         cells = " | ".join(f"{100 * share:.1f} ± {100 * error:.1f}" for share, error in shares)
         print(f"| {shape[0]}×{shape[1]} | {count} | {cells} |", flush=True)

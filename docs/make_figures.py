@@ -22,7 +22,7 @@ def rician_factor() -> Figure:
     }
     points = {label: [] for label in curves}
     for factor_db in factors_db:
-        csi = st.load("street", {"feed.rician_db": factor_db, "onward.rician_db": factor_db})
+        csi = st.load("street", {"bs_ris.rician_db": factor_db, "ris_user.rician_db": factor_db})
         designs = (
             st.solve(csi),
             st.solve(_as_rayleigh(csi), sinr="exact"),
@@ -41,16 +41,16 @@ def rician_factor() -> Figure:
 
 def _as_rayleigh(csi: st.StatisticalCSI) -> st.StatisticalCSI:
     """The same second moments at each array, with no fixed part."""
-    feed, users = csi.los_feed, csi.los_users[..., None]
+    bs_ris, users = csi.los_bs_ris, csi.los_ris_user[..., None]
     share, shares = (
-        csi.rician_feed / (1 + csi.rician_feed),
-        csi.rician_users / (1 + csi.rician_users),
+        csi.rician_bs_ris / (1 + csi.rician_bs_ris),
+        csi.rician_ris_user / (1 + csi.rician_ris_user),
     )
     return csi.replace(
-        R_bs=csi.R_bs.lerp(feed @ feed.mH / csi.num_elements, share + 0j),
-        R_ris=csi.R_ris.lerp(feed.mH @ feed / csi.num_antennas, share + 0j),
+        R_bs=csi.R_bs.lerp(bs_ris @ bs_ris.mH / csi.num_elements, share + 0j),
+        R_ris=csi.R_ris.lerp(bs_ris.mH @ bs_ris / csi.num_antennas, share + 0j),
         R_ris_users=csi.R_ris_users.lerp(users @ users.mH, shares[:, None, None] + 0j),
-        **dict.fromkeys(("los_feed", "rician_feed", "los_users", "rician_users")),
+        **dict.fromkeys(("los_bs_ris", "rician_bs_ris", "los_ris_user", "rician_ris_user")),
     )
 
 

@@ -1,4 +1,19 @@
-"""STAR-RIS design from statistical CSI. The names in `__all__` are the whole public interface."""
+"""STAR-RIS design from statistical CSI. The names in `__all__` are the whole public interface.
+
+docs/architecture.md shows how the code is laid out. These terms are used throughout.
+
+    the paper       Papazafeiropoulos, Tran, Abdullah, Kourtessis and Chatzinotas, "Achievable Rate
+                    of a STAR-RIS Assisted Massive MIMO System Under Spatially-Correlated Channels",
+                    IEEE Trans. Wireless Commun. 23(2), 2024. Equation numbers refer to it.
+    rate            an expression for the users' SINRs. The *paper form* is the paper's approximate
+                    one, the *exact form* drops no term, and a *sampled* rate averages over draws.
+    plain formula   a rate as it is written, on full matrices. A *kernel* computes the same faster.
+    case            one instance of the channel statistics. A *batch* holds several. A config has
+                    one *nominal* case, and ranges from which random ones are drawn.
+    space           the set of feasible designs, such as that of a protocol
+    changes         values that override those of a config, by dotted key
+    note            an InputWarning: the input is accepted, but is probably not what was meant
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -74,7 +74,7 @@ _IMPLY_SAMPLED = ("precoder", "phase_noise_deg")
 SPACE_KEYWORDS = ("coupled", "phase_bits", "optimize_power")
 _ADVICE = {
     "draws": "; add --sinr sampled or --precoder",
-    "uplink": "; the paper form is for the downlink only, so on the uplink, use exact",
+    "uplink": ", which is for the downlink only; on the uplink, use exact",
 }
 
 

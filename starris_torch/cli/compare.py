@@ -22,7 +22,7 @@ def run_compare(
     source: str,
     changes: dict[str, Any],
     device: str | None,
-    model: Path | None,
+    model_path: Path | None,
     network_class: str | None,
     refine: int,
     starts: int,
@@ -30,7 +30,7 @@ def run_compare(
     as_json: bool,
 ) -> None:
     """Tabulate every method. Without `--model`, a packaged network is added if one applies."""
-    problem, config, network = read_problem(source, changes, device, model, network_class)
+    problem, config, network = read_problem(source, changes, device, model_path, network_class)
     output.check_tables(tables)
     networks = _packaged_network(problem) if network is None else {"network": network}
     if refine and not networks:
@@ -66,14 +66,14 @@ def _packaged_network(problem: Problem) -> dict[str, nn.Module]:
 
 def run_score(
     name: str,
-    model: Path | None,
+    model_path: Path | None,
     network_class: str | None,
     refine: int,
     tables: list[Path],
     as_json: bool,
 ) -> None:
     """Score a network on a fixed test set."""
-    record, network = record_of(name), read_network(model, network_class)
+    record, network = record_of(name), read_network(model_path, network_class)
     if network is None:
         raise InputError("score needs a network: add --model DIR, or a packaged name")
     output.check_tables(tables)

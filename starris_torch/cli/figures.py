@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from starris_torch.cli import output
-from starris_torch.cli.inputs import check_one_rate, on_device, read_network
+from starris_torch.cli.inputs import check_rate_flags, on_device, read_network
 from starris_torch.errors import InputError, check_count
 from starris_torch.experiments.experiment import Experiment
 from starris_torch.experiments.figure import SUFFIXES, write_figure
@@ -21,7 +21,7 @@ from starris_torch.files.inputs import is_statistics_file
 def run_reproduce(
     names: list[str],
     out: Path,
-    model: Path | None,
+    model_path: Path | None,
     network_class: str | None,
     changes: dict[str, Any],
     device: str | None,
@@ -30,7 +30,7 @@ def run_reproduce(
     """Write the named figures of the paper, or all of them, into the folder `out`."""
     configs = figure_configs(names, changes)
     check_writable_folder(out)
-    network, paths = read_network(model, network_class), []
+    network, paths = read_network(model_path, network_class), []
     with output.progress_bars() as track:
         for name, config in configs.items():
             experiment = Experiment(config, network, partial(on_device, device=device))
@@ -43,7 +43,7 @@ def run_sweep(
     source: str,
     changes: dict[str, Any],
     device: str | None,
-    model: Path | None,
+    model_path: Path | None,
     network_class: str | None,
     over: list[str],
     methods: list[str],
@@ -56,12 +56,12 @@ def run_sweep(
     """Write a sweep's figure into the folder `out`. `over` holds the text of each `--over`."""
     if is_statistics_file(source):
         raise InputError(f"{source}: a sweep draws its cases from a config, not from a file")
-    check_one_rate(changes)
+    check_rate_flags(changes)
     check_count("--count", count, 0)
     check_count("--refine", refine, 0)
     config = read_config(source, changes)
     config = with_changes(config, for_random_cases(config, stated_values(source) | changes))
-    axes, network = [parse_axis(text) for text in over], read_network(model, network_class)
+    axes, network = [parse_axis(text) for text in over], read_network(model_path, network_class)
     methods = [name.strip().lower() for names in methods for name in names.split(",")]
     methods = (methods or ["auto", "random", "none"]) + ["network"] * (network is not None)
     if network is None and ("network" in methods or refine):

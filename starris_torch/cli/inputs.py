@@ -23,32 +23,36 @@ def read_problem(
     source: str,
     changes: dict[str, Any],
     device: str | None,
-    model: Path | None = None,
+    model_path: Path | None = None,
     network_class: str | None = None,
 ) -> tuple[Problem, Config, nn.Module | None]:
-    """Read a command's input. Flags override the config, which overrides the model's training."""
-    check_one_rate(changes)
+    """Return the problem that a command is to solve, its config, and its network if it has one.
+
+    The problem's keywords come from the flags in `changes`; failing that, from the config; and
+    failing that, from what the network was trained for.
+    """
+    check_rate_flags(changes)
     csi, config, stated = load_with_config(source, changes)
     csi = on_device(csi, device)
     unused = ["network", "training", "sweep"]
-    # A physical scenario's nominal users are placed in `cases.regions_m` too.
+    # Keys under `cases` shape only random cases. The exception also places the nominal users.
     unused += [key for key in changes if key.startswith("cases") and key != "cases.regions_m"]
     output.note_unused(changes, unused)
-    network = read_network(model, network_class)
+    network = read_network(model_path, network_class)
     if network is not None:
         network = network.to(csi.device)
-    asked = {name: value for name, value in config.design if f"design.{name}" in stated}
-    return names.problem_for(csi, asked, network=network, seed=config.seed), config, network
+    design_keys = {name: value for name, value in config.design if f"design.{name}" in stated}
+    return names.problem_for(csi, design_keys, network=network, seed=config.seed), config, network
 
 
-def check_one_rate(changes: dict[str, Any]) -> None:
-    """Refuse flags that ask for a closed form and also for a precoder or phase noise.
+def check_rate_flags(changes: dict[str, Any]) -> None:
+    """Refuse `--sinr paper` or `--sinr exact` together with a precoder or phase noise.
 
-    Such a flag does override the closed form of a config.
+    Only flags are checked. If the closed form comes from a config, `--precoder` just overrides it.
     """
     form = str(changes.get("design.sinr")).lower()
-    sampled = str(changes.get("design.precoder", "mr")).lower() != "mr"
-    if form in ("paper", "exact") and (sampled or changes.get("design.phase_noise_deg")):
+    has_precoder = str(changes.get("design.precoder", "mr")).lower() != "mr"
+    if form in ("paper", "exact") and (has_precoder or changes.get("design.phase_noise_deg")):
         raise InputError(
             f"the {form} form is for maximum ratio without phase noise; leave out --sinr, or make "
             "it sampled"
@@ -66,13 +70,15 @@ def on_device(csi: StatisticalCSI, device: str | None) -> StatisticalCSI:
         raise InputError(f"--device {device}: no such device on this machine; use cpu") from None
 
 
-def read_network(model: Path | None, network_class: str | None) -> nn.Module | None:
+def read_network(model_path: Path | None, network_class: str | None) -> nn.Module | None:
     """Load the network of `--model`, into the class of `--network` if one is given."""
-    if model is None:
+    if model_path is None:
         if network_class is not None:
             raise InputError("--network names a class; add --model DIR for its weights")
         return None
-    return load_network(model, None if network_class is None else user_network(network_class, 0))
+    return load_network(
+        model_path, None if network_class is None else user_network(network_class, seed=0)
+    )
 
 
 def user_network(network_class: str, seed: int) -> nn.Module:
@@ -90,7 +96,7 @@ def user_network(network_class: str, seed: int) -> nn.Module:
         assert spec is not None
         assert spec.loader is not None
         module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        # The file can import others in its folder, as a script can.
+        # This lets the file import other files from its own folder.
         sys.path.append(str(Path(file).resolve().parent))
         with seeded(seed):
             spec.loader.exec_module(module)
@@ -104,5 +110,5 @@ def user_network(network_class: str, seed: int) -> nn.Module:
                     f"{name}() failed ({error}); give its arguments defaults"
                 ) from None
         if not isinstance(network, nn.Module):
-            raise InputError(f"{name}() is no torch.nn.Module")
+            raise InputError(f"{name}() is not a torch.nn.Module")
         return network

@@ -23,7 +23,7 @@ def run_solve(
     source: str,
     changes: dict[str, Any],
     device: str | None,
-    model: Path | None,
+    model_path: Path | None,
     network_class: str | None,
     method: str,
     options: dict[str, Any],
@@ -32,7 +32,7 @@ def run_solve(
     as_json: bool,
 ) -> None:
     """Solve, write the files, and print the scores. `options` are keywords of `st.solve`."""
-    problem, config, network = read_problem(source, changes, device, model, network_class)
+    problem, config, network = read_problem(source, changes, device, model_path, network_class)
     csi = problem.csi
     if out is not None:
         check_writable(out, arrays.SUFFIXES)

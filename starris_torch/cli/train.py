@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 from starris_torch.cli import output
-from starris_torch.cli.inputs import check_one_rate, user_network
+from starris_torch.cli.inputs import check_rate_flags, user_network
 from starris_torch.errors import InputError, TrainingError
 from starris_torch.experiments.compare import untracked
 from starris_torch.experiments.comparison import Comparison
@@ -33,7 +33,7 @@ def run_train(
     """Train our network or that of `--network`, and print the closing comparison."""
     if device and ":" in device:
         raise InputError(f"--device {device}: train takes cuda; pick one with CUDA_VISIBLE_DEVICES")
-    check_one_rate(changes)
+    check_rate_flags(changes)
     output.check_tables(tables)
     changes = changes | ({"training.accelerator": device} if device else {})
     config = None if source is None or is_statistics_file(source) else source

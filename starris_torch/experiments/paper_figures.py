@@ -1,7 +1,9 @@
-"""Computes the numbers of the paper's figures, and of two more that test its approximation.
+"""Computes the paper's four figures, and two of our own: `approximation` and `pilots`.
 
-Each function gives one figure. Its curves are the settings of experiment.py, by their labels.
-Most panels come twice, for the paper's closed form and for the exact one.
+Each function gives one figure. A curve is a label and a dict of settings (see experiment.py), and
+`at` holds the settings of one point on the x axis. Most panels come twice: for the paper's
+approximate closed form, `paper`, and for the one that drops no term, `exact`. ES is energy
+splitting, and MS is mode switching. The method `split` is two conventional surfaces side by side.
 """
 
 import math
@@ -33,7 +35,10 @@ _MS, _NO_SURFACE = {"design.protocol": "ms"}, {"method": "none"}
 
 
 def convergence(experiment: Experiment, track: Tracker) -> FigureData:
-    """The sum SE after each iteration of PGAM, from each start and for two choices of variables."""
+    """Return the sum SE after each iteration of projected gradient ascent (PGAM).
+
+    One panel shows each start. The other compares the paper's variables with complex ones.
+    """
     config, problem = experiment.paper_config, experiment.problem({})
     if (problem.objective, problem.space) != (SumSE(), EnergySplitting()):
         raise InputError("the figure convergence shows Algorithm 1; of design.*, only sinr applies")
@@ -43,10 +48,11 @@ def convergence(experiment: Experiment, track: Tracker) -> FigureData:
     advance = track("convergence", 2)
     for name, separate in ((SEPARATE, True), (JOINT, False)):
         results = from_each_start(prepared, starts, GradientAscent(separate=separate))
-        for index in range(count if separate else 0):
-            history = results.history[index, : int(results.iterations[index]) + 1]
-            for iteration, value in enumerate(history):
-                data.add(STARTS_PANEL, f"start {index + 1}", iteration, value)
+        if separate:
+            for index in range(count):
+                history = results.history[index, : int(results.iterations[index]) + 1]
+                for iteration, value in enumerate(history):
+                    data.add(STARTS_PANEL, f"start {index + 1}", iteration, value)
         for iteration, value in enumerate(results.history.mean(0)):
             data.add(VARIABLES_PANEL, name, iteration, value)
         advance(1)
@@ -59,7 +65,7 @@ def convergence(experiment: Experiment, track: Tracker) -> FigureData:
 
 
 def elements(experiment: Experiment, track: Tracker) -> FigureData:
-    """The sum SE against the number of elements, for each kind of surface and each spacing."""
+    """Return the sum SE against the number of elements, for each kind of surface and spacing."""
     config, data = experiment.paper_config, FigureData("elements N", columns=2)
     es, blocked = _es_label(config.surface.spacing_wavelengths), "ES, direct links blocked"
     fixed_area = {"surface.element_area_m2": element_area_m2(config)}
@@ -81,7 +87,10 @@ def elements(experiment: Experiment, track: Tracker) -> FigureData:
 
 
 def antennas(experiment: Experiment, track: Tracker) -> FigureData:
-    """The sum SE against the number of antennas, and beside ON/OFF estimation in every block."""
+    """Return the sum SE against the number of antennas.
+
+    Further panels show the baseline of on_off.py, which knows each block's channels from pilots.
+    """
     config, data = experiment.paper_config, FigureData("antennas M", columns=2)
     sweep, on_off = config.sweep, FigureData(data.x_label, data.columns)
     advance = track("antennas", len(sweep.elements_per_row) * len(sweep.antennas))
@@ -110,7 +119,7 @@ def antennas(experiment: Experiment, track: Tracker) -> FigureData:
 
 
 def snr(experiment: Experiment, track: Tracker) -> FigureData:
-    """The sum SE against the SNR, for each kind of surface."""
+    """Return the sum SE against the SNR, for each kind of surface."""
     sweep, data = experiment.paper_config.sweep, FigureData("SNR ρ/σ² (dB)", columns=2)
     advance = track("snr", len(sweep.elements_per_row) * len(sweep.snr_db))
     for per_row in sweep.elements_per_row:
@@ -128,7 +137,11 @@ def snr(experiment: Experiment, track: Tracker) -> FigureData:
 
 
 def approximation(experiment: Experiment, track: Tracker) -> FigureData:
-    """The two closed forms and a simulation against the SNR, all for the same designs."""
+    """Return the two closed forms and a simulation against the SNR, all for the same designs.
+
+    The paper form has K times too much noise. It is therefore also shown at K times the power,
+    where it differs from the exact form only in the interference.
+    """
     config, data = experiment.paper_config, FigureData("SNR ρ/σ² (dB)", columns=2)
     users = config.users.transmit + config.users.reflect
     advance = track("approximation", len(config.sweep.snr_db))
@@ -152,26 +165,27 @@ def approximation(experiment: Experiment, track: Tracker) -> FigureData:
 
 
 def pilots(experiment: Experiment, track: Tracker) -> FigureData:
-    """The error of the channel estimates, and the sum SE, against the pilot power."""
-    config, errors, rates = experiment.paper_config, "estimation error", "rate"
-    data = FigureData("pilot power (dBm)", 2, log_panels={errors})
-    data.y_labels[errors] = "NMSE, mean of the users"
+    """Return the error of the channel estimates, and the sum SE, against the pilot power."""
+    config, nmse_panel, rate_panel = experiment.paper_config, "estimation error", "rate"
+    data = FigureData("pilot power (dBm)", 2, log_panels={nmse_panel})
+    data.y_labels[nmse_panel] = "NMSE, mean of the users"
     advance = track("pilots", len(config.sweep.pilot_power_dbm))
     for power_dbm in config.sweep.pilot_power_dbm:
         at: Settings = {"link.pilot_power_dbm": power_dbm}
         csi, best = experiment.statistics(at), experiment.design(at | _EXACT)
         absent = experiment.design(at | _EXACT | _NO_SURFACE)
         for name, design in (("exact", best), ("no surface, exact", absent)):
-            data.add(errors, name, power_dbm, nmse(csi, design).mean())
-            data.add(rates, name, power_dbm, sum_se(csi, design, "exact"))
+            data.add(nmse_panel, name, power_dbm, nmse(csi, design).mean())
+            data.add(rate_panel, name, power_dbm, sum_se(csi, design, "exact"))
+        # All these draws are in memory at once, so their number is limited.
         channel, estimate = draw_channels(csi, best, min(config.sweep.draws, 2000), config.seed)
         error, power = (x.abs().square().sum((0, 2)) for x in (channel - estimate, channel))
-        data.add(errors, "exact" + SIMULATED, power_dbm, (error / power).mean())
-        data.add(rates, "exact" + SIMULATED, power_dbm, *experiment.simulated(at | _EXACT))
-        data.add(errors, "paper", power_dbm, nmse(csi, experiment.design(at | _PAPER)).mean())
-        data.add(rates, "paper", power_dbm, experiment.sum_se(at | _PAPER))
+        data.add(nmse_panel, "exact" + SIMULATED, power_dbm, (error / power).mean())
+        data.add(rate_panel, "exact" + SIMULATED, power_dbm, *experiment.simulated(at | _EXACT))
+        data.add(nmse_panel, "paper", power_dbm, nmse(csi, experiment.design(at | _PAPER)).mean())
+        data.add(rate_panel, "paper", power_dbm, experiment.sum_se(at | _PAPER))
         if (learned := experiment.network_design(at)) is not None:
-            data.add(rates, "network, exact", power_dbm, sum_se(csi, learned, "exact"))
+            data.add(rate_panel, "network, exact", power_dbm, sum_se(csi, learned, "exact"))
         advance(1)
     return data
 
@@ -184,10 +198,10 @@ def _es_label(spacing: float) -> str:
     return f"ES, {spacing:g} λ"
 
 
-def _spacings(experiment: Experiment, more: Settings) -> dict[str, Settings]:
+def _spacings(experiment: Experiment, extra: Settings) -> dict[str, Settings]:
     """Return a curve for each of the config's further element spacings."""
     return {
-        _es_label(spacing): {"surface.spacing_wavelengths": spacing} | more
+        _es_label(spacing): {"surface.spacing_wavelengths": spacing} | extra
         for spacing in experiment.paper_config.sweep.spacings_wavelengths
     }
 
@@ -203,7 +217,8 @@ def _add_points(
 ) -> None:
     """Add one point to each curve, in one panel for each closed form, designed for that form.
 
-    The curves named in `simulated` also get a Monte Carlo point in the exact form's panel.
+    The curves named in `simulated` also get a Monte Carlo point in the exact form's panel. A
+    network gives one design, which is scored under each form.
     """
     for name, form in _FORMS.items():
         panel = f"{title}, {name}"

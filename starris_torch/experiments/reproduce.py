@@ -26,39 +26,40 @@ FIGURES: dict[str, Callable[[Experiment, Tracker], FigureData]] = {
     "approximation": paper_figures.approximation,
     "pilots": paper_figures.pilots,
 }
-_SIZES = dict.fromkeys(("surface.rows", "surface.columns"), "sweep.elements_per_row")
-_BOTH_FORMS = {"design.sinr": "both forms"}
-# For each figure, the keys that it sets by itself, and what it takes their values from.
-_SWEPT: dict[str, dict[str, str]] = {
+_SWEEPS_SIZE = dict.fromkeys(("surface.rows", "surface.columns"), "sweep.elements_per_row")
+# For each figure, the config keys that it ignores, and the key that it sweeps in their place.
+_IGNORED_KEYS: dict[str, dict[str, str]] = {
     "convergence": {},
-    "elements": _BOTH_FORMS | _SIZES,
-    "antennas": _BOTH_FORMS | _SIZES | {"bs.antennas": "sweep.antennas"},
-    "snr": _BOTH_FORMS | _SIZES | {"link.snr_db": "sweep.snr_db"},
-    "approximation": _BOTH_FORMS | {"link.snr_db": "sweep.snr_db"},
-    "pilots": _BOTH_FORMS | {"link.pilot_power_dbm": "sweep.pilot_power_dbm"},
+    "elements": _SWEEPS_SIZE,
+    "antennas": _SWEEPS_SIZE | {"bs.antennas": "sweep.antennas"},
+    "snr": _SWEEPS_SIZE | {"link.snr_db": "sweep.snr_db"},
+    "approximation": {"link.snr_db": "sweep.snr_db"},
+    "pilots": {"link.pilot_power_dbm": "sweep.pilot_power_dbm"},
 }
 
 
-def figure_configs(names: Sequence[str], changes: Mapping[str, Any]) -> dict[str, Config]:
+def figure_configs(figures: Sequence[str], changes: Mapping[str, Any]) -> dict[str, Config]:
     """Return the checked configs of the named figures, or of all figures if none is named."""
     configs = {}
-    for name in names or FIGURES:
+    for name in figures or FIGURES:
         check_choice("figure", name, FIGURES)
         config = configs[name] = read_config(f"figure-{name}", changes)
         assert isinstance(config, PaperConfig)
-        rate = rate_for(
-            merged({"sinr": "exact"}, {k: v for k, v in config.design if v is not None})
-        )
+        # No statistics exist yet to choose the default rate, and either closed form passes.
+        rate = rate_for(merged(dict(config.design) | {"sinr": config.design.sinr or "exact"}))
         if rate.uplink or not is_closed_form(rate):
             raise InputError(
-                "the paper's figures are of the downlink's closed forms; for a precoder, phase "
+                "the paper's figures show the closed forms of the downlink; for a precoder, phase "
                 "noise or the uplink, use `starris sweep`"
             )
         if config.design.protocol != "es":
-            raise InputError("design.protocol cannot be set: each curve names its own protocol")
+            raise InputError("design.protocol cannot be changed: each curve names its own protocol")
         limits.check_exact(max(config.sweep.elements_per_row) ** 2)
-        for key in _SWEPT[name].keys() & changes.keys():
-            warnings.warn(f"the figure {name} follows {_SWEPT[name][key]}, not {key}", stacklevel=2)
+        ignored = _IGNORED_KEYS[name]
+        for key in ignored.keys() & changes.keys():
+            warnings.warn(f"the figure {name} follows {ignored[key]}, not {key}", stacklevel=2)
+        if ignored and "design.sinr" in changes:
+            warnings.warn(f"the figure {name} shows both forms, and ignores --sinr", stacklevel=2)
     return configs
 
 
@@ -68,5 +69,6 @@ def reproduce(name: str, experiment: Experiment, folder: Path, track: Tracker) -
         data = FIGURES[name](experiment, track)
     has_network_curve = any(point.curve.startswith("network") for point in data.points)
     if experiment.network is not None and not has_network_curve:
-        warnings.warn(f"the model applies to no point of the figure {name}", stacklevel=2)
+        reason = "it was trained for other sizes or other ranges"
+        warnings.warn(f"the model applies to no point of the figure {name}: {reason}", stacklevel=2)
     return write_figure(data, experiment.config, folder, name)

@@ -1,6 +1,7 @@
 """Reads and writes design files, in .npz or .mat form. docs/data.md lists their variables.
 
-An option of a space or a rate that Design has no field for is stored as a variable of its name.
+A file holds the fields of a Design. If the design's protocol or rate has further parameters, each
+is one more variable, under the parameter's name.
 """
 
 from os import PathLike
@@ -33,6 +34,7 @@ _VARIABLES = (
     *SHARES,
 )
 _SPACE_OPTIONS = names.option_keys("protocol")
+# A design does not record `draws`, since that changes only how well its rate was estimated.
 _RATE_OPTIONS = names.option_keys("sinr") - {"draws", *_VARIABLES}
 
 
@@ -45,8 +47,8 @@ def save_design(path: str | PathLike[str], design: Design) -> None:
     space = space_of(design)
     if not is_listed(space):
         raise InputError(
-            f"a design file cannot hold your own space, {space}; pickle the design, or if it is "
-            'feasible there, save design.replace(protocol="es")'
+            f"a design file cannot hold your own space, {space}; pickle the design, or if it "
+            'also obeys energy splitting, save design.replace(protocol="es")'
         )
     values: dict[str, Any] = {
         "amplitude": design.amplitude,
@@ -65,6 +67,7 @@ def save_design(path: str | PathLike[str], design: Design) -> None:
     options |= {key: value for key, value in space.option_values().items() if key in _SPACE_OPTIONS}
     options |= design._rate_options or {}
     content = {name: value for name, value in (values | options).items() if value is not None}
+    # An earlier release would ignore an option that it lacks, so such an option raises the version.
     version = versions.version_for([design.protocol, *content.keys() & options.keys()])
     arrays.write_arrays(Path(path), content, version)
 
@@ -92,6 +95,7 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
         if missing:
             raise InputError(f"a design file needs {' and '.join(missing)}, which this one lacks")
         design = Design(**_arrays(stored, csi), **_options(stored))
+        # Phases in radians stay within a few turns, so larger values are probably degrees.
         if design.phase.abs().max() > 4 * TWO_PI:
             raise InputError(
                 f"phase reaches {design.phase.abs().max():.4g} (degrees?); give it in radians"
@@ -109,22 +113,21 @@ def _without_rounding(design: Design, csi: StatisticalCSI | None) -> Design:
     space, re_im = space_of(design), re_im_of(design)
     nearest = space.project(re_im)
     amplitude, phase = space.polar(nearest)
-    corrected, distance = (
-        {"amplitude": amplitude, "phase": phase},
-        float((nearest - re_im).abs().max()),
-    )
+    corrected = {"amplitude": amplitude, "phase": phase}
+    distance = float((nearest - re_im).abs().max())
     for name in SHARES:
         shares = getattr(design, name)
-        feasible = None if shares is None else feasible_shares(design, name, shares, csi)
-        if feasible is None:
+        share_set = None if shares is None else feasible_shares(design, name, shares, csi)
+        if share_set is None:
             continue
-        corrected[name] = feasible.from_weights(shares)
+        corrected[name] = share_set.from_weights(shares)
         distance = max(distance, float((corrected[name] - shares).abs().max()))
+    # If the distance is next to nothing, the fault is not one that projecting would mend.
     if not 1e-9 < distance <= PRINTED_TOLERANCE or design.amplitude.min() < 0:
         return design
     note(
-        f"amplitude, phase or the shares are off a feasible design by {distance:.1g}; that was "
-        "taken for rounding to a few digits and removed. Save them in full precision to avoid this"
+        f"amplitude, phase or the shares differ from a feasible design by {distance:.1g}; that was "
+        "assumed to be rounding, and corrected. Save them in full precision to avoid this"
     )
     return design.replace(**corrected)
 
@@ -160,13 +163,13 @@ def _options(stored: arrays.Arrays) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for name, example in _TEXTS.items():
         if name in stored:
-            joint = " " if name == "made_for" else ""
-            options[name] = joint.join(arrays.words_of(name, stored[name], example))
+            separator = " " if name == "made_for" else ""
+            options[name] = separator.join(arrays.words_of(name, stored[name], example))
     for name in (*_WHOLE_NUMBERS, "phase_noise_deg"):
         if name in stored:
             number, whole = as_numbers(name, stored[name]), name in _WHOLE_NUMBERS
             if number.numel() != 1 or (whole and number % 1 != 0):
-                raise InputError(f"{name} must be one {'whole ' * whole}number")
+                raise InputError(f"{name} must be one {'whole number' if whole else 'number'}")
             options[name] = int(number) if whole else float(number)
     if space_options := _values_of(stored, _SPACE_OPTIONS):
         options["protocol"] = names.space_from(options | space_options)
@@ -174,6 +177,6 @@ def _options(stored: arrays.Arrays) -> dict[str, Any]:
 
 
 def _values_of(stored: arrays.Arrays, keys: frozenset[str]) -> dict[str, Any]:
-    """Return those of `keys` that the file has, each as a number, a text or a tuple."""
+    """Return those of `keys` that the file has, each as a number, a string or a tuple."""
     found = {key: stored[key] for key in keys if key in stored}
     return {k: x.item() if x.size == 1 else tuple(x.ravel().tolist()) for k, x in found.items()}

@@ -4,8 +4,8 @@ Throughout the library, `re_im` is such a tensor, of shape `[..., 2, 2, N]`. The
 length 2 is the side (transmit, reflect). The second holds the real and the imaginary part of v.
 The last counts the elements.
 
-Real tensors keep their meaning under `.double()`, and multiplying them by a real correlation
-matrix takes a quarter of the work of a complex product.
+Real tensors are used because a module's `.double()` leaves complex ones in single precision, and
+because a product with a real correlation matrix then needs less work than a complex product.
 """
 
 import math
@@ -50,7 +50,7 @@ def wrapped(phase: Tensor) -> Tensor:
 
 
 def rotated(re_im: Tensor, angle: Tensor) -> Tensor:
-    """Return v · exp(j·angle), for an `angle` that broadcasts against `re_im`."""
+    """Return v · exp(j·angle). The angle is `[..., 2, 1, N]`, or broadcasts to that shape."""
     return angle.cos() * re_im + angle.sin() * times_j(re_im)
 
 
@@ -61,7 +61,7 @@ def times_j(re_im: Tensor) -> Tensor:
 
 
 def component_along(re_im: Tensor, phasors: Tensor) -> Tensor:
-    """Return Re(v · conj θ), `[..., 2, 1, N]`, for unit phasors θ in the layout of `re_im`."""
+    """Return Re(v · conj u), `[..., 2, 1, N]`, for unit phasors u in the layout of `re_im`."""
     return (re_im * phasors).sum(RE_IM_AXIS, keepdim=True)
 
 
@@ -74,9 +74,10 @@ def from_complex(coefficients: Tensor) -> Tensor:
 
 
 def normalized(vectors: Tensor, axis: int) -> Tensor:
-    """Scale the vectors along `axis` to unit length. A zero vector becomes (1, 0, ..., 0)."""
+    """Scale the vectors along `axis` to unit length. One too short for that becomes (1, 0, ...)."""
     squared_norm = vectors.square().sum(axis, keepdim=True)
     floor = negligible(vectors)
+    # A tensor on the meta device has no values to test.
     if vectors.is_meta or squared_norm.min() > floor:
         return vectors * squared_norm.rsqrt()
     first = torch.zeros_like(vectors)
