@@ -29,54 +29,36 @@ def _at_most(what: str, size: int, limit: int, remedy: str) -> None:
 
 
 def check_system(antennas: int, elements: int, users: int) -> None:
+    """Check the numbers of base station antennas, surface elements and users."""
     _at_most("the number of antennas (R_bs, bs.antennas)", antennas, ANTENNAS, "use fewer")
     _at_most("the number of users (side, users.transmit + reflect)", users, USERS, "use fewer")
-    _at_most(
-        "the number of elements (surface.rows × surface.columns)",
-        elements,
-        GRID_ELEMENTS,
-        "use a smaller surface",
-    )
+    what = "the number of elements (surface.rows × surface.columns)"
+    _at_most(what, elements, GRID_ELEMENTS, "use a smaller surface")
 
 
 def check_dense(name: str, size: int) -> None:
     """Check a correlation that is stored as a full size × size matrix."""
-    _at_most(
-        f"the side of {name} as a full matrix",
-        size,
-        DENSE_ELEMENTS,
-        "larger surfaces need a config's regular grid and the paper form",
-    )
+    remedy = "larger surfaces need a config's regular grid and the paper form"
+    _at_most(f"the side of {name} as a full matrix", size, DENSE_ELEMENTS, remedy)
 
 
 def check_per_user(name: str, users: int, size: int) -> None:
     """Check an array that holds a size × size matrix for each user."""
-    _at_most(
-        f"the size of {name} ({users} × {size} × {size})",
-        users * size * size,
-        PER_USER_ENTRIES,
-        "use fewer users or a smaller array",
-    )
+    what = f"the size of {name} ({users} × {size} × {size})"
+    _at_most(what, users * size * size, PER_USER_ENTRIES, "use fewer users or a smaller array")
 
 
 def check_exact(elements: int, purpose: str = "the exact form") -> None:
     """Check the number of elements for a computation with full-rank N×N matrices."""
-    _at_most(
-        f"the number of elements for {purpose} at full rank",
-        elements,
-        EXACT_ELEMENTS,
-        f"use the paper form, a smaller surface, or correlations of rank up to {LOW_RANK}",
-    )
+    remedy = f"use the paper form, a smaller surface, or correlations of rank up to {LOW_RANK}"
+    _at_most(f"the number of elements for {purpose} at full rank", elements, EXACT_ELEMENTS, remedy)
 
 
 def check_factors(name: str, users: int, elements: int, rank: int) -> None:
     """Check an array that holds an elements × rank factor for each user."""
-    _at_most(
-        f"the size of the factors of {name} ({users} × {elements} × {rank})",
-        users * elements * rank,
-        2 * PER_USER_ENTRIES,
-        "use fewer users, paths or elements",
-    )
+    what = f"the size of the factors of {name} ({users} × {elements} × {rank})"
+    remedy = "use fewer users, paths or elements"
+    _at_most(what, users * elements * rank, 2 * PER_USER_ENTRIES, remedy)
 
 
 def check_array(name: str, entries: int) -> None:

@@ -74,10 +74,8 @@ def check_together(values: Mapping[str, Value], users: int, pilots: tuple[int, .
     assert isinstance(length, Tensor)
     assert isinstance(block, Tensor)
     needed = users if pilots is None else len(set(pilots))
-    if (length < needed).any():
-        short = (
-            f"pilot_length is {length.min():g}{place_of('pilot_length', length, length < needed)}"
-        )
+    if (faulty := length < needed).any():
+        short = f"pilot_length is {length.min():g}{place_of('pilot_length', length, faulty)}"
         if pilots is not None:
             raise InputError(f"{short}, fewer than the {needed} distinct pilots of pilot_index")
         raise InputError(

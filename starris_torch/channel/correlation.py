@@ -222,9 +222,8 @@ def _gaussian_quadrature(spread_deg: float, max_phase_slope: Tensor) -> tuple[Te
     if not 0 <= spread_deg <= 180:
         raise InputError(f"spread_deg must be from 0 to 180, not {spread_deg}")
     spread = as_numbers("spread_deg", spread_deg).deg2rad()
-    half = int(
-        (6 * (1.2 * max_phase_slope * spread + 7 + 9 * spread) / (2 * math.pi)).detach().ceil()
-    )
+    nodes_each_way = 6 * (1.2 * max_phase_slope * spread + 7 + 9 * spread) / (2 * math.pi)
+    half = int(nodes_each_way.detach().ceil())
     nodes = torch.linspace(-6, 6, 2 * half + 1, dtype=torch.float64)
     return spread * nodes, torch.softmax(-nodes.square() / 2, 0)
 

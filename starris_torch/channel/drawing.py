@@ -91,11 +91,8 @@ class DesignTerms(NamedTuple):
     def to_single(self) -> "DesignTerms":
         projected = self.projected and Projected(*map(to_single, self.projected))
         moments = self.estimator.moments._replace(mean=to_single(self.estimator.moments.mean))
-        return DesignTerms(
-            to_single(self.coefficients),
-            projected,
-            Estimator(moments, to_single(self.estimator.weight)),
-        )
+        estimator = Estimator(moments, to_single(self.estimator.weight))
+        return DesignTerms(to_single(self.coefficients), projected, estimator)
 
 
 @dataclass(frozen=True)
@@ -149,9 +146,8 @@ class ChannelSampler(Batched, ABC):
         """Multiply q_k by the random phase errors of its side; this equals perturbing Φ_k."""
         if not self.phase_noise_rad:
             return user
-        errors = torch.randn(
-            user.shape[-3], 2, user.shape[-1], generator=random, dtype=torch.float32
-        )
+        draws, _, elements = user.shape[-3:]
+        errors = torch.randn(draws, 2, elements, generator=random, dtype=torch.float32)
         rotations = phasor(self.phase_noise_rad * errors.double()).to(user.device)
         return user * rotations[:, self.side_index]
 
@@ -212,10 +208,8 @@ class ModelSampler(ChannelSampler):
             x = rows_times(links.ris_user * coefficients[..., None, :, :], subspace.basis)
         else:
             assert projected is not None
-            x = (
-                self._users_vectors(links.ris_user, projected.scatter)
-                + projected.mean[..., None, :, :]
-            )
+            x = self._users_vectors(links.ris_user, projected.scatter)
+            x = x + projected.mean[..., None, :, :]
         if subspace.path_power is None:
             scattered = _matrix_times_vectors(links.bs_ris[0], x[..., :size])
         else:
@@ -231,9 +225,8 @@ class ModelSampler(ChannelSampler):
         user = links.ris_user
         if not self.by_element:
             user = self._users_vectors(user, subspace.user_rows[..., 1:, :])
-        return Samples(
-            subspace.bs_factor @ links.bs_ris[0] @ subspace.basis.mT, user[0], links.direct[0]
-        )
+        G = subspace.bs_factor @ links.bs_ris[0] @ subspace.basis.mT
+        return Samples(G, user[0], links.direct[0])
 
     def _users_vectors(self, white: Tensor, rows: Tensor) -> Tensor:
         """Return the scattered part of q_k, or of its projection, `[..., cases, draws, K, size]`.
@@ -275,15 +268,13 @@ class DataSampler(ChannelSampler):
         )
         mean = channel.mean(-3)
         centred = (channel - mean[..., None, :, :]) / math.sqrt(len(self.fitted.G) - 1)
-        by_user, summed = (
-            x.transpose(-3, -2) for x in (centred, self.pilots.sum_over_pilot(centred, 1))
-        )
+        summed = self.pilots.sum_over_pilot(centred, 1)
+        by_user, summed = centred.transpose(-3, -2), summed.transpose(-3, -2)
         covariance = cross = by_user.mT @ by_user.conj()
         if self.pilots.same is not None:
             cross = by_user.mT @ summed.conj()
-        return DesignTerms(
-            own, None, estimation.lmmse(Moments(mean, covariance, cross), self.pilots)
-        )
+        estimator = estimation.lmmse(Moments(mean, covariance, cross), self.pilots)
+        return DesignTerms(own, None, estimator)
 
     def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
         x = links.ris_user * coefficients[..., None, :, :]
@@ -362,10 +353,8 @@ def sampler_for(
         subspace.bs_factor.shape[-1] * subspace.scattered_size
         + users * (antennas + (subspace.user_rows.shape[-2] if low_rank else elements) + users)
     )
-    traced = [
-        isinstance(correlation(csi, n), PathCorrelation) for n in ("R_bs_users", "R_ris_users")
-    ]
-    return ModelSampler(*common, entries, subspace, *traced)
+    direct_paths = isinstance(correlation(csi, "R_bs_users"), PathCorrelation)
+    return ModelSampler(*common, entries, subspace, direct_paths, isinstance(own, PathCorrelation))
 
 
 def complex_normal(random: torch.Generator, *shape: int) -> Tensor:

@@ -42,9 +42,8 @@ class Pilots(Batched):
     @classmethod
     def of(cls, csi: StatisticalCSI) -> "Pilots":
         same = same_pilot(csi)[None].to(csi.device, torch.complex128)
-        return cls(
-            normalized_gains(csi).pilot_noise.to(csi.device), same if shares_pilots(csi) else None
-        )
+        noise = normalized_gains(csi).pilot_noise.to(csi.device)
+        return cls(noise, same if shares_pilots(csi) else None)
 
     def sum_over_pilot(self, values: Tensor, axes: int) -> Tensor:
         """Return, for each user, the sum of `values` over all users on its pilot.

@@ -59,9 +59,8 @@ def readings(
             if moved.shape[extra:] == long:
                 cases = moved.shape[0] if extra else None
                 array_read = moved.reshape(moved.shape[:extra] + sizes)
-                found.append(
-                    Reading(array_read, cases, list(order) != sorted(order), order[:1] == (0,))
-                )
+                rearranged = list(order) != sorted(order)
+                found.append(Reading(array_read, cases, rearranged, order[:1] == (0,)))
     if not found:
         wanted = "×".join("N" if size is None else str(size) for size in shape) or "a scalar"
         raise InputError(

@@ -80,16 +80,14 @@ def statistics_from_paths(
     antennas = checked_positions("bs_positions", bs_positions)
     elements = checked_positions("surface_positions", surface_positions)
     bs_name, at_bs = one_spelling({"bs_ris_at_bs": bs_ris_at_bs, "feed_at_bs": feed_at_bs})
-    surface_name, at_surface = one_spelling(
-        {"bs_ris_at_surface": bs_ris_at_surface, "feed_at_surface": feed_at_surface}
-    )
+    spellings = {"bs_ris_at_surface": bs_ris_at_surface, "feed_at_surface": feed_at_surface}
+    surface_name, at_surface = one_spelling(spellings)
     bs_tables = _tables(bs_name, [at_bs], 1)
     surface_tables = _tables(surface_name, [at_surface], 1)
     user_tables = _tables("users_at_surface", users_at_surface, len(sides))
     direct_tables = [] if users_at_bs is None else _tables("users_at_bs", users_at_bs, len(sides))
-    _, azimuth, elevation = map(
-        torch.cat, zip(*bs_tables, *surface_tables, *user_tables, *direct_tables, strict=True)
-    )
+    tables = (*bs_tables, *surface_tables, *user_tables, *direct_tables)
+    _, azimuth, elevation = map(torch.cat, zip(*tables, strict=True))
     plausibility.note_angles("the paths' angles", azimuth, elevation)
     plausibility.note_positions("bs_positions", antennas)
     plausibility.note_positions("surface_positions", elements)

@@ -54,33 +54,27 @@ def _decibels(numbers: Mapping[str, Tensor], scales: Mapping[str, Tensor]) -> It
     if noise_w > _PHYSICAL_NOISE_W:
         largest = max(float(numbers[name].max() * scale) for name, scale in matrix_scale.items())
         if 30 <= noise_w <= 200 and 0 < largest < 1e-4:
-            yield (
-                ["noise_power_w"],
-                (
-                    f"noise_power_w is {noise_w:g} and was taken as watts; if it is −{noise_w:g} "
-                    "dBm, give 10^((dBm − 30)/10)"
-                ),
+            message = (
+                f"noise_power_w is {noise_w:g} and was taken as watts; if it is −{noise_w:g} "
+                "dBm, give 10^((dBm − 30)/10)"
             )
+            yield ["noise_power_w"], message
         return
     if large := [n for n, scale in matrix_scale.items() if numbers[n].max() * scale > 10]:
-        yield (
-            large,
-            (
-                f"{' and '.join(large)}: values up to {max(numbers[n].max() for n in large):.4g} "
-                f"beside a noise power of {noise_w:.2g} W were taken as linear gains, but look "
-                "like decibels; for a loss in dB, give 10^(−dB/10)"
-            ),
+        message = (
+            f"{' and '.join(large)}: values up to {max(numbers[n].max() for n in large):.4g} "
+            f"beside a noise power of {noise_w:.2g} W were taken as linear gains, but look "
+            "like decibels; for a loss in dB, give 10^(−dB/10)"
         )
+        yield large, message
     for name, limit in _MAX_POWER_W.items():
         # A sweep may reach any power, so only its least value is tested.
         if name in numbers and numbers[name].min() > limit:
-            yield (
-                [name],
-                (
-                    f"{name} is {numbers[name].min():g} and was taken as watts; if it is in dBm, "
-                    "give 10^((dBm − 30)/10), and if in milliwatts, divide by 1000"
-                ),
+            message = (
+                f"{name} is {numbers[name].min():g} and was taken as watts; if it is in dBm, "
+                "give 10^((dBm − 30)/10), and if in milliwatts, divide by 1000"
             )
+            yield [name], message
 
 
 def _gains_in_matrices(
@@ -96,23 +90,20 @@ def _gains_in_matrices(
     decades |= {name: _mean_decades(numbers[name]) for name in names_of(Kind.GAIN)}
     own = {name: f"{name}_users" if f"{name}_users" in scales else name for name in scales}
     far_from_one: dict[str, None] = {}
-    for factors in (
-        ("gain_direct", own["R_bs"]),
-        ("gain_cascade", "R_bs", "R_ris", own["R_ris"]),
-    ):
+    direct = ("gain_direct", own["R_bs"])
+    cascade = ("gain_cascade", "R_bs", "R_ris", own["R_ris"])
+    for factors in (direct, cascade):
         for sign in (-1, 1):
             far = [name for name in factors if sign * decades[name] > math.log10(_FAR_SCALE)]
             far_from_one |= dict.fromkeys(name for name in far if len(far) > 1 and name in scales)
     if far_from_one:
         found = " and ".join(f"{name} (about 1e{decades[name]:.0f})" for name in far_from_one)
-        yield (
-            far_from_one,
-            (
-                f"the diagonal of {found} is far from 1. It multiplies the gains, and a shared "
-                "R_ris does so twice, so a gain may be counted twice; scale each correlation to a "
-                "unit diagonal, or make the statistics with statistics_from_samples"
-            ),
+        message = (
+            f"the diagonal of {found} is far from 1. It multiplies the gains, and a shared "
+            "R_ris does so twice, so a gain may be counted twice; scale each correlation to a "
+            "unit diagonal, or make the statistics with statistics_from_samples"
         )
+        yield far_from_one, message
 
 
 def _mean_decades(values: Tensor) -> float:
@@ -131,14 +122,12 @@ def _gains_in_responses(numbers: Mapping[str, Tensor]) -> Iterator[_Note]:
         far = (mean_square.log().abs() > math.log(_FAR_MEAN_SQUARE)) & present
         far = far if far.ndim == mean_square.ndim else far.any(0)
         if far.any():
-            yield (
-                [name],
-                (
-                    f"{name} has a mean square of {mean_square[far][0]:.3g}"
-                    f"{place_of(name, numbers[name], far)}, and was taken as it is; a response has "
-                    "entries of mean square 1, with the link's gain in gain_direct or gain_cascade"
-                ),
+            message = (
+                f"{name} has a mean square of {mean_square[far][0]:.3g}"
+                f"{place_of(name, numbers[name], far)}, and was taken as it is; a response has "
+                "entries of mean square 1, with the link's gain in gain_direct or gain_cascade"
             )
+            yield [name], message
 
 
 def _users_as_cases(values: Mapping[str, Value], users: int) -> Iterator[_Note]:
@@ -152,13 +141,11 @@ def _users_as_cases(values: Mapping[str, Value], users: int) -> Iterator[_Note]:
         else f"{name} is common to all users"
         for name in batched
     ]
-    yield (
-        batched,
-        (
-            f"{' and '.join(batched)}: the axis of length {users} was read as {users} cases, not "
-            f"as the users; {'; '.join(remedies)}. If cases are meant, give the gains that axis too"
-        ),
+    message = (
+        f"{' and '.join(batched)}: the axis of length {users} was read as {users} cases, not "
+        f"as the users; {'; '.join(remedies)}. If cases are meant, give the gains that axis too"
     )
+    yield batched, message
 
 
 def note_ambiguous_axes(choices: Mapping[str, list[Reading]]) -> None:

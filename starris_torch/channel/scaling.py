@@ -65,8 +65,7 @@ def prelog(csi: StatisticalCSI) -> Tensor:
 def rician_shares(csi: StatisticalCSI, link: str) -> tuple[Tensor, Tensor]:
     """Return κ/(1 + κ) and 1/(1 + κ), a link's shares of line-of-sight and of scattered power.
 
-    `link` is one of Link in fields.py. Without a line of sight, the shares are the scalars 0 and
-    1.
+    `link` is a member of Link. Without a line of sight, the shares are the scalars 0 and 1.
     """
     if link not in los_links(csi):
         return torch.zeros((), dtype=torch.float64), torch.ones((), dtype=torch.float64)
@@ -87,18 +86,16 @@ def link_gains(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
         if link not in los_links(csi):
             return scattered_power
         los, scattered = rician_shares(csi, link)
-        response = abs2(stored_array(csi, f"los_{link}")).mean(
-            (-2, -1) if link == Link.BS_RIS else -1
-        )
+        axes = (-2, -1) if link == Link.BS_RIS else -1
+        response = abs2(stored_array(csi, f"los_{link}")).mean(axes)
         return los * response + scattered * scattered_power
 
     def by_user(name: str) -> Tensor:
         own, shared = correlation(csi, f"{name}_users"), correlation(csi, name)
         return own.scale[..., None] if own is shared else own.scale
 
-    bs_ris = mean_power(
-        Link.BS_RIS, correlation(csi, "R_bs").scale * correlation(csi, "R_ris").scale
-    )
+    bs_ris_scale = correlation(csi, "R_bs").scale * correlation(csi, "R_ris").scale
+    bs_ris = mean_power(Link.BS_RIS, bs_ris_scale)
     return (
         csi.gain_direct * mean_power(Link.DIRECT, by_user("R_bs")),
         csi.gain_cascade * bs_ris[..., None] * mean_power(Link.RIS_USER, by_user("R_ris")),

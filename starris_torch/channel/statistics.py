@@ -332,10 +332,8 @@ def with_variables(
     old = csi._content
     labels = {name: getattr(old, name) for name in _LABELS}
     new = _checked_content({**old.values, **labels, **changes}, warn_about)
-    invalidated = changes.keys() & set(
-        names_of(Kind.CORRELATION, Kind.RESPONSE, Kind.RICIAN_FACTOR)
-    )
-    samples = None if invalidated else old.samples
+    fitted_to_samples = names_of(Kind.CORRELATION, Kind.RESPONSE, Kind.RICIAN_FACTOR)
+    samples = None if changes.keys() & fitted_to_samples else old.samples
     return from_content(replace(new, samples=samples, dtype=old.dtype, device=old.device))
 
 
@@ -344,9 +342,8 @@ def _without_aliases(arguments: Mapping[str, Any]) -> dict[str, Any]:
     renamed = dict(arguments)
     for alias, name in ALIASES.items():
         if alias in renamed:
-            _, renamed[name] = one_spelling(
-                {alias: renamed.pop(alias), name: renamed.get(name, ...)}
-            )
+            spellings = {alias: renamed.pop(alias), name: renamed.get(name, ...)}
+            _, renamed[name] = one_spelling(spellings)
     return renamed
 
 
@@ -461,14 +458,9 @@ def check_double_precision(csi: StatisticalCSI, purpose: str) -> None:
 @cached_per_statistics
 def los_links(csi: StatisticalCSI) -> tuple[str, ...]:
     """Return the links whose Rician factor is positive somewhere, or requires a gradient."""
-
-    def present(link: str) -> bool:
-        name = f"rician_{link}"
-        return has_variable(csi, name) and (
-            tracks_gradient(stored_array(csi, name)) or bool(stored_array(csi, name).any())
-        )
-
-    return tuple(filter(present, Link))
+    given = [link for link in Link if has_variable(csi, f"rician_{link}")]
+    factors = {link: stored_array(csi, f"rician_{link}") for link in given}
+    return tuple(link for link, kappa in factors.items() if tracks_gradient(kappa) or kappa.any())
 
 
 def shares_pilots(csi: StatisticalCSI) -> bool:

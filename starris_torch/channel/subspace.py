@@ -162,10 +162,8 @@ def subspace_of(csi: StatisticalCSI, *, reduced: bool) -> Subspace:
         (share * csi.gain_direct / reference)[..., None]
         for share in rician_shares(csi, Link.DIRECT)
     )
-    direct_los, direct_factor = (
-        _los_response(csi, Link.DIRECT, csi.num_antennas),
-        factor("R_bs_users"),
-    )
+    direct_los = _los_response(csi, Link.DIRECT, csi.num_antennas)
+    direct_factor = factor("R_bs_users")
 
     array_basis = None
     if reduced:

@@ -94,9 +94,7 @@ def _record_struct_cases(arrays: Arrays, stacked: set[str]) -> None:
 def write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
     """Write `arrays` and the format version atomically, as .npz or .mat by the path's suffix."""
     check_writable(path, SUFFIXES)
-    content = {versions.KEY: np.array(version)} | {
-        name: np.asarray(value) for name, value in arrays.items()
-    }
+    content = {name: np.asarray(value) for name, value in {versions.KEY: version, **arrays}.items()}
     with atomic_file(path) as file:
         if path.suffix.lower() == ".npz":
             np.savez(file, allow_pickle=False, **content)

@@ -84,11 +84,8 @@ def build_config(stated: Tree, changes: Mapping[str, Any], source: object) -> Co
         cause = first_error["msg"].removeprefix("Value error, ")
         if key in values:
             cause = f"{key} cannot be {values[key]!r}: {cause.replace('Input', 'it', 1)}"
-            if (
-                scenario == "paper"
-                and key.endswith("position_m")
-                and first_error["type"] == "too_long"
-            ):
+            is_3d_position = key.endswith("position_m") and first_error["type"] == "too_long"
+            if scenario == "paper" and is_3d_position:
                 cause += "; for three dimensions, start from `base: street`"
         elif key and key not in cause:
             cause = f"{key}.{cause}"
@@ -113,9 +110,8 @@ def parse_changes(assignments: Iterable[str]) -> Tree:
         with error_prefix(f"--set {assignment}"):
             if not equals or not text.strip():
                 raise InputError("write KEY=VALUE, such as link.snr_db=70")
-            changes |= flattened(
-                {key.strip(): parse_yaml(decode_text(text.encode(errors="replace")))}
-            )
+            value = parse_yaml(decode_text(text.encode(errors="replace")))
+            changes |= flattened({key.strip(): value})
     return changes
 
 
@@ -153,12 +149,10 @@ def stated_values(source: str | PathLike[str], visited: tuple[Path, ...] = ()) -
     with error_prefix(source):
         if path.resolve() in visited:
             raise InputError("base leads back to this file")
-        is_packaged = isinstance(source, str) and source in packaged_names()
-        values, base = (
-            copy.deepcopy(_read_packaged(str(source)))
-            if is_packaged
-            else _parse_config(_file_bytes(path))
-        )
+        if isinstance(source, str) and source in packaged_names():
+            values, base = copy.deepcopy(_read_packaged(source))
+        else:
+            values, base = _parse_config(_file_bytes(path))
         base_source = base.lower() if base.lower() in packaged_names() else path.parent / base
         return stated_values(base_source, (*visited, path.resolve())) | values
 
@@ -180,9 +174,8 @@ def _parse_config(data: bytes) -> tuple[Tree, str]:
 
 def _file_bytes(path: Path) -> bytes:
     if path.suffix.lower() not in SUFFIXES:
-        raise InputError(
-            "neither a .yaml file nor a packaged config; " + suggestion(str(path), packaged_names())
-        )
+        hint = suggestion(str(path), packaged_names())
+        raise InputError(f"neither a .yaml file nor a packaged config; {hint}")
     try:
         return path.read_bytes()
     except (OSError, ValueError) as error:

@@ -72,12 +72,10 @@ def _controller_table(design: Design, columns: int) -> str:
     codes = space_of(design).phase_code(phases).tolist()
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
-    table.writerow(
-        ("row", "column", "side", "amplitude", "phase", "phase_code", "case", versions.KEY)
-    )
-    for case, (amplitude, phase) in enumerate(
-        zip(amplitudes.tolist(), phases.tolist(), strict=True)
-    ):
+    header = ("row", "column", "side", "amplitude", "phase", "phase_code", "case", versions.KEY)
+    table.writerow(header)
+    cases = zip(amplitudes.tolist(), phases.tolist(), strict=True)
+    for case, (amplitude, phase) in enumerate(cases):
         for element in range(design.num_elements):
             for side, letter in enumerate(SIDES):
                 code = codes[case][side][element] if design.phase_bits else ""

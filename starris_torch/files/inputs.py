@@ -47,9 +47,8 @@ def load_with_config(
     if is_statistics_file(source):
         with error_prefix(source):
             csi = read_statistics(Path(source))
-        plausibility.note_weak_link(
-            best_snr(csi), "check that gains are linear and powers in watts"
-        )
+        advice = "check that gains are linear and powers in watts"
+        plausibility.note_weak_link(best_snr(csi), advice)
         _check_link_keys(changes)
         config = read_config("paper", changes)
         return _with_link_changes(csi, config, changes), config, changes
@@ -79,9 +78,8 @@ def sample(
     settings = build_config(stated, changes or {}, config)
     random = generator(settings.seed if seed is None else seed)
     with error_prefix(config):
-        cases = scenarios.random_cases(
-            settings, count, scenarios.nominal_user_counts(settings), random
-        )
+        users = scenarios.nominal_user_counts(settings)
+        cases = scenarios.random_cases(settings, count, users, random)
     _note_implausible_config(cases, settings, stated, flattened(changes or {}))
     return cases
 

@@ -3,6 +3,7 @@
 docs/data.md lists the variables, and the layouts that are accepted.
 """
 
+import math
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -120,12 +121,10 @@ def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
     Sizes and Hermitian symmetry decide which axis is which. If several orders fit, the documented
     one is preferred. That gets a note, unless the file has a `format_version`.
     """
-    labels, per_case = _labels(stored, from_matlab), stored.per_case
+    labels = _labels(stored, from_matlab)
     users = len(labels["side"])
     values = {
-        name: as_value(
-            name, _with_users_axis(name, stored[name], users, name in per_case, from_matlab)
-        )
+        name: as_value(name, _with_users_axis(stored, name, users, from_matlab))
         for name in FIELDS
         if name in stored
     }
@@ -133,13 +132,12 @@ def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
         matrix, _, end = name.rpartition("_")
         if matrix in values:
             raise InputError(f"{matrix} is given both whole and as {name}; keep one of the two")
-        values[matrix] = _FACTOR_TYPES[f"_{end}"](
-            _factor(name, stored[name], len(FIELDS[matrix].axes))
-        )
+        factor = _factor(name, stored[name], len(FIELDS[matrix].axes))
+        values[matrix] = _FACTOR_TYPES[f"_{end}"](factor)
     choices = layout.statistics_readings(values, users, as_documented=False)
     if versions.KEY not in stored:
         possible = {
-            name: [r for r in readings if r.cases_first] if name in per_case else readings
+            name: [r for r in readings if r.cases_first] if name in stored.per_case else readings
             for name, readings in choices.items()
         }
         plausibility.note_ambiguous_axes({k: v for k, v in possible.items() if v})
@@ -149,28 +147,22 @@ def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
         cases = max((1, *layout.batch_shape_of(values)))
     # The file states its number of cases. Giving the gains that batch axis keeps it, and avoids the
     # note that K values of a common variable may have been meant for the users.
-    if (
-        cases
-        and layout.batch_shape_of(values) in ((), (cases,))
-        and (cases in (1, users) or stored.struct_cases)
-    ):
+    needs_axis = cases in (1, users) or stored.struct_cases
+    if cases and layout.batch_shape_of(values) in ((), (cases,)) and needs_axis:
         values |= {name: choices[name][0].array.expand(cases, -1) for name in names_of(Kind.GAIN)}
     return StatisticalCSI(**values, **labels)  # type: ignore[arg-type]
 
 
-def _with_users_axis(
-    name: str, array: np.ndarray, users: int, per_case: bool, from_matlab: bool
-) -> np.ndarray:
+def _with_users_axis(stored: Arrays, name: str, users: int, from_matlab: bool) -> np.ndarray:
     """Give a per-user variable its axis of K users, in two layouts that lack one.
 
     If each element of a struct array has a single value, it is repeated for all users. If a 2-D
     cell array has K cells in all, they are listed in MATLAB's column-major order.
     """
-    if FIELDS[name].axes == "K" and per_case and array.size == len(array):
+    array = stored[name]
+    if FIELDS[name].axes == "K" and name in stored.per_case and array.size == len(array):
         return array.reshape(-1, 1).repeat(users, 1)
-    is_grid = (
-        array.ndim == 4 and users not in array.shape and array.shape[0] * array.shape[1] == users
-    )
+    is_grid = array.ndim == 4 and users not in array.shape and math.prod(array.shape[:2]) == users
     if from_matlab and FIELDS[name].axes[:1] == "K" and is_grid:
         return array.swapaxes(0, 1).reshape(users, *array.shape[2:])
     return array
@@ -213,9 +205,8 @@ def _labels(stored: Arrays, from_matlab: bool) -> dict[str, Any]:
     """Return the arguments side, pilot_index, surface_shape and element_order of the statistics."""
     labels: dict[str, Any] = {name: stored.get(name) for name in ("pilot_index", "surface_shape")}
     if "element_order" in stored:
-        labels["element_order"] = "".join(
-            words_of("element_order", stored["element_order"], "'columns'")
-        )
+        words = words_of("element_order", stored["element_order"], "'columns'")
+        labels["element_order"] = "".join(words)
     return labels | {"side": _side(stored, from_matlab)}
 
 
@@ -237,12 +228,8 @@ def _side(stored: Arrays, from_matlab: bool) -> tuple[str, ...]:
         parts = ["".join(row) for row in (letters.T if by_column else letters)]
     # Several words of one length give the sides of each case, unless the shapes of the gains show
     # that all their letters together are the users.
-    if (
-        len({len(part) for part in parts}) == 1
-        and len(parts[0]) > 1
-        and len("".join(parts)) not in sizes
-        and len(parts[0]) in sizes
-    ):
+    width = len(parts[0]) if len({len(part) for part in parts}) == 1 else 0
+    if width > 1 and width in sizes and width * len(parts) not in sizes:
         if len(set(parts)) > 1:
             raise sides_by_case()
         parts = parts[:1]

@@ -40,22 +40,17 @@ def nominal_positions_m(config: PaperConfig) -> Tensor:
 
 def nominal_case(config: PaperConfig) -> StatisticalCSI:
     """Return the statistics for the nominal positions and the values of the section `link`."""
-    link = config.link
-    return _statistics(
-        config,
-        "t" * config.users.transmit + "r" * config.users.reflect,
-        nominal_positions_m(config),
-        *torch.tensor(
-            [link.snr_db, link.direct_loss_db, link.pilot_power_dbm], dtype=torch.float64
-        ),
-    )
+    link, side = config.link, "t" * config.users.transmit + "r" * config.users.reflect
+    decibels = [link.snr_db, link.direct_loss_db, link.pilot_power_dbm]
+    positions_m = nominal_positions_m(config)
+    return _statistics(config, side, positions_m, *torch.tensor(decibels, dtype=torch.float64))
 
 
 def random_cases(
     config: PaperConfig, count: int, users: tuple[int, int], generator: torch.Generator
 ) -> StatisticalCSI:
     """Draw `count` cases with uniform positions, SNR, direct loss and pilot power."""
-    entries = sum(users) * max(2, *_per_user_sizes(config).values(), 1) ** 2
+    entries = sum(users) * max([2, *_per_user_sizes(config).values()]) ** 2
     limits.check_array(f"{count:,} cases", count * entries)
 
     def uniform(bounds: tuple[float, float], *shape: int) -> Tensor:
@@ -65,14 +60,13 @@ def random_cases(
     cases = config.cases
     x = uniform(cases.x_m, sum(users))
     y = torch.cat((uniform(cases.transmit_y_m, users[0]), uniform(cases.reflect_y_m, users[1])), 1)
-    return _statistics(
-        config,
-        "t" * users[0] + "r" * users[1],
-        torch.stack((x, y), -1),
+    decibels = [
         uniform(cases.snr_db),
         uniform(cases.direct_loss_db),
         uniform(cases.pilot_power_dbm),
-    )
+    ]
+    side = "t" * users[0] + "r" * users[1]
+    return _statistics(config, side, torch.stack((x, y), -1), *decibels)
 
 
 def element_area_m2(config: PaperConfig) -> float:
@@ -139,7 +133,7 @@ def _per_user_correlations(
     """
     for name, size in _per_user_sizes(config).items():
         limits.check_per_user(name, from_bs.shape[-2], size)
-    users, surface, matrices = config.users, config.surface, {}
+    users, bs, surface, matrices = config.users, config.bs, config.surface, {}
     if users.surface_spread_deg is not None:
         matrices["R_ris_users"] = correlation.local_scattering_planar(
             surface.rows,
@@ -151,10 +145,7 @@ def _per_user_correlations(
         )
     if users.bs_spread_deg is not None:
         matrices["R_bs_users"] = correlation.local_scattering_linear(
-            config.bs.antennas,
-            _azimuth_deg(from_bs),
-            users.bs_spread_deg,
-            config.bs.spacing_wavelengths,
+            bs.antennas, _azimuth_deg(from_bs), users.bs_spread_deg, bs.spacing_wavelengths
         )
     return {name: Correlation(matrix) for name, matrix in matrices.items()}
 

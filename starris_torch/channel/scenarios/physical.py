@@ -85,10 +85,8 @@ def random_cases(
 
     cases, links = config.cases, len(_LINKS)
     # The offset of κ is the mean of two draws: one for the link, and one for each user.
-    rician = (
-        uniform(cases.rician_offset_db, links, 1)
-        + uniform(cases.rician_offset_db, links, sum(users))
-    ) / 2
+    link_offset_db = uniform(cases.rician_offset_db, links, 1)
+    rician = (link_offset_db + uniform(cases.rician_offset_db, links, sum(users))) / 2
     has_los = uniform((0, 1), links, 1) < cases.los_probability
     offsets = _Offsets(
         uniform(cases.power_offset_db),
@@ -103,9 +101,8 @@ def _check_size(config: PhysicalConfig, count: int, users: int) -> None:
     """Refuse a batch whose arrays would exceed the size limits, before any is allocated."""
     elements, paths = config.surface.rows * config.surface.columns, config.link.scattered_paths
     limits.check_factors("the scattered paths", users, elements, paths)
-    limits.check_array(
-        f"{count:,} cases", count * elements * max(config.bs.antennas, users * paths)
-    )
+    entries = elements * max(config.bs.antennas, users * paths)
+    limits.check_array(f"{count:,} cases", count * entries)
 
 
 def _statistics(
@@ -115,10 +112,10 @@ def _statistics(
     count, num_users = users.positions_m.shape[:2]
     _check_size(config, count, num_users)
     bs, surface, link = placement.base_station(config), placement.surface(config), config.link
-    ris_m = surface.centre_m.expand(1, 1, 3)
+    ris_m, users_m = surface.centre_m.expand(1, 1, 3), users.positions_m
     bs_ris = _link(config, "bs_ris", bs, ris_m, surface)
-    ris_user = _link(config, "ris_user", surface, users.positions_m, None)
-    direct = _link(config, "direct", bs, users.positions_m, None)
+    ris_user = _link(config, "ris_user", surface, users_m, None)
+    direct = _link(config, "direct", bs, users_m, None)
 
     def scattered(
         name: str, panel: Panel, towards_m: Tensor, spread_deg: tuple[float, float]
@@ -128,21 +125,15 @@ def _statistics(
         ends_m = torch.atleast_2d(towards_m).expand(count, -1, -1)
         return _scattering_factor(config, panel, ends_m, spreads, random)
 
-    values: dict[str, Any] = {
-        "R_bs": FactoredCorrelation(scattered("bs_ris", bs, ris_m, config.bs_ris.spread_deg)[:, 0]),
-        # R_ris is E[GᴴG] up to scale, which is the conjugate of the sum of p·a·aᴴ over the paths.
-        "R_ris": FactoredCorrelation(
-            scattered("bs_ris", surface, bs.centre_m, config.bs_ris.arrival_spread_deg)[:, 0]
-            .conj()
-            .resolve_conj()
-        ),
-        "R_ris_users": FactoredCorrelation(
-            scattered("ris_user", surface, users.positions_m, config.ris_user.spread_deg)
-        ),
-        "R_bs_users": FactoredCorrelation(
-            scattered("direct", bs, users.positions_m, config.direct.spread_deg)
-        ),
+    factors = {
+        "R_bs": scattered("bs_ris", bs, ris_m, config.bs_ris.spread_deg)[:, 0],
+        "R_ris": scattered("bs_ris", surface, bs.centre_m, config.bs_ris.arrival_spread_deg)[:, 0],
+        "R_ris_users": scattered("ris_user", surface, users_m, config.ris_user.spread_deg),
+        "R_bs_users": scattered("direct", bs, users_m, config.direct.spread_deg),
     }
+    # R_ris is E[GᴴG] up to scale, which is the conjugate of the sum of p·a·aᴴ over the paths.
+    factors["R_ris"] = factors["R_ris"].conj().resolve_conj()
+    values: dict[str, Any] = {name: FactoredCorrelation(factor) for name, factor in factors.items()}
     responses = (bs_ris.los[0, 0], ris_user.los[..., 0], direct.los[..., 0])
     for name, los, offset_db in zip(_LINKS, responses, offsets.rician.unbind(1), strict=True):
         if (rician_db := getattr(config, name).rician_db) is not None:
@@ -202,14 +193,9 @@ def _link(
         cosine = (ray_m @ surface.normal).abs() / ray_m.norm(dim=-1)
         pair_gain = pair_gain * 4 * math.pi * element_area_m2(config) / wavelength_m**2 * cosine
     mean_gain = pair_gain.mean((-2, -1), keepdim=True)
+    model, carrier_ghz = propagation.path_loss, config.link.carrier_ghz
     with error_prefix(both_spellings(f"{name}.path_loss")):
-        loss_db = path_loss_db(
-            propagation.path_loss,
-            source.centre_m,
-            target_m,
-            config.link.carrier_ghz,
-            propagation.exponent,
-        )
+        loss_db = path_loss_db(model, source.centre_m, target_m, carrier_ghz, propagation.exponent)
     return _Link(
         gain=from_decibels(-loss_db - propagation.blockage_db) * mean_gain[..., 0, 0],
         los=(pair_gain / mean_gain).sqrt() * phasor(-2 * math.pi * length_m / wavelength_m),

@@ -40,7 +40,7 @@ class Panel(NamedTuple):
 class Users(NamedTuple):
     """The users' positions `[cases, K, 3]`, and a letter t or r for the side of each."""
 
-    positions_m: Tensor  # [cases, K, 3]
+    positions_m: Tensor
     side: str
 
 
@@ -111,9 +111,8 @@ def drop_users(
         for _ in range(_MAX_ROUNDS):
             if len(found) >= count * needed:
                 break
-            draws = torch.rand(
-                _OVERSAMPLING * count * needed, 4, dtype=torch.float64, generator=side_random
-            )
+            candidates = _OVERSAMPLING * count * needed
+            draws = torch.rand(candidates, 4, dtype=torch.float64, generator=side_random)
             low, high = regions[(draws[:, 3] * len(regions)).long()].unbind(-1)
             points = low + (high - low) * draws[:, :3]
             apart = (points - _tensor(config.bs.position_m)).norm(dim=-1) > _TOLERANCE_M

@@ -112,9 +112,8 @@ class _Parser:
         if self._is_at("ndims"):
             shape = self._shape()
             return workspace.from_chars(self._chars(math.prod(shape)).reshape(shape, order="F"))
-        rows = [
-            self._chars(int(self._keyword("length"))) for _ in range(int(self._keyword("elements")))
-        ]
+        count = int(self._keyword("elements"))
+        rows = [self._chars(int(self._keyword("length"))) for _ in range(count)]
         return np.array([row.tobytes().decode(errors="replace") for row in rows], str)
 
     def _chars(self, count: int) -> np.ndarray:

@@ -34,15 +34,13 @@ def merge_scopes(workspace: Scope) -> tuple[list[tuple[str, np.ndarray]], list[s
     largest, source = len(chosen), {key.lower(): first for key in chosen}
     for where, variables, stacked in sorted(others, key=lambda scope: scope[0] != _TOP):
         new = {key: value for key, value in variables.items() if key.lower() not in source}
-        conflicts = [
-            key for key in variables if key in chosen and _differ(variables[key], chosen[key])
-        ]
+        repeated = [key for key in variables if key in chosen]
+        conflicts = [key for key in repeated if _differ(variables[key], chosen[key])]
         if len(variables) == largest and (conflicts or not new):
             raise InputError(f"{first} and {where} each hold the variables; save only one of them")
         if conflicts:
-            both = (
-                f"{conflicts[0]} is in both {source[conflicts[0].lower()]} and {where}, and differs"
-            )
+            name = conflicts[0]
+            both = f"{name} is in both {source[name.lower()]} and {where}, and differs"
             if where != _TOP and len(new) > len(conflicts):
                 raise InputError(f"{both}; keep one of the two")
             note(f"{both}; the first was taken. If the other is meant, save that one alone")
@@ -92,9 +90,8 @@ def _stacked(name: str, nodes: list[Node]) -> np.ndarray | InputError:
     """
     arrays = [node for node in nodes if isinstance(node, np.ndarray)]
     if len(arrays) < len(nodes):
-        return next(
-            (node for node in nodes if isinstance(node, InputError)), unreadable_object(name)
-        )
+        errors = [node for node in nodes if isinstance(node, InputError)]
+        return errors[0] if errors else unreadable_object(name)
     if len(arrays) == 1:
         return arrays[0]
     if not can_stack(arrays):

@@ -185,11 +185,8 @@ def read(file: BinaryIO, names: Collection[str]) -> Scope:
     """Return the file's top level, and load the variables whose lower-case names are in `names`."""
     header = file.read(HEADER_BYTES)
     order = {b"IM": "<", b"MI": ">"}.get(header[-2:])
-    if (
-        order is None
-        or len(header) < HEADER_BYTES
-        or struct.unpack(f"{order}H", header[-4:-2]) != (0x100,)
-    ):
+    is_complete = len(header) == HEADER_BYTES
+    if order is None or not is_complete or struct.unpack(f"{order}H", header[-4:-2]) != (0x100,):
         raise ValueError("it has no header of MATLAB's")
     length, position = file.seek(0, io.SEEK_END), HEADER_BYTES
     scope: Scope = {}

@@ -76,18 +76,13 @@ def _structs(fields: dict[str, Any], names: Collection[str], depth: int) -> Stru
     )
     if not is_array:
         return Structs([_scope(fields, names, depth)])
-    file, tables = (
-        next(iter(fields.values())).file,
-        [_values(x).flatten("F") for x in fields.values()],
-    )
-    return Structs(
-        [
-            _scope(
-                {name: file[link] for name, link in zip(fields, links, strict=True)}, names, depth
-            )
-            for links in zip(*tables, strict=True)
-        ]
-    )
+    file = next(iter(fields.values())).file
+    tables = [_values(node).flatten("F") for node in fields.values()]
+    elements = []
+    for links in zip(*tables, strict=True):
+        members = {name: file[link] for name, link in zip(fields, links, strict=True)}
+        elements.append(_scope(members, names, depth))
+    return Structs(elements)
 
 
 def _cells(name: str, node: h5py.Dataset, names: Collection[str], depth: int) -> Node | None:

@@ -94,9 +94,8 @@ def from_chars(chars: np.ndarray) -> np.ndarray:
     """Return one string for each row of a char array of UTF-16 units or code points."""
     rows = np.atleast_2d(chars).swapaxes(1, -1)
     rows = rows.reshape(-1, rows.shape[-1]) if rows.size else rows.reshape(0, 0)
-    return np.array(
-        [row.astype("<u4").tobytes().decode("utf-32-le", "replace") for row in rows], str
-    )
+    texts = [row.astype("<u4").tobytes().decode("utf-32-le", "replace") for row in rows]
+    return np.array(texts, str)
 
 
 def from_sparse(
