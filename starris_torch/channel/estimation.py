@@ -126,22 +126,21 @@ def phase_noise_moments(
     los = subspace.user_rows[..., 0, :] * subspace.user_los_weight
     scattered_power = abs2(subspace.user_rows[..., 1:, :]).sum(-2) * subspace.user_scatter_gain
     sides = torch.tensor(subspace.side_index, device=energy.device)
-    partners = [los]
-    if pilots.same is not None:
-        partners.append(pilots.same[0] * (sides[:, None] == sides) @ los)
-    noisy: list[_SurfaceMoments | None] = [None, None]
-    for index, (clean, other) in enumerate(
-        zip(_surface_moments(subspace, projected, pilots), partners, strict=False)
-    ):
-        assert clean is not None
-        diagonal = (1 - gamma2) * energy * (los * other.conj() + scattered_power)
+    # This sums the lines of sight of the users who have both the same pilot and the same side.
+    pilot_los = los if pilots.same is None else pilots.same[0] * (sides[:, None] == sides) @ los
+
+    def with_errors(clean: _SurfaceMoments, other_los: Tensor) -> _SurfaceMoments:
+        diagonal = (1 - gamma2) * energy * (los * other_los.conj() + scattered_power)
         basis_B, basis_G = subspace.basis[..., :size], subspace.basis[:, None, :, size:]
-        noisy[index] = _SurfaceMoments(
+        return _SurfaceMoments(
             gamma2 * clean.scattered + times_matrix(diagonal, abs2(basis_B).to(diagonal)),
             gamma2 * clean.los + (basis_G.mT * diagonal[..., None, :]) @ basis_G.conj(),
         )
-    assert noisy[0] is not None
-    return _channel_moments(subspace, math.sqrt(gamma2) * projected.mean, noisy[0], noisy[1])
+
+    own, shared = _surface_moments(subspace, projected, pilots)
+    own = with_errors(own, los)
+    shared = None if shared is None else with_errors(shared, pilot_los)
+    return _channel_moments(subspace, math.sqrt(gamma2) * projected.mean, own, shared)
 
 
 def _surface_moments(
