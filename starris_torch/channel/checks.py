@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel.fields import FIELDS, SIDES, Kind, Link, Value, place_of
+from starris_torch.channel.fields import ALIASES, FIELDS, SIDES, Kind, Link, Value, place_of
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation
 from starris_torch.errors import InputError, check_choice, note
 from starris_torch.tensors import as_numbers, chunks, real_trace, tracks_gradient
@@ -85,6 +85,14 @@ def check_together(values: Mapping[str, Value], users: int, pilots: tuple[int, .
     if (faulty := block <= length).any():
         place = place_of("coherence_length", faulty, faulty)
         raise InputError(f"coherence_length must exceed pilot_length{place}, or no data is sent")
+
+
+def check_not_derived(given: Iterable[str], derived: Mapping[str, Any], source: str) -> None:
+    """Refuse a `given` argument whose variable is already `derived` from the rays or samples."""
+    for name in given:
+        if ALIASES.get(name, name) in derived:
+            remedy = "leave it out, or use replace afterwards"
+            raise InputError(f"{name} comes from the {source}; {remedy}")
 
 
 def checked_side(side: Iterable[str]) -> tuple[str, ...]:

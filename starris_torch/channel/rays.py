@@ -14,8 +14,8 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel import factors, plausibility, tracers
-from starris_torch.channel.checks import checked_side
-from starris_torch.channel.fields import ALIASES, Link, one_spelling
+from starris_torch.channel.checks import check_not_derived, checked_side
+from starris_torch.channel.fields import Link, one_spelling
 from starris_torch.channel.geometry import (
     array_response,
     checked_positions,
@@ -83,7 +83,7 @@ class _Link(NamedTuple):
     rician: Tensor  # κ
     los_response: Tensor  # the line-of-sight response, with entries of mean square 1
     weights: Tensor  # the root of each scattered path's share of the scattered power
-    scattered: Tensor  # True for those paths, [P]
+    scattered: Tensor  # True for each scattered path, [P]
 
 
 def statistics_from_rays(
@@ -167,13 +167,12 @@ def statistics_from_rays(
         variables |= _user_variables(
             antennas, direct_tables, "gain_direct", "R_bs_users", Link.DIRECT
         )
-    for name in link:
-        if ALIASES.get(name, name) in variables:
-            raise InputError(f"{name} comes from the rays; leave it out, or use replace afterwards")
+    check_not_derived(link, variables, "rays")
     return StatisticalCSI(side=sides, **variables, **link)
 
 
 def _tables(name: str, links: Sequence[Rays | None], count: int) -> list[_Table]:
+    """Check the rays of `count` users, and return a table for each. Errors mention `name`."""
     if isinstance(links, Rays) or len(links) != count:
         raise InputError(f"{name} must be a list with one Rays for each of side's {count} users")
     tables = []

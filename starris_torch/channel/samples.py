@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel.checks import checked_side
-from starris_torch.channel.fields import ALIASES, Link
+from starris_torch.channel.checks import check_not_derived, checked_side
+from starris_torch.channel.fields import Link
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.statistics import Samples, StatisticalCSI, content_of, from_content
 from starris_torch.errors import InputError, note
@@ -63,11 +63,7 @@ def statistics_from_samples(
         **_fitted_users(unit.q, "R_ris_users", Link.RIS_USER),
         **(_fitted_users(unit.d, "R_bs_users", Link.DIRECT) if direct_gain.any() else {}),
     }
-    for name in link:
-        if ALIASES.get(name, name) in fitted:
-            raise InputError(
-                f"{name} comes from the samples; leave it out, or use replace afterwards"
-            )
+    check_not_derived(link, fitted, "samples")
     csi = StatisticalCSI(side=sides, **fitted, **link)
     return from_content(replace(content_of(csi), samples=unit))
 
@@ -87,7 +83,7 @@ def _checked_samples(G: Any, q: Any, d: Any, users: int) -> Samples:
         name: as_numbers(name, value, allow_complex=True).detach().to(torch.complex128)
         for name, value in given.items()
     }
-    fitting = [found for found in _layouts(arrays, users) if found is not None]
+    fitting = list(_layouts(arrays, users))
     if not fitting:
         shapes = ", ".join(f"{name} is {tuple(value.shape)}" for name, value in arrays.items())
         raise InputError(
@@ -112,15 +108,14 @@ def _checked_samples(G: Any, q: Any, d: Any, users: int) -> Samples:
     return samples
 
 
-def _layouts(arrays: dict[str, Tensor], users: int) -> Iterable[Samples | None]:
-    """Yield the samples read with the draws first, then last; None where the shapes do not fit."""
+def _layouts(arrays: dict[str, Tensor], users: int) -> Iterable[Samples]:
+    """Yield the samples read with the draws first, then last, wherever the shapes fit."""
     for draws_last in (False, True):
         moved = {
             name: x.movedim(-1, 0) if draws_last and x.ndim else x for name, x in arrays.items()
         }
         G, q = moved["G"], moved["q"]
         if not (q.numel() and 2 <= q.ndim <= 3 and 2 <= G.ndim <= 3 and len(G) == len(q)):
-            yield None
             continue
         # MATLAB drops axes of length 1, so the sizes come from the numbers of entries.
         count, elements = len(q), max(1, q[0].numel() // users)
@@ -128,8 +123,8 @@ def _layouts(arrays: dict[str, Tensor], users: int) -> Iterable[Samples | None]:
         d = moved.get("d", G.new_zeros(count, users, antennas))
         shapes = ((count, antennas, elements), (count, users, elements), (count, users, antennas))
         pairs = list(zip((G, q, d), shapes, strict=True))
-        fits = all(x.squeeze().shape == tuple(n for n in shape if n != 1) for x, shape in pairs)
-        yield Samples(*(x.reshape(shape).contiguous() for x, shape in pairs)) if fits else None
+        if all(x.squeeze().shape == tuple(n for n in shape if n != 1) for x, shape in pairs):
+            yield Samples(*(x.reshape(shape).contiguous() for x, shape in pairs))
 
 
 def _fitted_bs_ris(G: Tensor) -> dict[str, Any]:
