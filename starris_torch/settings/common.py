@@ -4,11 +4,13 @@ configs/paper.yaml gives the default and the meaning of each key.
 """
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from starris_torch import limits
+
+T = TypeVar("T")
 
 
 def _check_number(value: Any) -> Any:
@@ -53,13 +55,11 @@ Spread = Annotated[Number, Field(ge=0, le=180)]
 Natural = Annotated[int, BeforeValidator(_parse_integer), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_parse_integer), Field(ge=1)]
 Seed = Annotated[int, BeforeValidator(_parse_integer), Field(ge=0, le=limits.SEED)]
-Range = Annotated[tuple[Number, Number], BeforeValidator(as_pair), AfterValidator(_check_ordered)]
-DecibelRange = Annotated[
-    tuple[Decibels, Decibels], BeforeValidator(as_pair), AfterValidator(_check_ordered)
-]
-NaturalRange = Annotated[
-    tuple[Natural, Natural], BeforeValidator(as_pair), AfterValidator(_check_ordered)
-]
+# A range is written as [low, high], or as one value for both.
+RangeOf = Annotated[tuple[T, T], BeforeValidator(as_pair), AfterValidator(_check_ordered)]
+Range = RangeOf[Number]
+DecibelRange = RangeOf[Decibels]
+NaturalRange = RangeOf[Natural]
 
 
 class Section(BaseModel):

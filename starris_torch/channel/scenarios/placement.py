@@ -11,7 +11,7 @@ from torch import Tensor
 
 from starris_torch.channel.geometry import SPEED_OF_LIGHT, direction
 from starris_torch.errors import InputError
-from starris_torch.settings import PhysicalConfig
+from starris_torch.settings.physical import BaseStation, PhysicalConfig, Surface
 
 # Two points coincide, or a point lies in a plane, if their distance is below this.
 _TOLERANCE_M = 1e-6
@@ -50,16 +50,12 @@ def wavelength_m(config: PhysicalConfig) -> float:
 
 def base_station(config: PhysicalConfig) -> Panel:
     """Return the base station's array."""
-    bs = config.bs
-    spacing_m = bs.spacing_wavelengths * wavelength_m(config)
-    return _panel(bs.position_m, bs.facing_deg, bs.rows, bs.antennas // bs.rows, spacing_m)
+    return _panel(config, config.bs, config.bs.antennas // config.bs.rows)
 
 
 def surface(config: PhysicalConfig) -> Panel:
     """Return the surface's array, with its normal towards the base station: the reflect side."""
-    ris = config.surface
-    spacing_m = ris.spacing_wavelengths * wavelength_m(config)
-    panel = _panel(ris.position_m, ris.facing_deg, ris.rows, ris.columns, spacing_m)
+    panel = _panel(config, config.surface, config.surface.columns)
     to_bs = _tensor(config.bs.position_m) - panel.centre_m
     if to_bs.norm() < _TOLERANCE_M:
         raise InputError("bs.position_m and surface.position_m are one place; move one of them")
@@ -128,23 +124,19 @@ def drop_users(
     return Users(torch.cat(positions, 1), "t" * users[0] + "r" * users[1])
 
 
-def _panel(
-    position_m: tuple[float, ...],
-    facing_deg: tuple[float, float],
-    rows: int,
-    columns: int,
-    spacing_m: float,
-) -> Panel:
-    """Return a uniform planar array whose normal has the (azimuth, elevation) `facing_deg`.
+def _panel(config: PhysicalConfig, array: BaseStation | Surface, columns: int) -> Panel:
+    """Return the uniform planar array that the config's section `array` describes.
 
-    The row index grows upwards. The column index grows to the right, as seen from the front.
+    Its normal has the (azimuth, elevation) `facing_deg`. The row index grows upwards. The column
+    index grows to the right, as seen from the front.
     """
-    normal, azimuth = direction(*_tensor(facing_deg)), math.radians(facing_deg[0])
+    rows, spacing_m = array.rows, array.spacing_wavelengths * wavelength_m(config)
+    normal, azimuth = direction(*_tensor(array.facing_deg)), math.radians(array.facing_deg[0])
     across = _tensor((-math.sin(azimuth), math.cos(azimuth), 0))
     up = torch.linalg.cross(normal, across)
     row, column = (torch.arange(n, dtype=torch.float64) - (n - 1) / 2 for n in (rows, columns))
     offsets = row[:, None, None] * up + column[:, None] * across
-    return Panel(_tensor(position_m), normal, spacing_m * offsets.view(-1, 3))
+    return Panel(_tensor(array.position_m), normal, spacing_m * offsets.view(-1, 3))
 
 
 def _tensor(values: object) -> Tensor:
