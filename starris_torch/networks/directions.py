@@ -44,9 +44,8 @@ class Beams:
     def at(self, index: Tensor) -> Tensor:
         """Return the beams `[cases, X, N]` at `index` `[cases, X]` of the flattened (K, J, P)."""
         case = torch.arange(len(index))[:, None]
-        return (
-            self.bs_ris[case, index % P] * self.user[case, index // (J * P), index // P % J].conj()
-        )
+        k, j, p = index // (J * P), index // P % J, index % P
+        return self.bs_ris[case, p] * self.user[case, k, j].conj()
 
     def correlate(self, coefficients: Tensor) -> Tensor:
         """Correlate designs v `[cases, S, 2, N]` with all beams: `[cases, S, K, J, P]`.
@@ -73,7 +72,7 @@ class Directions(NamedTuple):
     among a case's users, of the direct gain plus the gain of the strongest beam.
     """
 
-    beams: "Beams"
+    beams: Beams
     reference: Tensor  # [cases, 2, N]: a design against which the beams' phases are measured
     beam_gain: Tensor  # [cases, K, J, P]: the gain of the cascaded link along each beam
     direct_alignment: Tensor  # [cases, K, P]: aᴴ d̄_k / ‖d̄_k‖, where a is l's direction at the array
@@ -94,28 +93,24 @@ def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Dire
     # With Ḡ = U Vᴴ and U = Q T, the matrix V Tᴴ is a factor of ḠᴴḠ.
     Q, T = torch.linalg.qr(subspace.bs_los)
     strength = abs2(T).sum((-2, -1), keepdim=True).clamp_min(1e-300)
-    los, los_gain, mixing = _principal_directions(
-        (basis[..., size:] @ (T / strength.sqrt()).to(complex_dtype).mH).mT, BS_RIS_LOS
-    )
+    los_factor = basis[..., size:] @ (T / strength.sqrt()).to(complex_dtype).mH
+    los, los_gain, mixing = _principal_directions(los_factor.mT, BS_RIS_LOS)
     scattered, scattered_gain, _ = _principal_directions(basis[..., :size].mT, BS_RIS_SCATTERED)
     bs_ris = _joined(los, scattered, -2)
-    bs_ris_gain = _joined(
-        los_gain * strength[..., 0], scattered_gain * real_trace(subspace.bs_covariance), -1
-    )
+    scattered_gain = scattered_gain * real_trace(subspace.bs_covariance)
+    bs_ris_gain = _joined(los_gain * strength[..., 0], scattered_gain, -1)
 
     norm2 = abs2(rows[..., :1, :]).sum(-1)
     present = subspace.user_los_weight > 0
     user_los = rows[..., :1, :] * (present.to(dtype) * norm2.clamp_min(1e-20).rsqrt())[..., None]
     user_scattered, eigenvalues, _ = _principal_directions(rows[..., 1:, :], USER_SCATTERED)
     user = _joined(user_los, user_scattered, -2)
-    user_gain = _joined(
-        norm2 * subspace.user_los_weight.square(), eigenvalues * subspace.user_scatter_gain, -1
-    )
+    user_los_gain = norm2 * subspace.user_los_weight.square()
+    user_gain = _joined(user_los_gain, eigenvalues * subspace.user_scatter_gain, -1)
 
     root = csi.num_elements**0.5
-    beams = Beams(
-        (root * bs_ris).expand(cases, -1, -1), (root * user).expand(cases, users, -1, -1), csi.side
-    )
+    bs_ris, user = root * bs_ris, root * user
+    beams = Beams(bs_ris.expand(cases, -1, -1), user.expand(cases, users, -1, -1), csi.side)
     beam_gain = (bs_ris_gain[:, None, None] * user_gain[..., None]).expand(cases, users, -1, -1)
     direct_los = abs2(subspace.direct_mean).sum(-1).expand(cases, users)
     direct = direct_los + real_trace(subspace.direct_covariance)
@@ -124,7 +119,6 @@ def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Dire
     arrival = Q @ mixing.to(Q.dtype)
     along = subspace.direct_mean @ arrival.conj() * direct_los.clamp_min(1e-300).rsqrt()[..., None]
     gains = normalized_gains(csi)
-    noise = gains.data_noise(uplink)
     return Directions(
         beams=beams,
         reference=_reference(csi, subspace, beams, beam_gain),
@@ -133,7 +127,7 @@ def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Dire
         direct=(direct / largest).to(dtype),
         direct_los=(direct_los / largest).to(dtype),
         overlap=_overlap(subspace, cases).to(dtype),
-        noise=(noise.to(largest) / largest).clamp(1e-12, 1e12).to(dtype),
+        noise=(gains.data_noise(uplink).to(largest) / largest).clamp(1e-12, 1e12).to(dtype),
         pilot_noise=(gains.pilot_noise.to(largest) / largest).clamp(1e-12, 1e12).to(dtype),
         same_pilot=same_pilot(csi).to(largest).to(dtype),
     )
@@ -173,10 +167,8 @@ def _reference(csi: StatisticalCSI, subspace: Subspace, beams: Beams, beam_gain:
     member = side_matrix(csi.side).to(beam_gain.device)
     strongest = (member[:, :, None] * beam_gain.flatten(2)[:, None]).flatten(2).argmax(-1)
     chosen = beams.at(strongest).sgn()
-    user_los = (subspace.user_rows[..., 0, :] * subspace.user_los_weight).expand(
-        -1, csi.num_users, -1
-    )
-    x_los = chosen * (member.to(user_los.dtype) @ user_los)
+    user_los = subspace.user_rows[..., 0, :] * subspace.user_los_weight
+    x_los = chosen * (member.to(user_los.dtype) @ user_los.expand(-1, csi.num_users, -1))
     h_los = x_los @ subspace.basis[..., subspace.scattered_size :] @ subspace.bs_los.mT
     first_antenna = h_los[..., :1]
     if subspace.array_basis is not None:

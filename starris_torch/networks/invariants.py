@@ -113,15 +113,8 @@ def of_design(directions: Directions, correlation: Tensor, together: Tensor) -> 
         directions.direct_los[:, None] / total,
         *(part / total.square() for part in (T.sum(-1) - own, own, noise)),
     )
-    aligned = (correlation[..., 0, :] * directions.direct_alignment.conj()[:, None])[
-        ..., :BS_RIS_LOS
-    ]
-    return torch.cat(
-        (
-            2 * (fraction + 1e-6).sqrt().flatten(-2),
-            (gain / total[..., None, None] + 1e-6).sqrt().flatten(-2),
-            2 * torch.view_as_real(aligned).flatten(-2),
-            log_scale(torch.stack(ratios, -1)),
-        ),
-        -1,
-    )
+    aligned = correlation[..., 0, :] * directions.direct_alignment.conj()[:, None]
+    moduli = 2 * (fraction + 1e-6).sqrt().flatten(-2)
+    shares = (gain / total[..., None, None] + 1e-6).sqrt().flatten(-2)
+    los_phases = 2 * torch.view_as_real(aligned[..., :BS_RIS_LOS]).flatten(-2)
+    return torch.cat((moduli, shares, los_phases, log_scale(torch.stack(ratios, -1))), -1)

@@ -24,18 +24,12 @@ from starris_torch.networks import invariants
 from starris_torch.networks.directions import Directions, J, P, directions_of
 from starris_torch.networks.interface import hardness_at
 from starris_torch.rate.base import Rate
-from starris_torch.rate.efficiency import efficiency_of
+from starris_torch.rate.efficiency import efficiency_of, se_of_design
 from starris_torch.rate.exact import default_rate
 from starris_torch.rate.objective import Objective
 from starris_torch.stored import design_labels, stored_form
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.design import (
-    Design,
-    concatenated,
-    nearest_design,
-    re_im_of,
-    time_share_of,
-)
+from starris_torch.surface.design import Design, concatenated, nearest_design, re_im_of
 from starris_torch.surface.shares import power_shares
 from starris_torch.surface.space import Space
 from starris_torch.tensors import abs2, chunks, keep_freed_memory, seeded, to_device
@@ -62,8 +56,8 @@ class _Encoding(NamedTuple):
     """What is computed from the statistics alone, and is common to all candidates."""
 
     directions: Directions
-    on_side: Tensor  # the side_matrix, [2, K]
     side_mean: Tensor  # averages over each side's users, [2, K]
+    same_side_mean: Tensor  # row k averages over the users on user k's side, [K, K]
     together: Tensor  # 1 where two users are served at the same time, [K, K]
     users: Tensor  # a state for each user, [cases, 1, K, width]
     lead_logits: Tensor  # how good a lead each user is predicted to be, [cases, K]
@@ -81,9 +75,8 @@ class _MessagePassing(nn.Module):
     def forward(self, users: Tensor, same_side_mean: Tensor) -> Tensor:
         own = self.norm(users)
         everyone = own.amax(-2, keepdim=True).expand_as(own)
-        return users + self.update(
-            silu(self.read(torch.cat((own, same_side_mean @ own, everyone), -1)))
-        )
+        hidden = silu(self.read(torch.cat((own, same_side_mean @ own, everyone), -1)))
+        return users + self.update(hidden)
 
 
 class _Correction(nn.Module):
@@ -107,33 +100,24 @@ class _Correction(nn.Module):
         """
         directions, content = encoding.directions, encoding.directions.beams.correlate(v)
         users = users + self.read(invariants.of_design(directions, content, encoding.together))
-        users = self.exchange(users, encoding.on_side.T @ encoding.side_mean)
+        users = self.exchange(users, encoding.same_side_mean)
         by_beam, by_user = (0.3 * self.decide(users)).split((2 * J * P, 7), -1)
         removal, addition = by_beam.unflatten(-1, (2, J, P)).unbind(-3)
-        common_removal, step, momentum, to_direct, rotation, *_ = by_user[..., None, None].unbind(
-            -3
-        )
+        for_all_beams = by_user[..., None, None]
+        common_removal, step, momentum, to_direct, rotation, *_ = for_all_beams.unbind(-3)
 
         # As in a Wiener filter, the stronger an unwanted beam is, the more of it is removed.
-        removed = (
-            2 * (invariants.log_scale(directions.beam_gain)[:, None] + removal + common_removal + 1)
-        ).sigmoid()
-        gain = torch.complex(
-            -removed * (1 - wanted) * step.clamp_max(2).exp(), 0.3 * rotation * wanted
-        )
-        change = (
-            gain * content
-            + addition * (0.1 + wanted) * _soft_phasor(content, 0.03)
-            + momentum * last_change
-        )
+        strength = invariants.log_scale(directions.beam_gain)[:, None]
+        removed = (2 * (strength + removal + common_removal + 1)).sigmoid()
+        attenuation = -removed * (1 - wanted) * step.clamp_max(2).exp()
+        change = torch.complex(attenuation, 0.3 * rotation * wanted) * content
+        change = change + addition * (0.1 + wanted) * _soft_phasor(content, 0.03)
+        change = change + momentum * last_change
         change = change + _towards_direct_los(directions, 0.3 * to_direct)
         # Energy sent to the other side lets an element's amplitude fall.
         kept, sent = (encoding.side_mean @ by_user[..., 5:])[..., None].unbind(-2)
-        return (
-            users,
-            v * (1 + kept) + (sent * v).flip(-2) + directions.beams.weighted_sum(change),
-            change,
-        )
+        v = v * (1 + kept) + (sent * v).flip(-2) + directions.beams.weighted_sum(change)
+        return users, v, change
 
 
 class SizeFreeNetwork(nn.Module):
@@ -191,26 +175,20 @@ class SizeFreeNetwork(nn.Module):
         and the logits are trained to rank the better one first.
         """
         encoding = self._encoded(csi)
-        drawn = (
-            encoding.lead_logits.detach()
-            - torch.empty_like(encoding.lead_logits).exponential_().log()
-        )
-        leads = drawn.topk(min(_CANDIDATES, csi.num_users)).indices
-        candidates, count = (
-            self._candidates(csi, encoding, leads, hardness_at(progress)),
-            leads.shape[1],
-        )
-        losses, order = torch.stack(
-            [loss(csi, candidates[s::count]) for s in range(count)], 1
-        ).sort()
+        count = min(_CANDIDATES, csi.num_users)
+        # Taking the largest logits after adding Gumbel noise draws users without replacement.
+        gumbel_noise = -torch.empty_like(encoding.lead_logits).exponential_().log()
+        leads = (encoding.lead_logits.detach() + gumbel_noise).topk(count).indices
+        candidates = self._candidates(csi, encoding, leads, hardness_at(progress))
+        by_candidate = [loss(csi, candidates[s::count]) for s in range(count)]
+        losses, order = torch.stack(by_candidate, 1).sort()
         best, worst = losses[:, 0], losses[:, -1]
         # Without this weight, cases with a high SE would dominate the gradient.
         weight = 1 / (best.abs() + best.abs().mean() + 1e-12).detach()
         lead_logits = encoding.lead_logits.gather(1, leads.gather(1, order))
         ranking_loss = (worst - best).detach() * softplus(lead_logits[:, -1] - lead_logits[:, 0])
-        return (
-            weight * (best + _WORSE_CANDIDATE_WEIGHT * worst + ranking_loss)
-        ).mean(), best.mean()
+        total = weight * (best + _WORSE_CANDIDATE_WEIGHT * worst + ranking_loss)
+        return total.mean(), best.mean()
 
     def _ranked(
         self, csi: StatisticalCSI, count: int, without_output: bool = False
@@ -222,9 +200,8 @@ class SizeFreeNetwork(nn.Module):
         for part in chunks(csi.num_cases, entries):
             cases = cases_of(csi, part)
             encoding = self._encoded(cases)
-            candidates = self._candidates(
-                cases, encoding, encoding.lead_logits.topk(count).indices, 1.0
-            )
+            leads = encoding.lead_logits.topk(count).indices
+            candidates = self._candidates(cases, encoding, leads, 1.0)
             scores = self._scores(cases, candidates.detach(), count)
             if without_output:
                 scores.scatter_(0, scores[:_CANDIDATES].argmax(0, keepdim=True), -torch.inf)
@@ -244,11 +221,9 @@ class SizeFreeNetwork(nn.Module):
             return values.unflatten(0, (-1, count)).transpose(0, 1)
 
         shares = None if candidates.power_share is None else by_candidate(candidates.power_share)
-        kernel, efficiency = rate.kernel(csi, self.spec.space), efficiency_of(csi)
-        se = efficiency.se(kernel.sinr(by_candidate(re_im_of(candidates)), shares))
-        if (time_share := time_share_of(csi, candidates)) is not None:
-            se = se * (time_share @ efficiency.on_side[0])
-        return self.spec.objective.value(se, efficiency.has_channel)
+        sinr = rate.kernel(csi, self.spec.space).sinr(by_candidate(re_im_of(candidates)), shares)
+        se = se_of_design(csi, candidates, sinr)
+        return self.spec.objective.value(se, efficiency_of(csi).has_channel)
 
     def _encoded(self, csi: StatisticalCSI) -> _Encoding:
         weights, like = self.spec.objective.user_weights, self.lead
@@ -259,17 +234,17 @@ class SizeFreeNetwork(nn.Module):
             )
         on_side = to_device(side_matrix(csi.side), like.device, like.dtype)
         side_mean = on_side / on_side.sum(-1, keepdim=True).clamp_min(1)
+        same_side_mean = on_side.T @ side_mean
         with torch.no_grad():
             directions = directions_of(csi, self.spec.rate.uplink, like.dtype)
             statistics = invariants.of_statistics(csi, directions, on_side, weights)
             overlaps = invariants.of_strongest_beam(directions)
         users = (self.embed(statistics) + self.read_beam(overlaps))[:, None]
         for exchange in self.encode:
-            users = exchange(users, on_side.T @ side_mean)
+            users = exchange(users, same_side_mean)
         together = to_device(self.spec.space.served_together(csi.side), like.device, like.dtype)
-        return _Encoding(
-            directions, on_side, side_mean, together, users, self.judge(users)[:, 0, :, 0]
-        )
+        lead_logits = self.judge(users)[:, 0, :, 0]
+        return _Encoding(directions, side_mean, same_side_mean, together, users, lead_logits)
 
     def _candidates(
         self, csi: StatisticalCSI, encoding: _Encoding, leads: Tensor, hardness: float
@@ -279,7 +254,7 @@ class SizeFreeNetwork(nn.Module):
         is_lead = nn.functional.one_hot(leads, csi.num_users)[..., None].to(encoding.users.dtype)
         users = encoding.users + is_lead * self.lead
         for exchange in self.choose:
-            users = exchange(users, encoding.on_side.T @ encoding.side_mean)
+            users = exchange(users, encoding.same_side_mean)
         by_beam, by_user, to_direct, sent = self.weigh(users).split((J * P, 1, 1, 1), -1)
         logits = by_beam + 6 * invariants.log_scale(directions.beam_gain).flatten(2)[:, None]
         of_user = logits.softmax(-1)
@@ -288,9 +263,8 @@ class SizeFreeNetwork(nn.Module):
         moduli = (of_user * (is_lead + by_choice) / 2 + 1e-12).sqrt().unflatten(-1, (J, P))
         wanted = of_user.view_as(moduli) * torch.tanh(4 * moduli)
         reference = directions.reference[:, None]
-        phases = _soft_phasor(directions.beams.correlate(reference), 1e-3) + _towards_direct_los(
-            directions, 4 * to_direct[..., None]
-        )
+        phases = _soft_phasor(directions.beams.correlate(reference), 1e-3)
+        phases = phases + _towards_direct_los(directions, 4 * to_direct[..., None])
         change = moduli * _soft_phasor(phases, 1e-2)
         v = directions.beams.weighted_sum(change) + 1e-3 * reference
         v = v + (0.3 * (encoding.side_mean @ sent) * v).flip(-2)
@@ -314,6 +288,5 @@ def _soft_phasor(values: Tensor, softness: float) -> Tensor:
 
 def _towards_direct_los(directions: Directions, amounts: Tensor) -> Tensor:
     """Return beam weights that make each user's cascaded line of sight add to its direct one."""
-    return nn.functional.pad(
-        amounts * directions.direct_alignment[:, None, :, None], (0, 0, 0, J - 1)
-    )
+    los_weights = amounts * directions.direct_alignment[:, None, :, None]
+    return nn.functional.pad(los_weights, (0, 0, 0, J - 1))
