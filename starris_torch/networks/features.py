@@ -76,26 +76,23 @@ def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
         *_neighbour_correlations(csi, "R_ris", Link.BS_RIS).unbind(-1),
     ]
     table = torch.stack([x.double().expand(csi.num_cases, len(side)) for x in columns], -1)
-    return to_device(
-        table.view(*csi.batch_shape, len(side), -1), csi.device, dtype or torch.get_default_dtype()
-    )
+    table = table.view(*csi.batch_shape, len(side), -1)
+    return to_device(table, csi.device, dtype or torch.get_default_dtype())
 
 
-def _neighbour_correlations(csi: StatisticalCSI, name: str, link: str) -> Tensor:
+def _neighbour_correlations(csi: StatisticalCSI, name: str, link: Link) -> Tensor:
     """Return a link's correlation between the central element and two neighbours.
 
     The result is `[..., K or 1, 4]`: the real and imaginary part along a row, then along a column.
     It includes the line of sight. Its phases are the wave's phase steps, which give its direction.
-    `name` is the link's correlation matrix, and `link` is one of Link.
+    `name` is the name of the link's correlation matrix.
     """
     rows, columns = csi.surface_shape or (1, csi.num_elements)
     steps = (1, columns) if csi.element_order == "rows" else (rows, 1)
     centre = (columns - 1) // 2 * steps[0] + (rows - 1) // 2 * steps[1]
-    neighbours = [
-        centre + step * (count > 1) for step, count in zip(steps, (columns, rows), strict=True)
-    ]
+    neighbours = [centre + steps[0] * (columns > 1), centre + steps[1] * (rows > 1)]
     values = correlation(csi, name).column(centre)[..., neighbours].to(torch.complex128)
-    if link == "feed":
+    if link == Link.BS_RIS:
         values = values.conj()
     if link == Link.BS_RIS or not has_variable(csi, name):
         values = values[..., None, :]
@@ -103,7 +100,7 @@ def _neighbour_correlations(csi: StatisticalCSI, name: str, link: str) -> Tensor
         response = stored_array(csi, f"los_{link}")
         los = response[..., neighbours] * response[..., centre, None].conj()
         share = rician_shares(csi, link)[0][..., None]
-        if link == "feed":
+        if link == Link.BS_RIS:
             los, share = los.mean(-2, keepdim=True), share[..., None]
         values = share * los + (1 - share) * values
     return torch.view_as_real(values.resolve_conj()).flatten(-2)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, correlations
+from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, has_variable
 from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.networks.fixed_size_inputs import RANGE_SOURCES
 from starris_torch.rate.base import Rate
@@ -39,24 +39,23 @@ def check_fit(spec: NetworkSpec, csi: StatisticalCSI) -> None:
     elif csi.element_order != "rows":
         expected = "elements that are numbered row by row, but element_order is columns"
     elif spec.elements != csi.num_elements or (None not in shapes and shapes[0] != shapes[1]):
-        trained, given = (
-            f"{count} elements" + (f" ({shape[0]}×{shape[1]})" if shape else "")
-            for count, shape in zip((spec.elements, csi.num_elements), shapes, strict=True)
-        )
+        trained, given = _size(spec.elements, shapes[0]), _size(csi.num_elements, shapes[1])
         expected = f"a surface of {trained}, but R_ris has {given}"
     elif spec.antennas != csi.num_antennas:
         expected = f"an array of {spec.antennas} antennas, but R_bs has {csi.num_antennas}"
     elif weights and len(weights) != csi.num_users:
         expected = f"the weights of {len(weights)} users, but side has {csi.num_users}"
-    elif spec.reads_users_correlations != ("R_ris_users" in correlations(csi)):
-        expected = (
-            "per-user correlations, but R_ris_users is missing"
-            if spec.reads_users_correlations
-            else "shared correlations, and cannot read R_ris_users"
-        )
+    elif spec.reads_users_correlations and not has_variable(csi, "R_ris_users"):
+        expected = "per-user correlations, but R_ris_users is missing"
+    elif not spec.reads_users_correlations and has_variable(csi, "R_ris_users"):
+        expected = "shared correlations, and cannot read R_ris_users"
     else:
         return
     raise InputError(f"the network was trained for {expected}; train one for these statistics")
+
+
+def _size(elements: int, shape: tuple[int, int] | None) -> str:
+    return f"{elements} elements" + (f" ({shape[0]}×{shape[1]})" if shape else "")
 
 
 def warn_if_out_of_range(trained: Tensor, extremes: Tensor) -> None:

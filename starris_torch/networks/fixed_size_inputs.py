@@ -12,7 +12,7 @@ from torch import Tensor
 
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.scaling import normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, correlations
+from starris_torch.channel.statistics import StatisticalCSI, correlation, correlations
 from starris_torch.surface.coefficients import from_complex
 
 # For each scalar feature, the input that an out-of-range warning names. None gives no warning.
@@ -63,7 +63,6 @@ def features_of(csi: StatisticalCSI, uplink: bool = False) -> Features:
     10-12   the `_side_features`
     """
     normalized, matrices = normalized_gains(csi), correlations(csi)
-    noise = normalized.data_noise(uplink)
     array, surface = matrices["R_bs"], matrices["R_ris"]
     gains = torch.broadcast_tensors(normalized.direct, normalized.cascade * csi.num_elements)
     links = csi.num_antennas * torch.stack(gains, -1)
@@ -78,7 +77,7 @@ def features_of(csi: StatisticalCSI, uplink: bool = False) -> Features:
     )
     pilot_ratios = links / normalized.pilot_noise[..., None] + _FLOOR
     groups = (
-        (links / noise[..., None] + _FLOOR).log(),
+        (links / normalized.data_noise(uplink)[..., None] + _FLOOR).log(),
         pilot_ratios.clamp_max(_STRONG_PILOT * csi.num_antennas).log(),
         links[..., 1:] / (links[..., :1] + links[..., 1:]).clamp_min(math.ulp(0.0)),
         torch.stack(structure, -1),
@@ -90,9 +89,8 @@ def features_of(csi: StatisticalCSI, uplink: bool = False) -> Features:
         return Features(scalars, None)
     own = own_surface.middle_column
     common = surface.middle_column[..., None, :].expand_as(own)
-    return Features(
-        scalars, from_complex(torch.stack((own, common), -2)).expand(*shape, -1, -1, -1)
-    )
+    signatures = from_complex(torch.stack((own, common), -2))
+    return Features(scalars, signatures.expand(*shape, -1, -1, -1))
 
 
 def _side_features(letter: str, side: tuple[str, ...]) -> tuple[float, float, float]:
@@ -113,11 +111,10 @@ def value_ranges(csi: StatisticalCSI, scalars: Tensor) -> Tensor:
     The result is `[2, len(RANGE_SOURCES)]`. The values are the scalar features, and then each
     matrix's correlations between neighbours, whose phases reveal a change of direction.
     """
-    matrices = correlations(csi)
     flat = scalars.flatten(0, -2)
     least, largest = [flat.amin(0)], [flat.amax(0)]
     for name in _CHECKED_MATRICES:
-        values = matrices.get(name, matrices[name.removesuffix("_users")]).neighbour_correlations
+        values = correlation(csi, name).neighbour_correlations
         least.append(values if values.ndim == 1 else values.flatten(0, -2).amin(0))
         largest.append(values if values.ndim == 1 else values.flatten(0, -2).amax(0))
     return torch.cat(least + largest).view(2, -1)

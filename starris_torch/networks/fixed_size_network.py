@@ -29,7 +29,8 @@ from starris_torch.tensors import chunks, seeded, to_device
 
 # A feature may leave its training range by this share of the range before there is a warning.
 _MARGIN, _LEAST_MARGIN = 0.1, 0.02
-# A mode says which sides are served: both, the transmit side alone, or the reflect side alone.
+# A mode says which sides the surface sends energy to: both, only the transmit side, or only the
+# reflect side.
 MODES = ((1, 1), (1, 0), (0, 1))
 # This is subtracted from the logit of a side with no users. −∞ would make the loss NaN.
 _EMPTY_SIDE_PENALTY = 1e4
@@ -102,9 +103,8 @@ class DesignNetwork(nn.Module):
         count, width, elements = len(FEATURE_SOURCES), spec.width, spec.elements
         self.register_buffer("centre", torch.zeros(count))
         self.register_buffer("spread", torch.ones(count))
-        self.register_buffer(
-            "seen", torch.tensor([[-torch.inf], [torch.inf]]).repeat(1, len(RANGE_SOURCES))
-        )
+        unlimited = torch.tensor([[-torch.inf], [torch.inf]])
+        self.register_buffer("seen", unlimited.repeat(1, len(RANGE_SOURCES)))
         with seeded(seed):
             self.embed = nn.Linear(count, width)
             self.encode = nn.Linear(width, width)
@@ -147,9 +147,8 @@ class DesignNetwork(nn.Module):
     def forward(self, csi: StatisticalCSI) -> Design:
         check_fit(self.spec, csi)
         entries = csi.num_users * max(self.spec.width, 4 * self.spec.elements)
-        design = concatenated(
-            [self._design(cases_of(csi, part)) for part in chunks(csi.num_cases, entries, 2**22)]
-        )
+        parts = chunks(csi.num_cases, entries, 2**22)
+        design = concatenated([self._design(cases_of(csi, part)) for part in parts])
         return design if csi.batch_shape else design[0]
 
     @property
@@ -216,9 +215,8 @@ class DesignNetwork(nn.Module):
         """Return the logits of MODES, `[cases, 3]`."""
         for_both, for_itself = self.gate(summary).unbind(-1)
         empty = summary.new_tensor([side not in csi.side for side in SIDES])
-        return torch.cat(
-            (for_both.sum(-1, keepdim=True), for_itself - _EMPTY_SIDE_PENALTY * empty), -1
-        )
+        both_sides = for_both.sum(-1, keepdim=True)
+        return torch.cat((both_sides, for_itself - _EMPTY_SIDE_PENALTY * empty), -1)
 
     def _encoded(self, csi: StatisticalCSI) -> _Encoding:
         features = features_of(csi, self.spec.rate.uplink)
@@ -257,27 +255,19 @@ class DesignNetwork(nn.Module):
             re_im = re_im + (on_side @ beams.flatten(2)).view_as(re_im)
         if modes is not None:
             re_im = re_im * re_im.new_tensor(MODES)[modes][:, :, None, None]
-        return nearest_design(
-            re_im,
-            self.spec.space,
-            hardness,
-            power_share=self._power_share(csi, users, hidden),
-            time_share=self._time_share(hidden, on_side),
-            **design_labels(self.spec.rate),
-        )
 
-    def _power_share(self, csi: StatisticalCSI, users: Tensor, hidden: Tensor) -> Tensor | None:
-        if not self.spec.space.optimize_power:
-            return None
-        logits: Tensor = self.power(
-            torch.cat((users, self._as_weights(side_matrix(csi.side)).T @ hidden), -1)
-        )
-        together = self._as_weights(self.spec.space.served_together(csi.side))
-        return power_shares(together, self.spec.rate.uplink).from_logits(logits[..., 0])
+        rate, space = self.spec.rate, self.spec.space
+        options = design_labels(rate)
+        if space.optimize_power:
+            logits = self.power(torch.cat((users, on_side.T @ hidden), -1))[..., 0]
+            together = self._as_weights(space.served_together(csi.side))
+            options["power_share"] = power_shares(together, rate.uplink).from_logits(logits)
+        if space.in_turns:
+            options["time_share"] = self._time_share(hidden, on_side)
+        return nearest_design(re_im, space, hardness, **options)
 
-    def _time_share(self, summary: Tensor, on_side: Tensor) -> Tensor | None:
-        if not self.spec.space.in_turns:
-            return None
+    def _time_share(self, summary: Tensor, on_side: Tensor) -> Tensor:
+        """Return each side's share of the time. It is learned if the best one depends on the SE."""
         if not self.spec.objective.time_share_follows_se:
             return default_time_share(on_side)
         return (self.time(summary)[..., 0] + default_time_share(on_side).log()).softmax(-1)

@@ -40,9 +40,8 @@ def set_trained_for(network: nn.Module, stored: Mapping[str, Any]) -> None:
 
 def hardness_at(progress: float) -> float:
     """Return the `hardness` of `Space.straight_through` after this share of the training steps."""
-    return min(
-        1.0, max(0.0, (progress - _HARDENING_BEGINS) / (_HARDENING_ENDS - _HARDENING_BEGINS))
-    )
+    ramp = (progress - _HARDENING_BEGINS) / (_HARDENING_ENDS - _HARDENING_BEGINS)
+    return min(1.0, max(0.0, ramp))
 
 
 def as_input(network: nn.Module, csi: StatisticalCSI) -> StatisticalCSI:
