@@ -48,18 +48,13 @@ class Transmission(Batched):
     def terms_of(self, draws: ChannelDraws, shares: Tensor | None) -> DrawTerms:
         """Precode on the estimates of each draw, and return what the users then receive."""
         channel, estimate = draws
-        together = self.together[0]
-        beams = precoding_vectors(
-            estimate, self.precoder, together, self.noise, self.uplink, shares
-        )
+        together, noise = self.together[0], self.noise
+        beams = precoding_vectors(estimate, self.precoder, together, noise, self.uplink, shares)
         received = channel.conj() @ beams.mT
         estimate_power = _squared_norm(estimate)
-        return DrawTerms(
-            received.diagonal(dim1=-2, dim2=-1)[..., None],
-            abs2(received),
-            estimate_power if beams is estimate else _squared_norm(beams),
-            estimate_power,
-        )
+        gain, received_power = received.diagonal(dim1=-2, dim2=-1)[..., None], abs2(received)
+        beam_power = estimate_power if beams is estimate else _squared_norm(beams)
+        return DrawTerms(gain, received_power, beam_power, estimate_power)
 
     def sinr(self, mean: DrawTerms, shares: Tensor | None) -> Tensor:
         """Return the SINRs `[..., K]` from the means of the terms over the draws."""

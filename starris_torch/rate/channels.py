@@ -26,10 +26,8 @@ def paired_cases(csi: StatisticalCSI, design: Design) -> Iterator[tuple[Statisti
     csi = csi[0] if csi.batch_shape == (1,) else csi
     design = design[0] if design.batch_shape == (1,) else design
     for index in range(count):
-        yield (
-            csi[index] if csi.batch_shape else csi,
-            design[index] if design.batch_shape else design,
-        )
+        case = csi[index] if csi.batch_shape else csi
+        yield case, design[index] if design.batch_shape else design
 
 
 def draw_channels(
@@ -52,10 +50,8 @@ def draw_channels(
     pieces = []
     for index, (case, its_design) in enumerate(paired_cases(csi, design)):
         sampler, random = sampler_for(case, phase_noise_deg), generator(seed, index)
-        design_terms, to_si = (
-            sampler.design_terms(its_design.coefficients[None]),
-            normalized_gains(case).reference.sqrt(),
-        )
+        design_terms = sampler.design_terms(its_design.coefficients[None])
+        to_si = normalized_gains(case).reference.sqrt()
         for part in chunks(draws, sampler.entries):
             pieces.append(
                 [to_si * x[0] for x in sampler.combine(sampler.draw(part, random), design_terms)]
@@ -93,13 +89,9 @@ def channel_gains(csi: StatisticalCSI, design: Design) -> tuple[Tensor, Tensor]:
 
     def mean_power(case: StatisticalCSI) -> Tensor:
         subspace = subspace_of(case, reduced=True).as_gaussian()
-        mean, covariance, _ = model_moments(
-            subspace, subspace.projected(as_complex(re_im)), Pilots.of(case)
-        )
-        return (
-            (abs2(mean).sum(-1) + real_trace(covariance))
-            * normalized_gains(case).reference
-            / csi.num_antennas
-        )
+        projected = subspace.projected(as_complex(re_im))
+        mean, covariance, _ = model_moments(subspace, projected, Pilots.of(case))
+        power = abs2(mean).sum(-1) + real_trace(covariance)
+        return power * normalized_gains(case).reference / csi.num_antennas
 
     return mean_power(with_variables(csi, {"gain_direct": 0 * csi.gain_direct})), mean_power(csi)

@@ -9,11 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import (
-    StatisticalCSI,
-    beyond_the_paper,
-    check_statistics,
-)
+from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, check_statistics
 from starris_torch.channel.subspace import fits_subspace
 from starris_torch.rate.base import Kernel, Rate
 from starris_torch.rate.bound import BeamMoments, plain_bound

@@ -10,11 +10,7 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.scaling import pilot_noise
-from starris_torch.channel.statistics import (
-    StatisticalCSI,
-    beyond_the_paper,
-    check_statistics,
-)
+from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, check_statistics
 from starris_torch.errors import InputError
 from starris_torch.rate.base import Cost, Rate
 from starris_torch.rate.bound import BeamMoments, plain_bound

@@ -64,9 +64,8 @@ def full_correlations(csi: StatisticalCSI) -> tuple[Tensor, ...]:
     matrices = []
     for name in ("R_bs", "R_bs_users", "R_ris", "R_ris_users"):
         matrix = correlation(csi, name).matrix.to(torch.complex128)
-        matrices.append(
-            matrix if "users" in name and has_variable(csi, name) else matrix[..., None, :, :]
-        )
+        per_user = "users" in name and has_variable(csi, name)
+        matrices.append(matrix if per_user else matrix[..., None, :, :])
     return tuple(matrices)
 
 

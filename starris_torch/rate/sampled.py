@@ -30,8 +30,7 @@ from starris_torch.tensors import abs2, chunks, generator, memoized, phasor
 
 # Draws are kept if they fit in this many numbers. Otherwise each evaluation makes them again.
 _KEPT_ENTRIES = 2**23
-# This stream of random numbers keeps the draws apart from those of `simulate`, whatever the two
-# seeds.
+# This stream of random numbers makes the draws independent of those of `simulate`, for any seeds.
 _STREAM = (0, 2)
 
 
@@ -143,12 +142,9 @@ class SampledRate(Rate):
         parts = list(chunks(self.draws, sampler.entries, _KEPT_ENTRIES // (1 if fits else 8)))
         entries = parts[0].stop * sampler.entries // 4
         # Single precision can invert the Gram matrix only if its loading is well above rounding.
-        well_conditioned = self.precoder == "mr" or (
-            self.precoder == "rzf" and bool(best_snr(csi).max() < 1e6)
-        )
-        kernel = _SampledKernel(
-            entries, sampler, transmission, parts, None, self.seed, well_conditioned
-        )
+        well_loaded = self.precoder == "rzf" and bool(best_snr(csi).max() < 1e6)
+        may_cast = self.precoder == "mr" or well_loaded
+        kernel = _SampledKernel(entries, sampler, transmission, parts, None, self.seed, may_cast)
         if len(parts) == 1:
             kernel = replace(kernel, kept=kernel.draw(0))
         return (kernel.in_single_precision() if csi.dtype == torch.float32 else None) or kernel
@@ -161,7 +157,7 @@ def _latest_kernel(csi: StatisticalCSI) -> dict[Hashable, Any]:
 
 @dataclass(frozen=True)
 class _SampledKernel(Kernel):
-    """Computes the formula of `SampledRate.plain`, a chunk of draws at a time.
+    """Computes the SINR in the docstring of `SampledRate`, a chunk of draws at a time.
 
     Attributes:
         parts: the draws of each chunk.
@@ -205,9 +201,8 @@ class _SampledKernel(Kernel):
         else:
             total = self._sum_again(0, design_terms, shares)
             for index in range(1, len(self.parts)):
-                total = DrawTerms(
-                    *map(torch.add, total, self._sum_again(index, design_terms, shares))
-                )
+                more = self._sum_again(index, design_terms, shares)
+                total = DrawTerms(*map(torch.add, total, more))
         return DrawTerms(*(value / self.parts[-1].stop for value in total))
 
     def _sum(
@@ -239,6 +234,5 @@ class _SinglePrecisionKernel(_SampledKernel):
     ) -> DrawTerms:
         draws = self.single_sampler.combine(drawn, design_terms.to_single())
         terms = self.single_transmission.terms_of(draws, None if shares is None else shares.float())
-        return DrawTerms(
-            *(x.sum(-3, dtype=torch.promote_types(x.dtype, torch.float64)) for x in terms)
-        )
+        sums = (x.sum(-3, dtype=torch.promote_types(x.dtype, torch.float64)) for x in terms)
+        return DrawTerms(*sums)

@@ -112,10 +112,9 @@ def inner_moments(
         return Joint(d_mean, d_covariance)
 
     def backward(d_mu: Tensor, d_nu: Tensor) -> tuple[Joint, Joint]:
-        return (
-            gradient_for(z, y, flat_Y, Yz, d_mu.conj_physical(), d_nu),
-            gradient_for(y, z, flat_Z, Zy, d_mu.mT, d_nu.mT),
-        )
+        d_z = gradient_for(z, y, flat_Y, Yz, d_mu.conj_physical(), d_nu)
+        d_y = gradient_for(y, z, flat_Z, Zy, d_mu.mT, d_nu.mT)
+        return d_z, d_y
 
     return z_conjugate @ y.mean.mT, nu, backward
 

@@ -160,7 +160,7 @@ def rayleigh_kernel(
     gains = normalized_gains(csi)
     noise = gains.data_noise(uplink)
     if not is_exact:
-        # Proposition 1 as printed radiates ρ/K.
+        # The noise term of the paper's (20) is K σ²/ρ, as if the base station sent a power of ρ/K.
         noise = csi.num_users * noise
     surface, array = surface_kernel_of(csi, with_products=is_exact), array_terms_of(csi)
     together = to_working_precision(csi, served_together(csi.side, in_turns), 2)

@@ -1,8 +1,9 @@
 """The kernel of the exact form with lines of sight or shared pilots.
 
-It computes the same SINRs as `rician_sinr` in rate/rician.py, which docs/line-of-sight.md derives.
-It works in the subspace of channel/subspace.py, so it needs no N×N matrix, and it treats all pairs
-of users at once. The steps are:
+It computes the same SINRs as `rician_sinr` in rate/rician.py: the bound of rate/bound.py, which is
+the paper's (15) to (17), with the moments that docs/line-of-sight.md derives. It works in the
+subspace of channel/subspace.py, so it needs no N×N matrix, and it treats all pairs of users at
+once. The steps are:
 
     1. joint.py    the mean and covariance of z_k = (h_k, x_B,k), where h_k is user k's channel and
                    x_B,k is what leaves the surface for it along the scattered directions of G
@@ -92,13 +93,8 @@ class _RicianKernel(Kernel, ABC):
         """Split the mean of z into h and x, and its covariance into R, J and C."""
         M = self.subspace.bs_los.shape[-2]
         mean, whole = z
-        return (
-            mean[..., :M],
-            mean[..., M:],
-            whole[..., :M, :M],
-            whole[..., :M, M:],
-            whole[..., M:, M:],
-        )
+        R, J, C = whole[..., :M, :M], whole[..., :M, M:], whole[..., M:, M:]
+        return mean[..., :M], mean[..., M:], R, J, C
 
 
 @dataclass(frozen=True)
@@ -130,9 +126,8 @@ class _SharedPilots(_RicianKernel):
         FW, FWH = F.mH @ W, (W @ F).mH
         FWF = FW @ F
         t, tr_AV = trace(FWF), real_inner(FWF, FWF)
-        mu, nu, _ = inner_moments(
-            z, estimates_joint(h, xp, t, Psi, W @ sum_over_pilot(J, 2), sum_over_pilot(C, 2))
-        )
+        y = estimates_joint(h, xp, t, Psi, W @ sum_over_pilot(J, 2), sum_over_pilot(C, 2))
+        mu, nu, _ = inner_moments(z, y)
 
         k, i = self.pairs
         h_k, h_i, x_k, xp_i = (v[..., at, :, None] for v, at in ((h, k), (h, i), (x, k), (xp, i)))
@@ -199,10 +194,8 @@ class _OrthogonalPilots(_RicianKernel):
 
         column, row = x[..., None], x.conj_physical()[..., None, :]
         both_h = FWh + (FH * h[..., None, :]).sum(-1, keepdim=True)
-        J_partner, C_partner = (
-            torch.addcmul(FWJ, both_h, row),
-            torch.addcmul(C, column, row, value=2),
-        )
+        J_partner = torch.addcmul(FWJ, both_h, row)
+        C_partner = torch.addcmul(C, column, row, value=2)
         C_term = real_inner(C, C_partner)
         own = 2 * real_inner(FWJ, J_partner) + tr_AV * C_term
         others = together - torch.eye(len(together[0]), dtype=nu.dtype, device=nu.device)
@@ -213,9 +206,8 @@ class _OrthogonalPilots(_RicianKernel):
             d_h, d_x, d_R, d_J, d_C = self._parts_of(d_z)
             d_estimate, d_tx, d_Psi, d_corner, d_ttC = self._parts_of(d_y)
             scale, d_own = t[..., None, None], 2 * d_T.diagonal(dim1=-2, dim2=-1)[..., None, None]
-            d_t = real_inner(d_tx[..., None], column) + 2 * (
-                real_inner(d_corner, WJ) + t * real_inner(d_ttC, C)
-            )
+            through_covariance = real_inner(d_corner, WJ) + t * real_inner(d_ttC, C)
+            d_t = real_inner(d_tx[..., None], column) + 2 * through_covariance
 
             d_FWF = d_own * C_term[..., None, None] * FWF
             d_FWF.diagonal(dim1=-2, dim2=-1).add_(d_t[..., None])
@@ -235,12 +227,10 @@ class _OrthogonalPilots(_RicianKernel):
             d_J.add_(through_W[1], alpha=0.5)
             d_z.covariance[..., sizes[0] :, : sizes[0]] = d_J.mH
             d_C += scale.square() * d_ttC + d_own / 2 * tr_AV[..., None, None] * (C + C_partner)
-            d_h += (
-                d_estimate + 2 * d_pi[..., None] * h + through_W[2][..., 0] + from_F[..., sizes[1]]
-            )
-            of_own = (FWJ.conj() * both_h).sum(-2) + 2 * tr_AV[..., None] * (
-                C * x[..., None, :]
-            ).sum(-1)
+            through_pi = 2 * d_pi[..., None] * h
+            d_h += d_estimate + through_pi + through_W[2][..., 0] + from_F[..., sizes[1]]
+            Cx = (C * x[..., None, :]).sum(-1)
+            of_own = (FWJ.conj() * both_h).sum(-2) + 2 * tr_AV[..., None] * Cx
             d_x += t[..., None] * d_tx + d_own[..., 0] * of_own
             return d_z
 

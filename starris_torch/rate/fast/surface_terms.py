@@ -214,22 +214,19 @@ def surface_kernel_of(csi: StatisticalCSI, with_products: bool) -> SurfaceKernel
     if (with_products or per_user or factored) and has_low_rank(csi):
         L, F = _unit_factor(surface), by_user(_unit_factor(own))
         entries = 2 * csi.num_users * max(size, L.shape[-1]) * max(L.shape[-1], F.shape[-1])
-        factors = (
-            to_working_precision(csi, L.conj().resolve_conj(), 2),
-            to_working_precision(csi, F.mT, 3),
-        )
-        return LowRankTerms(entries, *sides, *factors, with_products)
+        conjugate_L = to_working_precision(csi, L.conj().resolve_conj(), 2)
+        transposed_F = to_working_precision(csi, F.mT, 3)
+        return LowRankTerms(entries, *sides, conjugate_L, transposed_F, with_products)
     if with_products:
         limits.check_exact(size)
         R, R_k = surface.unit[..., None, :, :], by_user(own.unit)
+        packed_R = R.real + R.imag if R.is_complex() else R
         return FullRankTerms(
             (max(2, csi.num_users) if per_user else 2) * size**2,
             *sides,
             per_user=per_user,
             R=to_working_precision(csi, R, 3),
-            packed_R=to_working_precision(
-                csi, (R.real + R.imag if R.is_complex() else R).flatten(-2), 2
-            ),
+            packed_R=to_working_precision(csi, packed_R.flatten(-2), 2),
             own_real=to_working_precision(csi, R_k.real, 3),
             own_imaginary=to_working_precision(csi, R_k.imag, 3) if R_k.is_complex() else None,
         )
@@ -245,7 +242,5 @@ def surface_kernel_of(csi: StatisticalCSI, with_products: bool) -> SurfaceKernel
 def _unit_factor(matrices: Correlation) -> Tensor:
     """Return the low-rank factor of the matrices scaled to a mean diagonal of 1."""
     assert matrices.low_rank_factor is not None
-    return (
-        matrices.low_rank_factor
-        * reciprocal_or_zero(matrices.scale.clamp_min(1e-300).sqrt())[..., None, None]
-    )
+    inverse_root = reciprocal_or_zero(matrices.scale.clamp_min(1e-300).sqrt())
+    return matrices.low_rank_factor * inverse_root[..., None, None]
