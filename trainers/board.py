@@ -32,6 +32,7 @@ class Board(lightning.Callback):
     """The callback that writes the log. It runs only in the first process.
 
     `validation` is None if no step is left to train. Only the closing table is written then.
+    The caller closes `writer`.
     """
 
     def __init__(
@@ -45,16 +46,17 @@ class Board(lightning.Callback):
     ) -> None:
         self.folder, self.network, self.task = folder, network, task
         self.validation, self.advance = validation, advance
+        label = task.problem.objective.label or "sum SE"
         # TensorBoard opens the groups that come first in the alphabet.
-        self.headline = (
-            f"am_I_beating_PGAM/{(task.problem.objective.label or 'sum SE').replace(' ', '_')}"
-        )
+        self.headline = f"am_I_beating_PGAM/{label.replace(' ', '_')}"
         self.losses: list[torch.Tensor] = []
-        _wait_for_a_later_name(folder)
+        # TensorBoard reads event files in the order of their names, which count whole seconds. A
+        # new file must therefore not get the time stamp of an existing one.
+        if any(folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
+            time.sleep(1)
         # Steps after the checkpoint are about to be run again; purging hides their first record.
-        self.writer = SummaryWriter(
-            str(folder), purge_step=first_step and first_step + 1, flush_secs=10
-        )
+        purge_step = first_step + 1 if first_step else 0
+        self.writer = SummaryWriter(str(folder), purge_step=purge_step, flush_secs=10)
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         self.advance(trainer.global_step)
@@ -101,9 +103,6 @@ class Board(lightning.Callback):
         for tag, value in metrics.items():
             self.writer.add_scalar(tag, value, step)
 
-    def close(self) -> None:
-        self.writer.close()
-
     @property
     def _rows(self) -> dict[str, Row]:
         assert self.validation is not None
@@ -114,7 +113,7 @@ class Board(lightning.Callback):
         return torch.stack([row.objective for row in self._rows.values() if row.is_solver]).amax(0)
 
     def _log_reference_levels(self) -> None:
-        """Log the solvers and baselines as level lines in the network's chart.
+        """Log the solvers and baselines as horizontal lines in the network's chart.
 
         Each is a TensorBoard run of its own, so purging the steps of a resumed run leaves it alone.
         """
@@ -139,13 +138,11 @@ class Board(lightning.Callback):
     def _validate(self, step: int, with_picture: bool) -> None:
         assert self.validation is not None
         row, rows = self.validation.of(self.network), self._rows
-        scalars = {
-            f"validation/sum_se_{form}": values.mean() for form, values in row.sum_se.items()
-        }
-        scalars[self.headline] = row.objective.mean()
-        scalars["validation/ratio_to_pgam"] = row.objective.mean() / rows["pgam"].objective.mean()
-        for tag, value in scalars.items():
-            self.writer.add_scalar(tag, value, step)
+        for form, values in row.sum_se.items():
+            self.writer.add_scalar(f"validation/sum_se_{form}", values.mean(), step)
+        self.writer.add_scalar(self.headline, row.objective.mean(), step)
+        ratio = row.objective.mean() / rows["pgam"].objective.mean()
+        self.writer.add_scalar("validation/ratio_to_pgam", ratio, step)
         share, _ = gain_share(row.objective, self._best, rows[RANDOM].objective)
         self.writer.add_scalar("validation/gain_share", share or 0.0, step)
         if with_picture:
@@ -154,9 +151,8 @@ class Board(lightning.Callback):
     def _picture(self, writer: SummaryWriter, name: str, row: Row, step: int) -> None:
         """Log the amplitudes and phases of one validation case that has many users."""
         groups = [csi for csi, _ in row.designs]
-        shown = max(
-            range(len(groups)), key=lambda i: (len(set(groups[i].side)), groups[i].num_users)
-        )
+        sides_and_users = [(len(set(group.side)), group.num_users) for group in groups]
+        shown = sides_and_users.index(max(sides_and_users))
         csi, design = row.designs[shown]
         # The case with the highest rate is the likeliest to use both sides.
         first = sum(group.num_cases for group in groups[:shown])
@@ -168,15 +164,5 @@ class Board(lightning.Callback):
         title = f"{name}: {row.sum_se[rate.name][first + case]:.3f} bit/s/Hz ({rate.name})"
         canvas = FigureCanvasAgg(surface_figure(design, csi.surface_shape, title))
         canvas.draw()
-        writer.add_image(
-            f"surface/{name}", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC"
-        )
-
-
-def _wait_for_a_later_name(folder: Path) -> None:
-    """Wait if a new event file would get the time stamp of an existing one.
-
-    TensorBoard reads the files in the order of their names, which count whole seconds.
-    """
-    if any(folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
-        time.sleep(1)
+        rgb = np.asarray(canvas.buffer_rgba())[..., :3]
+        writer.add_image(f"surface/{name}", rgb, step, dataformats="HWC")

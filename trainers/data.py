@@ -101,9 +101,8 @@ def _with_random_sizes(config: Config, random: torch.Generator) -> Config:
     if cases.elements:
         elements, aspect = log_uniform(*cases.elements), log_uniform(1 / 3, 3)
         rows = 2 * max(1, round((elements * aspect) ** 0.5 / 2))
-        surface = surface.model_copy(
-            update={"rows": rows, "columns": 2 * max(1, round(elements / rows / 2))}
-        )
+        columns = 2 * max(1, round(elements / rows / 2))
+        surface = surface.model_copy(update={"rows": rows, "columns": columns})
     return config.model_copy(update={"bs": bs, "surface": surface})
 
 
@@ -129,15 +128,14 @@ class FileCases:
         order = torch.randperm(csi.num_cases, generator=generator(config.seed, _SPLIT))
         half = round(csi.num_cases * training.held_out_fraction / 2)
         half = min(max(1, half), (csi.num_cases - 1) // 2)
-        self.reserved_test_cases = (
-            min(half, training.test_cases) if reserved_test_cases is None else reserved_test_cases
-        )
+        wanted = min(half, training.test_cases)
+        self.reserved_test_cases = wanted if reserved_test_cases is None else reserved_test_cases
         for_validation, for_test, rest = order[:half], order[half : 2 * half], order[2 * half :]
         self.validation_indices = for_validation[: training.validation_cases]
         self.test_indices = for_test[: min(self.reserved_test_cases or half, training.test_cases)]
         spare = (for_validation[training.validation_cases :], for_test[self.reserved_test_cases :])
         self.training_indices = torch.cat((rest, *spare)) if self.reserved_test_cases else rest
-        if len(self.test_indices) < min(half, training.test_cases):
+        if len(self.test_indices) < wanted:
             note(
                 f"training.test_cases is {training.test_cases}, but the run has trained on all "
                 f"but {self.reserved_test_cases} of those cases, and is tested on these"
@@ -149,11 +147,8 @@ class FileCases:
     def batch(self, rank: int, step: int) -> StatisticalCSI:
         random = generator(self.config.seed, _TRAINING, rank, step)
         shape = (self.config.training.batch_size,)
-        return self.csi[
-            self.training_indices[
-                torch.randint(len(self.training_indices), shape, generator=random)
-            ]
-        ]
+        drawn = torch.randint(len(self.training_indices), shape, generator=random)
+        return self.csi[self.training_indices[drawn]]
 
     def calibration(self) -> Iterator[StatisticalCSI]:
         return (self.csi[part] for part in self.training_indices.split(64))

@@ -31,8 +31,6 @@ _CHANGEABLE = tuple(
         *("test_cases", "accelerator", "devices", "nodes"),
     )
 )
-
-
 _LOCK = ".lock"
 
 
@@ -171,14 +169,9 @@ class RunFolder:
             source = f"{first.data} as it was then" if first.data else "random cases"
             raise InputError(f"{self.path}: was trained on {source}; its data cannot change")
         if origin.network_class != first.network_class:
-            mend = (
-                f"add --network FILE.py:{first.network_class}"
-                if first.network_class
-                else "leave out --network"
-            )
-            raise InputError(
-                f"{self.path}: is a run of {first.network_class or 'our network'}; {mend}"
-            )
+            name = first.network_class
+            remedy = f"add --network FILE.py:{name}" if name else "leave out --network"
+            raise InputError(f"{self.path}: is a run of {name or 'our network'}; {remedy}")
         if origin.own_rate != first.own_rate:
             raise InputError(
                 f"{self.path}: resume it with the rate that it began with, as train's sinr"
@@ -205,10 +198,10 @@ class RunFolder:
 
     def _write_config(self, config: Config, origin: Origin) -> None:
         """Write config.yaml. A run on a statistics file has no scenario, so none is written."""
-        header = "# This run trained on the statistics file that run.json names.\n" * bool(
-            origin.data
-        )
-        write_text(self.config, header + config_text(config, with_scenario=origin.data is None))
+        text = config_text(config, with_scenario=origin.data is None)
+        if origin.data is not None:
+            text = "# This run trained on the statistics file that run.json names.\n" + text
+        write_text(self.config, text)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

@@ -76,14 +76,9 @@ class DesignModule(lightning.LightningModule):
         # Draws and dropout depend on the step alone, so a resumed run has the same ones.
         stream = (self.task.config.seed, _STEP_STREAM, self.global_rank, self.global_step)
         draw_seed = stream_seed(*stream) % limits.SEED
+        case_loss, space = self.task.loss(draw_seed), self.task.problem.space
         with seeded(*stream):
-            loss, shown = training_loss(
-                self.network,
-                batch,
-                self.task.loss(draw_seed),
-                self.task.problem.space,
-                self._progress,
-            )
+            loss, shown = training_loss(self.network, batch, case_loss, space, self._progress)
         # Adding 0 · loss to the gradient carries a NaN to every process, so all stop together.
         loss = loss + (0 * loss.detach()) * self._trained[0].flatten()[0].real
         if self.trainer.loggers:

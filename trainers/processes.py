@@ -126,15 +126,14 @@ def _start_process(
         fork = multiprocessing.get_context("fork").Process(target=_run_in_fork, args=(work, ranks))
         fork.start()
         return fork
-    # Unlike argv, orig_argv repeats the command for a script, for -m and for a zipped launcher.
     env = os.environ | {
         _LOCAL_RANK_VARIABLE: str(local),
         "NODE_RANK": str(first.node_rank),
         "MASTER_PORT": str(first.port),
     }
-    process = subprocess.Popen(
-        [sys.executable, *sys.orig_argv[1:]], env=env, stdout=subprocess.DEVNULL
-    )
+    # Unlike argv, orig_argv repeats the command for a script, for -m and for a zipped launcher.
+    command = [sys.executable, *sys.orig_argv[1:]]
+    process = subprocess.Popen(command, env=env, stdout=subprocess.DEVNULL)
     threading.Thread(target=_exit_if_it_fails_early, args=(process,), daemon=True).start()
     return process
 
@@ -152,9 +151,8 @@ def _exit_if_it_fails_early(process: subprocess.Popen[bytes]) -> None:
     Otherwise this process would wait half an hour for it, in a call that cannot be interrupted.
     """
     if process.wait() > 0 and not torch.distributed.is_initialized():
-        print(
-            "error: another process of this run failed before training", file=sys.stderr, flush=True
-        )
+        message = "error: another process of this run failed before training"
+        print(message, file=sys.stderr, flush=True)
         os._exit(1)
 
 

@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -68,7 +68,7 @@ def train(
             resuming, the run's own.
         out: the run's folder; `runs/CONFIG` if left out.
         changes: config keys, such as `{"training.steps": 300}`.
-        sinr: a name or a rate, in ranks of the config's.
+        sinr: a name or a rate, in place of the config's.
         resume: continue the run in `out`.
 
     >>> class Constant(torch.nn.Module):
@@ -83,10 +83,9 @@ def train(
     """
     if model is None:
         raise InputError("train needs a module; for our own network, run `starris train`")
+    folder = None if out is None else Path(out)
     try:
-        with prepared(
-            model, config, None if out is None else Path(out), changes or {}, sinr, resume
-        ) as run:
+        with prepared(model, config, folder, changes or {}, sinr, resume) as run:
             for change in run.changes.values():
                 note(f"this resume changes {change}")
             return execute(run, untracked, may_fork=True)
@@ -165,15 +164,10 @@ def execute(run: Run, track: Tracker, may_fork: bool = False) -> Comparison | No
     validation = Validation(task, track) if unfinished else None
     with ExitStack() as open_board:
         with processes.other_processes(run.ranks, devices, forked) as ranks:
-            board = Board(
-                run.folder.events,
-                network,
-                task,
-                run.steps_done,
-                validation,
-                track("training", training.steps),
-            )
-            work(ranks, open_board.enter_context(closing(board)))
+            advance = track("training", training.steps)
+            board = Board(run.folder.events, network, task, run.steps_done, validation, advance)
+            open_board.enter_context(board.writer)
+            work(ranks, board)
         save_network(run.folder.path / MODEL_NAME, network.eval())
         table = closing_comparison(network, task, track)
         board.log_closing(table)
@@ -217,10 +211,9 @@ def _restored(
         raise InputError(
             f"training.steps is {training.steps}, but {folder.path} has already run {done}"
         )
+    weights = {k.removeprefix("network."): v for k, v in stored["state_dict"].items()}
     try:
-        network.load_state_dict(
-            {k.removeprefix("network."): v for k, v in stored["state_dict"].items()}
-        )
+        network.load_state_dict(weights)
     except RuntimeError:
         raise InputError(f"{folder.checkpoint}: holds the weights of another network") from None
     return done

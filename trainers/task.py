@@ -130,9 +130,8 @@ def our_network(task: Task) -> nn.Module:
     else:
         limits.check_array("the network's last layer", 4 * batch.num_elements * width)
         hardware = (batch.num_antennas, batch.num_elements, batch.surface_shape)
-        spec = NetworkSpec(
-            *hardware, has_variable(batch, "R_ris_users"), width, depth, *trained_for
-        )
+        per_user = has_variable(batch, "R_ris_users")
+        spec = NetworkSpec(*hardware, per_user, width, depth, *trained_for)
         network = DesignNetwork(spec, config.seed)
     network.to(getattr(torch, config.training.precision))
     with torch.no_grad():
@@ -168,9 +167,8 @@ def _read_source(
         # A file says nothing of the network, so take the one that suits its kind of statistics.
         like = "directional" if has_variable(csi, "R_ris_users") else "exact"
         sized = read_config("street" if _kind_for(csi) == "size_free" else like)
-        config = with_changes(
-            read_config("paper", sized.model_dump(include={"network", "training"})), changes
-        )
+        sections = sized.model_dump(include={"network", "training"})
+        config = with_changes(read_config("paper", sections), changes)
     for key in filter(is_scenario_key, changes):
         raise InputError(f"{key} does not apply to training on a file; change the file itself")
 
