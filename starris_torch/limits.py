@@ -38,7 +38,7 @@ def check_system(antennas: int, elements: int, users: int) -> None:
 
 def check_dense(name: str, size: int) -> None:
     """Check a correlation that is stored as a full size × size matrix."""
-    remedy = "larger surfaces need a config's regular grid and the paper form"
+    remedy = "larger surfaces need rays, a physical scenario, or a config's regular grid"
     _at_most(f"the side of {name} as a full matrix", size, DENSE_ELEMENTS, remedy)
 
 
@@ -48,10 +48,16 @@ def check_per_user(name: str, users: int, size: int) -> None:
     _at_most(what, users * size * size, PER_USER_ENTRIES, "use fewer users or a smaller array")
 
 
-def check_exact(elements: int, purpose: str = "the exact form") -> None:
+def check_full_rank(elements: int, purpose: str = "the exact form") -> None:
     """Check the number of elements for a computation with full-rank N×N matrices."""
     remedy = f"use the paper form, a smaller surface, or correlations of rank up to {LOW_RANK}"
     _at_most(f"the number of elements for {purpose} at full rank", elements, EXACT_ELEMENTS, remedy)
+
+
+def check_full_matrices(elements: int) -> None:
+    """Check the number of elements for a rate's plain formula, which builds N×N matrices."""
+    remedy = "use a smaller surface, or do without `plain` and a gradient to the correlations"
+    _at_most("the number of elements for a rate's plain formula", elements, EXACT_ELEMENTS, remedy)
 
 
 def check_factors(name: str, users: int, elements: int, rank: int) -> None:

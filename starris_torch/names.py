@@ -35,7 +35,7 @@ from starris_torch.solvers.solver import Solver
 from starris_torch.stored import Named, design_labels, stored_form
 from starris_torch.surface.baselines import ReflectOnly, SplitSurface
 from starris_torch.surface.design import space_of
-from starris_torch.surface.protocols import PROTOCOLS, is_listed, space_for
+from starris_torch.surface.protocols import PROTOCOLS, is_built_in, space_for
 from starris_torch.surface.space import Space
 
 Keywords = Mapping[str, Any]
@@ -86,15 +86,17 @@ def problem_for(
     Later layers override earlier ones, and all override what `network` was trained for. `seed` is
     that of a sampled rate's draws, unless the rate is given as an object.
     """
-    keywords = merged(*(() if network is None else (network_keywords(network, csi),)), *layers)
+    keywords = merge_keywords(
+        *(() if network is None else (network_keywords(network, csi),)), *layers
+    )
     rate = rate_for(keywords | {"seed": seed}, csi.detach())
     space = space_from(keywords)
-    if not is_listed(space):
+    if not is_built_in(space):
         space.check_methods(csi.num_elements)
     return Problem(csi, rate, objective_for(keywords), space)
 
 
-def merged(*layers: Keywords) -> dict[str, Any]:
+def merge_keywords(*layers: Keywords) -> dict[str, Any]:
     """Merge layers of keywords. A layer that chooses another class drops the old one's options."""
     keywords: dict[str, Any] = {}
     for layer in layers:
@@ -169,17 +171,16 @@ def network_keywords(network: nn.Module, csi: StatisticalCSI) -> dict[str, Any]:
             f"model must be a torch module, a path or a packaged name, not {type(network).__name__}"
         )
     if (stored := trained_for(network)) is not None:
-        applies = stored["sinr"] in RATES and not rate_for(stored).why_not(csi)
+        applies = stored["sinr"] in RATES and not rate_for(stored).unsupported_reason(csi)
         return dict(stored) if applies else {**stored, "sinr": None}
     with torch.no_grad():
         (design,) = network_designs(network, csi[:1] if csi.batch_shape else csi)
     space = space_of(design)
     shown: dict[str, Any] = {"protocol": space}
-    if is_listed(space):
+    if is_built_in(space):
         # Elements that reflect or are absent are a case of mode switching, which solvers have.
-        shown = {
-            "protocol": space.name if space.name in PROTOCOLS else "ms"
-        } | space.option_values()
+        name = space.name if space.name in PROTOCOLS else "ms"
+        shown = {"protocol": name} | space.option_values()
     return shown | {"optimize_power": design.power_share is not None, "uplink": design.uplink}
 
 

@@ -120,18 +120,18 @@ def rows_times(rows: Tensor, matrix: Tensor) -> Tensor:
     return times_matrix(rows.flatten(-3, -2), matrix).unflatten(-2, rows.shape[-3:-1])
 
 
-def negligible(like: Tensor) -> float:
+def tiny_for(like: Tensor) -> float:
     """Return the size below which 1/x², the gradient of a reciprocal, could overflow this dtype."""
     return float(torch.finfo(like.dtype).tiny ** 0.5)
 
 
 def reciprocal_or_zero(values: Tensor) -> Tensor:
     """Return 1 / values for values ≥ 0, but 0 with a finite gradient where they are negligible."""
-    floor = negligible(values)
+    floor = tiny_for(values)
     return (values > floor) / values.clamp_min(floor)
 
 
-def root_or_zero(values: Tensor) -> Tensor:
+def safe_sqrt(values: Tensor) -> Tensor:
     """Return √values, with gradient 0 where they are 0."""
     floor = torch.finfo(values.dtype).tiny
     return values.clamp_min(floor).sqrt() * (values > floor)

@@ -9,8 +9,10 @@ from support import SMALL, assert_close, random_batch, random_case, sight_case
 
 import starris_torch as st
 from starris_torch import names
-from starris_torch.rate.objective import Objective
+from starris_torch.networks.fixed_size_checks import NetworkSpec
+from starris_torch.rate.objective import Objective, SumSE
 from starris_torch.solvers.multistart import Lbfgs
+from starris_torch.solvers.one_shot import FromNetwork
 from starris_torch.solvers.problem import Problem
 from starris_torch.stored import stored_form
 from starris_torch.surface.protocols import EnergySplitting
@@ -63,6 +65,20 @@ def test_an_own_space_is_a_module_and_a_table():
     assert surface.phase.grad.any()
     table = st.compare(csi, {"mine": surface()}, protocol=Lossy(gain=0.9), starts=1)
     assert table["lbfgs"]["objective"] > table["mine"]["objective"]
+
+
+def test_our_network_is_refined_in_a_space_whose_sides_differ():
+    class Unequal(Space):
+        def project(self, re_im):
+            return self.nearest_phasors(re_im) * re_im.new_tensor([0.6, 0.8])[:, None, None]
+
+    csi, spec = (
+        random_case(0),
+        NetworkSpec(5, 6, None, False, 8, 0, st.PaperRate(), SumSE(), Unequal()),
+    )
+    network, problem = st.DesignNetwork(spec), Problem(csi, spec.rate, spec.objective, spec.space)
+    alone, refined = (FromNetwork(model=network, refine=steps)(problem) for steps in (0, 5))
+    assert refined.sum_se > alone.sum_se
 
 
 @pytest.mark.parametrize(

@@ -28,11 +28,12 @@ _LOG_EVERY = 25
 _PICTURES_PER_RUN = 8
 
 
-class Board(lightning.Callback):
-    """The callback that writes the log. It runs only in the first process.
+class TensorBoardLog(lightning.Callback):
+    """The Lightning callback that writes the log. With several processes, only rank 0 gets one.
 
-    `validation` is None if no step is left to train. Only the closing table is written then.
-    The caller closes `writer`.
+    `validation` is None if no step is left to train, and then only the final table is written.
+    `advance` moves the progress bar. The caller closes `writer`. The *gain share* is the part of
+    the best solver's lead over random phases that the network reaches.
     """
 
     def __init__(
@@ -47,8 +48,8 @@ class Board(lightning.Callback):
         self.folder, self.network, self.task = folder, network, task
         self.validation, self.advance = validation, advance
         label = task.problem.objective.label or "sum SE"
-        # TensorBoard opens the groups that come first in the alphabet.
-        self.headline = f"am_I_beating_PGAM/{label.replace(' ', '_')}"
+        # TensorBoard shows groups in alphabetical order, so the main chart's tag starts with "a".
+        self.main_tag = f"am_I_beating_PGAM/{label.replace(' ', '_')}"
         self.losses: list[torch.Tensor] = []
         # TensorBoard reads event files in the order of their names, which count whole seconds. A
         # new file must therefore not get the time stamp of an existing one.
@@ -76,14 +77,15 @@ class Board(lightning.Callback):
             self.writer.add_scalar("train/learning_rate", module.learning_rate, step)
             self.losses.clear()
         if step % every == 0 or last:
-            stride = max(1, trainer.max_steps // every // _PICTURES_PER_RUN)
-            self._validate(step, last or step // every % stride == 0)
+            number, total = step // every, trainer.max_steps // every
+            stride = max(1, total // _PICTURES_PER_RUN)
+            self._validate(step, with_picture=last or number % stride == 0)
 
     def on_save_checkpoint(self, *_: Any) -> None:
         self.writer.flush()
 
-    def log_closing(self, table: Comparison) -> None:
-        """Log the closing table, and the settings and final scores for the HParams tab."""
+    def log_final(self, table: Comparison) -> None:
+        """Log the final table, and the settings and final scores for the HParams tab."""
         config, row = self.task.config, table["network"]
         step = config.training.steps
         self.writer.add_text("test/table", tables.markdown(table.cells()), step)
@@ -104,30 +106,33 @@ class Board(lightning.Callback):
             self.writer.add_scalar(tag, value, step)
 
     @property
-    def _rows(self) -> dict[str, Row]:
+    def _references(self) -> dict[str, Row]:
         assert self.validation is not None
         return self.validation.rows
 
     @property
     def _best(self) -> torch.Tensor:
-        return torch.stack([row.objective for row in self._rows.values() if row.is_solver]).amax(0)
+        return torch.stack(
+            [row.objective for row in self._references.values() if row.is_solver]
+        ).amax(0)
 
     def _log_reference_levels(self) -> None:
         """Log the solvers and baselines as horizontal lines in the network's chart.
 
         Each is a TensorBoard run of its own, so purging the steps of a resumed run leaves it alone.
+        Its earlier event files are replaced.
         """
-        rows, training = self._rows, self.task.config.training
+        rows, training = self._references, self.task.config.training
         levels = {"pgam": rows["pgam"].objective, "best_solver": self._best}
         levels |= {name.replace(" ", "_"): rows[name].objective for name in (RANDOM, NO_SURFACE)}
         for name, values in levels.items():
             for earlier in (self.folder / name).glob("events.out.tfevents.*"):
                 earlier.unlink()
-            with SummaryWriter(str(self.folder / name)) as own:
+            with SummaryWriter(str(self.folder / name)) as writer:
                 for step in (*range(0, training.steps, training.validate_every), training.steps):
-                    own.add_scalar(self.headline, values.mean(), step)
+                    writer.add_scalar(self.main_tag, values.mean(), step)
                 if name == "pgam":
-                    self._log_pgam(own, rows[name])
+                    self._log_pgam(writer, rows[name])
 
     def _log_pgam(self, writer: SummaryWriter, row: Row) -> None:
         for iteration in range(max(history.shape[-1] for history in row.histories)):
@@ -137,10 +142,10 @@ class Board(lightning.Callback):
 
     def _validate(self, step: int, with_picture: bool) -> None:
         assert self.validation is not None
-        row, rows = self.validation.of(self.network), self._rows
+        row, rows = self.validation.of(self.network), self._references
         for form, values in row.sum_se.items():
             self.writer.add_scalar(f"validation/sum_se_{form}", values.mean(), step)
-        self.writer.add_scalar(self.headline, row.objective.mean(), step)
+        self.writer.add_scalar(self.main_tag, row.objective.mean(), step)
         ratio = row.objective.mean() / rows["pgam"].objective.mean()
         self.writer.add_scalar("validation/ratio_to_pgam", ratio, step)
         share, _ = gain_share(row.objective, self._best, rows[RANDOM].objective)
@@ -149,14 +154,14 @@ class Board(lightning.Callback):
             self._picture(self.writer, "network", row, step)
 
     def _picture(self, writer: SummaryWriter, name: str, row: Row, step: int) -> None:
-        """Log the amplitudes and phases of one validation case that has many users."""
+        """Log the amplitudes and phases of one validation case, with users on both sides if any."""
         groups = [csi for csi, _ in row.designs]
         sides_and_users = [(len(set(group.side)), group.num_users) for group in groups]
         shown = sides_and_users.index(max(sides_and_users))
         csi, design = row.designs[shown]
         # The case with the highest rate is the likeliest to use both sides.
         first = sum(group.num_cases for group in groups[:shown])
-        case = int(self._rows["pgam"].objective[first : first + csi.num_cases].argmax())
+        case = int(self._references["pgam"].objective[first : first + csi.num_cases].argmax())
         design = row_by_row(design[case], csi.surface_shape, csi.element_order)
         rate = self.task.problem.rate
         if rate.ignores_common_phase(csi):

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from starris_torch.errors import InputError, TrainingError, note
-from starris_torch.experiments.compare import Tracker, untracked
+from starris_torch.experiments.compare import ProgressBarFactory, no_progress_bar
 from starris_torch.experiments.comparison import Comparison
 from starris_torch.files import versions
 from starris_torch.files.atomic import check_writable_folder, write_text
@@ -28,7 +28,7 @@ from .data import FileCases
 from .folder import Origin, RunFolder, default_folder, digest_of, read_checkpoint
 from .processes import Ranks
 from .task import Task, our_network, task_for
-from .validation import Validation, closing_comparison
+from .validation import Validation, final_comparison
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def train(
     """Train any module from statistics to a `Design`, in place, and compare it on unseen cases.
 
     It is all that `starris train` does: TensorBoard, checkpoints, exact resuming and, with
-    `training.devices`, several processes. The result is the closing table; None in the further
+    `training.devices`, several processes. The result is the final table; None in the further
     processes of torchrun or srun.
 
     Args:
@@ -88,7 +88,7 @@ def train(
         with prepared(model, config, folder, changes or {}, sinr, resume) as run:
             for change in run.changes.values():
                 note(f"this resume changes {change}")
-            return execute(run, untracked, may_fork=True)
+            return execute(run, no_progress_bar, may_fork=True)
     except (KeyboardInterrupt, TrainingError):
         if not processes.was_started_by_us():
             raise
@@ -139,19 +139,21 @@ def prepared(
         yield Run(task, folder, network, ranks, steps_done, applied)
 
 
-def execute(run: Run, track: Tracker, may_fork: bool = False) -> Comparison | None:
-    """Train, and write the model and the closing comparison to the folder. Return the latter.
+def execute(
+    run: Run, progress_bar: ProgressBarFactory, may_fork: bool = False
+) -> Comparison | None:
+    """Train, and write the model and the final comparison to the folder. Return the latter.
 
     Only the first process does more than train. The others return None.
     """
     # Lightning takes seconds to import, so bad input is refused before these lines.
-    from .board import Board
+    from .board import TensorBoardLog
     from .fit import fit
 
     task, network, training = run.task, run.network, run.task.config.training
     unfinished = run.steps_done < training.steps
 
-    def work(ranks: Ranks, *boards: Board) -> None:
+    def work(ranks: Ranks, *boards: TensorBoardLog) -> None:
         if unfinished:
             fit(network, task, run.folder, ranks, run.steps_done > 0, [*boards])
 
@@ -161,16 +163,18 @@ def execute(run: Run, track: Tracker, may_fork: bool = False) -> Comparison | No
         with processes.other_processes(run.ranks, devices, forked) as ranks:
             work(ranks)
         return None
-    validation = Validation(task, track) if unfinished else None
+    validation = Validation(task, progress_bar) if unfinished else None
     with ExitStack() as open_board:
         with processes.other_processes(run.ranks, devices, forked) as ranks:
-            advance = track("training", training.steps)
-            board = Board(run.folder.events, network, task, run.steps_done, validation, advance)
+            advance = progress_bar("training", training.steps)
+            board = TensorBoardLog(
+                run.folder.events, network, task, run.steps_done, validation, advance
+            )
             open_board.enter_context(board.writer)
             work(ranks, board)
         save_network(run.folder.path / MODEL_NAME, network.eval())
-        table = closing_comparison(network, task, track)
-        board.log_closing(table)
+        table = final_comparison(network, task, progress_bar)
+        board.log_final(table)
     report = {versions.KEY: versions.FIRST, "cases": table.cases, "sinr": table.sinr}
     report |= {"methods": table.methods} | further_results(run, table)
     write_text(run.folder.results, json.dumps(report, indent=2) + "\n")

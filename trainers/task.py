@@ -13,10 +13,10 @@ from starris_torch import limits, names
 from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, has_variable
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files.config import (
+    explicit_values,
     flat_values,
     packaged_names,
     read_config,
-    stated_values,
     with_changes,
 )
 from starris_torch.files.config_keys import flattened, is_scenario_key
@@ -32,7 +32,7 @@ from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.starts import forms_beams
 from starris_torch.stored import stored_form
 from starris_torch.surface.design import Design, space_of
-from starris_torch.surface.protocols import is_listed
+from starris_torch.surface.protocols import is_built_in
 from starris_torch.tensors import seeded
 
 from .data import Cases, FileCases, ScenarioCases
@@ -86,7 +86,7 @@ def task_for(
     """
     changes = flattened(changes)
     config, data, cases_for = _read_source(source, changes, resumed)
-    keywords = names.merged(dict(config.design), {} if sinr is None else {"sinr": sinr})
+    keywords = names.merge_keywords(dict(config.design), {} if sinr is None else {"sinr": sinr})
     cases = cases_for(config)
     problem = names.problem_for(cases.extreme_batches()[0], keywords, seed=config.seed)
     is_stored = resumed is not None and (data is not None or source is None)
@@ -100,7 +100,7 @@ def task_for(
     task = Task(with_changes(config, recorded), cases, problem, data)
     if network is None:
         return task
-    stated = changes | ({} if data or source is None else stated_values(source))
+    stated = changes | ({} if data or source is None else explicit_values(source))
     is_stated = "training.precision" in stated or resumed is not None
     precision = _own_precision(network, config, is_stated)
     has_shares = _check_own_network(network, task)
@@ -115,7 +115,7 @@ def _lowered_counts(
     """Return those of `_SAMPLED_COUNTS` that the config exceeds, and the user has not set."""
     chosen, values = set(changes), flat_values(config)
     if source and source not in packaged_names() and not is_statistics_file(source):
-        chosen.update(stated_values(source))
+        chosen.update(explicit_values(source))
     return {k: most for k, most in _SAMPLED_COUNTS.items() if k not in chosen and values[k] > most}
 
 
@@ -213,7 +213,7 @@ def _check_own_network(network: nn.Module, task: Task) -> bool:
     users_vary = len({batch.side for batch in batches}) > 1
     for batch in batches:
         design = checked_output(_output(network, batch, users_vary), batch)
-    if not is_listed(space_of(design)):
+    if not is_built_in(space_of(design)):
         raise InputError(
             f"the network gives designs in {space_of(design)}, which a run's config cannot name; "
             "add the space to PROTOCOLS, or train with SumSELoss in a loop of your own"

@@ -11,7 +11,7 @@ from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputWarning, OutOfRangeWarning
 from starris_torch.experiments.compare import (
     Entry,
-    Tracker,
+    ProgressBarFactory,
     network_entries,
     row_of,
     rows_of,
@@ -33,12 +33,12 @@ _SOLVER_DRAWS, _VALIDATION_DRAWS = 128, 256
 class Validation:
     """The fixed validation cases. `rows` holds the results of the solvers and baselines on them."""
 
-    def __init__(self, task: Task, track: Tracker) -> None:
+    def __init__(self, task: Task, progress_bar: ProgressBarFactory) -> None:
         self.groups, self.seed = task.cases.validation(), task.config.seed
         self.problem = _solvers_problem(task, self.groups[0])
         count = sum(group.num_cases for group in self.groups)
         self.rows = {
-            name: self._row(entry, track(f"{name} on validation cases", count))
+            name: self._row(entry, progress_bar(f"{name} on validation cases", count))
             for name, entry in _reference_entries(self.problem, self.seed).items()
         }
 
@@ -51,13 +51,15 @@ class Validation:
             return row_of("", self.groups, self.problem, entry, advance, _VALIDATION_DRAWS)
 
 
-def closing_comparison(network: nn.Module, task: Task, track: Tracker) -> Comparison:
+def final_comparison(
+    network: nn.Module, task: Task, progress_bar: ProgressBarFactory
+) -> Comparison:
     """Return the table of the trained network, the solvers and the baselines on the test cases."""
     groups, seed = task.cases.test(), task.config.seed
     problem = _solvers_problem(task, groups[0])
     entries = network_entries("network", network, problem, _REFINE_STEPS, seed)
     with _without_notes():
-        rows = rows_of(groups, problem, entries | _reference_entries(problem, seed), track)
+        rows = rows_of(groups, problem, entries | _reference_entries(problem, seed), progress_bar)
         return Comparison.of(rows, problem)
 
 

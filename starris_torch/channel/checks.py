@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel.fields import ALIASES, FIELDS, SIDES, Kind, Link, Value, place_of
+from starris_torch.channel.fields import ALIASES, FIELDS, SIDES, Kind, Link, Value, describe_index
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation
 from starris_torch.errors import InputError, check_choice, note
 from starris_torch.tensors import as_numbers, chunks, real_trace, tracks_gradient
 
-# Relative errors in a correlation matrix. Single precision causes errors up to FLOAT32_TOLERANCE,
-# which are repaired silently. Four printed digits cause errors up to PRINTED_TOLERANCE, which also
-# get a note.
-FLOAT32_TOLERANCE, PRINTED_TOLERANCE = 1e-5, 1e-3
+# These are relative errors of a correlation matrix. Errors up to the first can come from single
+# precision, and are repaired silently. Errors up to the second can come from saving the values with
+# four digits, and are repaired with a warning. Larger ones are refused.
+FLOAT32_TOLERANCE, ROUNDING_TOLERANCE = 1e-5, 1e-3
 ELEMENT_ORDERS = ("rows", "columns")
 _SIDE_WORDS = {"transmit": "t", "reflect": "r"}
 
@@ -31,7 +31,7 @@ def checked_value(name: str, value: Value) -> Value:
 
     def refuse(faulty: Tensor, fault: str, remedy: str) -> None:
         if faulty.any():
-            raise InputError(f"{name} {fault}{place_of(name, value, faulty)}; {remedy}")
+            raise InputError(f"{name} {fault}{describe_index(name, value, faulty)}; {remedy}")
 
     if kind is Kind.RICIAN_FACTOR:
         refuse(numbers.isnan(), "contains NaN", "write 0 where there is no line of sight")
@@ -41,7 +41,7 @@ def checked_value(name: str, value: Value) -> Value:
         if name.endswith("_users"):
             limits.check_per_user(name, *value.shape[-3:-1])
         return Correlation(_checked_correlation(name, value))
-    if kind is Kind.RESPONSE:
+    if kind is Kind.LINE_OF_SIGHT:
         return value.to(torch.complex128)
     if kind is Kind.POWER:
         refuse(numbers <= 0, "is not positive (decibels?)", "give it in watts")
@@ -52,7 +52,9 @@ def checked_value(name: str, value: Value) -> Value:
     return value
 
 
-def check_together(values: Mapping[str, Value], users: int, pilots: tuple[int, ...] | None) -> None:
+def check_consistency(
+    values: Mapping[str, Value], users: int, pilots: tuple[int, ...] | None
+) -> None:
     """Check the size limits, and the rules that involve several variables.
 
     A line of sight needs its Rician factor. The pilot length must be at least the number of
@@ -75,7 +77,7 @@ def check_together(values: Mapping[str, Value], users: int, pilots: tuple[int, .
     assert isinstance(block, Tensor)
     needed = users if pilots is None else len(set(pilots))
     if (faulty := length < needed).any():
-        short = f"pilot_length is {length.min():g}{place_of('pilot_length', length, faulty)}"
+        short = f"pilot_length is {length.min():g}{describe_index('pilot_length', length, faulty)}"
         if pilots is not None:
             raise InputError(f"{short}, fewer than the {needed} distinct pilots of pilot_index")
         raise InputError(
@@ -83,7 +85,7 @@ def check_together(values: Mapping[str, Value], users: int, pilots: tuple[int, .
             "who shares a pilot"
         )
     if (faulty := block <= length).any():
-        place = place_of("coherence_length", faulty, faulty)
+        place = describe_index("coherence_length", faulty, faulty)
         raise InputError(f"coherence_length must exceed pilot_length{place}, or no data is sent")
 
 
@@ -105,13 +107,13 @@ def checked_side(side: Iterable[str]) -> tuple[str, ...]:
     letters = tuple(_SIDE_WORDS.get(word.lower(), str(word).lower()) for word in words)
     for letter in letters:
         if len(letter) > 1 and set(letter) <= set(SIDES):
-            raise sides_by_case()
+            raise mixed_sides_error()
         if letter not in SIDES:
             raise InputError(f"side contains {letter!r}; write 't' or 'r' for each user")
     return letters
 
 
-def sides_by_case() -> InputError:
+def mixed_sides_error() -> InputError:
     """Return the error for a batch whose cases put their users on different sides."""
     return InputError(
         "side differs from case to case, but a batch has one side for each user; order each "
@@ -177,25 +179,28 @@ def _checked_correlation(name: str, matrix: Tensor) -> Tensor:
     for part in chunks(len(stack), stack[0].numel()):
         asymmetries[part] = asymmetry(stack[part])
         stack[part], correction[part] = _nearest_semidefinite(stack[part] / 2 + stack[part].mH / 2)
-    for size, fault, rule in (
+    for errors, fault, rule in (
         (asymmetries, "Hermitian", "a correlation equals its conjugate transpose"),
         (correction, "positive semidefinite", "a correlation has no negative eigenvalue"),
     ):
-        if (size > PRINTED_TOLERANCE).any():
-            place = place_of(name, matrix, size.view(matrix.shape[:-2]) > PRINTED_TOLERANCE)
-            first = size[size > PRINTED_TOLERANCE][0]
+        if (errors > ROUNDING_TOLERANCE).any():
+            place = describe_index(
+                name, matrix, errors.view(matrix.shape[:-2]) > ROUNDING_TOLERANCE
+            )
+            first = errors[errors > ROUNDING_TOLERANCE][0]
             raise InputError(
                 f"{name} is not {fault}{place}: it is off by {first:.2g} of its "
                 f"largest entry, and {rule}. If it was rounded, save it with more digits"
             )
     if asymmetries.max() > FLOAT32_TOLERANCE or correction.max() > 0:
+        error = max(asymmetries.max(), correction.max())
         note(
-            f"{name} is off a valid correlation by {max(asymmetries.max(), correction.max()):.1g} "
-            "of its largest entry; that was taken for rounding to a few digits and removed. Save "
-            "it in full precision to avoid this"
+            f"{name} differs from a valid correlation by {error:.1g} of its largest entry; that "
+            "was assumed to be rounding, and corrected. Save it in full precision to avoid this"
         )
     if not tracks_gradient(matrix):
         return repaired
+    # This is a straight-through gradient: the repaired values, with the gradient of the input.
     hermitian = (matrix + matrix.mH) / 2
     return repaired + (hermitian - hermitian.detach())
 
@@ -209,7 +214,7 @@ def _nearest_semidefinite(stack: Tensor) -> tuple[Tensor, Tensor]:
     size, correction = stack.shape[-1], torch.zeros(len(stack), dtype=torch.float64)
     slack = size * torch.finfo(torch.float64).eps * real_trace(stack).abs()
     identity = torch.eye(size, dtype=torch.float64)
-    # Cholesky is several times cheaper than eigh, and shows that nearly every matrix is valid.
+    # Cholesky is a cheap test of definiteness, so eigh runs only on the matrices that fail it.
     indefinite = torch.linalg.cholesky_ex(stack + slack[:, None, None] * identity).info > 0
     if indefinite.any():
         given = stack[indefinite]

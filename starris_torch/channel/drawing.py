@@ -38,8 +38,8 @@ from starris_torch.tensors import (
     generator,
     phasor,
     reciprocal_or_zero,
-    root_or_zero,
     rows_times,
+    safe_sqrt,
     to_single,
 )
 
@@ -178,7 +178,7 @@ class ModelSampler(ChannelSampler):
 
         direct = white(self.direct_paths, users, count, subspace.direct_factor.shape[-1])
         direct = direct @ subspace.direct_factor.mT
-        direct = direct * root_or_zero(subspace.direct_scatter_gain)[..., None]
+        direct = direct * safe_sqrt(subspace.direct_scatter_gain)[..., None]
         user = white(self.user_paths, users, count, subspace.user_rows.shape[-2] - 1)[None]
         if subspace.path_power is None:
             bs_ris = white(False, 1, count, subspace.bs_factor.shape[-1], subspace.scattered_size)
@@ -234,7 +234,7 @@ class ModelSampler(ChannelSampler):
         It is the sum of a factor's `rows` `[..., cases, K, u, size]`, weighted by the independent
         random numbers `white` `[1, K, draws, u]`, and scaled to the link's scattered gain.
         """
-        weighted = root_or_zero(self.subspace.user_scatter_gain)[..., None] * (white @ rows)
+        weighted = safe_sqrt(self.subspace.user_scatter_gain)[..., None] * (white @ rows)
         return weighted.transpose(-3, -2)
 
     def _in_array_basis(self, noise: Tensor) -> Tensor:
@@ -339,7 +339,7 @@ def sampler_for(
         if draws is not None:
             for_design = Samples(*(values[: max(draws, 2 * antennas)] for values in for_design))
         cascade, direct = (
-            root_or_zero(gain / normalized_gains(csi).reference)[:, None, :, None].to(csi.device)
+            safe_sqrt(gain / normalized_gains(csi).reference)[:, None, :, None].to(csi.device)
             for gain in (csi.gain_cascade, csi.gain_direct)
         )
         entries = antennas * elements + 2 * users * (antennas + elements)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.scaling import normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, same_pilot, shares_pilots
+from starris_torch.channel.statistics import StatisticalCSI, has_shared_pilots, same_pilot_matrix
 from starris_torch.channel.subspace import Projected, Subspace
 from starris_torch.tensors import Batched, abs2, real_trace, reciprocal_or_zero, times_matrix
 
@@ -41,9 +41,9 @@ class Pilots(Batched):
 
     @classmethod
     def of(cls, csi: StatisticalCSI) -> "Pilots":
-        same = same_pilot(csi)[None].to(csi.device, torch.complex128)
+        same = same_pilot_matrix(csi)[None].to(csi.device, torch.complex128)
         noise = normalized_gains(csi).pilot_noise.to(csi.device)
-        return cls(noise, same if shares_pilots(csi) else None)
+        return cls(noise, same if has_shared_pilots(csi) else None)
 
     def sum_over_pilot(self, values: Tensor, axes: int) -> Tensor:
         """Return, for each user, the sum of `values` over all users on its pilot.

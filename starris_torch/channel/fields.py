@@ -21,7 +21,7 @@ class Kind(Enum):
     GAIN = auto()
     POWER = auto()
     LENGTH = auto()
-    RESPONSE = auto()
+    LINE_OF_SIGHT = auto()
     RICIAN_FACTOR = auto()
 
 
@@ -54,9 +54,9 @@ FIELDS = {
     "coherence_length": Field(Kind.LENGTH, required=True),
     "R_bs_users": Field(Kind.CORRELATION, "KMM"),
     "R_ris_users": Field(Kind.CORRELATION, "KNN"),
-    "los_feed": Field(Kind.RESPONSE, "MN", format_version=2),
-    "los_users": Field(Kind.RESPONSE, "KN", format_version=2),
-    "los_direct": Field(Kind.RESPONSE, "KM", format_version=2),
+    "los_feed": Field(Kind.LINE_OF_SIGHT, "MN", format_version=2),
+    "los_users": Field(Kind.LINE_OF_SIGHT, "KN", format_version=2),
+    "los_direct": Field(Kind.LINE_OF_SIGHT, "KM", format_version=2),
     "rician_feed": Field(Kind.RICIAN_FACTOR, format_version=2),
     "rician_users": Field(Kind.RICIAN_FACTOR, "K", format_version=2),
     "rician_direct": Field(Kind.RICIAN_FACTOR, "K", format_version=2),
@@ -79,7 +79,7 @@ class Link(StrEnum):
     DIRECT = "direct"  # d, from the base station to each user
 
 
-def one_spelling(spellings: Mapping[str, Any]) -> tuple[str, Any]:
+def resolve_alias(spellings: Mapping[str, Any]) -> tuple[str, Any]:
     """Return the name and the value with which the caller gave an argument that has two names.
 
     `spellings` maps both names to their values. `...` marks a name that was left out, because None
@@ -104,7 +104,7 @@ def batch_sizes(values: Mapping[str, Value]) -> dict[str, int]:
     return {name: value.shape[0] for name, value in values.items() if is_batched(name, value)}
 
 
-def place_of(name: str, value: Value, faulty: Tensor) -> str:
+def describe_index(name: str, value: Value, faulty: Tensor) -> str:
     """Say where the first True of `faulty` is, as " in case 2, user 0 (counting from 0)".
 
     `faulty` has the leading axes of `value`. The text is empty if none of them counts cases or

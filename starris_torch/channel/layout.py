@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from starris_torch.channel.checks import PRINTED_TOLERANCE, asymmetry
+from starris_torch.channel.checks import ROUNDING_TOLERANCE, asymmetry
 from starris_torch.channel.fields import FIELDS, Kind, Value, batch_sizes
 from starris_torch.channel.matrices import Correlation
 from starris_torch.errors import InputError
 
 
-class Reading(NamedTuple):
+class Layout(NamedTuple):
     """One interpretation of the axes of an array.
 
     Attributes:
@@ -32,13 +32,13 @@ class Reading(NamedTuple):
     cases_first: bool = True
 
 
-def readings(
+def possible_layouts(
     name: str, array: Tensor, shape: tuple[int | None, ...], *, hermitian: bool = False
-) -> list[Reading]:
+) -> list[Layout]:
     """Return every way to read `array` as `shape` after an optional batch axis.
 
     The documented order comes first if it fits. None in `shape` stands for one unknown size. Axes
-    of length 1 are ignored, since MATLAB adds and drops them freely. With `hermitian`, readings
+    of length 1 are ignored, since MATLAB adds and drops them freely. With `hermitian`, layouts
     whose matrices are not Hermitian are dropped, unless none would be left.
     """
     core, found = array.squeeze(), []
@@ -60,7 +60,7 @@ def readings(
                 cases = moved.shape[0] if extra else None
                 array_read = moved.reshape(moved.shape[:extra] + sizes)
                 rearranged = list(order) != sorted(order)
-                found.append(Reading(array_read, cases, rearranged, order[:1] == (0,)))
+                found.append(Layout(array_read, cases, rearranged, order[:1] == (0,)))
     if not found:
         wanted = "×".join("N" if size is None else str(size) for size in shape) or "a scalar"
         raise InputError(
@@ -68,21 +68,21 @@ def readings(
             "with an optional batch axis"
         )
     if hermitian and len(found) > 1:
-        departures = [float(asymmetry(reading.array.detach()).max()) for reading in found]
-        limit = min(PRINTED_TOLERANCE, max(1e-5, 10 * min(departures)))
+        departures = [float(asymmetry(layout.array.detach()).max()) for layout in found]
+        limit = min(ROUNDING_TOLERANCE, max(1e-5, 10 * min(departures)))
         return [r for r, size in zip(found, departures, strict=True) if size <= limit] or found
     return found
 
 
-def consistent_readings(choices: Mapping[str, list[Reading]]) -> dict[str, list[Reading]]:
-    """Keep the readings that agree on one number of cases, and prefer having no batch axis.
+def consistent_layouts(choices: Mapping[str, list[Layout]]) -> dict[str, list[Layout]]:
+    """Keep the layouts that agree on one number of cases, and prefer having no batch axis.
 
-    The first reading that is left for each variable is the one to use.
+    The first layout that is left for each variable is the one to use.
     """
-    counts = [reading.cases for options in choices.values() for reading in options]
+    counts = [layout.cases for options in choices.values() for layout in options]
     for cases in dict.fromkeys((None, *counts)):
         fitting = {
-            name: [reading for reading in options if reading.cases in (None, cases)]
+            name: [layout for layout in options if layout.cases in (None, cases)]
             for name, options in choices.items()
         }
         if all(fitting.values()):
@@ -90,10 +90,10 @@ def consistent_readings(choices: Mapping[str, list[Reading]]) -> dict[str, list[
     raise _cases_differ({name: r[0].cases for name, r in choices.items() if r[0].cases})
 
 
-def statistics_readings(
+def statistics_layouts(
     values: Mapping[str, Value], users: int, *, as_documented: bool
-) -> dict[str, list[Reading]]:
-    """Return the readings of each tensor in `values` that fit the sizes of the other variables.
+) -> dict[str, list[Layout]]:
+    """Return the layouts of each tensor in `values` that fit the sizes of the other variables.
 
     M and N come from R_bs and R_ris. With `as_documented`, an array that already has its documented
     shape is taken as it is, axes of length 1 included.
@@ -111,14 +111,14 @@ def statistics_readings(
             found: Value = value
         else:
             if as_documented and _fits(tuple(value.shape), shape):
-                choices[name] = [Reading(value, batch_sizes({name: value}).get(name))]
+                choices[name] = [Layout(value, batch_sizes({name: value}).get(name))]
             else:
                 hermitian = field.kind is Kind.CORRELATION
-                choices[name] = readings(name, value, shape, hermitian=hermitian)
+                choices[name] = possible_layouts(name, value, shape, hermitian=hermitian)
             found = choices[name][0].array
         if None in shape:
             sizes[field.axes[0]] = found.shape[-1]
-    return consistent_readings(choices)
+    return consistent_layouts(choices)
 
 
 def batch_shape_of(values: Mapping[str, Value]) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel import plausibility
 from starris_torch.channel.checks import checked_side
-from starris_torch.channel.fields import one_spelling
+from starris_torch.channel.fields import resolve_alias
 from starris_torch.channel.geometry import (
     array_response,
     checked_positions,
@@ -79,9 +79,9 @@ def statistics_from_paths(
     sides = checked_side(side)
     antennas = checked_positions("bs_positions", bs_positions)
     elements = checked_positions("surface_positions", surface_positions)
-    bs_name, at_bs = one_spelling({"bs_ris_at_bs": bs_ris_at_bs, "feed_at_bs": feed_at_bs})
+    bs_name, at_bs = resolve_alias({"bs_ris_at_bs": bs_ris_at_bs, "feed_at_bs": feed_at_bs})
     spellings = {"bs_ris_at_surface": bs_ris_at_surface, "feed_at_surface": feed_at_surface}
-    surface_name, at_surface = one_spelling(spellings)
+    surface_name, at_surface = resolve_alias(spellings)
     bs_tables = _tables(bs_name, [at_bs], 1)
     surface_tables = _tables(surface_name, [at_surface], 1)
     user_tables = _tables("users_at_surface", users_at_surface, len(sides))

@@ -12,8 +12,16 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 import torch
 from torch import Tensor
 
-from starris_torch.channel.fields import FIELDS, Kind, Link, Value, batch_sizes, names_of, place_of
-from starris_torch.channel.layout import Reading
+from starris_torch.channel.fields import (
+    FIELDS,
+    Kind,
+    Link,
+    Value,
+    batch_sizes,
+    describe_index,
+    names_of,
+)
+from starris_torch.channel.layout import Layout
 from starris_torch.channel.matrices import Correlation
 from starris_torch.errors import note
 from starris_torch.tensors import abs2
@@ -124,8 +132,8 @@ def _gains_in_responses(numbers: Mapping[str, Tensor]) -> Iterator[_Note]:
         if far.any():
             message = (
                 f"{name} has a mean square of {mean_square[far][0]:.3g}"
-                f"{place_of(name, numbers[name], far)}, and was taken as it is; a response has "
-                "entries of mean square 1, with the link's gain in gain_direct or gain_cascade"
+                f"{describe_index(name, numbers[name], far)}, and was taken as it is; a response "
+                "has entries of mean square 1, with the link's gain in gain_direct or gain_cascade"
             )
             yield [name], message
 
@@ -148,7 +156,7 @@ def _users_as_cases(values: Mapping[str, Value], users: int) -> Iterator[_Note]:
     yield batched, message
 
 
-def note_ambiguous_axes(choices: Mapping[str, list[Reading]]) -> None:
+def note_ambiguous_axes(choices: Mapping[str, list[Layout]]) -> None:
     """Issue a note where a file's array fits several orders of axes that give different values."""
     rearranged = {
         r[0].rearranged for n, r in choices.items() if len(r) == 1 and _shows_order(n, r[0])
@@ -167,10 +175,10 @@ def note_ambiguous_axes(choices: Mapping[str, list[Reading]]) -> None:
             )
 
 
-def _shows_order(name: str, reading: Reading) -> bool:
+def _shows_order(name: str, layout: Layout) -> bool:
     """Return whether the array has different kinds of axis, so that its order is informative."""
-    kinds_of_axis = len(set(FIELDS[name].axes)) + bool(reading.cases)
-    return kinds_of_axis > 1 and 1 not in reading.array.shape
+    kinds_of_axis = len(set(FIELDS[name].axes)) + bool(layout.cases)
+    return kinds_of_axis > 1 and 1 not in layout.array.shape
 
 
 def note_zenith(name: str, elevation_deg: Tensor) -> None:

@@ -15,7 +15,7 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel import factors, plausibility, tracers
 from starris_torch.channel.checks import check_not_derived, checked_side
-from starris_torch.channel.fields import Link, one_spelling
+from starris_torch.channel.fields import Link, resolve_alias
 from starris_torch.channel.geometry import (
     array_response,
     checked_positions,
@@ -25,7 +25,7 @@ from starris_torch.channel.geometry import (
 from starris_torch.channel.matrices import PathCorrelation
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix
-from starris_torch.tensors import abs2, as_numbers, reciprocal_or_zero, root_or_zero
+from starris_torch.tensors import abs2, as_numbers, reciprocal_or_zero, safe_sqrt
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,7 @@ def statistics_from_rays(
     elements = checked_positions("surface_positions", surface_positions)
     limits.check_system(len(antennas), len(elements), len(sides))
     limits.check_array("los_feed", len(antennas) * len(elements))
-    spelling, bs_ris_rays = one_spelling({"bs_ris": bs_ris, "feed": feed})
+    spelling, bs_ris_rays = resolve_alias({"bs_ris": bs_ris, "feed": feed})
     with error_prefix(spelling):
         bs_ris_table = _table(bs_ris_rays, needs_arrivals=True)
     ris_user_tables = _tables("users", users, len(sides))
@@ -222,7 +222,7 @@ def _aperture(elements: Tensor, area: float) -> Callable[[_Table, Tensor], _Tabl
 
     def with_aperture(table: _Table, angles: Tensor) -> _Table:
         gain = 4 * torch.pi * area_wavelengths2 * (direction(*angles.T) @ axes[:, 0]).abs()
-        return table._replace(amplitude=table.amplitude * root_or_zero(gain))
+        return table._replace(amplitude=table.amplitude * safe_sqrt(gain))
 
     return with_aperture
 
@@ -240,7 +240,7 @@ def _link(table: _Table, los_response: Tensor) -> _Link:
     return _Link(
         gain=los + scattered,
         rician=los / scattered if scattered > 0 else los.new_tensor(torch.inf if los else 0),
-        los_response=los_response * reciprocal_or_zero(root_or_zero(los)),
+        los_response=los_response * reciprocal_or_zero(safe_sqrt(los)),
         weights=(gains[chosen] / gains[chosen].sum()).sqrt(),
         scattered=chosen,
     )

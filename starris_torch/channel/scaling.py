@@ -65,7 +65,7 @@ def prelog(csi: StatisticalCSI) -> Tensor:
 def rician_shares(csi: StatisticalCSI, link: str) -> tuple[Tensor, Tensor]:
     """Return κ/(1 + κ) and 1/(1 + κ), a link's shares of line-of-sight and of scattered power.
 
-    `link` is a member of Link. Without a line of sight, the shares are the scalars 0 and 1.
+    Without a line of sight, the shares are the scalars 0 and 1.
     """
     if link not in los_links(csi):
         return torch.zeros((), dtype=torch.float64), torch.ones((), dtype=torch.float64)

@@ -23,7 +23,7 @@ from starris_torch.channel.fields import (
     Value,
     is_batched,
     names_of,
-    one_spelling,
+    resolve_alias,
 )
 from starris_torch.channel.matrices import Correlation, stacked_correlations
 from starris_torch.errors import InputError, suggestion
@@ -38,13 +38,13 @@ from starris_torch.tensors import (
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_LABELS = ("side", "pilot_index", "surface_shape", "element_order")
+_METADATA = ("side", "pilot_index", "surface_shape", "element_order")
 
 
 class Samples(NamedTuple):
     """Channel samples from the caller: G `[S, M, N]`, q `[S, K, N]` and d `[S, K, M]`.
 
-    S counts the samples. Statistics store them with each link scaled to a mean power of 1.
+    S counts the samples. A StatisticalCSI stores them with each link scaled to a mean power of 1.
     """
 
     G: Tensor
@@ -111,10 +111,13 @@ class StatisticalCSI:
         rician_bs_ris, rician_ris_user, rician_direct: their κ: a scalar, `[K]` and `[K]`.
         pilot_index: `[K]`; users with equal numbers share a pilot.
         uplink_power_w: each user's largest data power. It defaults to `pilot_power_w`.
-        surface_shape: (rows, columns), for pictures, exports and `features`. No rate depends on it.
+        surface_shape: (rows, columns), for pictures, exports and networks. No rate depends on it.
         element_order: `"rows"` if elements are numbered row by row; `"columns"` as MATLAB does.
         los_feed, rician_feed, los_users, rician_users: the names that files and messages use for
             `los_bs_ris`, `rician_bs_ris`, `los_ris_user` and `rician_ris_user`. Give either name.
+
+    To make statistics from traced rays or from channel samples, use `statistics_from_rays` or
+    `statistics_from_samples`.
 
     Values are copied in and out, with their autograd history. They stay in double precision on the
     CPU, because SI gains underflow in float32; `to` chooses the precision and device of what is
@@ -318,7 +321,7 @@ def from_content(content: Content) -> StatisticalCSI:
 
 
 def generated_statistics(**given: Any) -> StatisticalCSI:
-    """Make statistics from values that a scenario computed: they are checked, but get no notes."""
+    """Make statistics from values that a scenario computed: they are checked, with no warnings."""
     return from_content(_checked_content(given, warn_about=()))
 
 
@@ -330,9 +333,9 @@ def with_variables(
     Only the variables in `warn_about` can cause a note on implausible input.
     """
     old = csi._content
-    labels = {name: getattr(old, name) for name in _LABELS}
+    labels = {name: getattr(old, name) for name in _METADATA}
     new = _checked_content({**old.values, **labels, **changes}, warn_about)
-    fitted_to_samples = names_of(Kind.CORRELATION, Kind.RESPONSE, Kind.RICIAN_FACTOR)
+    fitted_to_samples = names_of(Kind.CORRELATION, Kind.LINE_OF_SIGHT, Kind.RICIAN_FACTOR)
     samples = None if changes.keys() & fitted_to_samples else old.samples
     return from_content(replace(new, samples=samples, dtype=old.dtype, device=old.device))
 
@@ -342,15 +345,16 @@ def _without_aliases(arguments: Mapping[str, Any]) -> dict[str, Any]:
     renamed = dict(arguments)
     for alias, name in ALIASES.items():
         if alias in renamed:
+            # `...` stands for a name that was not given.
             spellings = {alias: renamed.pop(alias), name: renamed.get(name, ...)}
-            _, renamed[name] = one_spelling(spellings)
+            _, renamed[name] = resolve_alias(spellings)
     return renamed
 
 
 def _checked_content(given: Mapping[str, Any], warn_about: Iterable[str]) -> Content:
     """Convert the constructor's arguments to their stored form, or raise an InputError."""
-    for name in given.keys() - {*FIELDS, *_LABELS}:
-        hint = suggestion(name, [*FIELDS, *ALIASES, *_LABELS])
+    for name in given.keys() - {*FIELDS, *_METADATA}:
+        hint = suggestion(name, [*FIELDS, *ALIASES, *_METADATA])
         raise InputError(f"statistics have no variable {name}; {hint}")
     for name in ("side", *FIELDS):
         if given.get(name) is None and (name == "side" or FIELDS[name].required):
@@ -360,11 +364,12 @@ def _checked_content(given: Mapping[str, Any], warn_about: Iterable[str]) -> Con
         values = {
             name: as_value(name, given[name]) for name in FIELDS if given.get(name) is not None
         }
-        choices = layout.statistics_readings(values, len(side), as_documented=True)
+        # Each variable must be in its documented shape here, so it has exactly one layout.
+        choices = layout.statistics_layouts(values, len(side), as_documented=True)
         values |= {name: checks.checked_value(name, r[0].array) for name, r in choices.items()}
     batch_shape = layout.batch_shape_of(values)
     pilots = checks.checked_pilots(given.get("pilot_index"), len(side))
-    checks.check_together(values, len(side), pilots)
+    checks.check_consistency(values, len(side), pilots)
     shape = checks.checked_surface_shape(given.get("surface_shape"), values["R_ris"].shape[-1])
     order = checks.checked_element_order(given.get("element_order") or "rows", shape)
     if names := set(warn_about):
@@ -378,7 +383,7 @@ def as_value(name: str, value: Any) -> Value:
         return value
     kind = FIELDS[name].kind
     limits.check_stored(name, getattr(value, "shape", ()))
-    return as_double(name, value, allow_complex=kind in (Kind.CORRELATION, Kind.RESPONSE))
+    return as_double(name, value, allow_complex=kind in (Kind.CORRELATION, Kind.LINE_OF_SIGHT))
 
 
 def content_of(csi: StatisticalCSI) -> Content:
@@ -463,19 +468,22 @@ def los_links(csi: StatisticalCSI) -> tuple[str, ...]:
     return tuple(link for link, kappa in factors.items() if tracks_gradient(kappa) or kappa.any())
 
 
-def shares_pilots(csi: StatisticalCSI) -> bool:
+def has_shared_pilots(csi: StatisticalCSI) -> bool:
     index = csi._content.pilot_index
     return index is not None and len(set(index)) < len(index)
 
 
 def beyond_the_paper(csi: StatisticalCSI) -> str | None:
-    """Name a line of sight or shared pilots, which the paper's model lacks; otherwise None."""
+    """Describe what these statistics have that the paper's model lacks; None if there is nothing.
+
+    That is a line of sight, or users who share a pilot. The text is used in error messages.
+    """
     if links := los_links(csi):
         return f"a line of sight (los_{links[0]})"
-    return "shared pilots (pilot_index)" if shares_pilots(csi) else None
+    return "shared pilots (pilot_index)" if has_shared_pilots(csi) else None
 
 
-def same_pilot(csi: StatisticalCSI) -> Tensor:
+def same_pilot_matrix(csi: StatisticalCSI) -> Tensor:
     """Return a `[K, K]` matrix that is 1 where two users send the same pilot, and 0 elsewhere."""
     index = torch.tensor(csi._content.pilot_index or range(csi.num_users))
     return (index[:, None] == index).double()
@@ -487,13 +495,13 @@ def side_matrix(side: Iterable[str]) -> Tensor:
     return torch.tensor([[letter == s for letter in letters] for s in SIDES], dtype=torch.float64)
 
 
-def sum_by_side(member: Tensor, by_user: Tensor, axes: int) -> Tensor:
+def sum_by_side(on_side: Tensor, by_user: Tensor, axes: int) -> Tensor:
     """Sum over the users of each side: the axis of length K becomes one of length 2.
 
-    `member` is a `side_matrix` in the dtype of `by_user`. In `by_user`, the users' axis is followed
-    by `axes` more axes.
+    `on_side` is a `side_matrix` in the dtype of `by_user`. In `by_user`, the users' axis is
+    followed by `axes` more axes.
     """
-    return (member @ by_user.flatten(-axes)).unflatten(-1, by_user.shape[-axes:])
+    return (on_side @ by_user.flatten(-axes)).unflatten(-1, by_user.shape[-axes:])
 
 
 def side_index(side: Iterable[str]) -> list[int]:
@@ -520,7 +528,7 @@ def stacked_cases(cases: Sequence[StatisticalCSI], **_: Any) -> StatisticalCSI:
     for other in (case._content for case in cases):
         if other.batch_shape or other.samples is not first.samples:
             raise InputError("only single cases without samples of their own make a batch")
-        for name in _LABELS:
+        for name in _METADATA:
             if getattr(other, name) != getattr(first, name):
                 raise InputError(f"{name} differs from case to case, but a batch has only one")
         for name in {*first.values, *other.values}:

@@ -38,8 +38,8 @@ from starris_torch.tensors import (
     Batched,
     abs2,
     reciprocal_or_zero,
-    root_or_zero,
     rows_times,
+    safe_sqrt,
     tracks_gradient,
 )
 
@@ -134,7 +134,7 @@ def subspace_of(csi: StatisticalCSI, *, reduced: bool) -> Subspace:
     """
     check_double_precision(csi, "a rate with lines of sight, shared pilots or draws")
     if not fits_subspace(csi):
-        limits.check_exact(csi.num_elements, "the exact form and for draws")
+        limits.check_full_rank(csi.num_elements, "the exact form and for draws")
     limits.check_per_user("the users' covariances", csi.num_users, csi.num_antennas)
 
     def factor(name: str) -> Tensor:
@@ -151,9 +151,9 @@ def subspace_of(csi: StatisticalCSI, *, reduced: bool) -> Subspace:
     los_share, nlos_share = (
         _with_case_axis(x, 0)[:, None, None] for x in rician_shares(csi, Link.BS_RIS)
     )
-    bs_factor = factor("R_bs") * root_or_zero(nlos_share)
+    bs_factor = factor("R_bs") * safe_sqrt(nlos_share)
     left, right = _bs_ris_los_factors(csi)
-    bs_los = left * root_or_zero(los_share)
+    bs_los = left * safe_sqrt(los_share)
     user_los_gain, user_scattered = (
         (share * csi.gain_cascade / reference)[..., None]
         for share in rician_shares(csi, Link.RIS_USER)
@@ -189,9 +189,9 @@ def subspace_of(csi: StatisticalCSI, *, reduced: bool) -> Subspace:
         bs_los=placed(bs_los),
         path_power=placed(abs2(surface).mean(-2, keepdim=True)) if is_traced else None,
         user_rows=placed(user_rows),
-        user_los_weight=placed(root_or_zero(user_los_gain)),
+        user_los_weight=placed(safe_sqrt(user_los_gain)),
         user_scatter_gain=placed(user_scattered),
-        direct_mean=placed(direct_los * root_or_zero(direct_los_gain)),
+        direct_mean=placed(direct_los * safe_sqrt(direct_los_gain)),
         direct_factor=placed(direct_factor),
         direct_scatter_gain=placed(direct_scattered),
         direct_covariance=placed(direct_scattered[..., None] * (direct_factor @ direct_factor.mH)),

@@ -274,9 +274,8 @@ def main(arguments: list[str] | None = None) -> None:
     def show(message: Warning | str, category: type, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            print(
-                f"{'note' if category is InputWarning else 'warning'}: {message}", file=sys.stderr
-            )
+            kind = "note" if category is InputWarning else "warning"
+            print(f"{kind}: {message}", file=sys.stderr)
 
     for stream in (sys.stdout, sys.stderr):
         # An old Windows code page cannot print every file name, which must not fail a finished run.

@@ -26,19 +26,15 @@ def run_budget(
             raise InputError(f"{source}: a statistics file has no positions, so no layout to draw")
         check_writable(out, (".png", ".pdf"))
     if path is None:
-        with output.progress_bars() as track:
-            design = Auto(seed=config.seed)(problem, track("solving", csi.num_cases)).design
+        with output.progress_bars() as progress_bar:
+            design = Auto(seed=config.seed)(problem, progress_bar("solving", csi.num_cases)).design
     else:
         design = load_design(path, csi)
     budget = link_budget(csi, design, problem.rate.uplink)
-    results = [
-        {"side": list(csi.side)}
-        | {
-            name: [x if math.isfinite(x) else None for x in row[case].tolist()]
-            for name, row in budget.items()
-        }
-        for case in range(len(budget["direct_gain_db"]))
-    ]
+    results: list[dict[str, Any]] = [{"side": list(csi.side)} for _ in budget["direct_gain_db"]]
+    for name, by_case in budget.items():
+        for result, values in zip(results, by_case.tolist(), strict=True):
+            result[name] = [x if math.isfinite(x) else None for x in values]
     if out is not None:
         save_figure(out, layout_figure(config, csi.side))
     if as_json:

@@ -39,8 +39,8 @@ def run_compare(
     for name, network in networks.items():
         entries |= network_entries(name, network, problem, refine, config.seed)
     entries |= every_method(problem, starts=starts, seed=config.seed)
-    with output.progress_bars() as track:
-        table = Comparison.of(rows_of([problem.csi], problem, entries, track), problem)
+    with output.progress_bars() as progress_bar:
+        table = Comparison.of(rows_of([problem.csi], problem, entries, progress_bar), problem)
     output.note(table.cautions["auto"])
     scope = f", mean of {table.cases} cases" if table.cases > 1 else ""
     title = f"Sum SE in bit/s/Hz{scope}, designed for {table.sinr}"
@@ -77,7 +77,7 @@ def run_score(
     if network is None:
         raise InputError("score needs a network: add --model DIR, or a packaged name")
     output.check_tables(tables)
-    with output.progress_bars() as track:
-        table = scored(network, name, refine, track)
+    with output.progress_bars() as progress_bar:
+        table = scored(network, name, refine, progress_bar)
     title = f"Test set {name}: {table.cases} cases; best is {record['best_found_by']}"
     output.report_comparison(title, table, tables, as_json, best_found_by=record["best_found_by"])

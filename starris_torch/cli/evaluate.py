@@ -40,8 +40,8 @@ def run_evaluate(
     rate, simulation = _rate_to_score_by(design, problem.rate, changes), None
     count = rate.report_draws() if draws is None else draws
     if count is not None:
-        with output.progress_bars() as track, error_prefix("--monte-carlo"):
-            advance = track("simulating", count * max((1, *check_sizes(csi, design))))
+        with output.progress_bars() as progress_bar, error_prefix("--monte-carlo"):
+            advance = progress_bar("simulating", count * max((1, *check_sizes(csi, design))))
             simulation = rate.simulated(csi, design, count, config.seed, advance)
     results = case_results(csi, design, rate, None, simulation, as_simulated=draws is not None)
     note_caution(csi, design, results)
@@ -66,5 +66,5 @@ def _rate_to_score_by(design: Design, asked: Rate, changes: dict[str, Any]) -> R
     }
     is_replaced = is_closed_form(asked) and design.made_for in names.RATES
     choice = {"sinr": design.made_for if is_replaced else asked.name}
-    keywords = names.merged(choice, asked.option_values() | recorded)
+    keywords = names.merge_keywords(choice, asked.option_values() | recorded)
     return names.rate_for(keywords | {"sinr": keywords["sinr"] or "exact"})

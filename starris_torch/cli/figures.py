@@ -14,7 +14,7 @@ from starris_torch.experiments.figure import SUFFIXES, write_figure
 from starris_torch.experiments.reproduce import figure_configs, reproduce
 from starris_torch.experiments.sweep import curves_for, for_random_cases, parse_axis, sweep
 from starris_torch.files.atomic import check_writable_folder
-from starris_torch.files.config import read_config, stated_values, with_changes
+from starris_torch.files.config import explicit_values, read_config, with_changes
 from starris_torch.files.inputs import is_statistics_file
 
 
@@ -31,10 +31,10 @@ def run_reproduce(
     configs = figure_configs(names, changes)
     check_writable_folder(out)
     network, paths = read_network(model_path, network_class), []
-    with output.progress_bars() as track:
+    with output.progress_bars() as progress_bar:
         for name, config in configs.items():
             experiment = Experiment(config, network, partial(on_device, device=device))
-            paths += reproduce(name, experiment, out, track)
+            paths += reproduce(name, experiment, out, progress_bar)
             output.note(f"finished {name}")
     output.report_files(paths, as_json)
 
@@ -60,7 +60,7 @@ def run_sweep(
     check_count("--count", count, 0)
     check_count("--refine", refine, 0)
     config = read_config(source, changes)
-    config = with_changes(config, for_random_cases(config, stated_values(source) | changes))
+    config = with_changes(config, for_random_cases(config, explicit_values(source) | changes))
     axes, network = [parse_axis(text) for text in over], read_network(model_path, network_class)
     methods = [name.strip().lower() for names in methods for name in names.split(",")]
     methods = (methods or ["auto", "random", "none"]) + ["network"] * (network is not None)
@@ -72,6 +72,6 @@ def run_sweep(
         raise InputError(f"{source}: would be written over; choose another --out")
     output.note_unused(changes, ("network", "training", "sweep"))
     experiment = Experiment(config, network, partial(on_device, device=device), count, starts)
-    with output.progress_bars() as track, torch.no_grad():
-        data = sweep(experiment, axes, curves, track)
+    with output.progress_bars() as progress_bar, torch.no_grad():
+        data = sweep(experiment, axes, curves, progress_bar)
     output.report_files(write_figure(data, config, out, name), as_json)

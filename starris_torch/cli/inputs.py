@@ -76,9 +76,9 @@ def read_network(model_path: Path | None, network_class: str | None) -> nn.Modul
         if network_class is not None:
             raise InputError("--network names a class; add --model DIR for its weights")
         return None
-    return load_network(
-        model_path, None if network_class is None else user_network(network_class, seed=0)
-    )
+    # The seed does not matter, since the stored weights replace the initial ones.
+    into = None if network_class is None else user_network(network_class, seed=0)
+    return load_network(model_path, into)
 
 
 def user_network(network_class: str, seed: int) -> nn.Module:

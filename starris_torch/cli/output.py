@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from starris_torch.experiments.compare import Tracker
+from starris_torch.experiments.compare import ProgressBarFactory
 from starris_torch.experiments.comparison import TABLE_SUFFIXES, Comparison
 from starris_torch.files.atomic import check_writable
 from starris_torch.files.config_keys import NOMINAL_ONLY
@@ -95,8 +95,8 @@ def command_line(words: Iterable[str]) -> str:
 
 
 @contextmanager
-def progress_bars() -> Iterator[Tracker]:
-    """Yield a tracker. A terminal gets bars, and a log gets a line after each fifth of the work."""
+def progress_bars() -> Iterator[ProgressBarFactory]:
+    """Yield what starts a progress bar. A log gets a line after each fifth of the work instead."""
     console = Console(stderr=True)
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn())
     bars = Progress(
@@ -108,7 +108,7 @@ def progress_bars() -> Iterator[Tracker]:
         redirect_stdout=False,
     )
 
-    def track(label: str, total: int) -> Callable[[int], None]:
+    def progress_bar(label: str, total: int) -> Callable[[int], None]:
         for finished in [task.id for task in bars.tasks if task.finished]:
             bars.remove_task(finished)
         number = bars.add_task(label, total=total)
@@ -125,7 +125,7 @@ def progress_bars() -> Iterator[Tracker]:
         return advance
 
     if bars.disable:
-        yield track
+        yield progress_bar
     else:
         with bars:
-            yield track
+            yield progress_bar

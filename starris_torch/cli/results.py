@@ -104,9 +104,8 @@ def print_results(
 
 
 def _case_row(label: str, record: Record, objective: str | None) -> dict[str, str]:
-    row = {"case": label} | {
-        f"SE {form}": f"{value:.4f}" for form, value in record["sum_se"].items()
-    }
+    row = {"case": label}
+    row |= {f"SE {form}": f"{value:.4f}" for form, value in record["sum_se"].items()}
     if "standard_error" in record:
         row["standard error"] = f"{record['standard_error']['sum_se']:.4f}"
     if objective:

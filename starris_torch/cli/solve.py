@@ -42,9 +42,9 @@ def run_solve(
         check_writable(path, EXPORT_SUFFIXES)
         check_one_picture(path, csi.batch_shape)
     solver, problem = names.method_for(method, problem, model=network, seed=config.seed, **options)
-    with output.progress_bars() as track:
+    with output.progress_bars() as progress_bar:
         began = time.perf_counter()
-        solution = solver(problem, track("solving", csi.num_cases))
+        solution = solver(problem, progress_bar("solving", csi.num_cases))
         seconds = time.perf_counter() - began
     design = solution.design
     if out is not None:

@@ -10,9 +10,9 @@ import typer
 from starris_torch.cli import output
 from starris_torch.cli.inputs import check_rate_flags, user_network
 from starris_torch.errors import InputError, TrainingError
-from starris_torch.experiments.compare import untracked
+from starris_torch.experiments.compare import no_progress_bar
 from starris_torch.experiments.comparison import Comparison
-from starris_torch.files.config import read_config, stated_values
+from starris_torch.files.config import explicit_values, read_config
 from starris_torch.files.inputs import is_statistics_file
 from starris_torch.trainers.folder import RunFolder
 from starris_torch.trainers.run import Run, execute, further_results, prepared
@@ -30,7 +30,7 @@ def run_train(
     tables: list[Path],
     as_json: bool,
 ) -> None:
-    """Train our network or that of `--network`, and print the closing comparison."""
+    """Train our network or that of `--network`, and print the final comparison."""
     if device and ":" in device:
         raise InputError(f"--device {device}: train takes cuda; pick one with CUDA_VISIBLE_DEVICES")
     check_rate_flags(changes)
@@ -47,9 +47,9 @@ def run_train(
         if run.ranks.rank:
             # The first process reports these.
             with suppress(KeyboardInterrupt, TrainingError):
-                execute(run, untracked)
+                execute(run, no_progress_bar)
             return
-        _note_keys(run, changes, stated_values(config) if config else {}, network is not None)
+        _note_keys(run, changes, explicit_values(config) if config else {}, network is not None)
         table = _executed(run, network_class)
     output.note(table.cautions["network"])
     title = f"Mean sum SE in bit/s/Hz on {table.cases} unseen cases, designed for {table.sinr}"
@@ -83,8 +83,8 @@ def _executed(run: Run, network_class: str | None) -> Comparison:
     again = output.command_line(words + [f"--network={network_class}"] * bool(network_class))
     output.note(f"watch the run with: {output.command_line(['tensorboard', f'--logdir={folder}'])}")
     try:
-        with output.progress_bars() as track:
-            table = execute(run, track)
+        with output.progress_bars() as progress_bar:
+            table = execute(run, progress_bar)
     except KeyboardInterrupt:
         print(f"interrupted; the work so far is saved. Resume with: {again}", file=sys.stderr)
         raise typer.Exit(_INTERRUPTED) from None

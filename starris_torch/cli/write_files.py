@@ -7,7 +7,7 @@ from starris_torch.cli import output
 from starris_torch.errors import check_count
 from starris_torch.files import arrays
 from starris_torch.files.atomic import check_writable
-from starris_torch.files.config import stated_values
+from starris_torch.files.config import explicit_values
 from starris_torch.files.designs import load_design
 from starris_torch.files.exports import export_design
 from starris_torch.files.inputs import load, sample
@@ -18,7 +18,7 @@ def run_sample(source: str, count: int, out: Path, changes: dict[str, Any], as_j
     check_count("--count", count, 1)
     check_writable(out, arrays.SUFFIXES)
     save_statistics(out, sample(source, count, changes))
-    output.note_nominal_keys(stated_values(source) | changes)
+    output.note_nominal_keys(explicit_values(source) | changes)
     output.note_unused(
         changes, ("design", "network", "training", "sweep", "cases.antennas", "cases.elements")
     )

@@ -30,15 +30,15 @@ from starris_torch.surface.protocols import EnergySplitting, ModeSwitching
 
 # The designs of a row come from a solver and the problem that it is given, or they are given.
 Entry = tuple[Solver, Problem] | Design
-# A tracker takes a label and a total. It returns a function to call with each amount of work done.
-Tracker = Callable[[str, int], Callable[[int], None]]
+# Given a label and a total, this starts a progress bar, and returns the function that advances it.
+ProgressBarFactory = Callable[[str, int], Callable[[int], None]]
 RANDOM, NO_SURFACE = "random phases", "no surface"
 ROW_NAMES = {"random": RANDOM, "none": NO_SURFACE, "reflect": "reflect-only"}
 _KEYWORDS = {"protocol", "objective", "weights", *names.SPACE_KEYWORDS}
 
 
-def untracked(label: str, total: int) -> Callable[[int], None]:
-    """The tracker that shows no progress."""
+def no_progress_bar(label: str, total: int) -> Callable[[int], None]:
+    """A ProgressBarFactory that shows nothing."""
     return lambda done: None
 
 
@@ -151,7 +151,7 @@ def standard_entries(problem: Problem, **options: Any) -> dict[str, Entry]:
 
 def every_method(problem: Problem, **options: Any) -> dict[str, Entry]:
     """Return an entry for each solver and each baseline that applies to the problem."""
-    has_global = global_search.why_not(problem) is None
+    has_global = global_search.unsupported_reason(problem) is None
     methods = ["auto", *["global"] * has_global, "lbfgs", "pgam", "split", "reflect"]
     entries: dict[str, Entry] = {
         ROW_NAMES.get(name, name): entry_for(name, problem, **options) for name in methods
@@ -166,12 +166,12 @@ def rows_of(
     groups: Sequence[StatisticalCSI],
     problem: Problem,
     entries: Mapping[str, Entry],
-    track: Tracker = untracked,
+    progress_bar: ProgressBarFactory = no_progress_bar,
 ) -> list[Row]:
     """Return the row of each entry. A network's is followed by `lbfgs` with the same time."""
     rows = []
     for name, entry in entries.items():
-        advance = track(name, sum(group.num_cases for group in groups))
+        advance = progress_bar(name, sum(group.num_cases for group in groups))
         rows.append(row_of(name, groups, problem, entry, advance))
         solver = None if isinstance(entry, Design) else entry[0]
         if isinstance(solver, FromNetwork) and not solver.refine:

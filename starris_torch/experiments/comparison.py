@@ -125,16 +125,14 @@ class Comparison(Mapping[str, Summary]):
                 row[f"SE {form}"] = _with_error(value, summary["sum_se_error"][form], 1, 4)
             if self.objective:
                 row[self.objective] = f"{summary['objective']:.4f}"
-            row["gain share %"] = _with_error(
-                summary["gain_share"], summary["gain_share_error"], 100, 1
-            )
+            share, error = summary["gain_share"], summary["gain_share_error"]
+            row["gain share %"] = _with_error(share, error, 100, 1)
             for name, ratio in summary["ratio_to_best_solver"].items():
                 row[f"{name} % of best"] = f"{100 * ratio:.2f}"
             if self.cases == 1:
                 del row["worst % of best"]
-            rows.append(
-                row | {"ms per case": _with_error(summary["seconds_per_case"], None, 1000, 2)}
-            )
+            row["ms per case"] = _with_error(summary["seconds_per_case"], None, 1000, 2)
+            rows.append(row)
         return [list(rows[0]), *(list(row.values()) for row in rows)]
 
 

@@ -118,7 +118,9 @@ class Experiment:
 
     def _entry(self, problem: Problem, settings: Settings, seed: int) -> Entry:
         """If no method is named, use `auto` where it finds the global optimum, and else `lbfgs`."""
-        method = settings.get("method", "lbfgs" if global_search.why_not(problem) else "auto")
+        method = settings.get(
+            "method", "lbfgs" if global_search.unsupported_reason(problem) else "auto"
+        )
         if method == "network":
             assert self.network is not None
             refine = settings.get("refine", 0)

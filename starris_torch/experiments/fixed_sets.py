@@ -10,7 +10,12 @@ from torch import nn
 
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, check_choice, check_count
-from starris_torch.experiments.compare import Tracker, network_entries, rows_of, untracked
+from starris_torch.experiments.compare import (
+    ProgressBarFactory,
+    network_entries,
+    no_progress_bar,
+    rows_of,
+)
 from starris_torch.experiments.comparison import Comparison
 from starris_torch.files.inputs import sample
 from starris_torch.files.models import load_network
@@ -33,15 +38,15 @@ def score(model: nn.Module | str | PathLike[str], test_set: str, refine: int = 0
     return scored(network, test_set, refine)
 
 
-def scored(network: nn.Module, name: str, refine: int, track: Tracker = untracked) -> Comparison:
-    """Do the work of `score`, and show its progress through `track`."""
+def scored(
+    network: nn.Module, name: str, refine: int, progress_bar: ProgressBarFactory = no_progress_bar
+) -> Comparison:
+    """Do the work of `score`, and show its progress through `progress_bar`."""
     check_count("refine", refine, 0)
     record = record_of(name)
     cases = cases_of_set(record)
-    problem, trained = (
-        problem_for(cases, {"sinr": record["sinr"]}),
-        problem_for(cases, network=network),
-    )
+    problem = problem_for(cases, {"sinr": record["sinr"]})
+    trained = problem_for(cases, network=network)
     if trained.space.optimize_power or trained.space.in_turns or trained.rate.uplink:
         raise InputError(
             "the test sets are for the downlink's sum SE at equal power, with both sides served "
@@ -54,18 +59,15 @@ def scored(network: nn.Module, name: str, refine: int, track: Tracker = untracke
             f"install torch {record['torch']}"
         )
     entries = network_entries("network", network, problem, refine, seed=0)
-    best, random = (
-        torch.tensor(record[key], dtype=torch.float64) for key in ("best_se", "random_se")
-    )
-    return Comparison.of(rows_of([cases], problem, entries, track), problem, best, random)
+    best, random = torch.tensor([record["best_se"], record["random_se"]], dtype=torch.float64)
+    return Comparison.of(rows_of([cases], problem, entries, progress_bar), problem, best, random)
 
 
 def record_of(name: str) -> dict[str, Any]:
     """Return a test set's file: how its cases are drawn, and the best known SE of each."""
     check_choice("the test set", name, SETS)
-    return dict(
-        json.loads((resources.files("starris_torch") / "test_sets" / f"{name}.json").read_bytes())
-    )
+    file = resources.files("starris_torch") / "test_sets" / f"{name}.json"
+    return dict(json.loads(file.read_bytes()))
 
 
 def cases_of_set(record: dict[str, Any]) -> StatisticalCSI:

@@ -11,7 +11,7 @@ from collections.abc import Collection
 
 from starris_torch.channel.scenarios.paper import element_area_m2
 from starris_torch.errors import InputError
-from starris_torch.experiments.compare import Tracker
+from starris_torch.experiments.compare import ProgressBarFactory
 from starris_torch.experiments.experiment import Experiment, Settings
 from starris_torch.experiments.figure import SIMULATED, FigureData
 from starris_torch.experiments.on_off import on_off_rate
@@ -34,7 +34,7 @@ _FORMS = {"paper": _PAPER, "exact": _EXACT}
 _MS, _NO_SURFACE = {"design.protocol": "ms"}, {"method": "none"}
 
 
-def convergence(experiment: Experiment, track: Tracker) -> FigureData:
+def convergence(experiment: Experiment, progress_bar: ProgressBarFactory) -> FigureData:
     """Return the sum SE after each iteration of projected gradient ascent (PGAM).
 
     One panel shows each start. The other compares the paper's variables with complex ones.
@@ -45,7 +45,7 @@ def convergence(experiment: Experiment, track: Tracker) -> FigureData:
     prepared, data = PreparedProblem(problem), FigureData("iteration", columns=2)
     count = config.sweep.starts
     starts = random_starts(prepared, max(count, _MANY_STARTS), config.seed, vary_split=False)
-    advance = track("convergence", 2)
+    advance = progress_bar("convergence", 2)
     for name, separate in ((SEPARATE, True), (JOINT, False)):
         results = from_each_start(prepared, starts, GradientAscent(separate=separate))
         if separate:
@@ -56,7 +56,7 @@ def convergence(experiment: Experiment, track: Tracker) -> FigureData:
         for iteration, value in enumerate(results.history.mean(0)):
             data.add(VARIABLES_PANEL, name, iteration, value)
         advance(1)
-    label = "best found" if global_search.why_not(problem) else "global optimum"
+    label = "best found" if global_search.unsupported_reason(problem) else "global optimum"
     best = experiment.sum_se({"design.sinr": problem.rate.name})
     for panel in (STARTS_PANEL, VARIABLES_PANEL):
         for end in (0, max(point.x for point in data.points if point.panel == panel)):
@@ -64,12 +64,12 @@ def convergence(experiment: Experiment, track: Tracker) -> FigureData:
     return data
 
 
-def elements(experiment: Experiment, track: Tracker) -> FigureData:
+def elements(experiment: Experiment, progress_bar: ProgressBarFactory) -> FigureData:
     """Return the sum SE against the number of elements, for each kind of surface and spacing."""
     config, data = experiment.paper_config, FigureData("elements N", columns=2)
     es, blocked = _es_label(config.surface.spacing_wavelengths), "ES, direct links blocked"
     fixed_area = {"surface.element_area_m2": element_area_m2(config)}
-    advance = track("elements", len(config.sweep.elements_per_row))
+    advance = progress_bar("elements", len(config.sweep.elements_per_row))
     for per_row in config.sweep.elements_per_row:
         count, at = per_row**2, _square(per_row)
         surfaces: dict[str, Settings] = {
@@ -86,14 +86,14 @@ def elements(experiment: Experiment, track: Tracker) -> FigureData:
     return data
 
 
-def antennas(experiment: Experiment, track: Tracker) -> FigureData:
+def antennas(experiment: Experiment, progress_bar: ProgressBarFactory) -> FigureData:
     """Return the sum SE against the number of antennas.
 
     Further panels show the baseline of on_off.py, which knows each block's channels from pilots.
     """
     config, data = experiment.paper_config, FigureData("antennas M", columns=2)
     sweep, on_off = config.sweep, FigureData(data.x_label, data.columns)
-    advance = track("antennas", len(sweep.elements_per_row) * len(sweep.antennas))
+    advance = progress_bar("antennas", len(sweep.elements_per_row) * len(sweep.antennas))
     for per_row in sweep.elements_per_row:
         count = per_row**2
         curves: dict[str, Settings] = {
@@ -118,10 +118,10 @@ def antennas(experiment: Experiment, track: Tracker) -> FigureData:
     return data
 
 
-def snr(experiment: Experiment, track: Tracker) -> FigureData:
+def snr(experiment: Experiment, progress_bar: ProgressBarFactory) -> FigureData:
     """Return the sum SE against the SNR, for each kind of surface."""
     sweep, data = experiment.paper_config.sweep, FigureData("SNR ρ/σ² (dB)", columns=2)
-    advance = track("snr", len(sweep.elements_per_row) * len(sweep.snr_db))
+    advance = progress_bar("snr", len(sweep.elements_per_row) * len(sweep.snr_db))
     for per_row in sweep.elements_per_row:
         curves: dict[str, Settings] = {
             "ES": {},
@@ -136,7 +136,7 @@ def snr(experiment: Experiment, track: Tracker) -> FigureData:
     return data
 
 
-def approximation(experiment: Experiment, track: Tracker) -> FigureData:
+def approximation(experiment: Experiment, progress_bar: ProgressBarFactory) -> FigureData:
     """Return the two closed forms and a simulation against the SNR, all for the same designs.
 
     The paper form has K times too much noise. It is therefore also shown at K times the power,
@@ -144,7 +144,7 @@ def approximation(experiment: Experiment, track: Tracker) -> FigureData:
     """
     config, data = experiment.paper_config, FigureData("SNR ρ/σ² (dB)", columns=2)
     users = config.users.transmit + config.users.reflect
-    advance = track("approximation", len(config.sweep.snr_db))
+    advance = progress_bar("approximation", len(config.sweep.snr_db))
     for snr_db in config.sweep.snr_db:
         at: Settings = {"link.snr_db": snr_db}
         csi = experiment.statistics(at)
@@ -164,12 +164,12 @@ def approximation(experiment: Experiment, track: Tracker) -> FigureData:
     return data
 
 
-def pilots(experiment: Experiment, track: Tracker) -> FigureData:
+def pilots(experiment: Experiment, progress_bar: ProgressBarFactory) -> FigureData:
     """Return the error of the channel estimates, and the sum SE, against the pilot power."""
     config, nmse_panel, rate_panel = experiment.paper_config, "estimation error", "rate"
     data = FigureData("pilot power (dBm)", 2, log_panels={nmse_panel})
     data.y_labels[nmse_panel] = "NMSE, mean of the users"
-    advance = track("pilots", len(config.sweep.pilot_power_dbm))
+    advance = progress_bar("pilots", len(config.sweep.pilot_power_dbm))
     for power_dbm in config.sweep.pilot_power_dbm:
         at: Settings = {"link.pilot_power_dbm": power_dbm}
         csi, best = experiment.statistics(at), experiment.design(at | _EXACT)

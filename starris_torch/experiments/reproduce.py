@@ -10,15 +10,15 @@ import torch
 from starris_torch import limits
 from starris_torch.errors import InputError, check_choice
 from starris_torch.experiments import paper_figures
-from starris_torch.experiments.compare import Tracker
+from starris_torch.experiments.compare import ProgressBarFactory
 from starris_torch.experiments.experiment import Experiment
 from starris_torch.experiments.figure import FigureData, write_figure
 from starris_torch.files.config import read_config
-from starris_torch.names import merged, rate_for
+from starris_torch.names import merge_keywords, rate_for
 from starris_torch.rate.exact import is_closed_form
 from starris_torch.settings import Config, PaperConfig
 
-FIGURES: dict[str, Callable[[Experiment, Tracker], FigureData]] = {
+FIGURES: dict[str, Callable[[Experiment, ProgressBarFactory], FigureData]] = {
     "convergence": paper_figures.convergence,
     "elements": paper_figures.elements,
     "antennas": paper_figures.antennas,
@@ -46,7 +46,9 @@ def figure_configs(figures: Sequence[str], changes: Mapping[str, Any]) -> dict[s
         config = configs[name] = read_config(f"figure-{name}", changes)
         assert isinstance(config, PaperConfig)
         # No statistics exist yet to choose the default rate, and either closed form passes.
-        rate = rate_for(merged(dict(config.design) | {"sinr": config.design.sinr or "exact"}))
+        rate = rate_for(
+            merge_keywords(dict(config.design) | {"sinr": config.design.sinr or "exact"})
+        )
         if rate.uplink or not is_closed_form(rate):
             raise InputError(
                 "the paper's figures show the closed forms of the downlink; for a precoder, phase "
@@ -54,7 +56,7 @@ def figure_configs(figures: Sequence[str], changes: Mapping[str, Any]) -> dict[s
             )
         if config.design.protocol != "es":
             raise InputError("design.protocol cannot be changed: each curve names its own protocol")
-        limits.check_exact(max(config.sweep.elements_per_row) ** 2)
+        limits.check_full_rank(max(config.sweep.elements_per_row) ** 2)
         ignored = _IGNORED_KEYS[name]
         for key in ignored.keys() & changes.keys():
             warnings.warn(f"the figure {name} follows {ignored[key]}, not {key}", stacklevel=2)
@@ -63,10 +65,12 @@ def figure_configs(figures: Sequence[str], changes: Mapping[str, Any]) -> dict[s
     return configs
 
 
-def reproduce(name: str, experiment: Experiment, folder: Path, track: Tracker) -> list[Path]:
+def reproduce(
+    name: str, experiment: Experiment, folder: Path, progress_bar: ProgressBarFactory
+) -> list[Path]:
     """Make one figure, and return the paths of its files."""
     with torch.no_grad():
-        data = FIGURES[name](experiment, track)
+        data = FIGURES[name](experiment, progress_bar)
     has_network_curve = any(point.curve.startswith("network") for point in data.points)
     if experiment.network is not None and not has_network_curve:
         reason = "it was trained for other sizes or other ranges"

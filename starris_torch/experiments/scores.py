@@ -39,18 +39,17 @@ def scores_of(
     sinrs = {each.name: user_sinr(csi, design, each) for each in rates}
     if rate.is_sampled and sampled is not None:
         sinrs[rate.name] = sampled.sinr.to(csi.dtype).to(csi.device)
-    return {
-        name: Score(
-            *(x.reshape(-1, csi.num_users).cpu() for x in (sinr, se_of_design(csi, design, sinr)))
-        )
-        for name, sinr in sinrs.items()
-    }
+    scores, shape = {}, (-1, csi.num_users)
+    for name, sinr in sinrs.items():
+        se = se_of_design(csi, design, sinr)
+        scores[name] = Score(sinr.reshape(shape).cpu(), se.reshape(shape).cpu())
+    return scores
 
 
 def _exact_se_without_surface(csi: StatisticalCSI) -> Tensor:
     # A surface of one absent element gives the same SE as N of them, with far less work.
     per_element = ("R_ris_users", "surface_shape", "element_order")
-    dropped = dict.fromkeys((*per_element, *names_of(Kind.RESPONSE, Kind.RICIAN_FACTOR)))
+    dropped = dict.fromkeys((*per_element, *names_of(Kind.LINE_OF_SIGHT, Kind.RICIAN_FACTOR)))
     bare = with_variables(csi, {"R_ris": [[1.0]]} | dropped)
     absent = Design.from_coefficients(torch.zeros(2, 1), "reflect")
     return sum_se(bare, absent, "exact").reshape(-1).cpu().expand(csi.num_cases)
@@ -77,10 +76,8 @@ def approximation_caution(
         finding += f", and the channel delivers {exact[0]:.3f}"
         finding += f", less than the {bare[0]:.3f} of no surface" if harmful[0] else ""
     else:
-        finding = (
-            f"of {len(paper)} cases, {int(differs.sum())} score over 5% differently under exact"
-        )
-        finding += (
-            f" and {int(harmful.sum())} deliver less than no surface" if harmful.any() else ""
-        )
+        count = int(differs.sum())
+        finding = f"of {len(paper)} cases, {count} score over 5% differently under exact"
+        if harmful.any():
+            finding += f" and {int(harmful.sum())} deliver less than no surface"
     return f"{finding}; design with --sinr exact"

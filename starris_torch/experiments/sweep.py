@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr
 from starris_torch.errors import InputError, check_choice, error_prefix
-from starris_torch.experiments.compare import ROW_NAMES, Tracker
+from starris_torch.experiments.compare import ROW_NAMES, ProgressBarFactory
 from starris_torch.experiments.experiment import Experiment, Settings
 from starris_torch.experiments.figure import SE_LABEL, FigureData
 from starris_torch.files.config_keys import NOMINAL_ONLY, flattened, ignored_key_messages
@@ -69,7 +69,10 @@ def curves_for(methods: Iterable[str], refine: int) -> dict[str, Settings]:
 
 
 def sweep(
-    experiment: Experiment, axes: Sequence[Axis], curves: Mapping[str, Settings], track: Tracker
+    experiment: Experiment,
+    axes: Sequence[Axis],
+    curves: Mapping[str, Settings],
+    progress_bar: ProgressBarFactory,
 ) -> FigureData:
     """Compute a sweep. The first axis is x, and each combination of the others has a panel."""
     across, *others = axes
@@ -92,12 +95,9 @@ def sweep(
     data = FigureData(across.key, min(len(panels), 3), with_error_bars=True)
     data.x_names = [] if None not in numbers else [_as_text(value) for value in across.values]
     y_label = _y_label(experiment.config, across.key)
-    scope = (
-        f"mean of {experiment.count} cases, with its standard error"
-        if experiment.count
-        else "nominal case"
-    )
-    advance = track(across.key, len(points) * len(curves))
+    count = experiment.count
+    scope = f"mean of {count} cases, with its standard error" if count else "nominal case"
+    advance = progress_bar(across.key, len(points) * len(curves))
     for panel, index, at in points:
         title = ", ".join(f"{key} = {_as_text(value)}" for key, value in panel.items()) or scope
         data.y_labels[title] = y_label

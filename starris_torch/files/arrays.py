@@ -121,7 +121,7 @@ def without_empty(stored: Arrays, required: Collection[str] = ()) -> Arrays:
     return kept
 
 
-def stated_cases(stored: Arrays) -> int | None:
+def stored_batch_size(stored: Arrays) -> int | None:
     """Return the number of cases if the file states one that its arrays' shapes may not show.
 
     That is so for a struct array whose elements are equal, and for a batch of one, which looks like

@@ -52,7 +52,7 @@ def packaged_names() -> list[str]:
 
 def read_config(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Config:
     """Return the validated config of a packaged name or a YAML file, with `changes` applied."""
-    return build_config(stated_values(source), changes or {}, source)
+    return build_config(explicit_values(source), changes or {}, source)
 
 
 def with_changes(config: Config, changes: Mapping[str, Any]) -> Config:
@@ -137,7 +137,7 @@ def flat_values(config: Config) -> Tree:
     return flattened(config.model_dump())
 
 
-def stated_values(source: str | PathLike[str], visited: tuple[Path, ...] = ()) -> Tree:
+def explicit_values(source: str | PathLike[str], visited: tuple[Path, ...] = ()) -> Tree:
     """Return the values that a config and its bases set, by dotted key.
 
     The values of `paper` are left out, because they are the defaults of every config. `visited`
@@ -154,7 +154,7 @@ def stated_values(source: str | PathLike[str], visited: tuple[Path, ...] = ()) -
         else:
             values, base = _parse_config(_file_bytes(path))
         base_source = base.lower() if base.lower() in packaged_names() else path.parent / base
-        return stated_values(base_source, (*visited, path.resolve())) | values
+        return explicit_values(base_source, (*visited, path.resolve())) | values
 
 
 @cache

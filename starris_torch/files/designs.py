@@ -12,13 +12,13 @@ import torch
 
 from starris_torch import names
 from starris_torch.channel import layout
-from starris_torch.channel.checks import PRINTED_TOLERANCE
+from starris_torch.channel.checks import ROUNDING_TOLERANCE
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays, versions
-from starris_torch.surface.coefficients import TWO_PI, wrapped
+from starris_torch.surface.coefficients import TWO_PI, wrap_phase
 from starris_torch.surface.design import SHARES, Design, feasible_shares, re_im_of, space_of
-from starris_torch.surface.protocols import is_listed
+from starris_torch.surface.protocols import is_built_in
 from starris_torch.tensors import as_numbers
 
 # The variables that hold text, each with an example for error messages.
@@ -43,16 +43,16 @@ def save_design(path: str | PathLike[str], design: Design) -> None:
 
     >>> st.save_design("design.mat", st.solve(st.load("paper")).design)
     """
-    design = feasible_on_cpu(design)
+    design = checked_cpu_copy(design)
     space = space_of(design)
-    if not is_listed(space):
+    if not is_built_in(space):
         raise InputError(
             f"a design file cannot hold your own space, {space}; pickle the design, or if it "
             'also obeys energy splitting, save design.replace(protocol="es")'
         )
     values: dict[str, Any] = {
         "amplitude": design.amplitude,
-        "phase": wrapped(design.phase),
+        "phase": wrap_phase(design.phase),
         "protocol": design.protocol,
         "made_for": design.made_for,
         "coupled": int(design.coupled) or None,
@@ -72,7 +72,7 @@ def save_design(path: str | PathLike[str], design: Design) -> None:
     arrays.write_arrays(Path(path), content, version)
 
 
-def feasible_on_cpu(design: Design) -> Design:
+def checked_cpu_copy(design: Design) -> Design:
     """Check a design, and return it in double precision on the CPU, without autograd history."""
     if not isinstance(design, Design):
         raise InputError(f"a Design is needed, not {type(design).__name__}; a solution has .design")
@@ -123,7 +123,7 @@ def _without_rounding(design: Design, csi: StatisticalCSI | None) -> Design:
         corrected[name] = share_set.from_weights(shares)
         distance = max(distance, float((corrected[name] - shares).abs().max()))
     # If the distance is next to nothing, the fault is not one that projecting would mend.
-    if not 1e-9 < distance <= PRINTED_TOLERANCE or design.amplitude.min() < 0:
+    if not 1e-9 < distance <= ROUNDING_TOLERANCE or design.amplitude.min() < 0:
         return design
     note(
         f"amplitude, phase or the shares differ from a feasible design by {distance:.1g}; that was "
@@ -142,15 +142,15 @@ def _arrays(stored: arrays.Arrays, csi: StatisticalCSI | None) -> dict[str, Any]
         "time_share": (2,),
     }
     choices = {
-        name: layout.readings(name, as_numbers(name, stored[name]), shape)
+        name: layout.possible_layouts(name, as_numbers(name, stored[name]), shape)
         for name, shape in shapes.items()
         if name in stored
     }
     values = {
-        name: readings[0].array for name, readings in layout.consistent_readings(choices).items()
+        name: layouts[0].array for name, layouts in layout.consistent_layouts(choices).items()
     }
     batch = {v.shape[0] for name, v in values.items() if v.ndim > len(shapes[name])}
-    if not batch and (cases := arrays.stated_cases(stored)):
+    if not batch and (cases := arrays.stored_batch_size(stored)):
         batch = {cases}
     return {
         name: value.expand(*batch, *value.shape[-len(shapes[name]) :]).contiguous()

@@ -12,8 +12,8 @@ from starris_torch.channel.fields import SIDES
 from starris_torch.errors import InputError
 from starris_torch.files import versions
 from starris_torch.files.atomic import check_writable, write_text
-from starris_torch.files.designs import feasible_on_cpu
-from starris_torch.surface.coefficients import wrapped
+from starris_torch.files.designs import checked_cpu_copy
+from starris_torch.surface.coefficients import wrap_phase
 from starris_torch.surface.design import Design, space_of
 
 EXPORT_SUFFIXES = (".csv", ".png", ".pdf")
@@ -33,7 +33,7 @@ def export_design(
     >>> csi = st.load("paper")
     >>> st.export_design("surface.csv", st.solve(csi).design, csi.surface_shape)
     """
-    path, design = Path(path), feasible_on_cpu(design)
+    path, design = Path(path), checked_cpu_copy(design)
     check_writable(path, EXPORT_SUFFIXES)
     shape = checked_surface_shape(surface_shape, design.num_elements) or (1, design.num_elements)
     checked_element_order(element_order, surface_shape)
@@ -68,7 +68,7 @@ def check_one_picture(path: Path, batch_shape: tuple[int, ...]) -> None:
 def _controller_table(design: Design, columns: int) -> str:
     """Return CSV text with one line for each side of each element of each case."""
     amplitudes = design.amplitude.reshape(-1, 2, design.num_elements)
-    phases = wrapped(design.phase).reshape_as(amplitudes)
+    phases = wrap_phase(design.phase).reshape_as(amplitudes)
     codes = space_of(design).phase_code(phases).tolist()
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")

@@ -10,7 +10,7 @@ from starris_torch.channel.scaling import best_snr, from_decibels, watts
 from starris_torch.channel.statistics import StatisticalCSI, with_variables
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays
-from starris_torch.files.config import SUFFIXES, build_config, read_config, stated_values
+from starris_torch.files.config import SUFFIXES, build_config, explicit_values, read_config
 from starris_torch.files.config_keys import (
     Tree,
     flattened,
@@ -52,7 +52,7 @@ def load_with_config(
         _check_link_keys(changes)
         config = read_config("paper", changes)
         return _with_link_changes(csi, config, changes), config, changes
-    stated = stated_values(source)
+    stated = explicit_values(source)
     config = build_config(stated, changes, source)
     with error_prefix(source):
         csi = scenarios.nominal_case(config)
@@ -74,7 +74,7 @@ def sample(
     >>> st.sample("paper", 100, seed=1).gain_direct.shape
     torch.Size([100, 4])
     """
-    stated = stated_values(config)
+    stated = explicit_values(config)
     settings = build_config(stated, changes or {}, config)
     random = generator(settings.seed if seed is None else seed)
     with error_prefix(config):

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from starris_torch.files.atomic import atomic_file
-from starris_torch.surface.coefficients import TWO_PI, wrapped
+from starris_torch.surface.coefficients import TWO_PI, wrap_phase
 from starris_torch.surface.design import Design
 
 
@@ -33,7 +33,7 @@ def surface_figure(design: Design, shape: tuple[int, int] | None, title: str = "
     """
     shape = shape or (1, design.num_elements)
     amplitude = design.amplitude.detach().cpu().numpy().reshape(2, *shape)
-    phase = wrapped(design.phase.detach()).cpu().numpy().reshape(2, *shape)
+    phase = wrap_phase(design.phase.detach()).cpu().numpy().reshape(2, *shape)
     # TensorBoard shows a picture a few hundred pixels wide, so a small figure keeps its text
     # legible.
     figure = Figure(figsize=(4.6, 4.0), dpi=140, layout="constrained")

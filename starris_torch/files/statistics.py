@@ -13,7 +13,7 @@ import torch
 
 from starris_torch import limits
 from starris_torch.channel import layout, plausibility
-from starris_torch.channel.checks import checked_side, sides_by_case
+from starris_torch.channel.checks import checked_side, mixed_sides_error
 from starris_torch.channel.fields import ALIASES, FIELDS, Kind, Value, names_of
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation, PathCorrelation
 from starris_torch.channel.samples import statistics_from_samples
@@ -26,13 +26,13 @@ from starris_torch.channel.statistics import (
 )
 from starris_torch.errors import InputError, note
 from starris_torch.files import arrays, versions
-from starris_torch.files.arrays import Arrays, stated_cases, without_empty, words_of
+from starris_torch.files.arrays import Arrays, stored_batch_size, without_empty, words_of
 from starris_torch.tensors import as_numbers
 
 # A correlation R may be stored as a factor F, with R = F Fᴴ, under its name with such a suffix.
 _FACTOR_TYPES = {"_paths": PathCorrelation, "_factor": FactoredCorrelation}
 _FACTOR_NAMES = tuple(name + end for name in names_of(Kind.CORRELATION) for end in _FACTOR_TYPES)
-_LABELS = ("side", "pilot_index", "surface_shape", "element_order", "batch_size")
+_METADATA = ("side", "pilot_index", "surface_shape", "element_order", "batch_size")
 _SCALARS = names_of(Kind.POWER, Kind.LENGTH)
 _REQUIRED = ("side", *(name for name, field in FIELDS.items() if field.required))
 
@@ -87,7 +87,7 @@ def _arrays_of_samples(csi: StatisticalCSI, samples: Samples) -> dict[str, np.nd
 
 def read_statistics(path: Path) -> StatisticalCSI:
     """Read a .npz or .mat file of correlations and gains, or else of channel samples."""
-    wanted = (*FIELDS, *ALIASES, *_FACTOR_NAMES, *_LABELS)
+    wanted = (*FIELDS, *ALIASES, *_FACTOR_NAMES, *_METADATA)
     stored = without_empty(arrays.read_arrays(path, wanted), _REQUIRED)
     _resolve_aliases(stored)
     from_matlab = path.suffix.lower() == ".mat"
@@ -134,15 +134,15 @@ def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
             raise InputError(f"{matrix} is given both whole and as {name}; keep one of the two")
         factor = _factor(name, stored[name], len(FIELDS[matrix].axes))
         values[matrix] = _FACTOR_TYPES[f"_{end}"](factor)
-    choices = layout.statistics_readings(values, users, as_documented=False)
+    choices = layout.statistics_layouts(values, users, as_documented=False)
     if versions.KEY not in stored:
         possible = {
-            name: [r for r in readings if r.cases_first] if name in stored.per_case else readings
-            for name, readings in choices.items()
+            name: [r for r in layouts if r.cases_first] if name in stored.per_case else layouts
+            for name, layouts in choices.items()
         }
         plausibility.note_ambiguous_axes({k: v for k, v in possible.items() if v})
-    values |= {name: readings[0].array for name, readings in choices.items()}
-    cases = stated_cases(stored)
+    values |= {name: layouts[0].array for name, layouts in choices.items()}
+    cases = stored_batch_size(stored)
     if versions.KEY in stored and "batch_size" in stored and not stored.struct_cases:
         cases = max((1, *layout.batch_shape_of(values)))
     # The file states its number of cases. Giving the gains that batch axis keeps it, and avoids the
@@ -216,7 +216,7 @@ def _side(stored: Arrays, from_matlab: bool) -> tuple[str, ...]:
     A file may repeat the sides for each case, but they must be the same in all cases.
     """
     if "side" in stored.per_case:
-        raise sides_by_case()
+        raise mixed_sides_error()
     sizes = {size for name in names_of(Kind.GAIN) if name in stored for size in stored[name].shape}
     words = words_of("side", stored["side"], "'ttrr'")
     parts = [word[0] if word in ("transmit", "reflect") else word for word in words]
@@ -231,6 +231,6 @@ def _side(stored: Arrays, from_matlab: bool) -> tuple[str, ...]:
     width = len(parts[0]) if len({len(part) for part in parts}) == 1 else 0
     if width > 1 and width in sizes and width * len(parts) not in sizes:
         if len(set(parts)) > 1:
-            raise sides_by_case()
+            raise mixed_sides_error()
         parts = parts[:1]
     return checked_side("".join(parts))

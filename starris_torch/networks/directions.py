@@ -16,7 +16,12 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.scaling import normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, same_pilot, side_index, side_matrix
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    same_pilot_matrix,
+    side_index,
+    side_matrix,
+)
 from starris_torch.channel.subspace import Subspace, subspace_of
 from starris_torch.tensors import abs2, real_trace
 
@@ -81,7 +86,7 @@ class Directions(NamedTuple):
     overlap: Tensor  # [cases, 2 + K, 2 + K]: see `_overlap`
     noise: Tensor  # [cases, 1]: σ² over the data power
     pilot_noise: Tensor  # [cases, 1]: e
-    same_pilot: Tensor  # [K, K]: 1 where two users send the same pilot
+    same_pilot_matrix: Tensor  # [K, K]: 1 where two users send the same pilot
 
 
 def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Directions:
@@ -129,7 +134,7 @@ def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Dire
         overlap=_overlap(subspace, cases).to(dtype),
         noise=(gains.data_noise(uplink).to(largest) / largest).clamp(1e-12, 1e12).to(dtype),
         pilot_noise=(gains.pilot_noise.to(largest) / largest).clamp(1e-12, 1e12).to(dtype),
-        same_pilot=same_pilot(csi).to(largest).to(dtype),
+        same_pilot_matrix=same_pilot_matrix(csi).to(largest).to(dtype),
     )
 
 
@@ -164,17 +169,17 @@ def _reference(csi: StatisticalCSI, subspace: Subspace, beams: Beams, beam_gain:
     the side's lines of sight through the surface has phase 0 at the first antenna. A side with no
     users gets zeros.
     """
-    member = side_matrix(csi.side).to(beam_gain.device)
-    strongest = (member[:, :, None] * beam_gain.flatten(2)[:, None]).flatten(2).argmax(-1)
+    on_side = side_matrix(csi.side).to(beam_gain.device)
+    strongest = (on_side[:, :, None] * beam_gain.flatten(2)[:, None]).flatten(2).argmax(-1)
     chosen = beams.at(strongest).sgn()
     user_los = subspace.user_rows[..., 0, :] * subspace.user_los_weight
-    x_los = chosen * (member.to(user_los.dtype) @ user_los.expand(-1, csi.num_users, -1))
+    x_los = chosen * (on_side.to(user_los.dtype) @ user_los.expand(-1, csi.num_users, -1))
     h_los = x_los @ subspace.basis[..., subspace.scattered_size :] @ subspace.bs_los.mT
     first_antenna = h_los[..., :1]
     if subspace.array_basis is not None:
         first_antenna = h_los @ subspace.array_basis[:, :1].mT
     rotation = torch.where(first_antenna == 0, 1, first_antenna.sgn().conj())
-    return chosen * rotation.to(chosen.dtype) * (member.sum(-1, keepdim=True) > 0)
+    return chosen * rotation.to(chosen.dtype) * (on_side.sum(-1, keepdim=True) > 0)
 
 
 def _overlap(subspace: Subspace, cases: int) -> Tensor:

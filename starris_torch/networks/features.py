@@ -16,7 +16,7 @@ from starris_torch.channel.statistics import (
     correlation,
     has_variable,
     los_links,
-    same_pilot,
+    same_pilot_matrix,
     stored_array,
 )
 from starris_torch.tensors import to_device
@@ -66,7 +66,7 @@ def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
         links[1] / (links[0] + links[1]).clamp_min(1e-300),
         torch.tensor(math.log(len(side))),
         torch.tensor([math.log(side.count(letter)) for letter in side]),
-        same_pilot(csi).sum(-1).log(),
+        same_pilot_matrix(csi).sum(-1).log(),
         los_share[Link.BS_RIS][..., None],
         los_share[Link.RIS_USER],
         los_share[Link.DIRECT],

@@ -170,7 +170,11 @@ class DesignNetwork(nn.Module):
         The rate is symmetric in the sides, but the network is not quite, so this one differs.
         """
         design = self(with_variables(csi, {"side": [SIDES[letter == "t"] for letter in csi.side]}))
-        return [design.replace(amplitude=design.amplitude.flip(-2), phase=design.phase.flip(-2))]
+        amplitude, phase = design.amplitude.flip(-2), design.phase.flip(-2)
+        # A space may treat its two sides differently, and then the swapped design is not in it.
+        if self.spec.space.violation(amplitude, phase):
+            return []
+        return [design.replace(amplitude=amplitude, phase=phase)]
 
     def training_loss(
         self, csi: StatisticalCSI, loss: Callable[[StatisticalCSI, Design], Tensor], progress: float

@@ -24,13 +24,13 @@ def log_scale(ratios: Tensor) -> Tensor:
 
 
 def of_statistics(
-    csi: StatisticalCSI, directions: Directions, member: Tensor, weights: tuple[float, ...] | None
+    csi: StatisticalCSI, directions: Directions, on_side: Tensor, weights: tuple[float, ...] | None
 ) -> Tensor:
     """Return the inputs that describe each user's statistics, `[cases, K, OF_STATISTICS]`.
 
     They are its gains, the noise levels, the overlaps of the links at the array, the number of
     users on its side, whether it shares a pilot, its weight in the objective, K and N, and how its
-    cascaded gain is divided among the directions of each hop. `member` is the `[2, K]` matrix of
+    cascaded gain is divided among the directions of each hop. `on_side` is the `[2, K]` matrix of
     `side_matrix`.
     """
     users, overlap = csi.num_users, directions.overlap
@@ -50,8 +50,8 @@ def of_statistics(
         overlap[:, 1, 2:],
         overlap.diagonal(dim1=1, dim2=2)[:, 2:],
         log_scale((between * directions.direct[:, None]).sum(-1)),
-        (member.sum(-1) @ member).log() / 2,
-        (directions.same_pilot.sum(-1) > 1).to(total.dtype),
+        (on_side.sum(-1) @ on_side).log() / 2,
+        (directions.same_pilot_matrix.sum(-1) > 1).to(total.dtype),
         priority / priority.mean() - 1,
         total.new_tensor(math.log(users) / 2),
         total.new_tensor(min(math.log(csi.num_elements / 256), 1.5) / 2),

@@ -215,7 +215,7 @@ class SizeFreeNetwork(nn.Module):
         """Return each candidate's objective, `[count, cases]`."""
         keep_freed_memory()
         rate = self.spec.rate.with_draws(_SCORING_DRAWS, seed=0)
-        rate = default_rate(csi) if rate.why_not(csi) else rate
+        rate = default_rate(csi) if rate.unsupported_reason(csi) else rate
 
         def by_candidate(values: Tensor) -> Tensor:
             return values.unflatten(0, (-1, count)).transpose(0, 1)

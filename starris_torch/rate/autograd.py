@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, shares_pilots
+from starris_torch.channel.statistics import StatisticalCSI, has_shared_pilots
 from starris_torch.errors import InputError, note
 from starris_torch.rate.base import Backward, Kernel, Rate, RateFunction
 from starris_torch.rate.exact import default_rate
@@ -41,7 +41,7 @@ class AutogradRate(Rate):
         continuous = TimeSwitching() if space.in_turns else EnergySplitting()
         kernel = _AutogradKernel(entries, self, csi, continuous)
         row_by_row = kernel.depends_on_the_row()
-        if space.in_turns and not shares_pilots(csi):
+        if space.in_turns and not has_shared_pilots(csi):
             kernel.note_if_sides_interfere()
         return replace(kernel, row_by_row=row_by_row)
 
@@ -100,14 +100,14 @@ class _AutogradKernel(Kernel):
         return replace(self, csi=self.csi[rows]) if self.csi.batch_shape else self
 
     def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
-        return self._sinr(cf.amplitude_of(re_im), cf.wrapped(cf.phase_of(re_im)), shares)
+        return self._sinr(cf.amplitude_of(re_im), cf.wrap_phase(cf.phase_of(re_im)), shares)
 
     def estimate_power(self, re_im: Tensor) -> Tensor:
         return default_rate(self.csi).kernel(self.csi, self.space).estimate_power(re_im)
 
     def sinr_and_backward(self, re_im: Tensor, shares: Tensor | None) -> tuple[Tensor, Backward]:
         amplitude = cf.amplitude_of(re_im).clamp_min(_LEAST_AMPLITUDE)
-        phase = cf.wrapped(cf.phase_of(re_im))
+        phase = cf.wrap_phase(cf.phase_of(re_im))
         inputs = [x.detach().requires_grad_() for x in (amplitude, phase, shares) if x is not None]
         with torch.enable_grad():
             sinr = self._sinr(inputs[0], inputs[1], None if shares is None else inputs[2])

@@ -131,7 +131,7 @@ class Rate(Named, ABC):
                 pieces.append(kernel.select(part).sinr(re_im[cases][part], its_shares))
         return torch.cat(pieces).view(*batch, -1)
 
-    def why_not(self, csi: StatisticalCSI) -> str | None:
+    def unsupported_reason(self, csi: StatisticalCSI) -> str | None:
         """Say why the rate does not apply to these statistics; None if it does."""
         return None
 
@@ -149,6 +149,10 @@ class Rate(Named, ABC):
     def power_shares(self, together: Tensor, elements: int) -> Shares:
         """Return the set in which this direction's power shares lie."""
         return power_shares(together, self.uplink, elements)
+
+    def can_use_power_of(self, design: Design) -> bool:
+        """Whether a design has power shares, and they are for this rate's direction."""
+        return design.power_share is not None and design.uplink == self.uplink
 
     def default_power(self, kernel: Kernel, re_im: Tensor, users: int) -> Tensor:
         """Return weights `[..., K]` that give the powers used when a design has no shares."""

@@ -16,7 +16,7 @@ from torch import Tensor
 from starris_torch.errors import InputError
 from starris_torch.stored import Named
 from starris_torch.surface.shares import default_time_share
-from starris_torch.tensors import as_numbers, negligible
+from starris_torch.tensors import as_numbers, tiny_for
 
 # The values of p for which a solver maximises SoftMinSE, one after another, in place of MinSE.
 _SHARPNESSES = (4.0, 32.0, 256.0, 2048.0, 16384.0)
@@ -183,7 +183,7 @@ class SoftMinSE(Objective):
 
 
 def _positive(se: Tensor) -> Tensor:
-    return se.clamp_min(negligible(se))
+    return se.clamp_min(tiny_for(se))
 
 
 def _counted(has_channel: Tensor) -> Tensor:

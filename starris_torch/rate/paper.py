@@ -79,7 +79,7 @@ class PaperRate(Rate):
         self._check(csi)
         return rayleigh_kernel(csi, space.in_turns, uplink=False, is_exact=False)
 
-    def why_not(self, csi: StatisticalCSI) -> str | None:
+    def unsupported_reason(self, csi: StatisticalCSI) -> str | None:
         feature = beyond_the_paper(csi)
         return feature and (
             f"the paper form is for Rayleigh fading with orthogonal pilots, but these statistics "
@@ -94,5 +94,5 @@ class PaperRate(Rate):
 
     def _check(self, csi: StatisticalCSI) -> None:
         check_statistics(csi)
-        if reason := self.why_not(csi):
+        if reason := self.unsupported_reason(csi):
             raise InputError(reason)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.drawing import ChannelSampler
-from starris_torch.channel.statistics import StatisticalCSI, los_links, same_pilot
+from starris_torch.channel.statistics import StatisticalCSI, los_links, same_pilot_matrix
 from starris_torch.errors import InputError, note
-from starris_torch.tensors import abs2, generator, reciprocal_or_zero, root_or_zero
+from starris_torch.tensors import abs2, generator, reciprocal_or_zero, safe_sqrt
 
 PRECODERS = ("mr", "zf", "rzf")
 _LEAST_LOADING, _LEAST_SHARE = 1e-13, 1e-12
@@ -65,7 +65,7 @@ def check_zero_forcing(
         return
     drawn = sampler.draw(slice(0, at_once + 2), generator(0))
     estimate = sampler.combine(drawn, sampler.design_terms(coefficients)).estimate.cpu()
-    unit = estimate * reciprocal_or_zero(root_or_zero(abs2(estimate).sum(-1, keepdim=True)))
+    unit = estimate * reciprocal_or_zero(safe_sqrt(abs2(estimate).sum(-1, keepdim=True)))
     for group in together.cpu().unique(dim=0) > 0:
         for index, draws in enumerate(unit[:, :, group]):
             where = f" in case {index}" if len(unit) > 1 else ""
@@ -79,7 +79,7 @@ def _check_group(csi: StatisticalCSI, draws: Tensor, users: Tensor, where: str) 
     if not count:
         return
     if _rank(draws) < count:
-        shared = (same_pilot(csi)[users][:, users].triu(1) > 0).nonzero().tolist()
+        shared = (same_pilot_matrix(csi)[users][:, users].triu(1) > 0).nonzero().tolist()
         for pair in shared:
             if _rank(draws[:, pair]) < 2:
                 first, second = users[pair].tolist()

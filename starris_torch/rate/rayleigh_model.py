@@ -1,8 +1,9 @@
 """The paper's Rayleigh-fading channel and its LMMSE estimates, (5) to (10), in full matrices.
 
-The plain formulas in rate/paper.py and rate/exact.py both start here. They run in complex128 on the
-CPU, in SI units. They use no eigendecomposition, so the gradient with respect to every statistic is
-finite. The symbols are defined in channel/__init__.py and docs/model.md.
+The SINR formulas in rate/paper.py and rate/exact.py, as written and without tuning, start here.
+They run in complex128 on the CPU, in SI units. They use no eigendecomposition, so the gradient with
+respect to every statistic is finite. The symbols are defined in channel/__init__.py and
+docs/model.md.
 """
 
 from typing import NamedTuple
@@ -26,7 +27,7 @@ from starris_torch.tensors import real_trace
 
 
 class RayleighModel(NamedTuple):
-    """The matrices of the model under one design, each `[..., K, n, n]`.
+    """The matrices of the model under one design. They have a users' axis: `[..., K, n, n]`.
 
     Attributes:
         R_bs: the base station's correlation, with a users' axis of length 1.
@@ -44,6 +45,7 @@ class RayleighModel(NamedTuple):
 
 
 def rayleigh_model(csi: StatisticalCSI, design: Design) -> RayleighModel:
+    """Return the matrices for a design. Lines of sight and shared pilots are not part of them."""
     R_bs, R_bs_k, R_ris, R_ris_k = full_correlations(csi)
     v = users_coefficients(csi, design)
     a, b = csi.gain_direct[..., None, None], csi.gain_cascade[..., None, None]
@@ -51,6 +53,7 @@ def rayleigh_model(csi: StatisticalCSI, design: Design) -> RayleighModel:
 
     X = (v[..., :, None] * R_ris_k * v.conj()[..., None, :]) @ R_ris  # Φ_k R_ris,k Φ_kᴴ R_ris
     R = a * R_bs_k + b * real_trace(X)[..., None, None] * R_bs  # (5)
+    # R and Q are Hermitian, so (Q R)ᴴ = R Q.
     W = torch.linalg.solve(regularized(R, e), R).mH  # (8): R_k Q_k
     Psi = W @ R  # (10)
     return RayleighModel(R_bs, X, R, W, Psi)
@@ -58,9 +61,7 @@ def rayleigh_model(csi: StatisticalCSI, design: Design) -> RayleighModel:
 
 def full_correlations(csi: StatisticalCSI) -> tuple[Tensor, ...]:
     """Return R_bs, R_bs,k, R_ris and R_ris,k, each `[..., K or 1, n, n]` in complex128."""
-    limits.check_exact(
-        csi.num_elements, "the plain formula, which a gradient to the correlations needs too,"
-    )
+    limits.check_full_matrices(csi.num_elements)
     matrices = []
     for name in ("R_bs", "R_bs_users", "R_ris", "R_ris_users"):
         matrix = correlation(csi, name).matrix.to(torch.complex128)
@@ -81,9 +82,10 @@ def traces_of_products(left: Tensor, right: Tensor) -> Tensor:
 
 
 def needs_plain_formula(csi: StatisticalCSI) -> bool:
-    """Return whether a correlation that is not stored as a factor requires a gradient.
+    """Return whether a correlation R requires a gradient, and is not stored as F with R = F Fᴴ.
 
-    The fast kernels decompose such a matrix, so its gradient has to come from the plain formula.
+    The tuned kernels take eigendecompositions of such a matrix, whose gradient may not be finite.
+    The formula as written must then be used.
     """
     return any(
         matrices.tracks_gradient and not isinstance(matrices, FactoredCorrelation)

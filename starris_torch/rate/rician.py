@@ -13,11 +13,16 @@ from torch import Tensor
 from starris_torch.channel.estimation import regularized
 from starris_torch.channel.fields import Link
 from starris_torch.channel.scaling import pilot_noise, rician_shares
-from starris_torch.channel.statistics import StatisticalCSI, los_links, same_pilot, stored_array
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    los_links,
+    same_pilot_matrix,
+    stored_array,
+)
 from starris_torch.rate.bound import BeamMoments, plain_bound
 from starris_torch.rate.rayleigh_model import full_correlations, users_coefficients
 from starris_torch.surface.design import Design
-from starris_torch.tensors import abs2, root_or_zero, trace
+from starris_torch.tensors import abs2, safe_sqrt, trace
 
 
 class _BsRis(NamedTuple):
@@ -53,7 +58,7 @@ def rician_sinr(csi: StatisticalCSI, design: Design, uplink: bool = False) -> Te
     and the power π_i = E‖ĥ_i‖².
     """
     (G, A, B), users = _channels(csi, design)
-    same, e = same_pilot(csi), pilot_noise(csi)
+    same, e = same_pilot_matrix(csi), pilot_noise(csi)
 
     def mean_and_S(user: _User) -> tuple[Tensor, Tensor]:
         """Return h̄ and S, where Cov h = S + Ḡ C Ḡᴴ."""
@@ -113,7 +118,7 @@ def _channels(csi: StatisticalCSI, design: Design) -> tuple[_BsRis, list[_User]]
         response = torch.zeros(shape, dtype=v.dtype)
         if link in los_links(csi):
             response = stored_array(csi, f"los_{link}")
-        mean = root_or_zero(los) * (response if link == Link.BS_RIS else response[..., None])
+        mean = safe_sqrt(los) * (response if link == Link.BS_RIS else response[..., None])
         return mean, scattered * (1 + 0j)
 
     K, M, N = csi.num_users, csi.num_antennas, csi.num_elements

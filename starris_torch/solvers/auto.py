@@ -44,7 +44,7 @@ class Global(Solver):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         limits.check_array("one case's starts", 16 * self.starts * problem.csi.num_elements)
-        if reason := global_search.why_not(problem):
+        if reason := global_search.unsupported_reason(problem):
             raise InputError(f"the method global does not apply: {reason}; use auto or lbfgs")
 
     def search(self, problem: PreparedProblem) -> tuple[Result, Tensor]:
@@ -56,14 +56,12 @@ class Auto(MultiStartSolver):
     """The best method that applies. A given `start` is searched from beside all the others."""
 
     def search(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]:
-        local, starts = (
-            LbfgsSearch(self.max_iterations, self.tolerance),
-            self.starts or DEFAULT_STARTS,
-        )
+        local = LbfgsSearch(self.max_iterations, self.tolerance)
+        starts = self.starts or DEFAULT_STARTS
         fixed_power = replace(problem.space, optimize_power=False)
         stated = Problem(problem.statistics(), problem.rate, problem.objective, fixed_power)
         found = bound = None
-        if not global_search.why_not(stated):
+        if not global_search.unsupported_reason(stated):
             found, bound = _towards_the_bound(problem.over(fixed_power), starts, self.seed, local)
         if found is None or problem.space.optimize_power:
             halving = halving_for(problem, starts, self.seed, wide=True)

@@ -131,31 +131,23 @@ def _best_neighbour(problem: PreparedProblem, point: Tensor) -> tuple[Tensor, Te
     gain = (change * gradient).sum((-3, -2))
     gain = gain.masked_fill(change.abs().amax((-3, -2)) < 1e-4, -torch.inf)
     kinds, rows, elements = gain.shape
+    # A candidate says which elements change, and by which kind of move: `[candidates, rows, N]`.
     count = kinds * elements if kinds * elements <= _ALL_MOVES else _RANKED_MOVES
     singles = gain.transpose(0, 1).flatten(1).topk(count).indices.T[..., None]
+    single_changes = singles % elements == torch.arange(elements, device=point.device)
+    single_kinds = (singles // elements).expand(-1, -1, elements)
     best_gain, best_kind = gain.max(0)
     rank = best_gain.argsort(descending=True).argsort()
     sizes = 2 ** torch.arange(1, (elements - 1).bit_length() + 1, device=point.device)
-    changes = torch.cat(
-        (
-            singles % elements == torch.arange(elements, device=point.device),
-            rank < sizes[:, None, None],
-        )
-    )
-    kind = torch.cat(
-        ((singles // elements).expand(-1, -1, elements), best_kind.expand(len(sizes), -1, -1))
-    )
+    changes = torch.cat((single_changes, rank < sizes[:, None, None]))
+    kind = torch.cat((single_kinds, best_kind.expand(len(sizes), -1, -1)))
 
     def candidates(chosen: Tensor, where: Tensor) -> Tensor:
         moved = moves.gather(0, chosen[:, :, None, None].expand(-1, -1, 2, 2, -1))
         return problem.with_re_im(point, moved.where(where[:, :, None, None], re_im))
 
-    values = torch.cat(
-        [
-            problem.value(candidates(kind[part], changes[part]))
-            for part in chunks(len(kind), rows * problem.kernel.entries)
-        ]
-    )
+    parts = chunks(len(kind), rows * problem.kernel.entries)
+    values = torch.cat([problem.value(candidates(kind[part], changes[part])) for part in parts])
     value, winner = values.max(0)
     index = torch.arange(rows, device=point.device)
     return candidates(kind[winner, index][None], changes[winner, index][None])[0], value

@@ -34,7 +34,7 @@ from starris_torch.solvers.result import Result, concatenated_results, without_s
 from starris_torch.solvers.solution import StopReason
 from starris_torch.solvers.starts import random_starts
 from starris_torch.surface import coefficients as cf
-from starris_torch.tensors import Rows, chunks, negligible, to_device
+from starris_torch.tensors import Rows, chunks, tiny_for, to_device
 
 _SINH_RATE = 3.0
 _LOGIT_SCALE = 37.0 / math.sinh(_SINH_RATE)
@@ -64,7 +64,7 @@ _SUPPORTED_VARIABLES = {
 }
 
 
-def why_not(problem: Problem) -> str | None:
+def unsupported_reason(problem: Problem) -> str | None:
     """Say why the maximum over (g_t, g_r) is no upper bound for this problem; None if it is one."""
     csi, rate, space = problem.csi, problem.rate, problem.space
     if feature := beyond_the_paper(csi):
@@ -72,7 +72,7 @@ def why_not(problem: Problem) -> str | None:
     if not rate.reduces_to_side_gains:
         return f"under {rate.name}, the SINRs depend on more of the design than g_t and g_r"
     # Where the paper form describes the statistics, no line of sight has any power.
-    unused = names_of(Kind.RESPONSE, Kind.RICIAN_FACTOR)
+    unused = names_of(Kind.LINE_OF_SIGHT, Kind.RICIAN_FACTOR)
     for name in content_of(csi).values.keys() - _SUPPORTED_VARIABLES - {*unused}:
         if name == "R_ris_users":
             return "with per-user correlations at the surface, each user has its own gain"
@@ -176,15 +176,13 @@ def _grids(dtype: torch.dtype, device: torch.device) -> _Grids:
     def as_tensor(values: Any) -> Tensor:
         return to_device(torch.as_tensor(values), device, dtype)
 
+    all_s = np.r_[s_values, np.tile(coarse_s, len(depths))]
+    from_middle = abs(coarse_s) * (len(coarse_s) // 2)
     return _Grids(
         edge_s=as_tensor(s_values),
-        splits=as_tensor(
-            _split(torch.from_numpy(np.r_[s_values, np.tile(coarse_s, len(depths))][:, None]))
-        ),
+        splits=as_tensor(_split(torch.from_numpy(all_s[:, None]))),
         depths=as_tensor(np.r_[np.ones_like(s_values), depths.repeat(len(coarse_s))][:, None]),
-        tie_breaker=as_tensor(
-            np.arange(len(depths) + 1)[:, None] - abs(coarse_s) * (len(coarse_s) // 2)
-        ),
+        tie_breaker=as_tensor(np.arange(len(depths) + 1)[:, None] - from_middle),
         # One more point, at the centre but just inside, shows the slope across the edge.
         node_offsets=as_tensor(np.r_[spacing * nodes, 0][:, None, None]),
         node_depths=as_tensor(np.r_[np.ones_like(nodes), _JUST_INSIDE][:, None, None]),
@@ -207,14 +205,13 @@ def upper_bound(problem: PreparedProblem, kernel: SideGainKernel) -> Bound:
     re_im = (split.sqrt()[..., None] * phasors)[..., None].expand(-1, -1, -1, problem.elements)
     equal_phases = without_steps(problem.point(re_im), value)
 
-    coarse = torch.cat((inside, edge[::_COARSE_STRIDE])) / value.clamp_min(negligible(value))
+    coarse = torch.cat((inside, edge[::_COARSE_STRIDE])) / value.clamp_min(tiny_for(value))
     may_peak_inside = (rises_inwards | _suggests_inner_peak(coarse, grids)).nonzero()[:, 0]
     bound, gains = value.clone(), region.gains(split)
     if len(may_peak_inside):
         inner, inner_gains = _inner_maximum(region.select(may_peak_inside), s[may_peak_inside])
-        gains[may_peak_inside] = inner_gains.where(
-            (inner > value[may_peak_inside])[:, None], gains[may_peak_inside]
-        )
+        is_higher = inner > value[may_peak_inside]
+        gains[may_peak_inside[is_higher]] = inner_gains[is_higher]
         bound[may_peak_inside] = torch.maximum(inner, value[may_peak_inside])
     return Bound(bound * (1 + _MARGIN), gains, equal_phases)
 
@@ -327,6 +324,5 @@ def below_bound(found: Result, bound: Tensor) -> Tensor:
 def with_stop_reasons(found: Result, bound: Tensor) -> Result:
     """Mark each result as optimal, or as below the bound."""
     short = below_bound(found, bound)
-    return found._replace(
-        stop=torch.where(short, StopReason.BELOW_BOUND.code, StopReason.OPTIMAL.code)
-    )
+    stop = torch.where(short, StopReason.BELOW_BOUND.code, StopReason.OPTIMAL.code)
+    return found._replace(stop=stop)

@@ -16,7 +16,7 @@ from torch import Tensor
 from starris_torch.rate.base import Kernel
 from starris_torch.solvers.result import ActiveRows, Result
 from starris_torch.solvers.solution import StopReason
-from starris_torch.tensors import Rows, negligible
+from starris_torch.tensors import Rows, tiny_for
 
 MAX_ITERATIONS = 1000
 _ARMIJO = 1e-4
@@ -78,7 +78,7 @@ class _InverseHessian:
         s, g = step.float(), (gradient * (1 / self.first_norm)).float()
         y = self.g - g
         sy, yy = _dot(s, y), _dot(y, y)
-        usable = moved & (torch.minimum(sy, yy) > negligible(s))
+        usable = moved & (torch.minimum(sy, yy) > tiny_for(s))
         rho = torch.where(usable, 1 / sy, 0.0)
         self.S[:, slot], self.Y[:, slot] = s, y
         Sg = g[:, None] @ self.S.mT
@@ -177,4 +177,4 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _norm(vectors: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(vectors, dim=-1).clamp_min(negligible(vectors))
+    return torch.linalg.vector_norm(vectors, dim=-1).clamp_min(tiny_for(vectors))

@@ -99,9 +99,8 @@ class LbfgsSearch(StagedSearch):
             first_step=self.first_step,
             memory=problem.kernel.lbfgs_memory,
         )
-        single = (
-            problem if tolerance < _SINGLE_PRECISION_TOLERANCE else problem.in_single_precision()
-        )
+        may_cast = tolerance >= _SINGLE_PRECISION_TOLERANCE
+        single = problem.in_single_precision() if may_cast else problem
         if single is problem:
             return run(problem, start)
         before, found = evaluated(problem, start), run(single, start)
@@ -109,9 +108,8 @@ class LbfgsSearch(StagedSearch):
         disagree = ~((exact - found.value).abs() <= 3 * tolerance * exact.abs())
         rows = (disagree & (found.stop != StopReason.ITERATION_LIMIT.code)).nonzero()[:, 0]
         found.history[:, 0] = before.value
-        found = best_of(
-            [found.with_final_value(exact), before._replace(stop=found.stop)], len(start)
-        )
+        unmoved = before._replace(stop=found.stop)
+        found = best_of([found.with_final_value(exact), unmoved], len(start))
         if not len(rows):
             return found
         further = run(problem.select(rows), found.point[rows])

@@ -67,7 +67,7 @@ class FromNetwork(Solver):
                 f"{wanted.name} designs; ask for the protocol {design.protocol}, or train one with "
                 f"--set design.protocol={wanted.name}"
             )
-        if wanted.optimize_power and not self.refine and not problem.can_use_power_of(design):
+        if wanted.optimize_power and not (self.refine or problem.rate.can_use_power_of(design)):
             raise InputError(
                 "the model gives no power shares; add --refine STEPS, or train one with "
                 "--set design.optimize_power=true"

@@ -60,9 +60,8 @@ class Pgam(MultiStartSolver):
             starts.append(random_starts(relaxed, self.own_starts, self.seed, vary_split=False))
         found = [from_each_start(relaxed, torch.cat(starts), self._ascent)]
         if problem.space.is_discrete:
-            rounded = from_each_start(
-                problem, problem.project(found[0].as_starts(cases)), evaluated
-            )
+            nearest = problem.project(found[0].as_starts(cases))
+            rounded = from_each_start(problem, nearest, evaluated)
             found = [found[0]._replace(point=rounded.point, value=rounded.value)]
         if (given := self.given_start(problem)) is not None:
             # Rounding, or shifting the power, may have lost more than the ascent won.
@@ -117,14 +116,11 @@ class _PhasesAndAmplitudes(_Coefficients):
     def project(self, problem: PreparedProblem, variables: Tensor) -> Tensor:
         phasors, amplitudes = self._split(problem, variables)
         power_variables = problem.power_variables(phasors)
-        parts = (
-            cf.normalized(problem.re_im(phasors), cf.RE_IM_AXIS).flatten(-3),
-            problem.power.project(power_variables)
-            if problem.space.optimize_power
-            else power_variables,
-            cf.normalized(amplitudes, cf.SIDE_AXIS).flatten(-3),
-        )
-        return torch.cat(parts, -1)
+        if problem.space.optimize_power:
+            power_variables = problem.power.project(power_variables)
+        unit_phasors = cf.normalized(problem.re_im(phasors), cf.RE_IM_AXIS).flatten(-3)
+        unit_amplitudes = cf.normalized(amplitudes, cf.SIDE_AXIS).flatten(-3)
+        return torch.cat((unit_phasors, power_variables, unit_amplitudes), -1)
 
     def gradient(self, problem: PreparedProblem, variables: Tensor, at_point: Tensor) -> Tensor:
         """Lemma 2 gives β · ∂f/∂v* for the phases, and 2 Re(θ* · ∂f/∂v*) for the amplitudes."""

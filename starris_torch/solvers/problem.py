@@ -34,7 +34,7 @@ class Problem:
     space: Space
 
     def __post_init__(self) -> None:
-        if reason := self.rate.why_not(self.csi):
+        if reason := self.rate.unsupported_reason(self.csi):
             raise InputError(reason)
 
     def on(self, csi: StatisticalCSI) -> "Problem":
@@ -157,12 +157,8 @@ class PreparedProblem:
         """Return the feasible points `[rows, D]` that are nearest to a design."""
         design = design.detach().to(self.device, self.dtype)
         re_im = self.space.project(re_im_of(design).expand(self.num_rows, -1, -1, -1))
-        shares = design.power_share if self.can_use_power_of(design) else None
+        shares = design.power_share if self.rate.can_use_power_of(design) else None
         return self.point(re_im, None if shares is None else shares.expand(self.num_rows, -1))
-
-    def can_use_power_of(self, design: Design) -> bool:
-        """Whether a design has power shares, and they are for this problem's direction."""
-        return design.power_share is not None and design.uplink == self.rate.uplink
 
     def with_re_im(self, point: Tensor, re_im: Tensor) -> Tensor:
         """Return points with other coefficients, and the same power."""

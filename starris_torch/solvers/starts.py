@@ -117,6 +117,7 @@ def halving_for(
     csi, beams = problem.statistics(), None
     if forms_beams(csi):
         beams = _beam_candidates(csi, seed, _CANDIDATES_PER_START * starts * (1 + wide))
+    rounds: tuple[tuple[int, int], ...]
     if problem.rate.cost(problem.elements) is Cost.HIGH:
         rounds = ((8, 2), (16, 1)) if starts > 1 else ()
         if beams is None:
@@ -127,17 +128,15 @@ def halving_for(
     if not wide:
         return SuccessiveHalving(beams, starts, 0)
     extra = (starts + 1) // 2 if csi.num_elements <= _MOST_ELEMENTS_FOR_EXTRA_STARTS else 0
-    return SuccessiveHalving(
-        beams, 4 * starts, 0, ((20, 2 * starts + 2), (30, starts + 1), (70, 1)), extra
-    )
+    rounds = ((20, 2 * starts + 2), (30, starts + 1), (70, 1))
+    return SuccessiveHalving(beams, 4 * starts, 0, rounds, extra)
 
 
 def forms_beams(csi: StatisticalCSI) -> bool:
     """Whether a link of the surface has strong directions: a line of sight, or a few paths."""
     few_paths = isinstance(correlation(csi, "R_ris"), FactoredCorrelation)
-    return (few_paths or bool({Link.BS_RIS, Link.RIS_USER} & {*los_links(csi)})) and fits_subspace(
-        csi
-    )
+    has_los = bool({Link.BS_RIS, Link.RIS_USER} & {*los_links(csi)})
+    return (few_paths or has_los) and fits_subspace(csi)
 
 
 def _beam_candidates(csi: StatisticalCSI, seed: int, most: int) -> Tensor:
@@ -145,10 +144,8 @@ def _beam_candidates(csi: StatisticalCSI, seed: int, most: int) -> Tensor:
 
     S is at most `most`, unless more are needed to try each user alone.
     """
-    beams, random = (
-        surface_beams(subspace_of(csi, reduced=True), _BS_DIRECTIONS),
-        generator(seed, 0, 3),
-    )
+    beams = surface_beams(subspace_of(csi, reduced=True), _BS_DIRECTIONS)
+    random = generator(seed, 0, 3)
     choices = _beam_choices(beams.shape[1], csi.num_users, random)[: max(most, csi.num_users + 1)]
     chosen = choices[:, None] == torch.arange(1, beams.shape[1] + 1)[:, None]
     weights = (chosen[:, None] * side_matrix(csi.side)[:, None]).flatten(2).to(beams)

@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from starris_torch.tensors import negligible
+from starris_torch.tensors import tiny_for
 
 SIDE_AXIS, RE_IM_AXIS = -3, -2
 TWO_PI = 2 * math.pi
@@ -38,10 +38,10 @@ def phase_of(re_im: Tensor) -> Tensor:
     """Return arg v in [−π, π], `[..., 2, N]`. It is 0, with a finite gradient, where v is 0."""
     real, imaginary = re_im.unbind(RE_IM_AXIS)
     # The offset moves zero onto the positive real axis, and is too small to change anything else.
-    return torch.atan2(imaginary, real + 2 * negligible(re_im))
+    return torch.atan2(imaginary, real + 2 * tiny_for(re_im))
 
 
-def wrapped(phase: Tensor) -> Tensor:
+def wrap_phase(phase: Tensor) -> Tensor:
     """Return the same angle in [0, 2π)."""
     turns = (phase.detach() / TWO_PI).floor_()
     # Rounding can give exactly 2π, or a value just below zero.
@@ -76,7 +76,7 @@ def from_complex(coefficients: Tensor) -> Tensor:
 def normalized(vectors: Tensor, axis: int) -> Tensor:
     """Scale the vectors along `axis` to unit length. One too short for that becomes (1, 0, ...)."""
     squared_norm = vectors.square().sum(axis, keepdim=True)
-    floor = negligible(vectors)
+    floor = tiny_for(vectors)
     # A tensor on the meta device has no values to test.
     if vectors.is_meta or squared_norm.min() > floor:
         return vectors * squared_norm.rsqrt()

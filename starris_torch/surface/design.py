@@ -10,7 +10,7 @@ from torch import Tensor
 from starris_torch.channel.statistics import StatisticalCSI, check_statistics, side_matrix
 from starris_torch.errors import InputError, note
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.protocols import is_listed, space_for
+from starris_torch.surface.protocols import is_built_in, space_for
 from starris_torch.surface.shares import Shares, default_time_share, power_shares, time_shares
 from starris_torch.surface.space import TOLERANCE, Space
 from starris_torch.tensors import as_numbers, placement, to_device
@@ -99,7 +99,7 @@ class Design:
             object.__setattr__(self, "phase_bits", space.phase_bits)
         space = replace(space, optimize_power=False) if space.optimize_power else space
         is_named = isinstance(given, str) or (
-            is_listed(space) and space == space_for(space.name, space.coupled, space.phase_bits)
+            is_built_in(space) and space == space_for(space.name, space.coupled, space.phase_bits)
         )
         object.__setattr__(self, "_space", None if is_named else space)
         return space
@@ -146,9 +146,9 @@ class Design:
         """Change precision or device, with the arguments of `Tensor.to`."""
         here = (self.amplitude.dtype, self.amplitude.device)
         dtype, device = placement(*here, *args, **kwargs)
-        return (
-            self if (dtype, device) == here else mapped(self, lambda x: to_device(x, device, dtype))
-        )
+        if (dtype, device) == here:
+            return self
+        return mapped(self, lambda x: to_device(x, device, dtype))
 
     def detach(self) -> "Design":
         return mapped(self, Tensor.detach)

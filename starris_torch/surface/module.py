@@ -64,9 +64,8 @@ class StarRIS(nn.Module):
         self._uplink = uplink
         if optimize_time and not self._space.in_turns:
             raise InputError("optimize_time needs protocol 'ts'")
-        self.phase = nn.Parameter(
-            cf.TWO_PI * torch.rand(2, num_elements, generator=generator(seed))
-        )
+        turns = torch.rand(2, num_elements, generator=generator(seed))
+        self.phase = nn.Parameter(cf.TWO_PI * turns)
         self.amplitude = nn.Parameter(torch.full_like(self.phase, 0.5**0.5))
         self.register_parameter("power_share", None)
         self.register_parameter("time_share", None)
@@ -77,9 +76,8 @@ class StarRIS(nn.Module):
             together = self._space.served_together(sides).to(self.phase.dtype)
             self.register_buffer("_together", together, persistent=False)
             if optimize_power:
-                self.power_share = nn.Parameter(
-                    power_shares(together, uplink).from_weights(together.new_ones(len(sides)))
-                )
+                equal = power_shares(together, uplink).from_weights(together.new_ones(len(sides)))
+                self.power_share = nn.Parameter(equal)
             if optimize_time:
                 self.time_share = nn.Parameter(default_time_share(side_matrix(sides)).to(together))
         self._project_onto(self._space.relaxed)

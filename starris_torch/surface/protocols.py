@@ -200,7 +200,7 @@ def space_for(
     return space.with_coupled_phases() if coupled and not space.coupled else space
 
 
-def is_listed(space: Space) -> bool:
+def is_built_in(space: Space) -> bool:
     """Whether a file can record this space by its name. It cannot record a user's own."""
     return type(space) in (*DESIGN_PROTOCOLS.values(), CoupledPhases)
 

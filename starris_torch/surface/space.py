@@ -22,7 +22,7 @@ from starris_torch.stored import Named
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.coefficients import RE_IM_AXIS, TWO_PI
 from starris_torch.surface.shares import served_together
-from starris_torch.tensors import first_index, generator, negligible
+from starris_torch.tensors import first_index, generator, tiny_for
 
 # Designs saved in single precision, or printed with six digits, are feasible to about this.
 TOLERANCE = 1e-5
@@ -70,7 +70,7 @@ class Space(Named, ABC):
 
         Discrete choices are held fixed. The default is a finite difference of `project`.
         """
-        size = direction.abs().amax((-3, -2, -1), keepdim=True).clamp_min(negligible(direction))
+        size = direction.abs().amax((-3, -2, -1), keepdim=True).clamp_min(tiny_for(direction))
         step = torch.finfo(re_im.dtype).eps ** 0.5 / size
         return (self.project(re_im + step * direction) - re_im) / step
 
@@ -173,7 +173,7 @@ class Space(Named, ABC):
         if self.phase_bits:
             on_grid = self.phase_code(phase.detach()).to(phase.dtype) * self.phase_step
             return amplitude, on_grid + (phase - phase.detach())
-        return amplitude, cf.wrapped(phase)
+        return amplitude, cf.wrap_phase(phase)
 
     def nearest_polar(self, re_im: Tensor, hardness: float = 1.0) -> tuple[Tensor, Tensor]:
         """Return the amplitudes and phases of `straight_through(re_im, hardness)`.

@@ -8,7 +8,7 @@ import torch
 from support import assert_close
 
 import starris_torch as st
-from starris_torch.experiments.compare import untracked
+from starris_torch.experiments.compare import no_progress_bar
 from starris_torch.experiments.experiment import Experiment
 from starris_torch.experiments.figure import SIMULATED
 from starris_torch.experiments.on_off import on_off_rate
@@ -29,7 +29,9 @@ both_forms = pytest.mark.parametrize("form", ["paper", "exact"])
 @functools.cache
 def figure_data(name):
     quick = {"sweep.draws": 1500} | ({} if name == "convergence" else {"sweep.starts": 1})
-    return FIGURES[name](Experiment(figure_configs([name], GRIDS[name] | quick)[name]), untracked)
+    return FIGURES[name](
+        Experiment(figure_configs([name], GRIDS[name] | quick)[name]), no_progress_bar
+    )
 
 
 def curves(name, panel):

@@ -115,7 +115,7 @@ def test_shares_project_onto_each_groups_simplex(protocol, values):
 
 def test_phases_stay_below_a_whole_turn():
     for dtype in (torch.float32, torch.float64):
-        phase = cf.wrapped(
+        phase = cf.wrap_phase(
             torch.tensor([-1e-20, -1e-9, 2 * np.pi, 7.0, -7.0], dtype=dtype)
         ).double()
         assert ((phase >= 0) & (phase < 2 * np.pi)).all()

@@ -62,18 +62,18 @@ def users_joint(subspace: Subspace, re_im: Tensor) -> tuple[Joint, Callable[[Joi
         d_covariance.diagonal(dim1=-2, dim2=-1)[..., antennas:] += d_x_power
         d_mean[..., antennas:] += 2 * d_x_power * x
         d_los = d_mean * subspace.user_los_weight
-        member = side_matrix("tr"[side] for side in subspace.side_index)
+        on_side = side_matrix("tr"[side] for side in subspace.side_index)
         if subspace.by_side:
-            member = member.to(d_los)
-            d_los = sum_by_side(member, d_los, 1)
-            d_covariance = sum_by_side(member, d_covariance * gain, 2)
+            on_side = on_side.to(d_los)
+            d_los = sum_by_side(on_side, d_los, 1)
+            d_covariance = sum_by_side(on_side, d_covariance * gain, 2)
         d_scatter = scatter @ d_covariance.mT * (2 if subspace.by_side else 2 * gain)
         # The gradients below are conjugated, which avoids conjugating the large factors.
         d_rows = torch.cat((d_los[..., None, :], d_scatter), -2).conj_physical()
         d_projected = torch.cat((d_rows[..., antennas:], rows_times(d_rows[..., :antennas], U)), -1)
         d_phi_rows = rows_times(d_projected.to(subspace.basis.dtype), subspace.basis.mT)
         d_v = d_phi_rows.mul_(subspace.user_rows).sum(-2)
-        d_v = d_v if subspace.by_side else sum_by_side(member.to(d_v), d_v, 1)
+        d_v = d_v if subspace.by_side else sum_by_side(on_side.to(d_v), d_v, 1)
         return cf.from_complex(d_v.conj_physical()).to(re_im.dtype)
 
     return Joint(mean, covariance), backward

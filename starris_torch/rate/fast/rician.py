@@ -30,7 +30,11 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel.estimation import Moments, Pilots, lmmse, regularized
 from starris_torch.channel.scaling import normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, cached_per_statistics, same_pilot
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    cached_per_statistics,
+    same_pilot_matrix,
+)
 from starris_torch.channel.subspace import Subspace, subspace_of
 from starris_torch.rate.base import Backward, Kernel
 from starris_torch.rate.bound import BeamMoments, bound_sinr
@@ -55,7 +59,7 @@ def rician_kernel(csi: StatisticalCSI, in_turns: bool, uplink: bool) -> Kernel:
     subspace, pilots = subspace_of(csi, reduced=True).as_gaussian(), Pilots.of(csi)
     users, (elements, size) = csi.num_users, subspace.basis.shape[-2:]
     limits.check_per_user("the users' covariances at the surface", users, size)
-    k, i = same_pilot(csi).nonzero().T.tolist()
+    k, i = same_pilot_matrix(csi).nonzero().T.tolist()
     antennas, rank = subspace.bs_factor.shape[-2], subspace.user_rows.shape[-2]
     entries = users * max(rank, size) * elements + 2 * len(k) * (antennas + size) ** 2
     noise = normalized_gains(csi).data_noise(uplink).to(csi.device)

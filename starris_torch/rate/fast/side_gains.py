@@ -52,9 +52,9 @@ class SideGainKernel(Batched):
 
     def sinr(self, gains: Tensor) -> tuple[Tensor, _Backward]:
         """Return the SINRs for (g_t, g_r), `[..., cases, 2]`, and their backward pass."""
-        member = self.kernel.surface.member[0]
-        sinr, backward = self.kernel.sinr_of_terms(SurfaceTerms(gains @ member, None))
-        return sinr, lambda d_sinr: backward(d_sinr)[0].g @ member.T
+        on_side = self.kernel.surface.on_side[0]
+        sinr, backward = self.kernel.sinr_of_terms(SurfaceTerms(gains @ on_side, None))
+        return sinr, lambda d_sinr: backward(d_sinr)[0].g @ on_side.T
 
 
 @cached_per_statistics

@@ -55,7 +55,7 @@ class SurfaceKernel(Batched, ABC):
     """Maps `re_im` to SurfaceTerms and their backward pass."""
 
     entries: int  # the size of the largest temporary tensor, for one design
-    member: Tensor  # [1, 2, K]: 1 where user k is on that side
+    on_side: Tensor  # [1, 2, K]: 1 where user k is on that side
     side_index: list[int]
 
     @abstractmethod
@@ -77,9 +77,9 @@ class SharedGains(SurfaceKernel):
         Cv = self._times_C(re_im)
 
         def backward(d: SurfaceTerms) -> Tensor:
-            return Cv * (2 * d.g @ self.member[0].T)[..., None, None]
+            return Cv * (2 * d.g @ self.on_side[0].T)[..., None, None]
 
-        return SurfaceTerms((re_im * Cv).sum((-2, -1)) @ self.member[0], None), backward
+        return SurfaceTerms((re_im * Cv).sum((-2, -1)) @ self.on_side[0], None), backward
 
     def _times_C(self, re_im: Tensor) -> Tensor:
         if self.grid is None:
@@ -105,7 +105,7 @@ class UserGains(SurfaceKernel):
         Cv = cf.from_complex(torch.einsum("bkmn,...bkn->...bkm", self.C, cf.as_complex(v)))
 
         def backward(d: SurfaceTerms) -> Tensor:
-            return sum_by_side(self.member[0], 2 * d.g[..., None, None] * Cv, 2)
+            return sum_by_side(self.on_side[0], 2 * d.g[..., None, None] * Cv, 2)
 
         return SurfaceTerms((v * Cv).sum((-2, -1)), None), backward
 
@@ -139,15 +139,15 @@ class FullRankTerms(SurfaceKernel):
         RAR = self._between_Rs(A).flatten(-2)
         g = times_matrix(A.flatten(-2), self.packed_R.mT)[..., 0]
         tr_XX = A.flatten(-2) @ RAR.mT
-        member = self.member[0]
+        on_side = self.on_side[0]
         if not self.per_user:
-            g, tr_XX = g @ member, member.T @ tr_XX @ member
+            g, tr_XX = g @ on_side, on_side.T @ tr_XX @ on_side
 
         def backward(d: SurfaceTerms) -> Tensor:
             d_g, d_XX = d
             assert d_XX is not None
             if not self.per_user:
-                d_g, d_XX = d_g @ member.T, member @ d_XX @ member.T
+                d_g, d_XX = d_g @ on_side.T, on_side @ d_XX @ on_side.T
             d_A = ((d_XX + d_XX.mT) @ RAR).addcmul_(d_g[..., None], self.packed_R).view_as(A)
             d_outer = d_A * self.own_real
             d_v, d_mixed = mixed @ d_outer, v @ d_outer.mT
@@ -155,7 +155,7 @@ class FullRankTerms(SurfaceKernel):
                 d_outer = d_A.mul_(self.own_imaginary)
                 d_v, d_mixed = d_v + mixed @ d_outer.mT, d_mixed + v @ d_outer
             d_v += d_mixed + cf.times_j(d_mixed)
-            return sum_by_side(member, d_v, 2) if self.per_user else d_v
+            return sum_by_side(on_side, d_v, 2) if self.per_user else d_v
 
         return SurfaceTerms(g, tr_XX), backward
 
@@ -196,7 +196,7 @@ class LowRankTerms(SurfaceKernel):
                 d_Y = d_Y + Y @ d_YY.unflatten(-1, (Y.shape[-1], -1))
             d_rows = rows_times(d_Y, self.conjugate_L.mH)
             d_v = 2 * (d_rows * self.transposed_F.conj()).sum(-2)
-            return sum_by_side(self.member[0], cf.from_complex(d_v), 2)
+            return sum_by_side(self.on_side[0], cf.from_complex(d_v), 2)
 
         return SurfaceTerms(abs2(Y).sum((-2, -1)), tr_XX), backward
 
@@ -218,7 +218,7 @@ def surface_kernel_of(csi: StatisticalCSI, with_products: bool) -> SurfaceKernel
         transposed_F = to_working_precision(csi, F.mT, 3)
         return LowRankTerms(entries, *sides, conjugate_L, transposed_F, with_products)
     if with_products:
-        limits.check_exact(size)
+        limits.check_full_rank(size)
         R, R_k = surface.unit[..., None, :, :], by_user(own.unit)
         packed_R = R.real + R.imag if R.is_complex() else R
         return FullRankTerms(
