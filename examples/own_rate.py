@@ -9,9 +9,9 @@ def with_real_modems(csi, design):
 
 
 csi = st.load("street", {"surface.elements": 100, "direct.blockage_db": 30})
-hardware = {"protocol": "ms", "phase_bits": 2}
-aware = st.solve(csi, "lbfgs", sinr=with_real_modems, starts=2, **hardware)
-unaware = st.solve(csi, "lbfgs", sinr="exact", starts=2, **hardware)
+options = {"protocol": "ms", "phase_bits": 2, "starts": 2, "max_iterations": 40}
+aware = st.solve(csi, "lbfgs", sinr=with_real_modems, **options)
+unaware = st.solve(csi, "lbfgs", sinr="exact", **options)
 aware.design.check(csi)
 
 unaware_se = st.sum_se(csi, unaware.design, sinr=with_real_modems)

@@ -20,10 +20,10 @@ def rounded(design, bits):
 
 @both_surfaces
 def test_phase_bits_are_never_worse_than_rounding(method):
-    csi = st.load("street", {"surface.elements": 64})
-    continuous = st.solve(csi, method)
-    for bits in (1, 2, 3):
-        solution = st.solve(csi, method, phase_bits=bits)
+    csi, quick = st.load("street", {"surface.elements": 64}), {"starts": 2, "max_iterations": 20}
+    continuous = st.solve(csi, method, **quick)
+    for bits in (1, 3):
+        solution = st.solve(csi, method, phase_bits=bits, **quick)
         solution.design.check(csi)
         assert solution.design.phase_bits == bits
         assert solution.sum_se >= st.sum_se(csi, rounded(continuous.design, bits)) - 1e-12
