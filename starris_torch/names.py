@@ -201,7 +201,7 @@ def method_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, P
     options = {key: options[key] for key in options.keys() & _method_options(method)}
     if method in BASELINES:
         space = _baseline_space(method, problem, options.pop("elements", None))
-        return Lbfgs(**options), problem.over(space)
+        return Lbfgs(**options), problem.with_space(space)
     if method == "network":
         if "model" not in options:
             raise InputError("the method network needs a model: give a run's folder with --model")
@@ -264,7 +264,7 @@ def _baseline_space(method: str, problem: Problem, elements: int | None) -> Spac
         raise InputError(
             f"the method {method} serves all users at once, so it cannot use {space.name}"
         )
-    if not (space.allows_any_split or space.baseline or smaller.is_absent):
+    if not (space.allows_any_split or space.baseline or smaller.has_no_surface):
         raise InputError(f"the method {method} has ideal elements, so it cannot use {space}")
     return smaller
 

@@ -16,8 +16,8 @@ from starris_torch.errors import InputError, check_count
 T = TypeVar("T")
 Rows = Tensor | slice
 
-# The entries of each temporary tensor in one chunk of work. That is 8 MB of float64, which fits in
-# the CPU's cache.
+# Work is split into chunks whose temporary tensors have at most this many entries. That is 8 MB of
+# float64, which fits in the CPU's cache.
 CHUNK_ENTRIES = 2**20
 
 
@@ -32,9 +32,9 @@ class Batched:
         """Return the object for the cases `rows`, which may repeat."""
         return self._mapped(lambda value: value[rows] if value.shape[0] > 1 else value)
 
-    def to_single(self) -> Self:
+    def to_float32(self) -> Self:
         """Return the object in single precision."""
-        return self._mapped(to_single)
+        return self._mapped(to_float32)
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Apply `function` to every tensor, including those in nested Batched fields."""
@@ -48,7 +48,7 @@ class Batched:
         return replace(self, **changes) if changes else self
 
 
-def to_single(values: Tensor) -> Tensor:
+def to_float32(values: Tensor) -> Tensor:
     return values.to(torch.complex64 if values.is_complex() else torch.float32)
 
 
@@ -56,9 +56,9 @@ def to_single(values: Tensor) -> Tensor:
 def keep_freed_memory() -> None:
     """Stop glibc from returning each evaluation's temporary tensors to the operating system.
 
-    glibc does so until a larger block has been freed, and the resulting page faults double the time
-    of an evaluation. This function allocates and frees such a block. The block is never written to,
-    so it uses no physical memory.
+    The resulting page faults would double the time of an evaluation. glibc keeps freed blocks up
+    to the size of the largest that has been freed so far, so this function allocates and frees a
+    large one. That block is never written to, so it uses no physical memory.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
@@ -100,14 +100,17 @@ def memoized(store: dict[Hashable, Any], key: Hashable, build: Callable[[], T]) 
 
 
 def chunks(count: int, entries_each: int, budget: int = CHUNK_ENTRIES) -> Iterator[slice]:
-    """Split `range(count)` into slices of at most `budget` entries, but at least one item each."""
+    """Split `range(count)` into slices, for items that each need `entries_each` tensor entries.
+
+    A slice needs at most `budget` entries in all, unless a single item already exceeds that.
+    """
     size = max(1, budget // max(1, entries_each))
     for start in range(0, count, size):
         yield slice(start, min(start + size, count))
 
 
 def times_matrix(rows: Tensor, matrix: Tensor) -> Tensor:
-    """Multiply `rows` `[..., cases, any, n]` by each case's `matrix` `[cases, n, m]`.
+    """Multiply `rows` `[..., cases, a, n]` by each case's `matrix` `[cases, n, m]`.
 
     A matrix that is common to all cases takes one large product, which is faster than a batched
     one.
@@ -115,8 +118,8 @@ def times_matrix(rows: Tensor, matrix: Tensor) -> Tensor:
     return rows @ (matrix[0] if matrix.shape[0] == 1 else matrix)
 
 
-def rows_times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """Apply `times_matrix` to `rows` with one more axis, `[..., cases, any, any, n]`."""
+def stack_times_matrix(rows: Tensor, matrix: Tensor) -> Tensor:
+    """Apply `times_matrix` to `rows` with one more axis, `[..., cases, a, b, n]`."""
     return times_matrix(rows.flatten(-3, -2), matrix).unflatten(-2, rows.shape[-3:-1])
 
 
@@ -161,7 +164,7 @@ def as_double(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
     With `allow_complex`, a complex value becomes complex128 if it has an imaginary part or requires
     a gradient. Errors refer to the value as `name`.
     """
-    if isinstance(value, list | tuple) and _contains_graph(value):
+    if isinstance(value, list | tuple) and _any_tracks_gradient(value):
         parts = [as_double(name, item, allow_complex=allow_complex) for item in value]
         if len({part.shape for part in parts}) > 1:
             raise _ragged(name)
@@ -195,9 +198,9 @@ def first_index(mask: Tensor) -> list[int]:
     return [int(index) for index in np.unravel_index(first, tuple(mask.shape))]
 
 
-def _contains_graph(value: Any) -> bool:
+def _any_tracks_gradient(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(_contains_graph(item) for item in value)
+        return any(_any_tracks_gradient(item) for item in value)
     return isinstance(value, Tensor) and tracks_gradient(value)
 
 
@@ -217,7 +220,7 @@ def _ragged(name: str) -> InputError:
     return InputError(f"{name} has rows of different lengths; give a regular array")
 
 
-def placement(
+def resolve_dtype_device(
     dtype: torch.dtype, device: torch.device, /, *args: Any, **kwargs: Any
 ) -> tuple[torch.dtype, torch.device]:
     """Return the dtype and device to which `Tensor.to(*args, **kwargs)` would move a tensor."""
@@ -228,9 +231,9 @@ def placement(
 
 
 def to_device(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Move and cast in two steps, so that a cast to or from the CPU happens there.
+    """Move a tensor and cast it. The cast is done on the CPU if either end is the CPU.
 
-    Apple's mps device has no float64.
+    That is needed because Apple's mps device has no float64.
     """
     if tensor.device.type == "cpu":
         return tensor.to(dtype).to(device)

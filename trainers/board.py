@@ -14,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from starris_torch.experiments.compare import NO_SURFACE, RANDOM
-from starris_torch.experiments.comparison import Comparison, Row, gain_share
+from starris_torch.experiments.comparison import Comparison, MethodResult, gain_share
 from starris_torch.files import tables
 from starris_torch.files.config import flat_values
 from starris_torch.files.config_keys import is_scenario_key
@@ -106,7 +106,7 @@ class TensorBoardLog(lightning.Callback):
             self.writer.add_scalar(tag, value, step)
 
     @property
-    def _references(self) -> dict[str, Row]:
+    def _references(self) -> dict[str, MethodResult]:
         assert self.validation is not None
         return self.validation.rows
 
@@ -134,7 +134,7 @@ class TensorBoardLog(lightning.Callback):
                 if name == "pgam":
                     self._log_pgam(writer, rows[name])
 
-    def _log_pgam(self, writer: SummaryWriter, row: Row) -> None:
+    def _log_pgam(self, writer: SummaryWriter, row: MethodResult) -> None:
         for iteration in range(max(history.shape[-1] for history in row.histories)):
             values = [h[:, min(iteration, h.shape[-1] - 1)] for h in row.histories]
             writer.add_scalar("pgam/convergence", torch.cat(values).mean(), iteration)
@@ -153,7 +153,7 @@ class TensorBoardLog(lightning.Callback):
         if with_picture:
             self._picture(self.writer, "network", row, step)
 
-    def _picture(self, writer: SummaryWriter, name: str, row: Row, step: int) -> None:
+    def _picture(self, writer: SummaryWriter, name: str, row: MethodResult, step: int) -> None:
         """Log the amplitudes and phases of one validation case, with users on both sides if any."""
         groups = [csi for csi, _ in row.designs]
         sides_and_users = [(len(set(group.side)), group.num_users) for group in groups]

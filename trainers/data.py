@@ -31,7 +31,7 @@ class Cases(Protocol):
     def batch(self, rank: int, step: int) -> StatisticalCSI:
         """Return the training batch of the process `rank` at `step`."""
 
-    def extreme_batches(self) -> list[StatisticalCSI]:
+    def fewest_and_most_users(self) -> list[StatisticalCSI]:
         """Return small batches with the fewest and the most users that training will see."""
 
     def calibration(self) -> Iterator[StatisticalCSI]:
@@ -56,7 +56,7 @@ class ScenarioCases:
         users = self.patterns[int(torch.randint(len(self.patterns), (), generator=random))]
         return self._draw(self.config.training.batch_size, users, random)
 
-    def extreme_batches(self) -> list[StatisticalCSI]:
+    def fewest_and_most_users(self) -> list[StatisticalCSI]:
         random = generator(self.config.seed, _CALIBRATION)
         return [self._draw(2, users, random) for users in (self.patterns[0], self.patterns[-1])]
 
@@ -141,7 +141,7 @@ class FileCases:
                 f"but {self.reserved_test_cases} of those cases, and is tested on these"
             )
 
-    def extreme_batches(self) -> list[StatisticalCSI]:
+    def fewest_and_most_users(self) -> list[StatisticalCSI]:
         return [self.csi[self.training_indices[:2]]]
 
     def batch(self, rank: int, step: int) -> StatisticalCSI:

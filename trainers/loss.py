@@ -18,7 +18,8 @@ def training_loss(
     """Return the mean loss to minimise, and the mean loss to show in TensorBoard.
 
     They differ only if the network has its own `training_loss`. `progress` is the share of the
-    training steps that is done.
+    training steps that is done. A network with its own `training_loss` must apply the hardware
+    limits of `space` by itself.
     """
     if hasattr(network, "training_loss"):
         means = network.training_loss(batch, loss, progress)  # type: ignore[operator]
@@ -28,12 +29,17 @@ def training_loss(
                 "and the mean to show"
             )
         return means
-    mean = loss(batch, projected(network(batch), space, hardness_at(progress))).mean()
+    mean = loss(batch, project_design(network(batch), space, hardness_at(progress))).mean()
     return mean, mean
 
 
-def projected(design: Design, space: Space, hardness: float) -> Design:
-    """Return a network's design in the space of the run, as `solve` will give it."""
+def project_design(design: Design, space: Space, hardness: float) -> Design:
+    """Project a network's design onto the space that it is trained for.
+
+    `hardness` says how strongly discrete choices are rounded, from 0 (not at all) to 1 (fully, as
+    `solve` does). Training raises it gradually.
+    """
+    # A design does not record whether its power was optimised, so that is not compared.
     if space_of(design) == replace(space, optimize_power=False):
         return design
     shares = {"power_share": design.power_share, "time_share": design.time_share}

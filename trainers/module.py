@@ -18,7 +18,7 @@ from starris_torch.networks.interface import as_input, set_trained_for
 from starris_torch.rate.base import RateFunction
 from starris_torch.tensors import seeded, stream_seed
 
-from .loss import projected, training_loss
+from .loss import project_design, training_loss
 from .task import Task, task_for
 
 # The learning rate rises during this share of the steps.
@@ -86,7 +86,7 @@ class DesignModule(lightning.LightningModule):
         return {"loss": loss, "design_loss": shown.detach()}
 
     def validation_step(self, batch: StatisticalCSI, batch_index: int) -> None:
-        design = projected(self.network(batch), self.task.problem.space, 1.0)
+        design = project_design(self.network(batch), self.task.problem.space, 1.0)
         loss = self.task.loss()(batch, design).mean()
         self.log("validation/loss", loss, batch_size=batch.num_cases, sync_dist=True)
 

@@ -27,7 +27,7 @@ from . import processes
 from .data import FileCases
 from .folder import Origin, RunFolder, default_folder, digest_of, read_checkpoint
 from .processes import Ranks
-from .task import Task, our_network, task_for
+from .task import Task, build_network, task_for
 from .validation import Validation, final_comparison
 
 
@@ -120,7 +120,7 @@ def prepared(
         None if network is None else type(network).__name__,
         isinstance(task.problem.rate, UserRate),
     )
-    network = our_network(task) if network is None else network
+    network = build_network(task) if network is None else network
     _check_hardware(training)
     ranks = processes.ranks_of(training)
     applied = folder.resumed_changes(task.config, origin) if resume else {}

@@ -1,4 +1,4 @@
-"""Task: what a run trains on and for. This module also builds or checks the network for it."""
+"""Task: the problem and the cases of a training run. This module also prepares its network."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -37,12 +37,12 @@ from starris_torch.tensors import seeded
 
 from .data import Cases, FileCases, ScenarioCases
 from .folder import RunFolder
-from .loss import projected, training_loss
+from .loss import project_design, training_loss
 
 # Under a sampled rate, each training step has this many new draws, unless `design.draws` is set.
 TRAINING_DRAWS = 32
 # A sampled rate makes every case expensive, so these counts are lowered unless the user set them.
-_SAMPLED_COUNTS = {
+_MAX_COUNTS_IF_SAMPLED = {
     "training.batch_size": 16,
     "training.validation_cases": 16,
     "training.test_cases": 32,
@@ -54,7 +54,7 @@ class Task:
     """The problem that a network is trained for, and the cases that it is trained on.
 
     Attributes:
-        problem: on a few of the cases. Its rate, objective and space hold for all of them.
+        problem: holds the rate, the objective and the space. Its statistics are only a sample.
         data: the statistics file that the cases come from; None if they are drawn from the config.
     """
 
@@ -80,46 +80,51 @@ def task_for(
     sinr: str | RateFunction | None,
     resumed: RunFolder | None = None,
 ) -> Task:
-    """Return the task for the arguments of `train`. Its config states the rate in full.
+    """Return the task for the arguments of `train`.
 
+    The task's config records the chosen rate with all its options, so that the run can be resumed.
     A user's own `network` is tried on the cases, so that a mistake shows before training starts.
     """
     changes = flattened(changes)
     config, data, cases_for = _read_source(source, changes, resumed)
     keywords = names.merge_keywords(dict(config.design), {} if sinr is None else {"sinr": sinr})
     cases = cases_for(config)
-    problem = names.problem_for(cases.extreme_batches()[0], keywords, seed=config.seed)
-    is_stored = resumed is not None and (data is not None or source is None)
-    if problem.rate.is_sampled and not is_stored:
+    problem = names.problem_for(cases.fewest_and_most_users()[0], keywords, seed=config.seed)
+    # The config of a resumed run already has the counts that it started with.
+    has_stored_config = resumed is not None and (data is not None or source is None)
+    if problem.rate.is_sampled and not has_stored_config:
         config = with_changes(config, _lowered_counts(config, source, changes))
         cases = cases_for(config)
     rate = problem.rate
+    # Unless the user chose the draws, they stay unset, since training and solvers differ in theirs.
     options = rate.option_values() | ({} if callable(sinr) else {"draws": keywords.get("draws")})
     recorded = {f"design.{k}": options.get(k, names.OFF.get(k)) for k in names.option_keys("sinr")}
     recorded["design.sinr"] = rate.name if rate.name in names.RATES else None
     task = Task(with_changes(config, recorded), cases, problem, data)
     if network is None:
         return task
-    stated = changes | ({} if data or source is None else explicit_values(source))
-    is_stated = "training.precision" in stated or resumed is not None
-    precision = _own_precision(network, config, is_stated)
-    has_shares = _check_own_network(network, task)
+    explicit = changes | ({} if data or source is None else explicit_values(source))
+    is_explicit = "training.precision" in explicit or resumed is not None
+    precision = _set_user_precision(network, config, is_explicit)
+    has_shares = _check_user_network(network, task)
+    # A user's network that gives power shares has them trained, whatever the config says.
     recorded = {"training.precision": precision, "design.optimize_power": has_shares}
-    problem = problem.over(replace(problem.space, optimize_power=has_shares))
+    problem = problem.with_space(replace(problem.space, optimize_power=has_shares))
     return Task(with_changes(task.config, recorded), cases, problem, data)
 
 
 def _lowered_counts(
     config: Config, source: str | PathLike[str] | None, changes: Mapping[str, Any]
 ) -> dict[str, int]:
-    """Return those of `_SAMPLED_COUNTS` that the config exceeds, and the user has not set."""
-    chosen, values = set(changes), flat_values(config)
+    """Return the counts for a sampled rate, except those that the user has set."""
+    user_keys, values = set(changes), flat_values(config)
     if source and source not in packaged_names() and not is_statistics_file(source):
-        chosen.update(explicit_values(source))
-    return {k: most for k, most in _SAMPLED_COUNTS.items() if k not in chosen and values[k] > most}
+        user_keys.update(explicit_values(source))
+    counts = {k: v for k, v in _MAX_COUNTS_IF_SAMPLED.items() if k not in user_keys}
+    return {key: min(limit, values[key]) for key, limit in counts.items()}
 
 
-def our_network(task: Task) -> nn.Module:
+def build_network(task: Task) -> nn.Module:
     """Build an untrained network of the kind that the config names, or that suits the cases."""
     config, problem, batch = task.config, task.problem, task.cases.batch(0, 0)
     width, depth = config.network.width, config.network.depth
@@ -142,7 +147,7 @@ def our_network(task: Task) -> nn.Module:
 
 
 def _kind_for(csi: StatisticalCSI) -> str:
-    """Return the kind of network for these cases. The fixed-size one is for the paper's model."""
+    """Return `size_free` for lines of sight, rays or shared pilots, and else `fixed`."""
     beyond = beyond_the_paper(csi) or csi.element_order != "rows"
     return "size_free" if beyond or forms_beams(csi) else "fixed"
 
@@ -150,10 +155,15 @@ def _kind_for(csi: StatisticalCSI) -> str:
 def _read_source(
     source: str | PathLike[str] | None, changes: Mapping[str, Any], resumed: RunFolder | None
 ) -> tuple[Config, Path | None, Callable[[Config], Cases]]:
-    """Return the config, the statistics file if there is one, and what makes a config's cases."""
+    """Return the config, the statistics file if any, and a function from a config to its cases.
+
+    A config that `source` names is used as it is. Otherwise a resumed run uses its stored config.
+    A new run on a statistics file uses the default config, with a network that suits the file.
+    `changes` override all of these.
+    """
     data = Path(source) if source and is_statistics_file(source) else None
     config, reserved_test_cases = None, None
-    if source and not data and (data := _file_behind(Path(source))):
+    if source and not data and (data := _training_file_of(Path(source))):
         config = read_config(source, changes)
     if resumed and (data or not source):
         stored, origin = resumed.stored()
@@ -165,11 +175,11 @@ def _read_source(
     csi = load(data)
     if config is None:
         # A file says nothing of the network, so take the one that suits its kind of statistics.
-        like = "directional" if has_variable(csi, "R_ris_users") else "exact"
-        sized = read_config("street" if _kind_for(csi) == "size_free" else like)
-        sections = sized.model_dump(include={"network", "training"})
+        config_name = "directional" if has_variable(csi, "R_ris_users") else "exact"
+        similar = read_config("street" if _kind_for(csi) == "size_free" else config_name)
+        sections = similar.model_dump(include={"network", "training"})
         config = with_changes(read_config("paper", sections), changes)
-    for key in filter(is_scenario_key, changes):
+    if key := next(filter(is_scenario_key, changes), None):
         raise InputError(f"{key} does not apply to training on a file; change the file itself")
 
     def file_cases(config: Config) -> Cases:
@@ -179,7 +189,7 @@ def _read_source(
     return config, data, file_cases
 
 
-def _file_behind(config: Path) -> Path | None:
+def _training_file_of(config: Path) -> Path | None:
     """If this is the config of a run that trained on a statistics file, return that file.
 
     Such a config has no scenario. The run's record names the file.
@@ -189,11 +199,11 @@ def _file_behind(config: Path) -> Path | None:
         return None
     data = folder.stored()[1].data
     if data is not None:
-        note(f"{config} is of a run that trained on {data}, and so does this one")
+        note(f"{config} belongs to a run that trained on {data}, so this run trains on it too")
     return data
 
 
-def _own_precision(network: nn.Module, config: Config, is_stated: bool) -> str:
+def _set_user_precision(network: nn.Module, config: Config, is_explicit: bool) -> str:
     """Return the precision of a user's network. It is converted if the run states another one."""
     if not isinstance(network, nn.Module):
         raise InputError(f"the model must be a torch module, not {network!r}")
@@ -201,15 +211,15 @@ def _own_precision(network: nn.Module, config: Config, is_stated: bool) -> str:
     if not weights:
         raise InputError("the network has no parameters to train")
     own = "float64" if weights[0].dtype.to_real() == torch.float64 else "float32"
-    if is_stated and own != config.training.precision:
+    if is_explicit and own != config.training.precision:
         network.double() if own == "float32" else network.float()
-    return config.training.precision if is_stated else own
+    return config.training.precision if is_explicit else own
 
 
-def _check_own_network(network: nn.Module, task: Task) -> bool:
+def _check_user_network(network: nn.Module, task: Task) -> bool:
     """Check that a user's network can be trained, and return whether it gives power shares."""
     space, uplink = task.problem.space, task.problem.rate.uplink
-    batches = [as_input(network, batch) for batch in task.cases.extreme_batches()]
+    batches = [as_input(network, batch) for batch in task.cases.fewest_and_most_users()]
     users_vary = len({batch.side for batch in batches}) > 1
     for batch in batches:
         design = checked_output(_output(network, batch, users_vary), batch)
@@ -232,9 +242,9 @@ def _check_own_network(network: nn.Module, task: Task) -> bool:
     if has_shares and design.uplink != uplink:
         raise InputError(f"the network's power_share needs Design(..., uplink={uplink})")
     with torch.enable_grad():
-        if not task.loss()(batch, projected(design, space, 0.0)).requires_grad:
+        if not task.loss()(batch, project_design(design, space, 0.0)).requires_grad:
             raise InputError(
-                "the loss has no gradient for the network; look for a detach or an item"
+                "the loss has no gradient for the network; look for .detach() or .item()"
             )
     if hasattr(network, "training_loss"):
         with evaluating(network), seeded(0):
@@ -248,8 +258,10 @@ def _output(network: nn.Module, batch: StatisticalCSI, users_vary: bool) -> Desi
         with evaluating(network), torch.enable_grad():
             return network(batch)
     except (RuntimeError, IndexError, InputError) as error:
-        hint = (
-            "; if its input has the wrong shape, note that the number of users varies in "
-            "training, unless cases.users_per_side is one number"
-        )
-        raise InputError(f"the network fails on {batch}: {error}{hint * users_vary}") from error
+        hint = ""
+        if users_vary:
+            hint = (
+                "; if its input has the wrong shape, note that the number of users varies in "
+                "training, unless cases.users_per_side is one number"
+            )
+        raise InputError(f"the network fails on {batch}: {error}{hint}") from error

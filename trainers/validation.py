@@ -17,7 +17,7 @@ from starris_torch.experiments.compare import (
     rows_of,
     standard_entries,
 )
-from starris_torch.experiments.comparison import Comparison, Row
+from starris_torch.experiments.comparison import Comparison, MethodResult
 from starris_torch.names import method_for
 from starris_torch.rate.base import Cost
 from starris_torch.solvers.pgam import Pgam
@@ -42,11 +42,11 @@ class Validation:
             for name, entry in _reference_entries(self.problem, self.seed).items()
         }
 
-    def of(self, network: nn.Module) -> Row:
+    def of(self, network: nn.Module) -> MethodResult:
         """Return the results of the network, with its present weights."""
         return self._row(method_for("network", self.problem, model=network, seed=self.seed), None)
 
-    def _row(self, entry: Entry, advance: Callable[[int], None] | None) -> Row:
+    def _row(self, entry: Entry, advance: Callable[[int], None] | None) -> MethodResult:
         with _without_notes():
             return row_of("", self.groups, self.problem, entry, advance, _VALIDATION_DRAWS)
 

@@ -38,9 +38,9 @@ from starris_torch.tensors import (
     generator,
     phasor,
     reciprocal_or_zero,
-    rows_times,
     safe_sqrt,
-    to_single,
+    stack_times_matrix,
+    to_float32,
 )
 
 
@@ -88,11 +88,11 @@ class DesignTerms(NamedTuple):
     projected: Projected | None
     estimator: Estimator
 
-    def to_single(self) -> "DesignTerms":
-        projected = self.projected and Projected(*map(to_single, self.projected))
-        moments = self.estimator.moments._replace(mean=to_single(self.estimator.moments.mean))
-        estimator = Estimator(moments, to_single(self.estimator.weight))
-        return DesignTerms(to_single(self.coefficients), projected, estimator)
+    def to_float32(self) -> "DesignTerms":
+        projected = self.projected and Projected(*map(to_float32, self.projected))
+        moments = self.estimator.moments._replace(mean=to_float32(self.estimator.moments.mean))
+        estimator = Estimator(moments, to_float32(self.estimator.weight))
+        return DesignTerms(to_float32(self.coefficients), projected, estimator)
 
 
 @dataclass(frozen=True)
@@ -205,7 +205,7 @@ class ModelSampler(ChannelSampler):
     def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
         subspace, size = self.subspace, self.subspace.scattered_size
         if self.by_element:
-            x = rows_times(links.ris_user * coefficients[..., None, :, :], subspace.basis)
+            x = stack_times_matrix(links.ris_user * coefficients[..., None, :, :], subspace.basis)
         else:
             assert projected is not None
             x = self._users_vectors(links.ris_user, projected.scatter)
@@ -214,9 +214,9 @@ class ModelSampler(ChannelSampler):
             scattered = _matrix_times_vectors(links.bs_ris[0], x[..., :size])
         else:
             scattered = x[..., :size] * links.bs_ris
-        channel = links.direct + rows_times(scattered, subspace.bs_factor.mT)
+        channel = links.direct + stack_times_matrix(scattered, subspace.bs_factor.mT)
         if subspace.bs_los.shape[-1]:
-            channel = channel + rows_times(x[..., size:], subspace.bs_los.mT)
+            channel = channel + stack_times_matrix(x[..., size:], subspace.bs_los.mT)
         return channel
 
     def full_matrices(self, links: Links) -> Samples:
@@ -241,7 +241,7 @@ class ModelSampler(ChannelSampler):
         basis = self.subspace.array_basis
         if basis is None:
             return noise
-        return rows_times(noise.expand(len(basis), -1, -1, -1), basis.conj())
+        return stack_times_matrix(noise.expand(len(basis), -1, -1, -1), basis.conj())
 
 
 @dataclass(frozen=True)

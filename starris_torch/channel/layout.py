@@ -1,7 +1,9 @@
 """Infers the order of the axes of a caller's arrays from their sizes and Hermitian symmetry.
 
-MATLAB code often puts the users or the cases last. The documented order is that of FIELDS in
-fields.py, after an optional batch axis.
+The documented order is that of FIELDS in fields.py, after an optional batch axis. MATLAB code often
+puts the users or the cases last instead. With K = 4 users, for example, an R_bs_users of shape
+8×8×4 is rearranged to 4×8×8. A *layout* is one such way to read an array. If several fit, as when
+there are as many cases as users, the documented order wins, and plausibility.py gives a warning.
 """
 
 import itertools
@@ -23,7 +25,8 @@ class Layout(NamedTuple):
         array: the array with its axes in the documented order.
         cases: the length of its batch axis, or None if it has none.
         rearranged: whether any axis was moved.
-        cases_first: whether the first axis that is longer than 1 stayed first.
+        cases_first: whether the first axis that is longer than 1 stayed first. A MATLAB struct
+            array has its cases there, so only such a layout suits it.
     """
 
     array: Tensor
@@ -41,36 +44,38 @@ def possible_layouts(
     of length 1 are ignored, since MATLAB adds and drops them freely. With `hermitian`, layouts
     whose matrices are not Hermitian are dropped, unless none would be left.
     """
-    core, found = array.squeeze(), []
-    free_sizes = sorted({1, *core.shape}, key=lambda size: size not in array.shape[-1:])
-    for free in free_sizes if None in shape else [1]:
-        sizes = tuple(free if size is None else size for size in shape)
-        long = tuple(size for size in sizes if size != 1)
-        extra = core.ndim - len(long)
+    squeezed, found = array.squeeze(), []
+    # The unknown size may be that of any axis. The last axis is tried first.
+    candidates = sorted({1, *squeezed.shape}, key=lambda size: size not in array.shape[-1:])
+    for unknown in candidates if None in shape else [1]:
+        sizes = tuple(unknown if size is None else size for size in shape)
+        long_sizes = tuple(size for size in sizes if size != 1)
+        batch_axes = squeezed.ndim - len(long_sizes)
         # A vector is more likely to hold eigenvalues than a batch of 1×1 matrices; refuse it.
-        vector_for_matrices = hermitian and extra and array.ndim <= 2
-        if extra not in (0, 1) or not core.numel() or vector_for_matrices:
+        vector_for_matrices = hermitian and batch_axes and array.ndim <= 2
+        if batch_axes not in (0, 1) or not squeezed.numel() or vector_for_matrices:
             continue
-        for order in itertools.permutations(range(core.ndim)):
-            # Swapping a matrix's own two axes would conjugate it.
+        for order in itertools.permutations(range(squeezed.ndim)):
+            # A matrix's two axes stay side by side and in order; swapping would conjugate it.
             if hermitian and sizes[-1] > 1 and order[-1] != order[-2] + 1:
                 continue
-            moved = core.permute(order)
-            if moved.shape[extra:] == long:
-                cases = moved.shape[0] if extra else None
-                array_read = moved.reshape(moved.shape[:extra] + sizes)
+            moved = squeezed.permute(order)
+            if moved.shape[batch_axes:] == long_sizes:
+                cases = moved.shape[0] if batch_axes else None
+                array_read = moved.reshape(moved.shape[:batch_axes] + sizes)
                 rearranged = list(order) != sorted(order)
                 found.append(Layout(array_read, cases, rearranged, order[:1] == (0,)))
     if not found:
-        wanted = "×".join("N" if size is None else str(size) for size in shape) or "a scalar"
+        wanted = "×".join("n" if size is None else str(size) for size in shape) or "a scalar"
         raise InputError(
             f"{name} has shape {tuple(array.shape)}, but the other sizes call for {wanted}, "
             "with an optional batch axis"
         )
     if hermitian and len(found) > 1:
-        departures = [float(asymmetry(layout.array.detach()).max()) for layout in found]
-        limit = min(ROUNDING_TOLERANCE, max(1e-5, 10 * min(departures)))
-        return [r for r, size in zip(found, departures, strict=True) if size <= limit] or found
+        # Keep the layouts that are nearly as Hermitian as the best, allowing for float32 errors.
+        asymmetries = [float(asymmetry(layout.array.detach()).max()) for layout in found]
+        limit = min(ROUNDING_TOLERANCE, max(1e-5, 10 * min(asymmetries)))
+        return [found[i] for i, error in enumerate(asymmetries) if error <= limit] or found
     return found
 
 
@@ -87,7 +92,7 @@ def consistent_layouts(choices: Mapping[str, list[Layout]]) -> dict[str, list[La
         }
         if all(fitting.values()):
             return fitting
-    raise _cases_differ({name: r[0].cases for name, r in choices.items() if r[0].cases})
+    raise _cases_differ({name: first.cases for name, (first, *_) in choices.items() if first.cases})
 
 
 def statistics_layouts(
@@ -102,22 +107,23 @@ def statistics_layouts(
     choices = {}
     for name in sorted(values, key=list(FIELDS).index):
         value, field = values[name], FIELDS[name]
-        if isinstance(value, Tensor) and field.axes == "K" and value.numel() == 1 < users:
+        if isinstance(value, Tensor) and field.axes == "K" and value.numel() == 1 and users > 1:
+            # One number stands for all users.
             value = value.reshape(1).expand(users)
         shape = tuple(sizes.get(axis) for axis in field.axes)
         if isinstance(value, Correlation):
             if not _fits(value.shape, shape):
                 raise InputError(f"{name} has shape {value.shape}, but must have {shape}")
-            found: Value = value
+            ordered: Value = value
         else:
             if as_documented and _fits(tuple(value.shape), shape):
                 choices[name] = [Layout(value, batch_sizes({name: value}).get(name))]
             else:
                 hermitian = field.kind is Kind.CORRELATION
                 choices[name] = possible_layouts(name, value, shape, hermitian=hermitian)
-            found = choices[name][0].array
+            ordered = choices[name][0].array
         if None in shape:
-            sizes[field.axes[0]] = found.shape[-1]
+            sizes[field.axes[0]] = ordered.shape[-1]
     return consistent_layouts(choices)
 
 
@@ -129,10 +135,10 @@ def batch_shape_of(values: Mapping[str, Value]) -> tuple[int, ...]:
     return tuple(set(sizes.values()))
 
 
-def _fits(found: tuple[int, ...], shape: tuple[int | None, ...]) -> bool:
-    """Return whether `found` equals `shape`, with or without a batch axis before it."""
-    wanted = tuple(found[-1] if size is None and found else size for size in shape)
-    return 0 not in found and wanted in (found, found[1:])
+def _fits(actual: tuple[int, ...], shape: tuple[int | None, ...]) -> bool:
+    """Return whether `actual` equals `shape`, with or without a batch axis before it."""
+    wanted = tuple(actual[-1] if size is None and actual else size for size in shape)
+    return 0 not in actual and wanted in (actual, actual[1:])
 
 
 def _cases_differ(sizes: Mapping[str, int]) -> InputError:

@@ -31,7 +31,7 @@ from starris_torch.tensors import (
     as_double,
     inside_func_transform,
     outside_inference_mode,
-    placement,
+    resolve_dtype_device,
     to_device,
     tracks_gradient,
 )
@@ -243,7 +243,7 @@ class StatisticalCSI:
 
     def to(self, *args: Any, **kwargs: Any) -> "StatisticalCSI":
         """Choose the working precision or device, with the arguments of `Tensor.to`."""
-        dtype, device = placement(self.dtype, self.device, *args, **kwargs)
+        dtype, device = resolve_dtype_device(self.dtype, self.device, *args, **kwargs)
         if (dtype, device) == (self.dtype, self.device):
             return self
         return from_content(replace(self._content, dtype=dtype, device=device))

@@ -38,8 +38,8 @@ from starris_torch.tensors import (
     Batched,
     abs2,
     reciprocal_or_zero,
-    rows_times,
     safe_sqrt,
+    stack_times_matrix,
     tracks_gradient,
 )
 
@@ -103,7 +103,7 @@ class Subspace(Batched):
         """Multiply each of `user_rows` by Φ_k, and project it: `[..., cases, K or 2, 1 + u, r]`."""
         v = coefficients.to(self.basis.dtype)
         rows = (v if self.by_side else v[..., self.side_index, :])[..., None, :] * self.user_rows
-        return rows_times(rows, self.basis)
+        return stack_times_matrix(rows, self.basis)
 
     def of_users(self, values: Tensor, axis: int) -> Tensor:
         """Give `axis` one entry for each user, if it has one for each side because of `by_side`."""

@@ -6,7 +6,7 @@ from typing import Any
 from starris_torch import names
 from starris_torch.cli import output
 from starris_torch.cli.inputs import read_problem
-from starris_torch.cli.results import case_results, note_caution, print_results
+from starris_torch.cli.results import case_results, note_poor_approximation, print_results
 from starris_torch.errors import InputError, check_choice, error_prefix
 from starris_torch.files.designs import load_design
 from starris_torch.rate.base import Rate
@@ -44,13 +44,16 @@ def run_evaluate(
             advance = progress_bar("simulating", count * max((1, *check_sizes(csi, design))))
             simulation = rate.simulated(csi, design, count, config.seed, advance)
     results = case_results(csi, design, rate, None, simulation, as_simulated=draws is not None)
-    note_caution(csi, design, results)
+    note_poor_approximation(csi, design, results)
     if as_json:
         output.print_json({"results": results})
         return
-    title, link = str(path) + " on the uplink" * rate.uplink, names.OFF | rate.option_values()
+    title = f"{path} on the uplink" if rate.uplink else str(path)
     if simulation is not None:
-        noise = f" and {link['phase_noise_deg']:g}° of phase noise" * bool(link["phase_noise_deg"])
+        link = names.OFF | rate.option_values()
+        noise = (
+            f" and {link['phase_noise_deg']:g}° of phase noise" if link["phase_noise_deg"] else ""
+        )
         title += f", simulated with {link['precoder']}{noise} on {count:,} draws"
     print_results(title, csi, results)
 

@@ -63,7 +63,9 @@ def run_sweep(
     config = with_changes(config, for_random_cases(config, explicit_values(source) | changes))
     axes, network = [parse_axis(text) for text in over], read_network(model_path, network_class)
     methods = [name.strip().lower() for names in methods for name in names.split(",")]
-    methods = (methods or ["auto", "random", "none"]) + ["network"] * (network is not None)
+    methods = methods or ["auto", "random", "none"]
+    if network is not None:
+        methods.append("network")
     if network is None and ("network" in methods or refine):
         raise InputError("the method network and --refine need a model; add --model DIR")
     curves, name = curves_for(methods, refine), f"sweep-{axes[0].key}"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.cli.output import note, print_table
-from starris_torch.experiments.scores import approximation_caution, scores_of
+from starris_torch.experiments.scores import approximation_warning, scores_of
 from starris_torch.rate.base import Rate
 from starris_torch.rate.simulation import Simulation
 from starris_torch.solvers.solution import Solution
@@ -69,13 +69,13 @@ def case_results(
     return records
 
 
-def note_caution(csi: StatisticalCSI, design: Design, records: list[Record]) -> None:
-    """Print the warning of `approximation_caution`, if there is one."""
+def note_poor_approximation(csi: StatisticalCSI, design: Design, records: list[Record]) -> None:
+    """Print the warning of `approximation_warning`, if there is one."""
     sums = {
         form: torch.tensor([record["sum_se"][form] for record in records], dtype=torch.float64)
         for form in records[0]["sum_se"]
     }
-    note(approximation_caution([csi], sums, design.made_for))
+    note(approximation_warning([csi], sums, design.made_for))
 
 
 def print_results(

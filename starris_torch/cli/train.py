@@ -71,7 +71,7 @@ def _note_keys(run: Run, changes: dict[str, Any], stated: dict[str, Any], is_own
         output.note_nominal_keys(
             {key: changes[key] for key in changes if key.startswith(("users", "cases"))}, per_side
         )
-    output.note_unused(changes, ["network"] * is_own)
+    output.note_unused(changes, ["network"] if is_own else [])
     for change in run.changes.values():
         output.note(f"this resume changes {change}")
 
@@ -80,7 +80,7 @@ def _executed(run: Run, network_class: str | None) -> Comparison:
     """Run the training. If it stops early, say how to resume it."""
     folder = run.folder.path
     words = ["starris", "train", f"--out={folder}", "--resume"]
-    again = output.command_line(words + [f"--network={network_class}"] * bool(network_class))
+    again = output.command_line([*words, f"--network={network_class}"] if network_class else words)
     output.note(f"watch the run with: {output.command_line(['tensorboard', f'--logdir={folder}'])}")
     try:
         with output.progress_bars() as progress_bar:

@@ -12,7 +12,7 @@ from torch import nn
 from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI, check_statistics
 from starris_torch.errors import InputError, error_prefix
-from starris_torch.experiments.comparison import Comparison, Row
+from starris_torch.experiments.comparison import Comparison, MethodResult
 from starris_torch.experiments.scores import scores_of
 from starris_torch.files.models import load_network
 from starris_torch.networks.interface import as_input, evaluating
@@ -119,7 +119,7 @@ def entry_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, Pr
         space = EnergySplitting(phase_bits=space.phase_bits, optimize_power=space.optimize_power)
     elif method == "random":
         space = replace(space, optimize_power=False)
-    return names.method_for(method, problem.over(space), **options)
+    return names.method_for(method, problem.with_space(space), **options)
 
 
 def network_entries(
@@ -131,7 +131,7 @@ def network_entries(
     if space.optimize_power and not names.network_keywords(network, problem.csi)["optimize_power"]:
         space = replace(space, optimize_power=False)
     entries: dict[str, Entry] = {
-        name: names.method_for("network", problem.over(space), model=network, seed=seed)
+        name: names.method_for("network", problem.with_space(space), model=network, seed=seed)
     }
     if refine:
         entries[f"{name} + {refine} steps"] = names.method_for(
@@ -145,19 +145,20 @@ def standard_entries(problem: Problem, **options: Any) -> dict[str, Entry]:
 
     Where the surface forms beams, there are many local optima, so `auto` is added.
     """
-    methods = ["pgam", "lbfgs", *["auto"] * forms_beams(problem.csi), "random", "none"]
+    solvers = ["pgam", "lbfgs", "auto"] if forms_beams(problem.csi) else ["pgam", "lbfgs"]
+    methods = [*solvers, "random", "none"]
     return {ROW_NAMES.get(name, name): entry_for(name, problem, **options) for name in methods}
 
 
 def every_method(problem: Problem, **options: Any) -> dict[str, Entry]:
     """Return an entry for each solver and each baseline that applies to the problem."""
-    has_global = global_search.unsupported_reason(problem) is None
-    methods = ["auto", *["global"] * has_global, "lbfgs", "pgam", "split", "reflect"]
+    best = ["auto"] if global_search.unsupported_reason(problem) else ["auto", "global"]
+    methods = [*best, "lbfgs", "pgam", "split", "reflect"]
     entries: dict[str, Entry] = {
         ROW_NAMES.get(name, name): entry_for(name, problem, **options) for name in methods
     }
     if problem.space.allows_any_split:
-        switching = problem.over(ModeSwitching(phase_bits=problem.space.phase_bits))
+        switching = problem.with_space(ModeSwitching(phase_bits=problem.space.phase_bits))
         entries["random MS"] = entry_for("random", switching, **options)
     return entries | standard_entries(problem, **options)
 
@@ -167,7 +168,7 @@ def rows_of(
     problem: Problem,
     entries: Mapping[str, Entry],
     progress_bar: ProgressBarFactory = no_progress_bar,
-) -> list[Row]:
+) -> list[MethodResult]:
     """Return the row of each entry. A network's is followed by `lbfgs` with the same time."""
     rows = []
     for name, entry in entries.items():
@@ -187,7 +188,7 @@ def row_of(
     entry: Entry,
     advance: Callable[[int], None] | None = None,
     least_draws: int = REPORT_DRAWS,
-) -> Row:
+) -> MethodResult:
     """Run an entry on each group of cases, and score it by the problem's rate and objective.
 
     The cases of a group have the same users. The time is that of the search, without the scoring.
@@ -201,7 +202,7 @@ def row_of(
             seed = rate.option_values().get("seed", 0)
             sampled = None if draws is None else rate.simulated(csi, design, draws, seed)
         else:
-            solver, its_problem = entry[0], entry[1].on(csi)
+            solver, its_problem = entry[0], entry[1].with_csi(csi)
             began = time.perf_counter()
             solution = solver(its_problem, advance)
             seconds += time.perf_counter() - began
@@ -215,7 +216,7 @@ def row_of(
         objectives.append(problem.objective.value(scores[-1][rate.name].se, has_channel))
         errors += [] if sampled is None else [sampled.sum_se_error.reshape(-1)]
     rates = [key for key in scores[0] if all(key in score for score in scores)]
-    return Row(
+    return MethodResult(
         method=name,
         sum_se={key: torch.cat([score[key].se.sum(-1) for score in scores]) for key in rates},
         objective=torch.cat(objectives),
@@ -248,8 +249,8 @@ def _forward_seconds(network: nn.Module, groups: Sequence[StatisticalCSI]) -> fl
 
 
 def _lbfgs_in_the_time_of(
-    network: Row, groups: Sequence[StatisticalCSI], problem: Problem, seed: int
-) -> Row:
+    network: MethodResult, groups: Sequence[StatisticalCSI], problem: Problem, seed: int
+) -> MethodResult:
     """Return the row of one L-BFGS start, with the iterations that fit into the network's time."""
 
     def solver(iterations: int) -> Lbfgs:
@@ -257,7 +258,9 @@ def _lbfgs_in_the_time_of(
 
     def fits(iterations: int) -> bool:
         began = time.perf_counter()
-        used = max(int(solver(iterations)(problem.on(csi)).iterations.max()) for csi in groups)
+        used = max(
+            int(solver(iterations)(problem.with_csi(csi)).iterations.max()) for csi in groups
+        )
         return time.perf_counter() - began <= (network.seconds or 0) and used >= iterations
 
     iterations = 1

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.experiments.scores import approximation_caution
+from starris_torch.experiments.scores import approximation_warning
 from starris_torch.files import tables, versions
 from starris_torch.files.atomic import check_writable, write_text
 from starris_torch.solvers.problem import Problem
@@ -22,13 +22,14 @@ Summary = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Row:
+class MethodResult:
     """One method's results. The tensors have one entry for each case.
 
     Attributes:
-        sum_se: by the name of the rate.
+        sum_se: the sum SEs under each rate that applies, keyed by the name of the rate.
         sampling_error: the standard error of a sampled rate's sum SE; else None.
-        designs, histories: for each group of cases, its designs and the solver's `history`.
+        designs, histories: the designs and the solver's `history` for each batch of cases. Cases
+            with different users cannot share a batch, so there may be several.
         is_solver: whether the row counts when the best result of each case is taken.
         is_random: whether this is the row of random phases, from which gains are measured.
     """
@@ -44,8 +45,9 @@ class Row:
     is_random: bool
 
     def caution(self) -> str | None:
+        """Return a warning if the paper form misjudges these designs; else None."""
         groups = [csi for csi, _ in self.designs]
-        return approximation_caution(groups, self.sum_se, self.designs[0][1].made_for)
+        return approximation_warning(groups, self.sum_se, self.designs[0][1].made_for)
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +56,7 @@ class Comparison(Mapping[str, Summary]):
 
     Each row is a dict:
 
-        sum_se, sum_se_error          by rate, the mean over the cases in bit/s/Hz, and its error
+        sum_se, sum_se_error          by rate, the mean in bit/s/Hz and its standard error
         objective                     the mean of what was maximised
         gain_share, gain_share_error  mean(objective − random) / mean(best − random)
         ratio_to_best_solver          objective / best: its `mean` and its `worst`
@@ -70,19 +72,24 @@ class Comparison(Mapping[str, Summary]):
 
     methods: list[Summary]
     cases: int
-    sinr: str
+    sinr: str  # the name of the rate that was designed for
     objective: str | None  # its name, unless it is the plain sum
+    # The commands print these warnings, for the row whose design a user would take.
     cautions: dict[str, str | None]
 
     @classmethod
     def of(
         cls,
-        rows: Sequence[Row],
+        rows: Sequence[MethodResult],
         problem: Problem,
         best: Tensor | None = None,
         random: Tensor | None = None,
     ) -> "Comparison":
-        """Summarise rows. `best` and `random` hold each case's objective, if the rows do not."""
+        """Summarise the results of several methods.
+
+        `best` and `random` are each case's best objective, and that of random phases. If they are
+        not given, they are taken from the rows.
+        """
         if best is None:
             best = torch.stack([row.objective for row in rows if row.is_solver]).amax(0)
         if random is None:
@@ -121,8 +128,8 @@ class Comparison(Mapping[str, Summary]):
         rows = []
         for summary in self.methods:
             row = {"method": summary["method"]}
-            for form, value in summary["sum_se"].items():
-                row[f"SE {form}"] = _with_error(value, summary["sum_se_error"][form], 1, 4)
+            for rate, value in summary["sum_se"].items():
+                row[f"SE {rate}"] = _with_error(value, summary["sum_se_error"][rate], 1, 4)
             if self.objective:
                 row[self.objective] = f"{summary['objective']:.4f}"
             share, error = summary["gain_share"], summary["gain_share_error"]
@@ -150,16 +157,16 @@ def gain_share(values: Tensor, best: Tensor, random: Tensor) -> tuple[float | No
     return float(share), standard_error((gain - share * best_gain) / best_gain.mean())
 
 
-def _summary(row: Row, best: Tensor, random: Tensor, rate_name: str) -> Summary:
+def _summary(row: MethodResult, best: Tensor, random: Tensor, rate_name: str) -> Summary:
     share, share_error = gain_share(row.objective, best, random)
     ratios = torch.where(best > 0, row.objective / best, 1.0)
-    errors = {form: standard_error(values) for form, values in row.sum_se.items()}
+    errors = {rate: standard_error(values) for rate, values in row.sum_se.items()}
     # With several cases, their scatter already includes the sampling error.
     if row.sampling_error is not None and len(best) == 1:
         errors[rate_name] = float(row.sampling_error)
     return {
         "method": row.method,
-        "sum_se": {form: float(values.mean()) for form, values in row.sum_se.items()},
+        "sum_se": {rate: float(values.mean()) for rate, values in row.sum_se.items()},
         "sum_se_error": errors,
         "objective": float(row.objective.mean()),
         "gain_share": share,

@@ -15,7 +15,7 @@ from starris_torch.channel import scenarios
 from starris_torch.channel.statistics import StatisticalCSI, stacked_cases
 from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.experiments.compare import Entry, entry_for, network_entries, row_of
-from starris_torch.experiments.comparison import Row, standard_error
+from starris_torch.experiments.comparison import MethodResult, standard_error
 from starris_torch.files.config import with_changes
 from starris_torch.names import problem_for
 from starris_torch.rate.simulation import simulate
@@ -48,7 +48,7 @@ class Experiment:
     to_device: Callable[[StatisticalCSI], StatisticalCSI] = lambda csi: csi
     count: int = 0
     starts: int | None = None
-    _rows: dict[tuple[object, ...], Row] = field(default_factory=dict)
+    _rows: dict[tuple[object, ...], MethodResult] = field(default_factory=dict)
 
     @property
     def paper_config(self) -> PaperConfig:
@@ -102,7 +102,7 @@ class Experiment:
             except (InputError, OutOfRangeWarning):
                 return None
 
-    def _row(self, settings: Settings) -> Row:
+    def _row(self, settings: Settings) -> MethodResult:
         config = self.varied_config(settings)
         key = (config, *map(settings.get, _SOLVE_KEYWORDS))
         if key not in self._rows:

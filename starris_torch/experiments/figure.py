@@ -18,14 +18,15 @@ from starris_torch.settings import Config
 
 SE_LABEL = "sum SE (bit/s/Hz)"
 # A curve whose name ends in this is drawn as Monte Carlo markers.
-SIMULATED = ", simulated"
+SIMULATED_SUFFIX = ", simulated"
 SUFFIXES = ("csv", "yaml", "png", "pdf")
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = ("o", "s", "^", "v", "D", "x", "+", "<", ">", "p", "*", "h")
 _PANEL_INCHES, _SINGLE_PANEL_INCHES = (3.6, 2.7), (5.4, 3.8)
-_MOST_MARKERS = 14
+_LEGEND_INCHES = 0.7
+_MAX_MARKERS = 14
 
 
 class Point(NamedTuple):
@@ -42,9 +43,10 @@ class FigureData:
 
     Attributes:
         columns: how many panels stand side by side.
-        y_labels: by panel. The default is the sum SE.
+        y_labels: the label of each panel's y axis. The default is the sum SE.
         log_panels: the panels with a logarithmic y axis.
         x_names: if the values of x are not numbers, their names. A point's x is then an index.
+        with_error_bars: whether the standard errors are drawn.
     """
 
     x_label: str
@@ -91,22 +93,23 @@ def _csv_rows(data: FigureData) -> list[tuple[object, ...]]:
 def draw(data: FigureData) -> Figure:
     """Draw the figure. Curves differ in dashes and markers too, for printing in grey."""
     panels = list(dict.fromkeys(point.panel for point in data.points))
-    names = dict.fromkeys(point.curve.removesuffix(SIMULATED) for point in data.points)
-    looks = zip(*map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=False)
-    styles = dict(zip(names, looks, strict=False))
+    names = dict.fromkeys(point.curve.removesuffix(SIMULATED_SUFFIX) for point in data.points)
+    # A curve has the same colour, dashes and marker in every panel.
+    style_cycle = zip(*map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=False)
+    styles = dict(zip(names, style_cycle, strict=False))
     rows = math.ceil(len(panels) / data.columns)
-    size = (_PANEL_INCHES[0] * data.columns, _PANEL_INCHES[1] * rows + 0.7)
+    size = (_PANEL_INCHES[0] * data.columns, _PANEL_INCHES[1] * rows + _LEGEND_INCHES)
     figure = Figure(figsize=size if len(panels) > 1 else _SINGLE_PANEL_INCHES, layout="constrained")
     legend: dict[str, Artist] = {}
     for index, panel in enumerate(panels):
         axes = figure.add_subplot(rows, data.columns, index + 1)
         for curve in dict.fromkeys(p.curve for p in data.points if p.panel == panel):
-            _draw_curve(axes, data, panel, curve, styles[curve.removesuffix(SIMULATED)])
+            _draw_curve(axes, data, panel, curve, styles[curve.removesuffix(SIMULATED_SUFFIX)])
         letter = f"({chr(ord('a') + index)}) " if len(panels) > 1 else ""
-        axes.set_title(letter + _literal(panel), fontsize=8.5)
-        axes.set_xlabel(_literal(data.x_label), fontsize=9)
+        axes.set_title(letter + _escape_dollars(panel), fontsize=8.5)
+        axes.set_xlabel(_escape_dollars(data.x_label), fontsize=9)
         if data.x_names:
-            axes.set_xticks(range(len(data.x_names)), map(_literal, data.x_names))
+            axes.set_xticks(range(len(data.x_names)), map(_escape_dollars, data.x_names))
         axes.set_ylabel(data.y_labels.get(panel, SE_LABEL), fontsize=9)
         axes.set_yscale("log" if panel in data.log_panels else "linear")
         axes.tick_params(labelsize=8)
@@ -131,7 +134,7 @@ def _draw_curve(
     colour, dashes, marker = style
     points = data.curve(panel, curve)
     x, y = [p.x for p in points], [p.y for p in points]
-    if curve.endswith(SIMULATED):
+    if curve.endswith(SIMULATED_SUFFIX):
         axes.plot(
             x, y, "o", color="0.35", markersize=8.5, fillstyle="none", mew=0.7, label="Monte Carlo"
         )
@@ -147,11 +150,11 @@ def _draw_curve(
         linewidth=1.2,
         marker=marker,
         markersize=3.5,
-        markevery=math.ceil(len(x) / _MOST_MARKERS),
-        label=_literal(curve),
+        markevery=math.ceil(len(x) / _MAX_MARKERS),
+        label=_escape_dollars(curve),
     )
 
 
-def _literal(text: str) -> str:
+def _escape_dollars(text: str) -> str:
     """Escape dollar signs, since matplotlib reads what stands between them as mathematics."""
     return text.replace("$", r"\$")

@@ -13,7 +13,7 @@ from starris_torch.channel.scenarios.paper import element_area_m2
 from starris_torch.errors import InputError
 from starris_torch.experiments.compare import ProgressBarFactory
 from starris_torch.experiments.experiment import Experiment, Settings
-from starris_torch.experiments.figure import SIMULATED, FigureData
+from starris_torch.experiments.figure import SIMULATED_SUFFIX, FigureData
 from starris_torch.experiments.on_off import on_off_rate
 from starris_torch.loss import sum_se
 from starris_torch.rate.channels import draw_channels, nmse
@@ -152,7 +152,7 @@ def approximation(experiment: Experiment, progress_bar: ProgressBarFactory) -> F
         for name, form in _FORMS.items():
             panel, design = f"designed for {name}", experiment.design(at | form)
             data.add(panel, "exact", snr_db, sum_se(csi, design, "exact"))
-            data.add(panel, "exact" + SIMULATED, snr_db, *experiment.simulated(at | form))
+            data.add(panel, "exact" + SIMULATED_SUFFIX, snr_db, *experiment.simulated(at | form))
             data.add(panel, "paper", snr_db, sum_se(csi, design, "paper"))
             data.add(panel, "paper at K times the power", snr_db, sum_se(stronger, design, "paper"))
             without = experiment.sum_se(at | _EXACT | _NO_SURFACE)
@@ -180,8 +180,10 @@ def pilots(experiment: Experiment, progress_bar: ProgressBarFactory) -> FigureDa
         # All these draws are in memory at once, so their number is limited.
         channel, estimate = draw_channels(csi, best, min(config.sweep.draws, 2000), config.seed)
         error, power = (x.abs().square().sum((0, 2)) for x in (channel - estimate, channel))
-        data.add(nmse_panel, "exact" + SIMULATED, power_dbm, (error / power).mean())
-        data.add(rate_panel, "exact" + SIMULATED, power_dbm, *experiment.simulated(at | _EXACT))
+        data.add(nmse_panel, "exact" + SIMULATED_SUFFIX, power_dbm, (error / power).mean())
+        data.add(
+            rate_panel, "exact" + SIMULATED_SUFFIX, power_dbm, *experiment.simulated(at | _EXACT)
+        )
         data.add(nmse_panel, "paper", power_dbm, nmse(csi, experiment.design(at | _PAPER)).mean())
         data.add(rate_panel, "paper", power_dbm, experiment.sum_se(at | _PAPER))
         if (learned := experiment.network_design(at)) is not None:
@@ -225,6 +227,8 @@ def _add_points(
         for label, curve in curves.items():
             data.add(panel, label, x, experiment.sum_se(at | curve | form))
             if label in simulated and form is _EXACT:
-                data.add(panel, label + SIMULATED, x, *experiment.simulated(at | curve | form))
+                data.add(
+                    panel, label + SIMULATED_SUFFIX, x, *experiment.simulated(at | curve | form)
+                )
         if (learned := experiment.network_design(at)) is not None:
             data.add(panel, "network", x, sum_se(experiment.statistics(at), learned, name))

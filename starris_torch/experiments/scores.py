@@ -55,7 +55,7 @@ def _exact_se_without_surface(csi: StatisticalCSI) -> Tensor:
     return sum_se(bare, absent, "exact").reshape(-1).cpu().expand(csi.num_cases)
 
 
-def approximation_caution(
+def approximation_warning(
     groups: Sequence[StatisticalCSI], sums: dict[str, Tensor], made_for: str | None
 ) -> str | None:
     """Return a warning if designs for the paper form score otherwise under the exact form.

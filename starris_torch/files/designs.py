@@ -17,7 +17,7 @@ from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays, versions
 from starris_torch.surface.coefficients import TWO_PI, wrap_phase
-from starris_torch.surface.design import SHARES, Design, feasible_shares, re_im_of, space_of
+from starris_torch.surface.design import SHARES, Design, re_im_of, share_set_of, space_of
 from starris_torch.surface.protocols import is_built_in
 from starris_torch.tensors import as_numbers
 
@@ -117,7 +117,7 @@ def _without_rounding(design: Design, csi: StatisticalCSI | None) -> Design:
     distance = float((nearest - re_im).abs().max())
     for name in SHARES:
         shares = getattr(design, name)
-        share_set = None if shares is None else feasible_shares(design, name, shares, csi)
+        share_set = None if shares is None else share_set_of(design, name, shares, csi)
         if share_set is None:
             continue
         corrected[name] = share_set.from_weights(shares)

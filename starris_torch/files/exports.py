@@ -41,7 +41,7 @@ def export_design(
     if path.suffix.lower() == ".csv":
         write_text(path, _controller_table(design, shape[1]))
         return
-    check_one_picture(path, design.batch_shape)
+    check_picture_has_one_case(path, design.batch_shape)
     # matplotlib takes a second to import.
     from starris_torch.files.pictures import save_figure, surface_figure
 
@@ -56,7 +56,7 @@ def row_by_row(design: Design, shape: tuple[int, int] | None, element_order: str
     return design.replace(amplitude=design.amplitude[..., order], phase=design.phase[..., order])
 
 
-def check_one_picture(path: Path, batch_shape: tuple[int, ...]) -> None:
+def check_picture_has_one_case(path: Path, batch_shape: tuple[int, ...]) -> None:
     """Raise InputError if `path` is a picture, and the batch has more than one case."""
     if path.suffix.lower() != ".csv" and batch_shape > (1,):
         raise InputError(

@@ -27,8 +27,9 @@ _LINK_KEYS = ("link.snr_db", "link.direct", "link.pilot_power_dbm")
 def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> StatisticalCSI:
     """Return the cases of a .npz or .mat file, or the nominal case of a packaged or .yaml config.
 
-    `changes` sets config keys. A statistics file takes only `link.snr_db`, `link.pilot_power_dbm`
-    and `link.direct`.
+    `changes` overrides config keys. `link.snr_db` is the transmit SNR ρ/σ², before any path loss.
+    Of the keys that describe a scenario, a statistics file takes only `link.snr_db`,
+    `link.pilot_power_dbm` and `link.direct`.
 
     >>> st.load("paper", {"link.snr_db": 70, "bs.antennas": 16}).num_antennas
     16
@@ -39,9 +40,10 @@ def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) 
 def load_with_config(
     source: str | PathLike[str], changes: Mapping[str, Any]
 ) -> tuple[StatisticalCSI, Config, Tree]:
-    """Return what `load` does, the config, and the values that the config and `changes` state.
+    """Return the statistics, the config, and the values that were set explicitly, by dotted key.
 
-    A statistics file has the config `paper`, with the changes applied.
+    A statistics file has no config of its own. The default one, with `changes` applied, then
+    gives the seed and the section `design`.
     """
     changes = flattened(changes)
     if is_statistics_file(source):
@@ -52,12 +54,12 @@ def load_with_config(
         _check_link_keys(changes)
         config = read_config("paper", changes)
         return _with_link_changes(csi, config, changes), config, changes
-    stated = explicit_values(source)
-    config = build_config(stated, changes, source)
+    explicit = explicit_values(source)
+    config = build_config(explicit, changes, source)
     with error_prefix(source):
         csi = scenarios.nominal_case(config)
-    _note_implausible_config(csi, config, stated, changes)
-    return csi, config, stated | changes
+    _note_implausible_config(csi, config, explicit, changes)
+    return csi, config, explicit | changes
 
 
 def sample(
@@ -74,25 +76,25 @@ def sample(
     >>> st.sample("paper", 100, seed=1).gain_direct.shape
     torch.Size([100, 4])
     """
-    stated = explicit_values(config)
-    settings = build_config(stated, changes or {}, config)
+    explicit = explicit_values(config)
+    settings = build_config(explicit, changes or {}, config)
     random = generator(settings.seed if seed is None else seed)
     with error_prefix(config):
         users = scenarios.nominal_user_counts(settings)
         cases = scenarios.random_cases(settings, count, users, random)
-    _note_implausible_config(cases, settings, stated, flattened(changes or {}))
+    _note_implausible_config(cases, settings, explicit, flattened(changes or {}))
     return cases
 
 
 def _note_implausible_config(
-    csi: StatisticalCSI, config: Config, stated: Tree, changes: Tree
+    csi: StatisticalCSI, config: Config, explicit: Tree, changes: Tree
 ) -> None:
     """Warn of a bandwidth that looks like megahertz, of ignored changes, and of a very low SNR."""
     plausibility.note_bandwidth(config.link.bandwidth_hz)
     for message in ignored_key_messages(config, changes):
         note(message)
     # A low SNR that the user has set is intended, unless a changed wavelength may be its cause.
-    keys = stated.keys() | changes.keys()
+    keys = explicit.keys() | changes.keys()
     if "link.wavelength_m" in keys or not {"link.snr_db", "cases.snr_db"} & keys:
         plausibility.note_weak_link(best_snr(csi), scenarios.low_snr_advice(config))
 

@@ -96,7 +96,8 @@ def default_rate(csi: StatisticalCSI, uplink: bool = False) -> Rate:
 def closed_forms(csi: StatisticalCSI, uplink: bool) -> list[Rate]:
     """Return the closed forms that describe these statistics, and are not too large to compute."""
     default, exact = default_rate(csi, uplink), ExactRate(uplink)
-    return [default] * (default != exact) + [exact] * fits_subspace(csi)
+    paper = [] if default == exact else [default]
+    return [*paper, exact] if fits_subspace(csi) else paper
 
 
 def is_closed_form(rate: Rate) -> bool:

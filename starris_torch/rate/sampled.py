@@ -182,9 +182,9 @@ class _SampledKernel(Kernel):
     def in_single_precision(self) -> "_SinglePrecisionKernel | None":
         if self.kept is None or not self.allows_single:
             return None
-        given = (self.entries, self.sampler, self.transmission, self.parts, self.kept.to_single())
+        given = (self.entries, self.sampler, self.transmission, self.parts, self.kept.to_float32())
         return _SinglePrecisionKernel(
-            *given, self.seed, False, self.sampler.to_single(), self.transmission.to_single()
+            *given, self.seed, False, self.sampler.to_float32(), self.transmission.to_float32()
         )
 
     def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
@@ -232,7 +232,7 @@ class _SinglePrecisionKernel(_SampledKernel):
     def _sum(
         self, drawn: RandomDraws, design_terms: DesignTerms, shares: Tensor | None
     ) -> DrawTerms:
-        draws = self.single_sampler.combine(drawn, design_terms.to_single())
+        draws = self.single_sampler.combine(drawn, design_terms.to_float32())
         terms = self.single_transmission.terms_of(draws, None if shares is None else shares.float())
         sums = (x.sum(-3, dtype=torch.promote_types(x.dtype, torch.float64)) for x in terms)
         return DrawTerms(*sums)

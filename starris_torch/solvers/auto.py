@@ -62,7 +62,9 @@ class Auto(MultiStartSolver):
         stated = Problem(problem.statistics(), problem.rate, problem.objective, fixed_power)
         found = bound = None
         if not global_search.unsupported_reason(stated):
-            found, bound = _towards_the_bound(problem.over(fixed_power), starts, self.seed, local)
+            found, bound = _towards_the_bound(
+                problem.with_space(fixed_power), starts, self.seed, local
+            )
         if found is None or problem.space.optimize_power:
             halving = halving_for(problem, starts, self.seed, wide=True)
             hint = None if found is None else found.point
@@ -87,7 +89,7 @@ class _NestedSearch(MultiStart):
     def best_of_nested(self, space: Space) -> Result:
         """Return the best design found in `space`, for each case. Each space is solved once."""
         if space not in self._nested:
-            problem, starts = self.problem.over(space), self._from_smaller_spaces(space)
+            problem, starts = self.problem.with_space(space), self._from_smaller_spaces(space)
             if space.optimize_power:
                 fixed_power = self.best_of_nested(replace(space, optimize_power=False))
                 starts.append(problem.point(problem.re_im(fixed_power.point)))
@@ -111,14 +113,14 @@ class _NestedSearch(MultiStart):
         Random starts do poorly on an objective that is not smooth, so there nothing is skipped.
         """
         problem = self.problem
-        is_cheap = problem.rate.cost(problem.elements) is Cost.LOW
+        is_cheap = problem.rate.cost(problem.num_elements) is Cost.LOW
         random_starts_suffice = self.halving is not None or problem.objective.is_smooth
         if not space.is_ideal or is_cheap or not random_starts_suffice:
             return [self.best_of_nested(smaller).point for smaller in space.smaller_spaces]
         if self.halving is not None or space.optimize_power:
             return []
-        split = problem.over(SplitSurface())
-        sizes = torch.tensor([[0], [problem.elements]], device=problem.device)
+        split = problem.with_space(SplitSurface())
+        sizes = torch.tensor([[0], [problem.num_elements]], device=problem.device)
         one_sided = from_each_start(split, block_starts(split, sizes, 0, self.seed), self.local)
         return [one_sided.best_per_case(problem.num_rows).point]
 
@@ -152,7 +154,11 @@ def _towards_the_bound(
     if len(rows):
         chosen = problem.select(rows)
         matched = global_search.match_gains(
-            chosen.over(EnergySplitting()), kernel.select(rows), bound.gains[rows], starts, seed
+            chosen.with_space(EnergySplitting()),
+            kernel.select(rows),
+            bound.gains[rows],
+            starts,
+            seed,
         )
         nearest = matched
         if not problem.space.is_ideal:

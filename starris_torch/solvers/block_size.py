@@ -26,8 +26,8 @@ def block_starts(problem: PreparedProblem, sizes: Tensor, random: int, seed: int
 
     Each size gets one start with nearly equal phases, and `random` starts with random phases.
     """
-    draws = torch.rand(random + 1, 1, 2, problem.elements, generator=generator(seed))
-    phases = cf.TWO_PI * (problem.as_working(draws) - 0.5)
+    draws = torch.rand(random + 1, 1, 2, problem.num_elements, generator=generator(seed))
+    phases = cf.TWO_PI * (problem.cast(draws) - 0.5)
     # Exactly equal phases can be a saddle point, where the gradient is zero.
     phases[0] *= 0.02
     re_im = (cf.from_polar(1.0, phases)[:, None] * _masks(problem, sizes)).flatten(0, 1)
@@ -36,7 +36,7 @@ def block_starts(problem: PreparedProblem, sizes: Tensor, random: int, seed: int
 
 def search_blocks(problem: PreparedProblem, search: LbfgsSearch, starts: int, seed: int) -> Result:
     """Return local optima with the block sizes that the space allows, start by start."""
-    cases, elements, device = problem.num_rows, problem.elements, problem.device
+    cases, elements, device = problem.num_rows, problem.num_elements, problem.device
     allowed = problem.space.block_sizes(elements)
 
     def searched(sizes: Tensor, random: int = 0) -> Result:
@@ -69,4 +69,4 @@ def search_blocks(problem: PreparedProblem, search: LbfgsSearch, starts: int, se
 
 
 def _masks(problem: PreparedProblem, sizes: Tensor) -> Tensor:
-    return problem.as_working(block_mask(sizes[..., None, None], problem.elements, problem.device))
+    return problem.cast(block_mask(sizes[..., None, None], problem.num_elements, problem.device))

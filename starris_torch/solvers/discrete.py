@@ -55,11 +55,13 @@ class _Penalized:
 def round_gradually(problem: PreparedProblem, point: Tensor) -> Result:
     """Round relaxed points by optimising under a growing penalty on the rounding error."""
     stages = problem.objective.smooth_stages()
-    relaxed = problem.over(problem.space.relaxed).with_objective(stages[min(1, len(stages) - 1)])
+    relaxed = problem.with_space(problem.space.relaxed).with_objective(
+        stages[min(1, len(stages) - 1)]
+    )
     re_im = problem.re_im(point)
     distance = (re_im - problem.space.project(re_im)).square().sum((-3, -2, -1))
     # The rounding error is smaller on a finer grid, so its weight must be larger.
-    scale = relaxed.value(point).abs() / (distance + 1e-3 * problem.elements) / 8
+    scale = relaxed.value(point).abs() / (distance + 1e-3 * problem.num_elements) / 8
     for penalty in _PENALTIES:
         penalized = _Penalized(relaxed, problem.space, penalty * scale)
         point = lbfgs(penalized, point, _STEPS_PER_PENALTY).point

@@ -202,7 +202,7 @@ def upper_bound(problem: PreparedProblem, kernel: SideGainKernel) -> Bound:
 
     # A side's common phase does not matter, so coupled elements can have phases 0 and π/2.
     phasors = split.new_tensor([[1, 0], [0, 1] if problem.space.coupled else [1, 0]])
-    re_im = (split.sqrt()[..., None] * phasors)[..., None].expand(-1, -1, -1, problem.elements)
+    re_im = (split.sqrt()[..., None] * phasors)[..., None].expand(-1, -1, -1, problem.num_elements)
     equal_phases = without_steps(problem.point(re_im), value)
 
     coarse = torch.cat((inside, edge[::_COARSE_STRIDE])) / value.clamp_min(tiny_for(value))
@@ -287,7 +287,7 @@ class _GainMismatch:
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         gains, backward = self.kernel.gains(self.problem.re_im(point))
-        floor = _SMALLEST_TOTAL * self.problem.elements
+        floor = _SMALLEST_TOTAL * self.problem.num_elements
         gains = gains.clamp_min(0) + floor
         log_ratio = (gains / (self.target + floor)).log()
         return -log_ratio.square().sum(-1), backward(-2 * log_ratio / gains).flatten(-3)

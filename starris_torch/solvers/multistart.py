@@ -67,9 +67,9 @@ class MultiStart:
         In a discrete space, the relaxed optima are rounded, both at once and gradually. A discrete
         search then starts from each of those designs.
         """
-        problem, cases = self.problem.over(space), self.problem.num_rows
-        if space.is_absent:
-            zero = with_equal_power(problem, torch.zeros(1, 1, 2, 2, problem.elements))
+        problem, cases = self.problem.with_space(space), self.problem.num_rows
+        if space.has_no_surface:
+            zero = with_equal_power(problem, torch.zeros(1, 1, 2, 2, problem.num_elements))
             return from_each_start(problem, zero, self.local if space.optimize_power else evaluated)
         relaxed = self.local_optima(space.relaxed)
         if not space.is_discrete:
@@ -80,14 +80,14 @@ class MultiStart:
         ]
         if space.baseline is not None:
             starts.append(self.best(space.baseline).point[None])
-        if problem.elements <= FEW_ELEMENTS:
-            count = _DISCRETE_STARTS_TIMES_ELEMENTS // max(6, problem.elements)
+        if problem.num_elements <= FEW_ELEMENTS:
+            count = _DISCRETE_STARTS_TIMES_ELEMENTS // max(6, problem.num_elements)
             starts.append(_random_discrete_starts(problem, count, self.seed))
         return refined(problem, torch.cat(starts), self.local)
 
     def rounded(self, space: Space) -> Result:
         """Return the best design of the relaxed space, rounded to the nearest one in `space`."""
-        problem, found = self.problem.over(space), self.best(space.relaxed)
+        problem, found = self.problem.with_space(space), self.best(space.relaxed)
         if not space.is_discrete:
             return found
         point = problem.project(found.point)
@@ -96,8 +96,8 @@ class MultiStart:
     def local_optima(self, space: Space) -> Result:
         """Return the result of every start in a continuous space."""
         if space not in self._local_optima:
-            problem, found = self.problem.over(space), []
-            if space.block_sizes(problem.elements):
+            problem, found = self.problem.with_space(space), []
+            if space.block_sizes(problem.num_elements):
                 found.append(search_blocks(problem, self.local, self.starts, self.seed))
             if self.halving is not None:
                 found.append(self.halving.run(problem, self.local, self.seed))
@@ -112,14 +112,14 @@ def from_given_start(problem: PreparedProblem, point: Tensor, local: LbfgsSearch
     """Search from a user's designs `[cases, D]`; in a discrete space, also via the relaxed one."""
     starts = point[None]
     if problem.space.is_discrete:
-        relaxed = refined(problem.over(problem.space.relaxed), starts, local).point[None]
+        relaxed = refined(problem.with_space(problem.space.relaxed), starts, local).point[None]
         starts = torch.cat((starts, from_each_start(problem, relaxed, round_gradually).point[None]))
     return refined(problem, starts, local)
 
 
 def _random_discrete_starts(problem: PreparedProblem, count: int, seed: int) -> Tensor:
     """Return random feasible starts in which each element favours a side of its own."""
-    points = random_starts(problem.over(problem.space.relaxed), count, seed)
+    points = random_starts(problem.with_space(problem.space.relaxed), count, seed)
     re_im = problem.re_im(points)
     # The random phases of the neighbouring start serve as random amplitudes.
     amplitudes = cf.phase_of(re_im).roll(1, 0).abs()[..., None, :] ** 2

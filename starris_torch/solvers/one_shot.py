@@ -88,7 +88,7 @@ class RandomPhases(Solver):
     def search(self, problem: PreparedProblem) -> tuple[Result, None]:
         streams = [generator(self.seed, case, 0) for case in problem.case_numbers()]
         draws = torch.stack(
-            [torch.rand(3, problem.elements, dtype=torch.float64, generator=x) for x in streams]
+            [torch.rand(3, problem.num_elements, dtype=torch.float64, generator=x) for x in streams]
         )
         split = problem.space.random_split(draws[:, 2])
         re_im = cf.from_polar(torch.stack((split, 1 - split), 1).sqrt(), cf.TWO_PI * draws[:, :2])

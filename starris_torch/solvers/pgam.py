@@ -53,7 +53,7 @@ class Pgam(MultiStartSolver):
         return solution
 
     def search(self, problem: PreparedProblem) -> tuple[Result, None]:
-        relaxed, cases = problem.over(problem.space.relaxed), problem.num_rows
+        relaxed, cases = problem.with_space(problem.space.relaxed), problem.num_rows
         given = self.given_start(relaxed)
         starts = [] if given is None else [relaxed.as_start(given)[None]]
         if self.own_starts:
@@ -117,7 +117,7 @@ class _PhasesAndAmplitudes(_Coefficients):
         phasors, amplitudes = self._split(problem, variables)
         power_variables = problem.power_variables(phasors)
         if problem.space.optimize_power:
-            power_variables = problem.power.project(power_variables)
+            power_variables = problem.share_set.project(power_variables)
         unit_phasors = cf.normalized(problem.re_im(phasors), cf.RE_IM_AXIS).flatten(-3)
         unit_amplitudes = cf.normalized(amplitudes, cf.SIDE_AXIS).flatten(-3)
         return torch.cat((unit_phasors, power_variables, unit_amplitudes), -1)
@@ -131,11 +131,11 @@ class _PhasesAndAmplitudes(_Coefficients):
 
     def step_factor(self, problem: PreparedProblem, variables: Tensor) -> Tensor:
         factor = super().step_factor(problem, variables)
-        factor[-2 * problem.elements :] = 1
+        factor[-2 * problem.num_elements :] = 1
         return factor
 
     def _split(self, problem: PreparedProblem, variables: Tensor) -> tuple[Tensor, Tensor]:
-        count = 2 * problem.elements
+        count = 2 * problem.num_elements
         return variables[:, :-count], variables[:, -count:].unflatten(-1, (2, 1, -1))
 
 

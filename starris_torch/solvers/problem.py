@@ -13,7 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, cases_of, to_working_precision
+from starris_torch.channel.statistics import StatisticalCSI, cases_of
 from starris_torch.errors import InputError
 from starris_torch.rate.base import Rate
 from starris_torch.rate.efficiency import efficiency_of
@@ -37,11 +37,11 @@ class Problem:
         if reason := self.rate.unsupported_reason(self.csi):
             raise InputError(reason)
 
-    def on(self, csi: StatisticalCSI) -> "Problem":
+    def with_csi(self, csi: StatisticalCSI) -> "Problem":
         """Return the same problem on other cases."""
         return replace(self, csi=csi)
 
-    def over(self, space: Space) -> "Problem":
+    def with_space(self, space: Space) -> "Problem":
         """Return the same problem over another space."""
         return replace(self, space=space)
 
@@ -49,7 +49,7 @@ class Problem:
         """Yield the cases in order, prepared in batches that each need a bounded memory."""
         csi = self.csi.detach()
         for cases in self.rate.case_groups(csi):
-            group = PreparedProblem(self.on(cases_of(csi, cases)), cases.start)
+            group = PreparedProblem(self.with_csi(cases_of(csi, cases)), cases.start)
             for part in group.row_chunks(group.num_rows):
                 yield group if len(part) == group.num_rows else group.select(part)
 
@@ -58,26 +58,27 @@ class PreparedProblem:
     """The objective and its gradient as functions of a point, for many rows at once.
 
     A *point* is a real vector of length D. It holds a design's `re_im`, flattened to 4N numbers,
-    and then one variable for each user if the power is optimised.
+    and then one variable for each user if the power is optimised. `share_set` maps those
+    variables to power shares, which are each user's part of the power; see surface/shares.py.
 
-    A *row* is one case with one point. At first there is one row for each case. `select` repeats
-    cases so that several starts run side by side, and drops the rows that have converged.
+    A *row* is one case with one start. At first there is one row for each case. A solver calls
+    `select` to repeat cases for their several starts, and later to drop rows that have converged.
     """
 
     def __init__(self, problem: Problem, first_case: int = 0) -> None:
         keep_freed_memory()
         csi = problem.csi
         self.rate, self.objective, self.space = problem.rate, problem.objective, problem.space
-        self.elements, self.users = csi.num_elements, csi.num_users
+        self.num_elements, self.num_users = csi.num_elements, csi.num_users
         self.dtype, self.device = csi.dtype, csi.device
         self.kernel = self.rate.kernel(csi, self.space)
         self.efficiency = efficiency_of(csi)
-        together = to_working_precision(csi, self.space.served_together(csi.side), 2)[0]
-        self.power = self.rate.power_shares(together, self.elements)
+        together = self.cast(self.space.served_together(csi.side))
+        self.share_set = self.rate.power_shares(together, self.num_elements)
         self._csi, self._first_case = csi, first_case
         self._case_of_row = torch.arange(csi.num_cases, device=csi.device)
         # All copies share this, so the kernel is cast to single precision only once.
-        self._single_kernel = cache(self.kernel.in_single_precision)
+        self._float32_kernel = cache(self.kernel.in_single_precision)
         self._may_cast = csi.dtype == torch.float64
 
     @property
@@ -89,7 +90,7 @@ class PreparedProblem:
         return (self._case_of_row + self._first_case).tolist()
 
     def statistics(self) -> StatisticalCSI:
-        """Return the statistics with one case for each row."""
+        """Return the statistics of each row. A single case stands for all of its rows."""
         csi = self._csi
         every_case = self._case_of_row.tolist() == list(range(csi.num_cases))
         return csi if every_case or not csi.batch_shape else csi[self._case_of_row]
@@ -103,11 +104,12 @@ class PreparedProblem:
 
     def row_chunks(self, rows: int) -> list[Tensor]:
         """Split `range(rows)` into index vectors that are small enough to be evaluated at once."""
-        parts = chunks(rows, max(self.kernel.entries, 16 * self.elements))
+        # L-BFGS keeps several vectors of 4N numbers for each row, even if the kernel is small.
+        parts = chunks(rows, max(self.kernel.entries, 16 * self.num_elements))
         return [torch.arange(part.start, part.stop, device=self.device) for part in parts]
 
-    def over(self, space: Space) -> Self:
-        """Return the problem over another space, in which the same users are served together."""
+    def with_space(self, space: Space) -> Self:
+        """Return the problem over another space. It must serve the same users together."""
         other = copy.copy(self)
         other.space = space
         return other
@@ -119,28 +121,30 @@ class PreparedProblem:
 
     def in_single_precision(self) -> Self:
         """Return the problem with its largest products in float32; itself if that is no faster."""
-        kernel = self._single_kernel() if self._may_cast else None
+        kernel = self._float32_kernel() if self._may_cast else None
         if kernel is None:
             return self
         other = copy.copy(self)
         other.kernel, other._may_cast = kernel.select(self._case_of_row), False
         return other
 
-    def as_working(self, values: Tensor) -> Tensor:
+    def cast(self, values: Tensor) -> Tensor:
         """Return `values` in the problem's precision and on its device."""
         return to_device(values, self.device, self.dtype)
 
     def re_im(self, point: Tensor) -> Tensor:
         """Return the surface's part of points `[..., D]`, as `[..., 2, 2, N]`."""
-        return point[..., : 4 * self.elements].unflatten(-1, (2, 2, self.elements))
+        return point[..., : 4 * self.num_elements].unflatten(-1, (2, 2, self.num_elements))
 
     def power_variables(self, point: Tensor) -> Tensor:
         """Return the rest of points `[..., D]`. It is empty if the power is fixed."""
-        return point[..., 4 * self.elements :]
+        return point[..., 4 * self.num_elements :]
 
     def shares(self, point: Tensor) -> Tensor | None:
         """Return the power shares `[..., K]` of points; None if the power is fixed."""
-        return self.power.shares(self.power_variables(point)) if self.space.optimize_power else None
+        if not self.space.optimize_power:
+            return None
+        return self.share_set.shares(self.power_variables(point))
 
     def point(self, re_im: Tensor, weights: Tensor | None = None) -> Tensor:
         """Return the points for coefficients and, if the power is optimised, weights `[..., K]`.
@@ -150,8 +154,8 @@ class PreparedProblem:
         if not self.space.optimize_power:
             return re_im.flatten(-3)
         if weights is None:
-            weights = self.rate.default_power(self.kernel, re_im, self.users)
-        return _joined(re_im, self.power.variables(weights))
+            weights = self.rate.default_power(self.kernel, re_im, self.num_users)
+        return _joined(re_im, self.share_set.variables(weights))
 
     def point_of(self, design: Design) -> Tensor:
         """Return the feasible points `[rows, D]` that are nearest to a design."""
@@ -171,7 +175,7 @@ class PreparedProblem:
         re_im = self.space.project(self.re_im(point))
         if not self.space.optimize_power:
             return re_im.flatten(-3)
-        return _joined(re_im, self.power.project(self.power_variables(point)))
+        return _joined(re_im, self.share_set.project(self.power_variables(point)))
 
     def tangent(self, point: Tensor, direction: Tensor) -> Tensor:
         """Return the part of `direction` along which feasible points stay feasible."""
@@ -179,13 +183,13 @@ class PreparedProblem:
         if not self.space.optimize_power:
             return re_im.flatten(-3)
         x, along = self.power_variables(point), self.power_variables(direction)
-        return _joined(re_im, self.power.tangent(x, along))
+        return _joined(re_im, self.share_set.tangent(x, along))
 
     def as_start(self, point: Tensor) -> Tensor:
         """Return nearby points at which the gradient can change every power share."""
         if not self.space.optimize_power:
             return point
-        return _joined(self.re_im(point), self.power.as_start(self.power_variables(point)))
+        return _joined(self.re_im(point), self.share_set.as_start(self.power_variables(point)))
 
     def value(self, point: Tensor) -> Tensor:
         """Return the objective `[..., rows]` at points `[..., rows, D]`."""
@@ -201,6 +205,7 @@ class PreparedProblem:
         d_se = self.objective.gradient(se, has_channel, value)
         d_sinr = d_se * self.efficiency.se_derivative(sinr)
         if time_share is not None:
+            # The time shares are constant or optimal, so their change adds nothing to the gradient.
             d_sinr = d_sinr * (time_share @ self.efficiency.on_side[0])
         return value, d_sinr
 
@@ -211,7 +216,8 @@ class PreparedProblem:
         d_re_im, d_shares = backward(d_sinr)
         if d_shares is None or not self.space.optimize_power:
             return value, d_re_im.flatten(-3)
-        return value, _joined(d_re_im, self.power.gradient(self.power_variables(point), d_shares))
+        d_power = self.share_set.gradient(self.power_variables(point), d_shares)
+        return value, _joined(d_re_im, d_power)
 
     def design_and_sum_se(self, point: Tensor) -> tuple[Design, Tensor]:
         """Return the designs at feasible points `[rows, D]`, and their sum SEs."""

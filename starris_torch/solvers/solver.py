@@ -20,7 +20,7 @@ from starris_torch.rate.simulation import Simulation
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, concatenated_results
 from starris_torch.solvers.solution import STOP_REASONS, Solution
-from starris_torch.surface.design import Design, check_sizes, concatenated, mapped
+from starris_torch.surface.design import Design, check_sizes, concatenated, map_tensors
 
 DEFAULT_STARTS = 5
 # A design has overfitted if it does better on its own draws by this share of its SE, and also by
@@ -79,7 +79,7 @@ class Solver(ABC):
         case = slice(None) if problem.csi.batch_shape else 0
         # A copy made outside inference mode can take part in a user's backward pass.
         return Solution(
-            mapped(design, lambda values: values[case].clone()),
+            map_tensors(design, lambda values: values[case].clone()),
             torch.cat(sums)[case].clone(),
             found.value[case].clone(),
             found.history[case, : int(found.iterations.max()) + 1].clone(),
@@ -101,7 +101,7 @@ class Solver(ABC):
         fresh = problem.rate.simulated(csi, solution.design, draws, self.seed)
         own, unseen, error = (float(x.mean()) for x in (solution.sum_se, *fresh[:2]))
         margin = max(_OVERFIT_SHARE * unseen, _OVERFIT_ERRORS * error / csi.num_cases**0.5)
-        if self.optimises and not problem.space.is_absent and own - unseen > margin:
+        if self.optimises and not problem.space.has_no_surface and own - unseen > margin:
             note(
                 f"the design scores {own:.3f} bit/s/Hz on its own draws, but {unseen:.3f} on "
                 "others; raise --draws (SampledRate's draws), or with samples of your own, "

@@ -28,13 +28,13 @@ _SPLITS = (0.5, 0.15, 0.85, 0.02, 0.98)
 # A beam uses one of this many strongest directions of the link from the base station.
 _BS_DIRECTIONS = 2
 # If there are more ways to choose the users and directions, this many are drawn at random.
-_MOST_CHOICES = 80
+_MAX_CHOICES = 80
 # This many beam starts are scored for each one that is searched from.
 _CANDIDATES_PER_START = 10
 # Random phasors of this amplitude are added to a start, since an unused side is a saddle point.
 _PERTURBATION = 0.1
 # On larger surfaces, the extra random starts of a wide search would take too long.
-_MOST_ELEMENTS_FOR_EXTRA_STARTS = 4096
+_MAX_ELEMENTS_FOR_EXTRA_STARTS = 4096
 
 
 def random_starts(
@@ -44,24 +44,26 @@ def random_starts(
 
     All cases get the same starts, so that a case's result does not depend on its batch.
     """
-    re_im, weights, users = [], [], problem.users
+    re_im, weights, users = [], [], problem.num_users
     for index in range(count):
         draws = torch.rand(
-            2 * problem.elements + users, dtype=torch.float64, generator=generator(seed, index)
+            2 * problem.num_elements + users, dtype=torch.float64, generator=generator(seed, index)
         )
         split = _SPLITS[index % len(_SPLITS)] if vary_split else 0.5
         amplitude = draws.new_tensor([[split], [1 - split]]).sqrt()
         re_im.append(cf.from_polar(amplitude, cf.TWO_PI * draws[:-users].view(2, -1)))
         # The first start has equal power shares, and later ones are more and more unequal.
         weights.append(draws[-users:] ** min(index, 2))
-    points = problem.point(*(problem.as_working(torch.stack(x)) for x in (re_im, weights)))
+    points = problem.point(*(problem.cast(torch.stack(x)) for x in (re_im, weights)))
     return problem.as_start(problem.project(points))[:, None].expand(-1, problem.num_rows, -1)
 
 
 def with_equal_power(problem: PreparedProblem, re_im: Tensor) -> Tensor:
     """Return starts with equal power shares for coefficients `[S, cases or 1, 2, 2, N]`."""
-    re_im = problem.as_working(re_im).expand(-1, problem.num_rows, -1, -1, -1)
-    return problem.as_start(problem.point(re_im, re_im.new_ones(*re_im.shape[:2], problem.users)))
+    re_im = problem.cast(re_im).expand(-1, problem.num_rows, -1, -1, -1)
+    return problem.as_start(
+        problem.point(re_im, re_im.new_ones(*re_im.shape[:2], problem.num_users))
+    )
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,7 @@ def halving_for(
     if forms_beams(csi):
         beams = _beam_candidates(csi, seed, _CANDIDATES_PER_START * starts * (1 + wide))
     rounds: tuple[tuple[int, int], ...]
-    if problem.rate.cost(problem.elements) is Cost.HIGH:
+    if problem.rate.cost(problem.num_elements) is Cost.HIGH:
         rounds = ((8, 2), (16, 1)) if starts > 1 else ()
         if beams is None:
             return SuccessiveHalving(_nearly_equal_phases(csi, seed), 1, starts - 1, rounds)
@@ -127,7 +129,7 @@ def halving_for(
         return None
     if not wide:
         return SuccessiveHalving(beams, starts, 0)
-    extra = (starts + 1) // 2 if csi.num_elements <= _MOST_ELEMENTS_FOR_EXTRA_STARTS else 0
+    extra = (starts + 1) // 2 if csi.num_elements <= _MAX_ELEMENTS_FOR_EXTRA_STARTS else 0
     rounds = ((20, 2 * starts + 2), (30, starts + 1), (70, 1))
     return SuccessiveHalving(beams, 4 * starts, 0, rounds, extra)
 
@@ -171,12 +173,12 @@ def _beam_choices(directions: int, users: int, random: torch.Generator) -> Tenso
     The first row gives every user the strongest direction. The others are ordered so that few
     users and strong directions come first.
     """
-    if (directions + 1) ** users - 1 <= _MOST_CHOICES:
+    if (directions + 1) ** users - 1 <= _MAX_CHOICES:
         choices = torch.tensor(list(itertools.product(range(directions + 1), repeat=users))[1:])
     else:
-        served = torch.randint(2, min(users, 6) + 1, (_MOST_CHOICES, 1), generator=random)
-        rank = torch.rand(_MOST_CHOICES, users, generator=random).argsort(-1)
-        weaker = torch.rand(_MOST_CHOICES, users, generator=random) < 0.3 * (directions > 1)
+        served = torch.randint(2, min(users, 6) + 1, (_MAX_CHOICES, 1), generator=random)
+        rank = torch.rand(_MAX_CHOICES, users, generator=random).argsort(-1)
+        weaker = torch.rand(_MAX_CHOICES, users, generator=random) < 0.3 * (directions > 1)
         alone = torch.eye(users, dtype=torch.long)
         always = (alone, directions * alone, alone.sum(0, keepdim=True))
         choices = torch.cat((*always, (rank < served) * (1 + weaker))).unique(dim=0)

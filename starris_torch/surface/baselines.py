@@ -59,7 +59,7 @@ class ReflectOnly(_Baseline):
     name = "reflect"
 
     @property
-    def is_absent(self) -> bool:
+    def has_no_surface(self) -> bool:
         return self.elements == 0
 
     def block_sizes(self, elements: int) -> range:

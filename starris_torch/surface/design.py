@@ -13,7 +13,7 @@ from starris_torch.surface import coefficients as cf
 from starris_torch.surface.protocols import is_built_in, space_for
 from starris_torch.surface.shares import Shares, default_time_share, power_shares, time_shares
 from starris_torch.surface.space import TOLERANCE, Space
-from starris_torch.tensors import as_numbers, placement, to_device
+from starris_torch.tensors import as_numbers, resolve_dtype_device, to_device
 
 SHARES = ("power_share", "time_share")
 # A design that exceeds a hardware limit by less than this gets no note. The steps of a finite
@@ -23,20 +23,21 @@ _NOTABLE_EXCESS = 1e-3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """Coefficients v = amplitude · exp(j·phase) for both sides. Row 0 transmits, row 1 reflects.
+    """Coefficients v = amplitude · exp(j·phase) for both sides. Index 0 is t, and index 1 is r.
 
     Args:
         amplitude, phase: `[2, N]` or `[B, 2, N]`; the phase is in radians.
         protocol: `"es"` for energy splitting, `"ms"` for mode switching or `"ts"` for time
-            switching. A baseline whose elements reflect or are absent has `"reflect"`.
+            switching. A conventional RIS, which only reflects, has `"reflect"`.
         power_share: `[K]` or `[B, K]`. On the downlink, each user's share s_k of the base
             station's power; None is the paper's equal power. On the uplink, each user's share of
             its own power limit; None is full power.
         time_share: `[2]` or `[B, 2]`, for `"ts"`. None is each side's share of the users.
-        coupled, phase_bits: the hardware limits that the design claims to meet.
+        coupled: whether each element's transmit and reflect phases differ by ±π/2.
+        phase_bits: if given, the phases are multiples of 2π/2^phase_bits.
         uplink: whether it is a design for the uplink.
-        made_for, precoder, phase_noise_deg: the rate that it was designed for, if known. These
-            change no score.
+        made_for, precoder, phase_noise_deg: the name and the options of the rate that it was
+            designed for, if known. They are only a record, and change no score.
 
     Tensors keep their autograd history. Feasibility is tested by `check`, not on construction,
     so that a rate can be differentiated off the feasible set.
@@ -57,13 +58,13 @@ class Design:
     uplink: bool = False
     precoder: str | None = None
     phase_noise_deg: float | None = None
-    # The space itself, where `protocol`, `coupled` and `phase_bits` do not say all about it.
+    # The Space object, if it is a user's own or has parameters that the fields above lack.
     _space: Space | None = None
     # Those options of the rate `made_for` that have no field above.
     _rate_options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        space = self._settle_space()
+        space = self._resolve_space()
         amplitude, phase = _real("amplitude", self.amplitude), _real("phase", self.phase)
         shape = tuple(amplitude.shape)
         if len(shape) not in (2, 3) or shape[-2] != 2 or 0 in shape or shape != phase.shape:
@@ -87,9 +88,14 @@ class Design:
         if self.time_share is not None and self.time_share.shape[-1] != 2:
             raise InputError("time_share must have two entries, for t and r")
 
-    def _settle_space(self) -> Space:
-        """Return the design's space. If `protocol` is a Space, keep that and show its name."""
+    def _resolve_space(self) -> Space:
+        """Return the design's Space, and make the fields agree with it.
+
+        Inside the library, `protocol` may be given as a Space. The field then gets its name, and
+        `_space` keeps the object unless the fields suffice to make it again.
+        """
         given: str | Space = self.protocol
+        # A copy made by `replace` keeps its space, unless it was given another protocol.
         if self._space is not None and given == self._space.name:
             given = replace(self._space, phase_bits=self.phase_bits)
         space = space_for(given, self.coupled, self.phase_bits)
@@ -98,10 +104,10 @@ class Design:
             object.__setattr__(self, "coupled", space.coupled)
             object.__setattr__(self, "phase_bits", space.phase_bits)
         space = replace(space, optimize_power=False) if space.optimize_power else space
-        is_named = isinstance(given, str) or (
+        fields_suffice = isinstance(given, str) or (
             is_built_in(space) and space == space_for(space.name, space.coupled, space.phase_bits)
         )
-        object.__setattr__(self, "_space", None if is_named else space)
+        object.__setattr__(self, "_space", None if fields_suffice else space)
         return space
 
     @classmethod
@@ -145,16 +151,16 @@ class Design:
     def to(self, *args: Any, **kwargs: Any) -> "Design":
         """Change precision or device, with the arguments of `Tensor.to`."""
         here = (self.amplitude.dtype, self.amplitude.device)
-        dtype, device = placement(*here, *args, **kwargs)
+        dtype, device = resolve_dtype_device(*here, *args, **kwargs)
         if (dtype, device) == here:
             return self
-        return mapped(self, lambda x: to_device(x, device, dtype))
+        return map_tensors(self, lambda x: to_device(x, device, dtype))
 
     def detach(self) -> "Design":
-        return mapped(self, Tensor.detach)
+        return map_tensors(self, Tensor.detach)
 
     def clone(self) -> "Design":
-        return mapped(self, Tensor.clone)
+        return map_tensors(self, Tensor.clone)
 
     def replace(self, **changes: Any) -> "Design":
         """Return a copy with some of the constructor's arguments changed."""
@@ -162,13 +168,13 @@ class Design:
 
     def check(self, csi: StatisticalCSI | None = None) -> None:
         """Raise InputError, with the reason, unless the design is feasible (and fits `csi`)."""
-        plain = {name: as_numbers(name, value.detach()) for name, value in _tensors(self).items()}
-        fault = space_of(self).violation(plain["amplitude"], plain["phase"])
+        values = {name: as_numbers(name, value.detach()) for name, value in _tensors(self).items()}
+        fault = space_of(self).violation(values["amplitude"], values["phase"])
         if csi is not None and not fault:
             check_sizes(csi, self)
         for name in SHARES:
-            if name in plain and not fault:
-                fault = _share_violation(self, name, plain[name], csi)
+            if name in values and not fault:
+                fault = _share_violation(self, name, values[name], csi)
         if fault:
             raise InputError(f"the design is infeasible: {fault}")
 
@@ -176,7 +182,7 @@ class Design:
         """Return one case of a batch, or a smaller batch for a slice or a list of indices."""
         if not self.batch_shape:
             raise IndexError("this design is a single case, with no batch axis")
-        return mapped(self, lambda tensor: tensor[cases])
+        return map_tensors(self, lambda tensor: tensor[cases])
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -202,7 +208,7 @@ def _tensors(design: Design) -> dict[str, Tensor]:
     return {name: getattr(design, name) for name in names if getattr(design, name) is not None}
 
 
-def mapped(design: Design, function: Callable[[Tensor], Tensor]) -> Design:
+def map_tensors(design: Design, function: Callable[[Tensor], Tensor]) -> Design:
     """Return a design with `function` applied to each of its tensors."""
     return design.replace(**{name: function(value) for name, value in _tensors(design).items()})
 
@@ -234,31 +240,31 @@ def _shares(name: str, value: Any, amplitude: Tensor) -> Tensor | None:
 def _share_violation(
     design: Design, name: str, shares: Tensor, csi: StatisticalCSI | None
 ) -> str | None:
-    feasible = feasible_shares(design, name, shares, csi)
-    if feasible is None:
+    share_set = share_set_of(design, name, shares, csi)
+    if share_set is None:
         # The users' sides are unknown, so the shares may be those of one group or of two.
         shares = shares / shares.sum(-1, keepdim=True).round().clamp(1, 2)
-        feasible = power_shares(shares.new_ones(shares.shape[-1], shares.shape[-1]), False)
-    rule = feasible.violation(shares, 10 * TOLERANCE)
-    return rule and f"{name} {rule}"
+        share_set = power_shares(shares.new_ones(shares.shape[-1], shares.shape[-1]), False)
+    rule = share_set.violation(shares, 10 * TOLERANCE)
+    return None if rule is None else f"{name} {rule}"
 
 
-def feasible_shares(
-    design: Design, name: str, like: Tensor, csi: StatisticalCSI | None
+def share_set_of(
+    design: Design, name: str, shares: Tensor, csi: StatisticalCSI | None
 ) -> Shares | None:
-    """Return the set in which a design's `power_share` or `time_share`, `like`, must lie.
+    """Return the feasible set for `shares`, which `name` says are the power or the time shares.
 
     The result is None if that depends on the users' sides, and `csi` does not give them.
     """
     if name == "time_share":
-        return time_shares(like)
-    space, users = space_of(design), like.shape[-1]
+        return time_shares(shares)
+    space, users = space_of(design), shares.shape[-1]
     if csi is not None and csi.num_users == users:
-        together = to_device(space.served_together(csi.side), like.device, like.dtype)
+        together = to_device(space.served_together(csi.side), shares.device, shares.dtype)
     elif space.in_turns and not design.uplink:
         return None
     else:
-        together = like.new_ones(users, users)
+        together = shares.new_ones(users, users)
     return power_shares(together, design.uplink)
 
 
@@ -277,9 +283,9 @@ def nearest_design(re_im: Tensor, space: Space, hardness: float = 1.0, **options
 
     With a `hardness` below 1, it lies in the relaxed space; see `Space.straight_through`.
     """
-    reached = space if hardness == 1 else space.relaxed
+    result_space = space if hardness == 1 else space.relaxed
     amplitude, phase = space.nearest_polar(re_im, hardness)
-    return Design(amplitude, phase, **reached.design_keywords(), **options)
+    return Design(amplitude, phase, **result_space.design_keywords(), **options)
 
 
 def concatenated(designs: Sequence[Design]) -> Design:
@@ -300,7 +306,7 @@ def time_share_of(csi: StatisticalCSI, design: Design) -> Tensor | None:
 
 
 def power_share_of(design: Design, uplink: bool) -> Tensor | None:
-    """Return the design's power shares. Those of the other direction give None and a note."""
+    """Return the design's power shares. If they are for the other link, warn and return None."""
     if design.power_share is None or design.uplink == uplink:
         return design.power_share
     note(
@@ -345,11 +351,11 @@ def note_if_infeasible(csi: StatisticalCSI, design: Design) -> None:
     fault = space_of(design).excess(design.amplitude, design.phase, _NOTABLE_EXCESS)
     for name in SHARES:
         shares = getattr(design, name)
-        feasible = None if shares is None else feasible_shares(design, name, shares, csi)
-        if feasible and max(feasible.totals(shares).max() - 1, -shares.min()) > _NOTABLE_EXCESS:
+        share_set = None if shares is None else share_set_of(design, name, shares, csi)
+        if share_set and max(share_set.totals(shares).max() - 1, -shares.min()) > _NOTABLE_EXCESS:
             fault = f"{name} is negative, or gives away more than there is"
     if fault:
         note(
             f"the design is infeasible ({fault}), and was scored as it is; "
-            "Design.from_coefficients gives the nearest feasible one"
+            "Design.from_coefficients gives the nearest feasible amplitudes and phases"
         )

@@ -85,7 +85,7 @@ class Space(Named, ABC):
         return self.allows_any_split and not self.coupled and not self.phase_bits
 
     @property
-    def is_absent(self) -> bool:
+    def has_no_surface(self) -> bool:
         """Whether every amplitude is 0, so that there is no surface."""
         return False
 

@@ -10,7 +10,7 @@ from support import assert_close
 import starris_torch as st
 from starris_torch.experiments.compare import no_progress_bar
 from starris_torch.experiments.experiment import Experiment
-from starris_torch.experiments.figure import SIMULATED
+from starris_torch.experiments.figure import SIMULATED_SUFFIX
 from starris_torch.experiments.on_off import on_off_rate
 from starris_torch.experiments.paper_figures import JOINT, SEPARATE, STARTS_PANEL, VARIABLES_PANEL
 from starris_torch.experiments.reproduce import FIGURES, figure_configs
@@ -120,7 +120,7 @@ def test_the_power_slip_explains_low_snr_and_the_approximations_high_snr():
 def test_stronger_pilots_lower_the_error_and_raise_the_rate():
     error = curves("pilots", "estimation error")
     assert (np.diff(error["exact"]) < 0).all()
-    assert_close(error["exact" + SIMULATED], error["exact"], rtol=0.05)
+    assert_close(error["exact" + SIMULATED_SUFFIX], error["exact"], rtol=0.05)
     assert (np.diff(curves("pilots", "rate")["exact"]) > 0).all()
 
 
@@ -128,8 +128,10 @@ def test_stronger_pilots_lower_the_error_and_raise_the_rate():
 def test_markers_sit_on_the_exact_curves(name):
     lines = {point[:3]: point.y for point in figure_data(name).points}
     markers = [
-        p for p in figure_data(name).points if p.curve.endswith(SIMULATED) and p.standard_error
+        p
+        for p in figure_data(name).points
+        if p.curve.endswith(SIMULATED_SUFFIX) and p.standard_error
     ]
     assert markers
     for panel, curve, x, y, error in markers:
-        assert abs(y - lines[panel, curve.removesuffix(SIMULATED), x]) < 4 * error
+        assert abs(y - lines[panel, curve.removesuffix(SIMULATED_SUFFIX), x]) < 4 * error

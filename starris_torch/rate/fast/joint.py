@@ -21,7 +21,7 @@ from torch import Tensor
 from starris_torch.channel.statistics import side_matrix, sum_by_side
 from starris_torch.channel.subspace import Subspace
 from starris_torch.surface import coefficients as cf
-from starris_torch.tensors import abs2, real_trace, rows_times
+from starris_torch.tensors import abs2, real_trace, stack_times_matrix
 
 
 class Joint(NamedTuple):
@@ -44,7 +44,7 @@ def users_joint(subspace: Subspace, re_im: Tensor) -> tuple[Joint, Callable[[Joi
     size, antennas = subspace.scattered_size, subspace.bs_los.shape[-2]
     U, A, gain = subspace.bs_los, subspace.bs_covariance, subspace.user_scatter_gain[..., None]
     projected = subspace.projected_rows(cf.as_complex(re_im)).to(U.dtype)
-    via_los = rows_times(projected[..., size:], U.mT)
+    via_los = stack_times_matrix(projected[..., size:], U.mT)
     rows = torch.cat((via_los, projected[..., :size]), -1)
     los, scatter = subspace.of_users(rows[..., 0, :], -2), rows[..., 1:, :]
     mean = los * subspace.user_los_weight
@@ -70,8 +70,10 @@ def users_joint(subspace: Subspace, re_im: Tensor) -> tuple[Joint, Callable[[Joi
         d_scatter = scatter @ d_covariance.mT * (2 if subspace.by_side else 2 * gain)
         # The gradients below are conjugated, which avoids conjugating the large factors.
         d_rows = torch.cat((d_los[..., None, :], d_scatter), -2).conj_physical()
-        d_projected = torch.cat((d_rows[..., antennas:], rows_times(d_rows[..., :antennas], U)), -1)
-        d_phi_rows = rows_times(d_projected.to(subspace.basis.dtype), subspace.basis.mT)
+        d_projected = torch.cat(
+            (d_rows[..., antennas:], stack_times_matrix(d_rows[..., :antennas], U)), -1
+        )
+        d_phi_rows = stack_times_matrix(d_projected.to(subspace.basis.dtype), subspace.basis.mT)
         d_v = d_phi_rows.mul_(subspace.user_rows).sum(-2)
         d_v = d_v if subspace.by_side else sum_by_side(on_side.to(d_v), d_v, 1)
         return cf.from_complex(d_v.conj_physical()).to(re_im.dtype)

@@ -66,7 +66,7 @@ class RayleighKernel(Kernel):
         has_large_products = isinstance(self.surface, FullRankTerms | LowRankTerms)
         if self.is_single or not has_large_products or self.surface.entries < _MANY_ENTRIES:
             return None
-        return replace(self, surface=self.surface.to_single(), is_single=True)
+        return replace(self, surface=self.surface.to_float32(), is_single=True)
 
     def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
         return self.sinr_of_terms(self._surface_terms(re_im)[0], shares)[0]

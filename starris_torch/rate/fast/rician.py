@@ -47,7 +47,7 @@ from starris_torch.rate.fast.joint import (
 )
 from starris_torch.rate.fast.matched_bound import MatchedBound
 from starris_torch.surface.shares import served_together
-from starris_torch.tensors import abs2, real_trace, to_single, trace
+from starris_torch.tensors import abs2, real_trace, to_float32, trace
 
 # With fewer elements, the work at the antennas dominates, and that needs double precision.
 _MANY_ELEMENTS = 200
@@ -90,7 +90,7 @@ class _RicianKernel(Kernel, ABC):
 
     def with_single_factors(self) -> Self:
         """Return the kernel with the factors that have N rows in single precision."""
-        basis, rows = to_single(self.subspace.basis), to_single(self.subspace.user_rows)
+        basis, rows = to_float32(self.subspace.basis), to_float32(self.subspace.user_rows)
         return replace(self, subspace=replace(self.subspace, basis=basis, user_rows=rows))
 
     def _parts_of(self, z: Joint) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:

@@ -36,7 +36,13 @@ from starris_torch.channel.statistics import (
 )
 from starris_torch.channel.subspace import has_low_rank
 from starris_torch.surface import coefficients as cf
-from starris_torch.tensors import Batched, abs2, reciprocal_or_zero, rows_times, times_matrix
+from starris_torch.tensors import (
+    Batched,
+    abs2,
+    reciprocal_or_zero,
+    stack_times_matrix,
+    times_matrix,
+)
 
 
 class SurfaceTerms(NamedTuple):
@@ -185,7 +191,7 @@ class LowRankTerms(SurfaceKernel):
 
     def __call__(self, re_im: Tensor) -> tuple[SurfaceTerms, Backward]:
         rows = cf.as_complex(re_im)[..., self.side_index, None, :] * self.transposed_F
-        Y = rows_times(rows, self.conjugate_L)
+        Y = stack_times_matrix(rows, self.conjugate_L)
         YY = (Y.mH @ Y).flatten(-2) if self.with_products else None
         tr_XX = None if YY is None else (YY @ YY.mH).real
 
@@ -194,7 +200,7 @@ class LowRankTerms(SurfaceKernel):
             if YY is not None and d.tr_XX is not None:
                 d_YY = (d.tr_XX + d.tr_XX.mT).to(YY.dtype) @ YY
                 d_Y = d_Y + Y @ d_YY.unflatten(-1, (Y.shape[-1], -1))
-            d_rows = rows_times(d_Y, self.conjugate_L.mH)
+            d_rows = stack_times_matrix(d_Y, self.conjugate_L.mH)
             d_v = 2 * (d_rows * self.transposed_F.conj()).sum(-2)
             return sum_by_side(self.on_side[0], cf.from_complex(d_v), 2)
 
