@@ -60,6 +60,11 @@ def check_full_matrices(elements: int) -> None:
     _at_most("the number of elements for a rate's plain formula", elements, EXACT_ELEMENTS, remedy)
 
 
+def check_starts(starts: int, elements: int) -> None:
+    """Check the memory that a search needs for all starting points of one case."""
+    check_array("one case's starts", 16 * starts * elements)
+
+
 def check_factors(name: str, users: int, elements: int, rank: int) -> None:
     """Check an array that holds an elements × rank factor for each user."""
     what = f"the size of the factors of {name} ({users} × {elements} × {rank})"

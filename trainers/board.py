@@ -14,7 +14,12 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from starris_torch.experiments.compare import NO_SURFACE, RANDOM
-from starris_torch.experiments.comparison import Comparison, MethodResult, gain_share
+from starris_torch.experiments.comparison import (
+    Comparison,
+    MethodResult,
+    best_objective,
+    gain_share,
+)
 from starris_torch.files import tables
 from starris_torch.files.config import flat_values
 from starris_torch.files.config_keys import is_scenario_key
@@ -112,9 +117,7 @@ class TensorBoardLog(lightning.Callback):
 
     @property
     def _best(self) -> torch.Tensor:
-        return torch.stack(
-            [row.objective for row in self._references.values() if row.is_solver]
-        ).amax(0)
+        return best_objective(self._references.values())
 
     def _log_reference_levels(self) -> None:
         """Log the solvers and baselines as horizontal lines in the network's chart.

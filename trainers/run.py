@@ -126,7 +126,10 @@ def prepared(
     applied = folder.resumed_changes(task.config, origin) if resume else {}
     with ExitStack() as held:
         if ranks.rank == 0:
-            check_writable_folder(folder.path) if resume else folder.create(task.config, origin)
+            if resume:
+                check_writable_folder(folder.path)
+            else:
+                folder.create(task.config, origin)
             held.enter_context(folder.locked())
         steps_done = 0
         if resume and folder.checkpoint.exists():

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from starris_torch.channel.checks import ROUNDING_TOLERANCE, asymmetry
+from starris_torch.channel.checks import FLOAT32_TOLERANCE, ROUNDING_TOLERANCE, asymmetry
 from starris_torch.channel.fields import FIELDS, Kind, Value, batch_sizes
 from starris_torch.channel.matrices import Correlation
 from starris_torch.errors import InputError
@@ -74,7 +74,7 @@ def possible_layouts(
     if hermitian and len(found) > 1:
         # Keep the layouts that are nearly as Hermitian as the best, allowing for float32 errors.
         asymmetries = [float(asymmetry(layout.array.detach()).max()) for layout in found]
-        limit = min(ROUNDING_TOLERANCE, max(1e-5, 10 * min(asymmetries)))
+        limit = min(ROUNDING_TOLERANCE, max(FLOAT32_TOLERANCE, 10 * min(asymmetries)))
         return [found[i] for i, error in enumerate(asymmetries) if error <= limit] or found
     return found
 

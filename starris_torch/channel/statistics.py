@@ -5,7 +5,7 @@ The symbols are defined in channel/__init__.py.
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Concatenate, Generic, NamedTuple, NoReturn, ParamSpec, TypeVar
 
 import torch
@@ -29,7 +29,7 @@ from starris_torch.channel.matrices import Correlation, stacked_correlations
 from starris_torch.errors import InputError, suggestion
 from starris_torch.tensors import (
     as_double,
-    inside_func_transform,
+    memoized,
     outside_inference_mode,
     resolve_dtype_device,
     to_device,
@@ -433,13 +433,10 @@ def cached_per_statistics(
 
     @wraps(build)
     def cached(csi: StatisticalCSI, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        if csi._tracks_gradient:
+            return build(csi, *args, **kwargs)
         key = (build, *args, *kwargs.items())
-        if key not in csi._derived:
-            if csi._tracks_gradient or inside_func_transform():
-                return build(csi, *args, **kwargs)
-            with outside_inference_mode():
-                csi._derived[key] = build(csi, *args, **kwargs)
-        return csi._derived[key]
+        return memoized(csi._derived, key, partial(build, csi, *args, **kwargs))
 
     return cached
 

@@ -1,7 +1,7 @@
 """Comparison: the table of mean results for several methods, with their standard errors."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -91,7 +91,7 @@ class Comparison(Mapping[str, Summary]):
         not given, they are taken from the rows.
         """
         if best is None:
-            best = torch.stack([row.objective for row in rows if row.is_solver]).amax(0)
+            best = best_objective(rows)
         if random is None:
             random = next(row.objective for row in rows if row.is_random)
         return cls(
@@ -141,6 +141,11 @@ class Comparison(Mapping[str, Summary]):
             row["ms per case"] = _with_error(summary["seconds_per_case"], None, 1000, 2)
             rows.append(row)
         return [list(rows[0]), *(list(row.values()) for row in rows)]
+
+
+def best_objective(rows: Iterable[MethodResult]) -> Tensor:
+    """Return each case's highest objective among the rows of solvers."""
+    return torch.stack([row.objective for row in rows if row.is_solver]).amax(0)
 
 
 def standard_error(values: Tensor) -> float | None:

@@ -8,14 +8,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from starris_torch.channel.fields import Link
-from starris_torch.channel.statistics import StatisticalCSI, cases_of, los_links
+from starris_torch.channel.statistics import StatisticalCSI, cases_of, check_statistics, los_links
 from starris_torch.channel.subspace import stored_entries
+from starris_torch.errors import InputError
 from starris_torch.rate.simulation import Simulation, simulate
 from starris_torch.stored import Named
 from starris_torch.surface.design import Design, check_sizes, power_share_of, re_im_of, space_of
@@ -135,6 +136,12 @@ class Rate(Named, ABC):
         """Say why the rate does not apply to these statistics; None if it does."""
         return None
 
+    def check_applies(self, csi: StatisticalCSI) -> None:
+        """Raise InputError, with the reason, unless the rate applies to these statistics."""
+        check_statistics(csi)
+        if reason := self.unsupported_reason(csi):
+            raise InputError(reason)
+
     def cost(self, elements: int) -> Cost:
         return Cost.LOW if elements <= FEW_ELEMENTS else Cost.MEDIUM
 
@@ -172,8 +179,12 @@ class Rate(Named, ABC):
         seed: int,
         progress: Callable[[int], None] | None = None,
     ) -> Simulation:
-        """Simulate the link in this rate's direction. The default precoder is maximum ratio."""
-        return simulate(csi, design, draws, seed=seed, progress=progress, uplink=self.uplink)
+        """Simulate the link that this rate describes."""
+        return simulate(csi, design, draws, seed=seed, progress=progress, **self.link_options())
+
+    def link_options(self) -> dict[str, Any]:
+        """Return the keywords of `simulate` for this rate. The default is maximum ratio."""
+        return {"uplink": self.uplink}
 
     def report_draws(self, least: int = REPORT_DRAWS) -> int | None:
         """Return on how many new draws a design is reported; None if the rate is not sampled."""

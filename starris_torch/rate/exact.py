@@ -9,18 +9,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, check_statistics
+from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper
 from starris_torch.channel.subspace import fits_subspace
 from starris_torch.rate.base import Kernel, Rate
 from starris_torch.rate.bound import BeamMoments, plain_bound
+from starris_torch.rate.closed_form import ClosedForm
 from starris_torch.rate.fast.rayleigh import rayleigh_kernel
 from starris_torch.rate.fast.rician import rician_kernel
 from starris_torch.rate.paper import PaperRate
-from starris_torch.rate.rayleigh_model import (
-    needs_plain_formula,
-    rayleigh_model,
-    traces_of_products,
-)
+from starris_torch.rate.rayleigh_model import rayleigh_model, traces_of_products
 from starris_torch.rate.rician import rician_sinr
 from starris_torch.surface.design import Design
 from starris_torch.surface.space import Space
@@ -46,7 +43,7 @@ def exact_sinr(csi: StatisticalCSI, design: Design, uplink: bool = False) -> Ten
 
 
 @dataclass(frozen=True)
-class ExactRate(Rate):
+class ExactRate(ClosedForm):
     """The use-and-then-forget SINR under maximum ratio, in exact closed form.
 
         SINR_k = η_k |E h_kᴴĥ_k|² / (Σ_i η_i E|h_kᴴĥ_i|² − η_k |E h_kᴴĥ_k|² + σ²/ρ)
@@ -63,10 +60,6 @@ class ExactRate(Rate):
     uplink: bool = False
     name = "exact"
 
-    def __call__(self, csi: StatisticalCSI, design: Design) -> Tensor:
-        check_statistics(csi)
-        return (self.plain if needs_plain_formula(csi) else super().__call__)(csi, design)
-
     def plain(self, csi: StatisticalCSI, design: Design) -> Tensor:
         """Return the same SINRs from full matrices, symbol for symbol as the manual derives them.
 
@@ -76,7 +69,7 @@ class ExactRate(Rate):
         >>> torch.allclose(rate.plain(csi, design), rate(csi, design))
         True
         """
-        check_statistics(csi)
+        self.check_applies(csi)
         return (rician_sinr if beyond_the_paper(csi) else exact_sinr)(csi, design, self.uplink)
 
     def kernel(self, csi: StatisticalCSI, space: Space) -> Kernel:

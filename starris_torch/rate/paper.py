@@ -10,16 +10,12 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.scaling import pilot_noise
-from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, check_statistics
-from starris_torch.errors import InputError
-from starris_torch.rate.base import Cost, Rate
+from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper
+from starris_torch.rate.base import Cost
 from starris_torch.rate.bound import BeamMoments, plain_bound
+from starris_torch.rate.closed_form import ClosedForm
 from starris_torch.rate.fast.rayleigh import RayleighKernel, rayleigh_kernel
-from starris_torch.rate.rayleigh_model import (
-    needs_plain_formula,
-    rayleigh_model,
-    traces_of_products,
-)
+from starris_torch.rate.rayleigh_model import rayleigh_model, traces_of_products
 from starris_torch.surface.design import Design
 from starris_torch.surface.space import Space
 from starris_torch.tensors import real_trace
@@ -43,7 +39,7 @@ def paper_sinr(csi: StatisticalCSI, design: Design) -> Tensor:
 
 
 @dataclass(frozen=True)
-class PaperRate(Rate):
+class PaperRate(ClosedForm):
     """The paper's closed form of the downlink SINR under maximum ratio, its Proposition 1.
 
         SINR_k = tr²Ψ_k / (Σ_i tr(R_k Ψ_i) − tr Ψ_k² + (K σ²/ρ) Σ_i tr Ψ_i)
@@ -59,10 +55,6 @@ class PaperRate(Rate):
     name = "paper"
     reduces_to_side_gains = True
 
-    def __call__(self, csi: StatisticalCSI, design: Design) -> Tensor:
-        self._check(csi)
-        return (self.plain if needs_plain_formula(csi) else super().__call__)(csi, design)
-
     def plain(self, csi: StatisticalCSI, design: Design) -> Tensor:
         """Return the same SINRs from full matrices, symbol for symbol as in the paper.
 
@@ -72,11 +64,11 @@ class PaperRate(Rate):
         >>> torch.allclose(rate.plain(csi, design), rate(csi, design))
         True
         """
-        self._check(csi)
+        self.check_applies(csi)
         return paper_sinr(csi, design)
 
     def kernel(self, csi: StatisticalCSI, space: Space) -> RayleighKernel:
-        self._check(csi)
+        self.check_applies(csi)
         return rayleigh_kernel(csi, space.in_turns, uplink=False, is_exact=False)
 
     def unsupported_reason(self, csi: StatisticalCSI) -> str | None:
@@ -91,8 +83,3 @@ class PaperRate(Rate):
 
     def needs_autograd(self, csi: StatisticalCSI) -> bool:
         return False
-
-    def _check(self, csi: StatisticalCSI) -> None:
-        check_statistics(csi)
-        if reason := self.unsupported_reason(csi):
-            raise InputError(reason)

@@ -13,12 +13,10 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel.estimation import regularized
-from starris_torch.channel.matrices import FactoredCorrelation
 from starris_torch.channel.scaling import pilot_noise
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     correlation,
-    correlations,
     has_variable,
     side_index,
 )
@@ -79,15 +77,3 @@ def users_coefficients(csi: StatisticalCSI, design: Design) -> Tensor:
 def traces_of_products(left: Tensor, right: Tensor) -> Tensor:
     """Return tr(left_k right_i), `[..., K, K]`, for products whose trace is real."""
     return (left.flatten(-2) @ right.mT.flatten(-2).mT).real
-
-
-def needs_plain_formula(csi: StatisticalCSI) -> bool:
-    """Return whether a correlation R requires a gradient, and is not stored as F with R = F Fᴴ.
-
-    The tuned kernels take eigendecompositions of such a matrix, whose gradient may not be finite.
-    The formula as written must then be used.
-    """
-    return any(
-        matrices.tracks_gradient and not isinstance(matrices, FactoredCorrelation)
-        for matrices in correlations(csi).values()
-    )

@@ -4,7 +4,7 @@ The draws do not depend on the design, so the averages over them are smooth func
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -22,7 +22,6 @@ from starris_torch.rate.averaging import DrawTerms, Transmission
 from starris_torch.rate.base import REPORT_DRAWS, Cost, Kernel, Rate
 from starris_torch.rate.bound import BeamMoments, plain_bound
 from starris_torch.rate.precoding import PRECODERS, check_zero_forcing, precoding_vectors
-from starris_torch.rate.simulation import Simulation, simulate
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, check_sizes, power_share_of, space_of
 from starris_torch.surface.space import Space
@@ -111,16 +110,9 @@ class SampledRate(Rate):
     def with_draws(self, draws: int, seed: int | None = None) -> Self:
         return replace(self, draws=draws, seed=self.seed if seed is None else seed)
 
-    def simulated(
-        self,
-        csi: StatisticalCSI,
-        design: Design,
-        draws: int,
-        seed: int,
-        progress: Callable[[int], None] | None = None,
-    ) -> Simulation:
-        link: dict[str, Any] = self.option_values() | {"draws": draws, "seed": seed}
-        return simulate(csi, design, progress=progress, **link)
+    def link_options(self) -> dict[str, Any]:
+        own = {"precoder": self.precoder, "phase_noise_deg": self.phase_noise_deg}
+        return super().link_options() | own
 
     def report_draws(self, least: int = REPORT_DRAWS) -> int:
         return max(least, self.draws)

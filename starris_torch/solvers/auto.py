@@ -43,7 +43,7 @@ class Global(Solver):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        limits.check_array("one case's starts", 16 * self.starts * problem.csi.num_elements)
+        limits.check_starts(self.starts, problem.csi.num_elements)
         if reason := global_search.unsupported_reason(problem):
             raise InputError(f"the method global does not apply: {reason}; use auto or lbfgs")
 

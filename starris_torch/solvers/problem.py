@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI, cases_of
-from starris_torch.errors import InputError
 from starris_torch.rate.base import Rate
 from starris_torch.rate.efficiency import efficiency_of
 from starris_torch.rate.objective import Objective
@@ -34,8 +33,7 @@ class Problem:
     space: Space
 
     def __post_init__(self) -> None:
-        if reason := self.rate.unsupported_reason(self.csi):
-            raise InputError(reason)
+        self.rate.check_applies(self.csi)
 
     def with_csi(self, csi: StatisticalCSI) -> "Problem":
         """Return the same problem on other cases."""

@@ -144,8 +144,7 @@ class MultiStartSolver(Solver):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         csi = problem.csi
-        starts = self.starts or DEFAULT_STARTS
-        limits.check_array("one case's starts", 16 * starts * csi.num_elements)
+        limits.check_starts(self.starts or DEFAULT_STARTS, csi.num_elements)
         if self.start is not None and check_sizes(csi, self.start) > max(csi.batch_shape, (1,)):
             raise InputError(f"start has {len(self.start)} cases, but the statistics have one")
 
