@@ -52,12 +52,15 @@ cases:
 
 # What `train`, `solve` and `compare` design for, unless a flag says otherwise.
 design:
-  sinr: null                      # paper, exact, sampled; null is paper where that applies, else exact
-  precoder: mr                    # or zf, rzf, which imply sampled
-  phase_noise_deg: 0              # a value above 0 implies sampled
-  draws: null                     # of sampled: null is 512 for a solver, and 32 for a training step
+  sinr: null                      # paper, exact, sampled, ergodic; null is paper where that applies,
+                                  # else exact, and ergodic with mmse for known channels
+  precoder: null                  # mr, zf, rzf, mmse; null is mr, or rzf under ergodic. Without
+                                  # ergodic, zf and rzf imply sampled.
+  phase_noise_deg: 0              # without ergodic, a value above 0 implies sampled
+  draws: null                     # null is 512 under sampled, 256 under ergodic, and 32 in training
+  perfect_csi: false              # under ergodic: beams from the channels, not from their estimates
   uplink: false
-  protocol: es                    # or ms, ts
+  protocol: es                    # or ms, ts, reflect
   coupled: false
   phase_bits: null                # null is continuous
   objective: sum                  # or min, proportional

@@ -7,6 +7,8 @@ docs/architecture.md shows how the code is laid out. These terms are used throug
                     IEEE Trans. Wireless Commun. 23(2), 2024. Equation numbers refer to it.
     rate            an expression for the users' SINRs. The *paper form* is the paper's approximate
                     one, the *exact form* drops no term, and a *sampled* rate averages over draws.
+                    Those are the use-and-then-forget *bound*; the *ergodic* rate is the mean of
+                    log2(1 + SINR).
     plain formula   a rate as it is written, on full matrices. A *kernel* computes the same faster.
     case            one instance of the channel statistics. A *batch* holds several. A config has
                     one *nominal* case, and ranges from which random ones are drawn.
@@ -26,7 +28,9 @@ register_old_modules()
 
 # Names load on first use, so that `starris --help` does not wait for torch.
 _MODULES = {
+    "channel.draw_cases": ("draw_cases",),
     "channel.drawing": ("ChannelDraws",),
+    "channel.known": ("known_channels",),
     "channel.paths": ("Paths", "statistics_from_paths"),
     "channel.rays": ("Rays", "statistics_from_rays"),
     "channel.samples": ("statistics_from_samples",),
@@ -44,6 +48,7 @@ _MODULES = {
     "networks.fixed_size_network": ("DesignNetwork",),
     "networks.size_free_network": ("SizeFreeNetwork",),
     "rate.channels": ("draw_channels", "nmse"),
+    "rate.ergodic": ("ErgodicRate", "precoders"),
     "rate.exact": ("ExactRate",),
     "loss": ("SumSELoss", "sum_se", "user_se", "user_sinr"),
     "rate.paper": ("PaperRate",),
@@ -60,6 +65,7 @@ __all__ = [
     "Comparison",
     "Design",
     "DesignNetwork",
+    "ErgodicRate",
     "ExactRate",
     "InputError",
     "InputWarning",
@@ -77,13 +83,16 @@ __all__ = [
     "SumSELoss",
     "compare",
     "correlation",
+    "draw_cases",
     "draw_channels",
     "export_design",
     "features",
+    "known_channels",
     "load",
     "load_design",
     "load_network",
     "nmse",
+    "precoders",
     "sample",
     "save_design",
     "save_statistics",
@@ -101,7 +110,9 @@ __all__ = [
 
 if TYPE_CHECKING:
     from starris_torch import correlation
+    from starris_torch.channel.draw_cases import draw_cases
     from starris_torch.channel.drawing import ChannelDraws
+    from starris_torch.channel.known import known_channels
     from starris_torch.channel.paths import Paths, statistics_from_paths
     from starris_torch.channel.rays import Rays, statistics_from_rays
     from starris_torch.channel.samples import statistics_from_samples
@@ -120,6 +131,7 @@ if TYPE_CHECKING:
     from starris_torch.networks.fixed_size_network import DesignNetwork
     from starris_torch.networks.size_free_network import SizeFreeNetwork
     from starris_torch.rate.channels import draw_channels, nmse
+    from starris_torch.rate.ergodic import ErgodicRate, precoders
     from starris_torch.rate.exact import ExactRate
     from starris_torch.rate.paper import PaperRate
     from starris_torch.rate.sampled import SampledRate

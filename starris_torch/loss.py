@@ -1,16 +1,24 @@
 """The scores of a design: SINR, spectral efficiency (SE), and the loss for training."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 from torch import Tensor, nn
 
-from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.channel.statistics import StatisticalCSI, cached_per_statistics, is_known
 from starris_torch.errors import check_choice
-from starris_torch.names import check_rate, objective_for, rate_for
-from starris_torch.rate.base import RateFunction
+from starris_torch.names import RATES, check_rate, objective_for, rate_for
+from starris_torch.rate.base import Rate, RateFunction
+from starris_torch.rate.defaults import is_closed_form
 from starris_torch.rate.efficiency import efficiency_of, se_of_design
+from starris_torch.rate.made_for import is_for_another_link, note_made_for_another, rate_in_words
+from starris_torch.rate.misleading import data_source, note_if_unlike_the_data
 from starris_torch.rate.objective import Objective
 from starris_torch.surface.design import Design, check_sizes, note_if_infeasible
+from starris_torch.tensors import inside_func_transform, tracks_gradient
+
+# A closed form is checked against samples or rays in this many calls for one set of statistics.
+_CHECKED_CALLS = 4
 
 
 def user_sinr(
@@ -18,8 +26,10 @@ def user_sinr(
 ) -> Tensor:
     """Return the users' linear SINRs, `[..., K]`.
 
-    `sinr` is `"paper"`, `"exact"`, `"sampled"`, or a rate: any callable from statistics and a
-    design to SINRs. Left out, it is `"paper"` where that describes the statistics, else `"exact"`.
+    `sinr` is `"paper"`, `"exact"`, `"sampled"`, `"ergodic"`, or a rate: any callable from
+    statistics and a design to SINRs. Left out, it is `"paper"` where that describes the statistics,
+    else `"exact"`, and for known channels `ErgodicRate("mmse", perfect_csi=True)`. A design that
+    was made for another rate then gets a note.
 
     >>> csi = st.load("paper")
     >>> st.user_sinr(csi, st.solve(csi).design, "exact").shape
@@ -28,7 +38,35 @@ def user_sinr(
     check_sizes(csi, design)
     rate = rate_for({"sinr": sinr}, csi)
     note_if_infeasible(csi, design)
-    return rate(csi, design)
+    values = rate(csi, design)
+    if sinr is None and _is_for_another_rate(csi, design, rate):
+        scored_by = rate_in_words(rate.name, rate.link_options())
+        note_made_for_another(design, scored_by, "give the rate that you mean as sinr")
+    if not callable(sinr) and is_closed_form(rate) and _is_due_for_a_check(csi, values):
+        note_if_unlike_the_data(csi, design, rate, se_of_design(csi, design, values))
+    return values
+
+
+def _is_for_another_rate(csi: StatisticalCSI, design: Design, rate: Rate) -> bool:
+    """Whether the default `rate` answers another question than the design's own rate."""
+    if is_for_another_link(design, rate.link_options()):
+        return True
+    # Scoring a statistical design on known channels is the usual way to compare the two.
+    if design.made_for in (None, rate.name) or is_known(csi):
+        return False
+    return rate.is_approximate or not RATES.get(str(design.made_for), Rate).is_bound
+
+
+def _is_due_for_a_check(csi: StatisticalCSI, sinr: Tensor) -> bool:
+    """A check against samples or rays takes a simulation, so loops and training do without it."""
+    if tracks_gradient(sinr) or inside_func_transform() or data_source(csi) is None:
+        return False
+    return next(_calls_for(csi)) < _CHECKED_CALLS
+
+
+@cached_per_statistics
+def _calls_for(csi: StatisticalCSI) -> Iterator[int]:
+    return itertools.count()
 
 
 def user_se(csi: StatisticalCSI, design: Design, sinr: str | RateFunction | None = None) -> Tensor:

@@ -16,12 +16,15 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, check_choice, check_count
+from starris_torch.channel.statistics import StatisticalCSI, is_known
+from starris_torch.errors import InputError, check_choice, check_count, note
 from starris_torch.networks.interface import network_designs, trained_for
 from starris_torch.rate.autograd import UserRate
 from starris_torch.rate.base import Rate
-from starris_torch.rate.exact import ExactRate, default_rate
+from starris_torch.rate.defaults import default_rate
+from starris_torch.rate.ergodic import ErgodicRate
+from starris_torch.rate.exact import ExactRate
+from starris_torch.rate.made_for import rate_in_words
 from starris_torch.rate.objective import MinSE, Objective, ProportionalFairness, SumSE
 from starris_torch.rate.paper import PaperRate
 from starris_torch.rate.precoding import PRECODERS
@@ -41,7 +44,9 @@ from starris_torch.surface.space import Space
 Keywords = Mapping[str, Any]
 N = TypeVar("N", bound=Named)
 
-RATES: dict[str, type[Rate]] = {kind.name: kind for kind in (PaperRate, ExactRate, SampledRate)}
+RATES: dict[str, type[Rate]] = {
+    kind.name: kind for kind in (PaperRate, ExactRate, SampledRate, ErgodicRate)
+}
 OBJECTIVES: dict[str, type[Objective]] = {
     kind.name: kind for kind in (SumSE, MinSE, ProportionalFairness)
 }
@@ -67,13 +72,15 @@ BASELINES: dict[str, Callable[..., Space]] = {
 METHODS = (*SOLVERS, *BASELINES)
 
 # An option is switched off by None, or by the value here.
-OFF = {"precoder": "mr", "phase_noise_deg": 0.0, "uplink": False, "refine": 0, "step_growth": 1}
+OFF = {"precoder": "mr", "phase_noise_deg": 0.0, "uplink": False, "perfect_csi": False}
+OFF |= {"refine": 0, "step_growth": 1}
 # Switching one of these on selects the sampled rate, unless the chosen rate has that option.
 _IMPLY_SAMPLED = ("precoder", "phase_noise_deg")
 # These apply to every space, whatever the protocol.
 SPACE_KEYWORDS = ("coupled", "phase_bits", "optimize_power")
 _ADVICE = {
     "draws": "; add --sinr sampled or --precoder",
+    "perfect_csi": "; add --sinr ergodic",
     "uplink": ", which is for the downlink only; on the uplink, use exact",
 }
 
@@ -84,20 +91,23 @@ def problem_for(
     """Return the problem that the keywords describe. Every function and command builds it here.
 
     Later layers override earlier ones, and all override what `network` was trained for. `seed` is
-    that of a sampled rate's draws, unless the rate is given as an object.
+    that of a sampled rate's draws, unless the rate is given as an object. On known channels, the
+    power is optimised unless a keyword says otherwise, or the rate is a user's own.
     """
-    keywords = merge_keywords(
-        *(() if network is None else (network_keywords(network, csi),)), *layers
-    )
+    trained = () if network is None else (network_keywords(network, csi),)
+    keywords = merge_keywords(*trained, *layers, known=is_known(csi))
     rate = rate_for(keywords | {"seed": seed}, csi.detach())
-    space = space_from(keywords)
+    space = space_from({"optimize_power": is_known(csi) and rate.name in RATES} | keywords)
     if not is_built_in(space):
         space.check_methods(csi.num_elements)
     return Problem(csi, rate, objective_for(keywords), space)
 
 
-def merge_keywords(*layers: Keywords) -> dict[str, Any]:
-    """Merge layers of keywords. A layer that chooses another class drops the old one's options."""
+def merge_keywords(*layers: Keywords, known: bool = False) -> dict[str, Any]:
+    """Merge layers of keywords. A layer that chooses another class drops the old one's options.
+
+    `known` says that they are for known channels, whose default rate takes any precoder.
+    """
     keywords: dict[str, Any] = {}
     for layer in layers:
         for key in TABLES.keys() & layer.keys():
@@ -109,7 +119,8 @@ def merge_keywords(*layers: Keywords) -> dict[str, Any]:
         elif layer.get("uplink") and keywords.get("sinr") == PaperRate.name:
             keywords["sinr"] = None
         keywords |= layer
-        chosen = RATES.get(str(keywords.get("sinr")), Named).option_defaults()
+        default = ErgodicRate if known else Named
+        chosen = RATES.get(str(keywords.get("sinr")), default).option_defaults()
         if any(_is_on(key, keywords.get(key)) and key not in chosen for key in _IMPLY_SAMPLED):
             keywords["sinr"] = SampledRate.name
     return keywords
@@ -120,7 +131,10 @@ def check_rate(sinr: object) -> None:
     if isinstance(sinr, type):
         raise InputError(f"sinr is the class {sinr.__name__}; make a rate of it, {sinr.__name__}()")
     if isinstance(sinr, str) and sinr in PRECODERS:
-        raise InputError(f"{sinr} is a precoder; use --precoder, or sinr=st.SampledRate({sinr!r})")
+        rate = (
+            "ErgodicRate('mmse', perfect_csi=True)" if sinr == "mmse" else f"SampledRate({sinr!r})"
+        )
+        raise InputError(f"{sinr} is a precoder; use --precoder, or sinr=st.{rate}")
     if sinr is not None and not callable(sinr):
         check_choice("sinr", sinr, RATES)
 
@@ -134,7 +148,11 @@ def rate_for(keywords: Keywords, csi: StatisticalCSI | None = None) -> Rate:
         return sinr if type(sinr) in (*RATES.values(), UserRate) else UserRate(sinr)
     if sinr is None:
         assert csi is not None
-        sinr = default_rate(csi, bool(keywords.get("uplink"))).name
+        default = default_rate(csi, bool(keywords.get("uplink")))
+        given = {key: value for key, value in keywords.items() if value is not None}
+        sinr, keywords = default.name, default.option_values() | given
+    if csi is not None and is_known(csi) and "perfect_csi" in RATES[sinr].option_defaults():
+        keywords = {**keywords, "perfect_csi": True}
     return _made(RATES, "sinr", sinr, keywords)
 
 
@@ -171,16 +189,16 @@ def network_keywords(network: nn.Module, csi: StatisticalCSI) -> dict[str, Any]:
             f"model must be a torch module, a path or a packaged name, not {type(network).__name__}"
         )
     if (stored := trained_for(network)) is not None:
-        applies = stored["sinr"] in RATES and not rate_for(stored).unsupported_reason(csi)
+        rate = rate_for(stored) if stored["sinr"] in RATES else None
+        # Known channels keep their own rate, in place of a bound for fading.
+        applies = rate and not (rate.unsupported_reason(csi) or (rate.is_bound and is_known(csi)))
         return dict(stored) if applies else {**stored, "sinr": None}
     with torch.no_grad():
         (design,) = network_designs(network, csi[:1] if csi.batch_shape else csi)
     space = space_of(design)
     shown: dict[str, Any] = {"protocol": space}
     if is_built_in(space):
-        # Elements that reflect or are absent are a case of mode switching, which solvers have.
-        name = space.name if space.name in PROTOCOLS else "ms"
-        shown = {"protocol": name} | space.option_values()
+        shown = {"protocol": space.name} | space.option_values()
     return shown | {"optimize_power": design.power_share is not None, "uplink": design.uplink}
 
 
@@ -206,6 +224,8 @@ def method_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, P
         if "model" not in options:
             raise InputError("the method network needs a model: give a run's folder with --model")
         options["labels"] = _labels_of(options["model"])
+        if "refine" not in options:
+            _note_other_training(options["model"], problem)
     return SOLVERS[method](**options), problem
 
 
@@ -257,16 +277,36 @@ def _baseline_space(method: str, problem: Problem, elements: int | None) -> Spac
     space, size = problem.space, {} if elements is None else {"elements": elements}
     if elements is not None:
         check_count("elements", elements, 0, problem.csi.num_elements)
-    smaller = BASELINES[method](
-        phase_bits=space.phase_bits, optimize_power=space.optimize_power, **size
-    )
+    smaller = BASELINES[method](**space.common_options, **size)
     if space.in_turns:
         raise InputError(
             f"the method {method} serves all users at once, so it cannot use {space.name}"
         )
-    if not (space.allows_any_split or space.baseline or smaller.has_no_surface):
+    is_part = space.allows_any_split or space.baseline or type(space) is type(smaller)
+    if not (is_part or smaller.has_no_surface):
         raise InputError(f"the method {method} has ideal elements, so it cannot use {space}")
     return smaller
+
+
+def _note_other_training(network: nn.Module, problem: Problem) -> None:
+    """Give a note if a network was trained for another rate or objective than the problem has."""
+    if (stored := trained_for(network)) is None:
+        return
+    rate, objective, _ = objects_of(stored)
+    rates = [
+        rate_in_words(name, each.option_values())
+        for name, each in ((stored["sinr"], rate), (problem.rate.name, problem.rate))
+    ]
+    objectives = [
+        each.name + "".join(f" with {k} {v}" for k, v in each.option_values().items() if v)
+        for each in (objective, problem.objective)
+    ]
+    for key, (had, wanted) in (("sinr", rates), ("objective", objectives)):
+        if had != wanted:
+            note(
+                f"the model was trained for {key} {had}, not {wanted}, and its design is for that; "
+                "add --refine STEPS, or train another"
+            )
 
 
 def _labels_of(network: nn.Module) -> dict[str, Any]:

@@ -1,28 +1,38 @@
 """`solve`: from statistics and keywords to a solution, by any method."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Mapping, Sequence
 from os import PathLike
 from types import EllipsisType
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from starris_torch.channel.statistics import StatisticalCSI, check_statistics
+from starris_torch.channel.statistics import StatisticalCSI, check_statistics, content_of
+from starris_torch.errors import InputError, note
+from starris_torch.files.inputs import design_keywords, load_with_config
 from starris_torch.files.models import load_network
-from starris_torch.names import method_for, problem_for
+from starris_torch.names import OFF, method_for, option_keys, problem_for
 from starris_torch.rate.base import RateFunction
-from starris_torch.rate.objective import Objective
+from starris_torch.rate.defaults import is_closed_form
+from starris_torch.rate.misleading import (
+    note_if_not_hardening,
+    note_if_starved,
+    note_if_unlike_the_data,
+)
+from starris_torch.rate.objective import Objective, SumSE
+from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solution import Solution
+from starris_torch.stored import stored_form
 from starris_torch.surface.design import Design
 from starris_torch.surface.space import Space
-from starris_torch.tensors import to_device
 
 
 def solve(
-    csi: StatisticalCSI,
+    csi: StatisticalCSI | str | PathLike[str],
     method: str = "auto",
     *,
+    changes: Mapping[str, Any] | None = None,
     model: nn.Module | str | PathLike[str] | None = None,
     refine: int = 0,
     starts: int | None = None,
@@ -45,6 +55,9 @@ def solve(
     """Design a surface for each case. docs/solvers.md describes the methods.
 
     Args:
+        csi: statistics or known channels; or a file or a config, as for `load`. A config gives its
+            nominal case, and its section `design` gives the defaults of the keywords below.
+        changes: override the keys of that config.
         method: `auto` (the best that applies; `network` if a model is given), `pgam`, `lbfgs`,
             `global`, `network`, or a baseline: `random`, `split`, `reflect`, `none`.
         model: any module from statistics to a design; or a run's folder, a model file, or the
@@ -55,13 +68,15 @@ def solve(
             `starts` is given. `auto` takes it as one more.
         sinr, protocol, phase_bits, coupled, objective, weights, optimize_power: what to design
             for. `sinr` is a name or a rate, as for `user_sinr`. The other defaults are `"es"`,
-            ideal elements, `"sum"` and fixed power; with a model, what it was trained for.
+            ideal elements, `"sum"` and fixed power, or on known channels optimised power; with a
+            model, what it was trained for. The protocol `"reflect"` is the conventional RIS.
         elements: how many elements transmit under `split`, or are present under `reflect`.
         max_iterations, tolerance: when the search from one start stops. PGAM's defaults are 200
             and a gain of 1e-5. Those of L-BFGS are 1000, and a relative gain that docs/solvers.md
             gives for each rate.
         step_growth: PGAM multiplies its step by this after each iteration; the paper's is 1.
-        seed: of the random starts, and of the draws of a sampled rate that is given by name.
+        seed: of the random starts, and of the draws of a sampled rate that is given by name. With
+            a config, 0 stands for the config's own.
         device: where to compute; by default, where the statistics are.
         progress: called with the number of cases just finished.
 
@@ -69,7 +84,7 @@ def solve(
     >>> round(float(solution.sum_se), 2)  # bit/s/Hz
     8.62
     """
-    check_statistics(csi)
+    csi, from_config, seed = cases_and_keywords(csi, changes, seed)
     if isinstance(model, str | PathLike):
         model = load_network(model)
     csi = csi if device is None else on_device(csi, device)
@@ -83,9 +98,11 @@ def solve(
         "optimize_power": optimize_power,
     }
     given = {key: value for key, value in keywords.items() if value is not ...}
+    stated = problem_for(csi, from_config, given, network=model, seed=seed)
+    note_unused_config(stated, given)
     solver, problem = method_for(
         method,
-        problem_for(csi, given, network=model, seed=seed),
+        stated,
         model=model,
         refine=refine,
         starts=starts,
@@ -96,14 +113,63 @@ def solve(
         step_growth=step_growth,
         seed=seed,
     )
-    solution = solver(problem, progress)
-    fresh = solver.on_unseen_draws(problem, solution)
-    if fresh is None:
-        return solution
-    sum_se, error = (
-        to_device(x, csi.device, csi.dtype) for x in (fresh.sum_se, fresh.sum_se_error)
-    )
-    return replace(solution, sum_se=sum_se, sum_se_error=error)
+    solution, _ = solver.reported(problem, solver(problem, progress))
+    assert solution.user_se is not None
+    is_best = solver.optimises and problem is stated
+    note_if_misleading(problem, solution.design, solution.user_se, {*from_config, *given}, is_best)
+    return solution
+
+
+def cases_and_keywords(
+    source: StatisticalCSI | str | PathLike[str], changes: Mapping[str, Any] | None, seed: int
+) -> tuple[StatisticalCSI, dict[str, Any], int]:
+    """Return the cases that `source` stands for, its config's design keywords, and the seed."""
+    if isinstance(source, str | PathLike):
+        csi, config, stated = load_with_config(source, changes or {})
+        return csi, design_keywords(config, stated), seed or config.seed
+    check_statistics(source)
+    if changes:
+        raise InputError("changes apply to a config or a file; for statistics, use csi.replace")
+    return source, {}, seed
+
+
+def note_unused_config(problem: Problem, given: Collection[str]) -> None:
+    """Give a note if the cases came from a config that asks for what no keyword has decided."""
+    if not (asked := content_of(problem.csi).config_design):
+        return
+    decided = {
+        *given,
+        *(x for key in ("sinr", "objective") if key in given for x in option_keys(key)),
+    }
+    used = OFF | stored_form(problem.rate, problem.objective, problem.space)
+    used |= problem.rate.option_values()
+    unused = [
+        f"{key}: {value}"
+        for key, value in asked.items()
+        if key not in decided and value is not None and value != used.get(key)
+    ]
+    if unused:
+        note(
+            f"the config of these cases asks for {', '.join(unused)}, but load and sample give "
+            "statistics only; give st.solve the config itself, or give it these as keywords"
+        )
+
+
+def note_if_misleading(
+    problem: Problem, design: Design, se: Tensor, stated: Collection[str], is_best: bool = True
+) -> None:
+    """Give the notes of rate/misleading.py for designs whose users have the SEs `se`.
+
+    `stated` holds the keywords that the user has set. `is_best` is false for a baseline or a
+    network's output, which advice on the rate or the objective would not help.
+    """
+    csi, rate = problem.csi.detach(), problem.rate
+    if is_closed_form(rate):
+        note_if_unlike_the_data(csi, design, rate, se)
+    if is_best and rate.is_bound:
+        note_if_not_hardening(csi, design, rate, se)
+    if is_best and problem.objective == SumSE() and "objective" not in stated:
+        note_if_starved(csi, se)
 
 
 def on_device(csi: StatisticalCSI, device: torch.device | str) -> StatisticalCSI:

@@ -145,6 +145,12 @@ def abs2(values: Tensor) -> Tensor:
     return (values * values.conj()).real
 
 
+def squared_norm(vectors: Tensor) -> Tensor:
+    """Return ‖x‖² `[..., 1]` of complex vectors `[..., n]`."""
+    parts = torch.view_as_real(vectors).flatten(-2)
+    return (parts * parts).sum(-1, keepdim=True)
+
+
 def phasor(angle: Tensor) -> Tensor:
     """Return exp(j·angle), for angles in radians."""
     return torch.complex(angle.cos(), angle.sin())

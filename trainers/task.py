@@ -10,7 +10,12 @@ import torch
 from torch import nn
 
 from starris_torch import limits, names
-from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, has_variable
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    beyond_the_paper,
+    has_variable,
+    is_known,
+)
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files.config import (
     explicit_values,
@@ -87,18 +92,23 @@ def task_for(
     """
     changes = flattened(changes)
     config, data, cases_for = _read_source(source, changes, resumed)
-    keywords = names.merge_keywords(dict(config.design), {} if sinr is None else {"sinr": sinr})
     cases = cases_for(config)
-    problem = names.problem_for(cases.fewest_and_most_users()[0], keywords, seed=config.seed)
+    first = cases.fewest_and_most_users()[0]
+    layers = (dict(config.design), {} if sinr is None else {"sinr": sinr})
+    keywords = names.merge_keywords(*layers, known=is_known(first))
+    problem = names.problem_for(first, keywords, seed=config.seed)
     # The config of a resumed run already has the counts that it started with.
     has_stored_config = resumed is not None and (data is not None or source is None)
-    if problem.rate.is_sampled and not has_stored_config:
+    if problem.rate.report_draws(first) and not has_stored_config:
         config = with_changes(config, _lowered_counts(config, source, changes))
         cases = cases_for(config)
     rate = problem.rate
     # Unless the user chose the draws, they stay unset, since training and solvers differ in theirs.
     options = rate.option_values() | ({} if callable(sinr) else {"draws": keywords.get("draws")})
     recorded = {f"design.{k}": options.get(k, names.OFF.get(k)) for k in names.option_keys("sinr")}
+    if recorded["design.precoder"] == rate.option_defaults().get("precoder", "mr") == "mr":
+        # Released runs leave maximum ratio out of their configs, and must match when they resume.
+        recorded["design.precoder"] = None
     recorded["design.sinr"] = rate.name if rate.name in names.RATES else None
     task = Task(with_changes(config, recorded), cases, problem, data)
     if network is None:

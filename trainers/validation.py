@@ -71,7 +71,7 @@ def _solvers_problem(task: Task, csi: StatisticalCSI) -> Problem:
 def _reference_entries(problem: Problem, seed: int) -> dict[str, Entry]:
     """Return the rows of every table. Under an expensive rate, PGAM gets one short search."""
     entries = standard_entries(problem, seed=seed)
-    if problem.rate.cost(problem.csi.num_elements) is Cost.HIGH:
+    if problem.rate.cost(problem.csi) is Cost.HIGH:
         entries["pgam"] = Pgam(starts=1, max_iterations=30, seed=seed), problem
     return entries
 

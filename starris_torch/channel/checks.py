@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel.fields import ALIASES, FIELDS, SIDES, Kind, Link, Value, describe_index
+from starris_torch.channel.fields import (
+    ALIASES,
+    SIDES,
+    VARIABLES,
+    Kind,
+    Link,
+    Value,
+    describe_index,
+)
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation
 from starris_torch.errors import InputError, check_choice, note
 from starris_torch.tensors import as_numbers, chunks, real_trace, tracks_gradient
@@ -27,7 +35,7 @@ def checked_value(name: str, value: Value) -> Value:
     """Check one variable, whose axes are in the documented order, and return its stored form."""
     if isinstance(value, Correlation):
         return value
-    kind, numbers = FIELDS[name].kind, value.detach()
+    kind, numbers = VARIABLES[name].kind, value.detach()
 
     def refuse(faulty: Tensor, fault: str, remedy: str) -> None:
         if faulty.any():
@@ -41,7 +49,7 @@ def checked_value(name: str, value: Value) -> Value:
         if name.endswith("_users"):
             limits.check_per_user(name, *value.shape[-3:-1])
         return Correlation(_checked_correlation(name, value))
-    if kind is Kind.LINE_OF_SIGHT:
+    if kind in (Kind.LINE_OF_SIGHT, Kind.CHANNEL):
         return value.to(torch.complex128)
     if kind is Kind.POWER:
         refuse(numbers <= 0, "is not positive (decibels?)", "give it in watts")

@@ -86,12 +86,14 @@ class DesignTerms(NamedTuple):
 
     coefficients: Tensor  # v of each user's side, [..., cases, K, N]
     projected: Projected | None
-    estimator: Estimator
+    estimator: Estimator | None  # None with perfect CSI
 
     def to_float32(self) -> "DesignTerms":
         projected = self.projected and Projected(*map(to_float32, self.projected))
-        moments = self.estimator.moments._replace(mean=to_float32(self.estimator.moments.mean))
-        estimator = Estimator(moments, to_float32(self.estimator.weight))
+        estimator = None
+        if self.estimator is not None:
+            moments = self.estimator.moments._replace(mean=to_float32(self.estimator.moments.mean))
+            estimator = Estimator(moments, to_float32(self.estimator.weight))
         return DesignTerms(to_float32(self.coefficients), projected, estimator)
 
 
@@ -102,6 +104,7 @@ class ChannelSampler(Batched, ABC):
     pilots: Pilots
     side_index: tuple[int, ...]
     phase_noise_rad: float
+    perfect_csi: bool  # whether the estimates are the channels themselves
     antennas: int
     entries: int  # about how many numbers one draw of one case takes; it sets the chunk size
 
@@ -110,8 +113,23 @@ class ChannelSampler(Batched, ABC):
         """Draw d, q and G for the draws whose numbers are in the slice `draws`."""
 
     @abstractmethod
+    def full_matrices(self, links: Links) -> Samples:
+        """Return one case's draws as full G, q and d. G has unit gain, and q that of both hops."""
+
+    @abstractmethod
+    def moments(self, coefficients: Tensor, projected: Projected | None) -> Moments:
+        """Return the moments from which the base station makes its estimator."""
+
+    def projected(self, coefficients: Tensor) -> Projected | None:
+        """Return the users' projected channels, if `channels` works with those."""
+        return None
+
     def design_terms(self, coefficients: Tensor) -> DesignTerms:
         """Compute the estimator and the other terms for the coefficients v `[..., cases, 2, N]`."""
+        projected, estimator = self.projected(coefficients), None
+        if not self.perfect_csi:
+            estimator = estimation.lmmse(self.moments(coefficients, projected), self.pilots)
+        return DesignTerms(coefficients[..., self.side_index, :], projected, estimator)
 
     @abstractmethod
     def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
@@ -133,6 +151,8 @@ class ChannelSampler(Batched, ABC):
     def combine(self, block: RandomDraws, design_terms: DesignTerms) -> ChannelDraws:
         """Return the channels under a design, and their estimates by channel/estimation.py."""
         channel = self.channels(block.links, design_terms.coefficients, design_terms.projected)
+        if design_terms.estimator is None:
+            return ChannelDraws(channel, channel)
         mean = design_terms.estimator.moments.mean[..., None, :, :]
         innovation = self.pilots.sum_over_pilot(channel - mean, 1) + block.pilot_noise
         filtered = innovation.transpose(-3, -2) @ design_terms.estimator.weight.mT
@@ -186,21 +206,19 @@ class ModelSampler(ChannelSampler):
             bs_ris = white(True, count, subspace.scattered_size)
             bs_ris = (bs_ris * reciprocal_or_zero(subspace.path_power.sqrt()))[:, :, None]
         if self.by_element:
-            user = self._users_vectors(user, subspace.user_rows[..., 1:, :])
-            los = subspace.user_rows[..., 0, :] * subspace.user_los_weight
-            user = self._with_phase_errors(user + los[:, None], random)
+            user = self._with_phase_errors(self._whole_q(user), random)
         return Links(direct.transpose(-3, -2) + subspace.direct_mean[:, None], user, bs_ris)
 
-    def design_terms(self, coefficients: Tensor) -> DesignTerms:
-        projected = self.subspace.projected(coefficients)
-        if self.phase_noise_rad:
-            moments = estimation.phase_noise_moments(
-                self.subspace, projected, self.pilots, coefficients, self.phase_noise_rad
-            )
-        else:
-            moments = estimation.model_moments(self.subspace, projected, self.pilots)
-        own = coefficients[..., self.side_index, :]
-        return DesignTerms(own, projected, estimation.lmmse(moments, self.pilots))
+    def projected(self, coefficients: Tensor) -> Projected:
+        return self.subspace.projected(coefficients)
+
+    def moments(self, coefficients: Tensor, projected: Projected | None) -> Moments:
+        assert projected is not None
+        if not self.phase_noise_rad:
+            return estimation.model_moments(self.subspace, projected, self.pilots)
+        return estimation.phase_noise_moments(
+            self.subspace, projected, self.pilots, coefficients, self.phase_noise_rad
+        )
 
     def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
         subspace, size = self.subspace, self.subspace.scattered_size
@@ -220,13 +238,17 @@ class ModelSampler(ChannelSampler):
         return channel
 
     def full_matrices(self, links: Links) -> Samples:
-        """Return the draws as full G, q and d, for one case of Gaussian Rayleigh fading."""
-        subspace = self.subspace
-        user = links.ris_user
-        if not self.by_element:
-            user = self._users_vectors(user, subspace.user_rows[..., 1:, :])
-        G = subspace.bs_factor @ links.bs_ris[0] @ subspace.basis.mT
-        return Samples(G, user[0], links.direct[0])
+        subspace, size, Z = self.subspace, self.subspace.scattered_size, links.bs_ris[0]
+        left = subspace.bs_factor @ Z if subspace.path_power is None else subspace.bs_factor * Z
+        G = left @ subspace.basis[..., :size].mT + subspace.bs_los @ subspace.basis[..., size:].mT
+        q = links.ris_user if self.by_element else self._whole_q(links.ris_user)
+        return Samples(G, q[0], links.direct[0])
+
+    def _whole_q(self, white: Tensor) -> Tensor:
+        """Return q `[cases, draws, K, N]` for the random weights of its scattered part."""
+        rows = self.subspace.user_rows
+        los = rows[..., 0, :] * self.subspace.user_los_weight
+        return self._users_vectors(white, rows[..., 1:, :]) + los[:, None]
 
     def _users_vectors(self, white: Tensor, rows: Tensor) -> Tensor:
         """Return the scattered part of q_k, or of its projection, `[..., cases, draws, K, size]`.
@@ -260,7 +282,10 @@ class DataSampler(ChannelSampler):
     def group_of(self, draws: Tensor) -> Tensor:
         return draws % len(self.drawn.G)
 
-    def design_terms(self, coefficients: Tensor) -> DesignTerms:
+    def full_matrices(self, links: Links) -> Samples:
+        return Samples(links.bs_ris[0], links.ris_user[0], links.direct[0])
+
+    def moments(self, coefficients: Tensor, projected: Projected | None) -> Moments:
         own, random = coefficients[..., self.side_index, :], generator(0)
         parts = chunks(len(self.fitted.G), self.entries)
         channel = torch.cat(
@@ -273,8 +298,7 @@ class DataSampler(ChannelSampler):
         covariance = cross = by_user.mT @ by_user.conj()
         if self.pilots.same is not None:
             cross = by_user.mT @ summed.conj()
-        estimator = estimation.lmmse(Moments(mean, covariance, cross), self.pilots)
-        return DesignTerms(own, None, estimator)
+        return Moments(mean, covariance, cross)
 
     def channels(self, links: Links, coefficients: Tensor, projected: Projected | None) -> Tensor:
         x = links.ris_user * coefficients[..., None, :, :]
@@ -316,6 +340,7 @@ def sampler_for(
     csi: StatisticalCSI,
     phase_noise_deg: float = 0.0,
     *,
+    perfect_csi: bool = False,
     reduced: bool = False,
     held_out: bool = False,
     draws: int | None = None,
@@ -324,6 +349,7 @@ def sampler_for(
 
     Args:
         phase_noise_deg: the standard deviation of each element's phase error.
+        perfect_csi: whether the base station knows each draw's channels exactly.
         reduced: passed on to `subspace_of`.
         held_out: for samples, whether to draw the held-out ones, not those used to design.
         draws: for samples, a limit on how many are used to design. A limit below 2M counts as 2M.
@@ -331,7 +357,8 @@ def sampler_for(
     if not 0 <= phase_noise_deg <= 360:
         raise InputError(f"phase_noise_deg must be from 0 to 360, not {phase_noise_deg}")
     users, antennas, elements = csi.num_users, csi.num_antennas, csi.num_elements
-    common = (Pilots.of(csi), tuple(side_index(csi.side)), math.radians(phase_noise_deg), antennas)
+    sides = tuple(side_index(csi.side))
+    common = (Pilots.of(csi), sides, math.radians(phase_noise_deg), perfect_csi, antennas)
     samples = content_of(csi).samples
     if samples is not None:
         check_double_precision(csi, "a sampled rate")

@@ -26,8 +26,10 @@ def regularized(covariance: Tensor, pilot_noise: Tensor) -> Tensor:
     """Return R + e I for R `[..., M, M]` and e `[...]`.
 
     e is raised to at least 1e-14 · tr R, so that the sum can be inverted even if R is singular.
+    If both are zero, as for known channels, any e gives the same estimate, and 1 is taken.
     """
     noise = torch.maximum(pilot_noise, 1e-14 * real_trace(covariance).detach())
+    noise = noise.where(noise > 0, 1.0)
     identity = torch.eye(covariance.shape[-1], dtype=noise.dtype, device=noise.device)
     return covariance + noise[..., None, None] * identity
 

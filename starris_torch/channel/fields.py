@@ -23,6 +23,7 @@ class Kind(Enum):
     LENGTH = auto()
     LINE_OF_SIGHT = auto()
     RICIAN_FACTOR = auto()
+    CHANNEL = auto()
 
 
 class Field(NamedTuple):
@@ -62,6 +63,13 @@ FIELDS = {
     "rician_direct": Field(Kind.RICIAN_FACTOR, "K", format_version=2),
     "uplink_power_w": Field(Kind.POWER, format_version=2),
 }
+# Known channels store these in place of the correlations, gains and lines of sight.
+CHANNELS = {
+    "G": Field(Kind.CHANNEL, "MN", required=True, format_version=3),
+    "q": Field(Kind.CHANNEL, "KN", required=True, format_version=3),
+    "d": Field(Kind.CHANNEL, "KM", format_version=3),
+}
+VARIABLES = FIELDS | CHANNELS
 # Maps each alias to its name in FIELDS. The manual uses the aliases; files and pickles do not.
 ALIASES = {
     "los_bs_ris": "los_feed",
@@ -96,7 +104,7 @@ def names_of(*kinds: Kind) -> tuple[str, ...]:
 
 
 def is_batched(name: str, value: Value) -> bool:
-    return len(value.shape) > len(FIELDS[name].axes)
+    return len(value.shape) > len(VARIABLES[name].axes)
 
 
 def batch_sizes(values: Mapping[str, Value]) -> dict[str, int]:
@@ -110,7 +118,7 @@ def describe_index(name: str, value: Value, faulty: Tensor) -> str:
     `faulty` has the leading axes of `value`. The text is empty if none of them counts cases or
     users.
     """
-    axes = "B" * is_batched(name, value) + FIELDS[name].axes
+    axes = "B" * is_batched(name, value) + VARIABLES[name].axes
     words = [
         f"{'case' if axis == 'B' else 'user'} {index}"
         for axis, index in zip(axes, first_index(faulty), strict=False)

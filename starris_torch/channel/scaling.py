@@ -14,10 +14,14 @@ from starris_torch.channel.statistics import (
     StatisticalCSI,
     cached_per_statistics,
     correlation,
+    is_known,
     los_links,
     stored_array,
 )
 from starris_torch.tensors import abs2
+
+# Known channels have no pilot noise. This stands for it, so that an estimator can still divide.
+_NEGLIGIBLE_NOISE = 1e-12
 
 
 class NormalizedGains(NamedTuple):
@@ -119,4 +123,6 @@ def normalized_gains(csi: StatisticalCSI) -> NormalizedGains:
     strongest = (direct + cascade * csi.num_elements).amax(-1, keepdim=True)
     reference = torch.where(strongest > 0, strongest, noises[1][..., None]).detach()
     values = [x / reference for x in (direct, cascade, *(noise[..., None] for noise in noises))]
+    if is_known(csi):
+        values[2] = torch.full_like(reference, _NEGLIGIBLE_NOISE)
     return NormalizedGains(*torch.atleast_2d(*values, reference))

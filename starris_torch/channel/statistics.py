@@ -16,8 +16,10 @@ from starris_torch import limits
 from starris_torch.channel import checks, layout, plausibility
 from starris_torch.channel.fields import (
     ALIASES,
+    CHANNELS,
     FIELDS,
     SIDES,
+    VARIABLES,
     Kind,
     Link,
     Value,
@@ -58,6 +60,7 @@ class Content:
 
     `values` maps names in FIELDS to double-precision values on the CPU. `dtype` and `device` apply
     only to what is computed from them. The library reads the values without copying them.
+    `config_design` holds the keys that the config of these cases set in its section `design`.
     """
 
     values: Mapping[str, Value]
@@ -69,6 +72,21 @@ class Content:
     samples: Samples | None = None
     dtype: torch.dtype = torch.float64
     device: torch.device = field(default=torch.device("cpu"))
+    config_design: Mapping[str, Any] | None = None
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any], warn_about: Iterable[str]) -> "Content":
+        """Convert the constructor's arguments to their stored form, or raise an InputError."""
+        return _checked_content(given, warn_about)
+
+    def arguments(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the arguments of `checked` that give this content with some changes."""
+        return {**self.values, **{name: getattr(self, name) for name in _METADATA}, **changes}
+
+    @property
+    def statistics(self) -> Mapping[str, Value]:
+        """The variables of FIELDS. They are `values` itself, except for known channels."""
+        return self.values
 
 
 class _Variable(Generic[T]):
@@ -80,9 +98,20 @@ class _Variable(Generic[T]):
     def __get__(self, csi: "StatisticalCSI | None", owner: type) -> T:
         if csi is None:
             raise AttributeError(self.name)
-        value = csi._content.values.get(self.name)
+        value = self.stored(csi._content)
         tensor = value.matrix if isinstance(value, Correlation) else value
         return None if tensor is None else tensor.clone()  # type: ignore[return-value]
+
+    def stored(self, content: Content) -> Value | None:
+        return content.statistics.get(self.name)
+
+
+class _Channel(_Variable[Tensor | None]):
+    """G, q or d of known channels. In a batch, each has the axis of the cases."""
+
+    def stored(self, content: Content) -> Value | None:
+        value = content.values.get(self.name)
+        return value.expand(*content.batch_shape, -1, -1) if isinstance(value, Tensor) else None
 
 
 class StatisticalCSI:
@@ -117,7 +146,8 @@ class StatisticalCSI:
             `los_bs_ris`, `rician_bs_ris`, `los_ris_user` and `rician_ris_user`. Give either name.
 
     To make statistics from traced rays or from channel samples, use `statistics_from_rays` or
-    `statistics_from_samples`.
+    `statistics_from_samples`. `known_channels` makes a case in which nothing fades. Only that has
+    the attributes `G`, `q` and `d`; otherwise they are None.
 
     Values are copied in and out, with their autograd history. They stay in double precision on the
     CPU, because SI gains underflow in float32; `to` chooses the precision and device of what is
@@ -152,6 +182,9 @@ class StatisticalCSI:
     los_ris_user = _Variable[Tensor | None]()
     rician_bs_ris = _Variable[Tensor | None]()
     rician_ris_user = _Variable[Tensor | None]()
+    G = _Channel()
+    q = _Channel()
+    d = _Channel()
     _content: Content
     _derived: dict[Hashable, Any]
     _tracks_gradient: bool
@@ -193,7 +226,8 @@ class StatisticalCSI:
 
     @property
     def uplink_power_w(self) -> Tensor:
-        name = "uplink_power_w" if has_variable(self, "uplink_power_w") else "pilot_power_w"
+        default = "downlink_power_w" if is_known(self) else "pilot_power_w"
+        name = "uplink_power_w" if has_variable(self, "uplink_power_w") else default
         return stored_array(self, name).clone()
 
     @property
@@ -260,7 +294,7 @@ class StatisticalCSI:
 
         Stored rays and samples are rescaled by new gains. A new correlation discards the rays that
         the old one was made from. A new correlation, line of sight or Rician factor discards the
-        samples.
+        samples. Known channels take the arguments of `known_channels`, and new gains.
         """
         changes = _without_aliases(changes)
         return with_variables(self, changes, warn_about=changes)
@@ -289,8 +323,9 @@ class StatisticalCSI:
         return True
 
     def __repr__(self) -> str:
+        kind = "known channels, " if is_known(self) else ""
         return (
-            f"StatisticalCSI(M={self.num_antennas}, N={self.num_elements}, "
+            f"StatisticalCSI({kind}M={self.num_antennas}, N={self.num_elements}, "
             f"side={''.join(self.side)!r}, batch_shape={self.batch_shape}, dtype={self.dtype})"
         )
 
@@ -333,11 +368,11 @@ def with_variables(
     Only the variables in `warn_about` can cause a note on implausible input.
     """
     old = csi._content
-    labels = {name: getattr(old, name) for name in _METADATA}
-    new = _checked_content({**old.values, **labels, **changes}, warn_about)
+    new = old.checked(old.arguments(changes), warn_about)
     fitted_to_samples = names_of(Kind.CORRELATION, Kind.LINE_OF_SIGHT, Kind.RICIAN_FACTOR)
     samples = None if changes.keys() & fitted_to_samples else old.samples
-    return from_content(replace(new, samples=samples, dtype=old.dtype, device=old.device))
+    kept = {name: getattr(old, name) for name in ("dtype", "device", "config_design")}
+    return from_content(replace(new, samples=samples, **kept))
 
 
 def _without_aliases(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -352,7 +387,6 @@ def _without_aliases(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _checked_content(given: Mapping[str, Any], warn_about: Iterable[str]) -> Content:
-    """Convert the constructor's arguments to their stored form, or raise an InputError."""
     for name in given.keys() - {*FIELDS, *_METADATA}:
         hint = suggestion(name, [*FIELDS, *ALIASES, *_METADATA])
         raise InputError(f"statistics have no variable {name}; {hint}")
@@ -399,19 +433,38 @@ def check_statistics(csi: object) -> None:
 
 
 def has_variable(csi: StatisticalCSI, name: str) -> bool:
-    return name in csi._content.values
+    return name in csi._content.statistics
+
+
+def is_known(csi: StatisticalCSI) -> bool:
+    """Whether these are known channels, in which nothing fades."""
+    return "G" in csi._content.values
+
+
+def known_links(csi: StatisticalCSI) -> tuple[Tensor, Tensor, Tensor]:
+    """Return G, q and d of known channels without copying them."""
+    G, q, d = (csi._content.values[name] for name in CHANNELS)
+    return G, q, d  # type: ignore[return-value]
+
+
+def check_uplink_power(csi: StatisticalCSI) -> None:
+    """Raise InputError if the users' power is not given, and there is no pilot power to take."""
+    if is_known(csi) and not has_variable(csi, "uplink_power_w"):
+        raise InputError(
+            "on the uplink, known channels need uplink_power_w, each user's largest power"
+        )
 
 
 def stored_array(csi: StatisticalCSI, name: str) -> Tensor:
     """Return a stored array without copying it. The caller must not write to it."""
-    value = csi._content.values[name]
+    value = csi._content.statistics[name]
     assert isinstance(value, Tensor)
     return value
 
 
 def correlation(csi: StatisticalCSI, name: str) -> Correlation:
     """Return a stored correlation. R_bs_users and R_ris_users default to R_bs and R_ris."""
-    values = csi._content.values
+    values = csi._content.statistics
     value = values[name if name in values else name.removesuffix("_users")]
     assert isinstance(value, Correlation)
     return value
@@ -419,7 +472,7 @@ def correlation(csi: StatisticalCSI, name: str) -> Correlation:
 
 def correlations(csi: StatisticalCSI) -> dict[str, Correlation]:
     """Return the stored correlations by name; the per-user ones only if they were given."""
-    return {k: v for k, v in csi._content.values.items() if isinstance(v, Correlation)}
+    return {k: v for k, v in csi._content.statistics.items() if isinstance(v, Correlation)}
 
 
 def cached_per_statistics(
@@ -475,6 +528,8 @@ def beyond_the_paper(csi: StatisticalCSI) -> str | None:
 
     That is a line of sight, or users who share a pilot. The text is used in error messages.
     """
+    if is_known(csi):
+        return "known channels (G, q and d)"
     if links := los_links(csi):
         return f"a line of sight (los_{links[0]})"
     return "shared pilots (pilot_index)" if has_shared_pilots(csi) else None
@@ -519,7 +574,8 @@ def as_batch(csi: StatisticalCSI) -> StatisticalCSI:
 def stacked_cases(cases: Sequence[StatisticalCSI], **_: Any) -> StatisticalCSI:
     """Stack single cases into one batch.
 
-    A variable that is the same object in all cases gets no batch axis. The gains always get one.
+    A variable that is the same object in all cases gets no batch axis. The gains, and known
+    channels, always get one.
     """
     first = cases[0]._content
     for other in (case._content for case in cases):
@@ -534,7 +590,8 @@ def stacked_cases(cases: Sequence[StatisticalCSI], **_: Any) -> StatisticalCSI:
     values = dict(first.values)
     for name in values:
         parts: list[Any] = [case._content.values[name] for case in cases]
-        if FIELDS[name].kind is Kind.GAIN or any(part is not parts[0] for part in parts):
+        is_shared = all(part is parts[0] for part in parts)
+        if VARIABLES[name].kind in (Kind.GAIN, Kind.CHANNEL) or not is_shared:
             stack = torch.stack if isinstance(parts[0], Tensor) else stacked_correlations
             values[name] = stack(parts)
     return from_content(replace(first, values=values, batch_shape=(len(cases),)))

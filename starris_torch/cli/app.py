@@ -116,7 +116,7 @@ def evaluate(
     device: o.Device = None,
     as_json: o.Json = False,
 ) -> None:
-    """Score a design under the closed forms, and by simulation."""
+    """Score a design: the bound, and the ergodic SE by simulation."""
     from starris_torch.cli.evaluate import run_evaluate
 
     run_evaluate(source, design, changes, device, monte_carlo, as_json)

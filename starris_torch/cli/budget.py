@@ -19,7 +19,7 @@ def run_budget(
     source: str, path: Path | None, out: Path | None, changes: dict[str, Any], as_json: bool
 ) -> None:
     """Print the link budget under the design at `path`, or else under the best one."""
-    problem, config, _ = read_problem(source, changes, None)
+    problem, config, *_ = read_problem(source, changes, None)
     csi = problem.csi
     if out is not None:
         if is_statistics_file(source):

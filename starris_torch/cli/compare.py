@@ -9,8 +9,7 @@ from torch import nn
 from starris_torch.cli import output
 from starris_torch.cli.inputs import read_network, read_problem
 from starris_torch.errors import InputError, OutOfRangeWarning
-from starris_torch.experiments.compare import Entry, every_method, network_entries, rows_of
-from starris_torch.experiments.comparison import Comparison
+from starris_torch.experiments.compare import Entry, every_method, network_entries, table_of
 from starris_torch.experiments.fixed_sets import record_of, scored
 from starris_torch.files.models import PACKAGED, load_network, packaged_file
 from starris_torch.networks.interface import network_designs
@@ -30,7 +29,9 @@ def run_compare(
     as_json: bool,
 ) -> None:
     """Tabulate every method. Without `--model`, a packaged network is added if one applies."""
-    problem, config, network = read_problem(source, changes, device, model_path, network_class)
+    problem, config, network, stated = read_problem(
+        source, changes, device, model_path, network_class
+    )
     output.check_tables(tables)
     networks = _packaged_network(problem) if network is None else {"network": network}
     if refine and not networks:
@@ -40,7 +41,7 @@ def run_compare(
         entries |= network_entries(name, network, problem, refine, config.seed)
     entries |= every_method(problem, starts=starts, seed=config.seed)
     with output.progress_bars() as progress_bar:
-        table = Comparison.of(rows_of([problem.csi], problem, entries, progress_bar), problem)
+        table = table_of(problem, entries, stated, progress_bar)
     output.note(table.cautions["auto"])
     scope = f", mean of {table.cases} cases" if table.cases > 1 else ""
     title = f"Sum SE in bit/s/Hz{scope}, designed for {table.sinr}"

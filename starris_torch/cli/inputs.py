@@ -3,7 +3,7 @@
 import importlib.util
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -12,11 +12,20 @@ from starris_torch import names, solving
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.cli import output
 from starris_torch.errors import InputError, error_prefix, suggestion
-from starris_torch.files.inputs import load_with_config
+from starris_torch.files.inputs import design_keywords, load_with_config
 from starris_torch.files.models import load_network
 from starris_torch.settings import Config
 from starris_torch.solvers.problem import Problem
 from starris_torch.tensors import seeded
+
+
+class Inputs(NamedTuple):
+    """A command's problem, its config, its network if any, and the keywords that the user set."""
+
+    problem: Problem
+    config: Config
+    network: nn.Module | None
+    stated: dict[str, Any]
 
 
 def read_problem(
@@ -25,8 +34,8 @@ def read_problem(
     device: str | None,
     model_path: Path | None = None,
     network_class: str | None = None,
-) -> tuple[Problem, Config, nn.Module | None]:
-    """Return the problem that a command is to solve, its config, and its network if it has one.
+) -> Inputs:
+    """Return what a command is to solve.
 
     The problem's keywords come from the flags in `changes`; failing that, from the config; and
     failing that, from what the network was trained for.
@@ -41,8 +50,9 @@ def read_problem(
     network = read_network(model_path, network_class)
     if network is not None:
         network = network.to(csi.device)
-    design_keys = {name: value for name, value in config.design if f"design.{name}" in stated}
-    return names.problem_for(csi, design_keys, network=network, seed=config.seed), config, network
+    keywords = design_keywords(config, stated)
+    problem = names.problem_for(csi, keywords, network=network, seed=config.seed)
+    return Inputs(problem, config, network, keywords)
 
 
 def check_rate_flags(changes: dict[str, Any]) -> None:
@@ -51,11 +61,11 @@ def check_rate_flags(changes: dict[str, Any]) -> None:
     Only flags are checked. If the closed form comes from a config, `--precoder` just overrides it.
     """
     form = str(changes.get("design.sinr")).lower()
-    has_precoder = str(changes.get("design.precoder", "mr")).lower() != "mr"
+    has_precoder = str(changes.get("design.precoder") or "mr").lower() != "mr"
     if form in ("paper", "exact") and (has_precoder or changes.get("design.phase_noise_deg")):
         raise InputError(
             f"the {form} form is for maximum ratio without phase noise; leave out --sinr, or make "
-            "it sampled"
+            "it sampled or ergodic"
         )
 
 

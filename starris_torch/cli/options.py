@@ -49,14 +49,18 @@ def _switch(name: str, text: str) -> Any:
     return Annotated[bool, _flag(name, text)]
 
 
+_RATES, _PRECODERS = "paper|exact|sampled|ergodic", "mr|zf|rzf|mmse"
 # Each of these flags sets the key of its name in the config's section `design`.
 DESIGN_FLAGS = {
-    "sinr": _value(str, "The rate to design for.", "paper|exact|sampled"),
-    "precoder": _value(str, "The precoder; zf and rzf imply --sinr sampled.", "mr|zf|rzf"),
-    "draws": _value(int, "Channel draws of a sampled rate. [default: 512; 32 in training]", "N"),
-    "phase_noise_deg": _value(float, "Deviation of each phase; implies --sinr sampled.", "DEG"),
+    "sinr": _value(str, "The rate to design for.", _RATES),
+    "precoder": _value(str, "Implies --sinr sampled, unless that is ergodic.", _PRECODERS),
+    "draws": _value(int, "Channel draws. [default: 512; 256 if ergodic; 32 in training]", "N"),
+    "phase_noise_deg": _value(float, "Deviation of each phase; sampled, unless ergodic.", "DEG"),
+    "perfect_csi": _switch("--perfect-csi", "Under --sinr ergodic, beams use the true channels."),
     "uplink": _switch("--uplink", "The uplink, in place of the downlink."),
-    "protocol": _value(str, "Energy splitting, mode or time switching.", "es|ms|ts"),
+    "protocol": _value(
+        str, "Energy splitting, mode or time switching, or a conventional RIS.", "es|ms|ts|reflect"
+    ),
     "phase_bits": _value(int, "Phases on a grid of 2^B.", "B"),
     "coupled": _switch("--coupled", "An element's two phases differ by a quarter turn."),
     "objective": _value(str, "What to maximise.", "sum|min|proportional"),
@@ -65,10 +69,11 @@ DESIGN_FLAGS = {
 }
 # For `evaluate`, which scores a design and makes none.
 EVALUATION_FLAGS = {
-    "precoder": _value(str, "The precoder of the simulation. [default: the design's]", "mr|zf|rzf"),
+    "precoder": _value(str, "The precoder of the simulation. [default: the design's]", _PRECODERS),
     "phase_noise_deg": DESIGN_FLAGS["phase_noise_deg"],
+    "perfect_csi": DESIGN_FLAGS["perfect_csi"],
     "uplink": DESIGN_FLAGS["uplink"],
-    "sinr": _value(str, "The rate that the design was made for.", "paper|exact|sampled"),
+    "sinr": _value(str, "The rate that the design was made for.", _RATES),
 }
 _SET = Annotated[list[str] | None, _flag("--set", "Change a config key; repeatable.", "KEY=VALUE")]
 _SEED = _value(int, "Seed of all random draws. [default: 0]", "N")

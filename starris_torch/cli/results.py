@@ -1,5 +1,7 @@
 """The results of `solve` and `evaluate`, as a record for each case and as printed tables."""
 
+from collections.abc import Mapping
+from functools import reduce
 from statistics import fmean
 from typing import Any
 
@@ -23,40 +25,36 @@ def case_results(
     csi: StatisticalCSI,
     design: Design,
     rate: Rate,
-    solution: Solution | None = None,
-    simulation: Simulation | None = None,
-    *,
-    as_simulated: bool = False,
+    solution: Solution | None,
+    measured: Mapping[str, Simulation],
 ) -> list[Record]:
     """Return what `--json` prints for each case.
 
-    `simulation` gives the scores of a sampled rate. With `as_simulated`, it is also listed under
-    the key `simulated`.
+    `measured` holds simulations by the name that they are listed under. One with the name of `rate`
+    gives its scores. `standard_error` is that of this one, or else of `simulated`.
     """
     batch = check_sizes(csi, design)
     records: list[Record] = [{} for _ in range(batch[0] if batch else 1)]
 
-    def put(values: Tensor | None, key: str, inner: str | None = None) -> None:
+    def put(values: Tensor | None, key: str, *inner: str) -> None:
         if values is None:
             return
         for record, value in zip(
             records, (values if batch else values[None]).tolist(), strict=True
         ):
-            if inner:
-                record.setdefault(key, {})[inner] = value
-            else:
-                record[key] = value
+            *outer, last = key, *inner
+            reduce(lambda tree, name: tree.setdefault(name, {}), outer, record)[last] = value
 
-    for form, score in scores_of(csi, design, rate, simulation).items():
+    for form, score in scores_of(csi, design, rate, measured).items():
         sinr, se = (values.view(*batch, -1) for values in score)
         put(se.sum(-1), "sum_se", form)
         put(sinr, "sinr", form)
         put(se, "user_se", form)
-    if simulation is not None:
-        put(simulation.sum_se if as_simulated else None, "sum_se", "simulated")
-        put(simulation.sinr if as_simulated else None, "sinr", "simulated")
-        put(simulation.sum_se_error, "standard_error", "sum_se")
-        put(simulation.sinr_error, "standard_error", "sinr")
+    main = measured.get(rate.name, measured.get("simulated"))
+    for simulation, place in ((main, ()), (measured.get("ergodic"), ("ergodic",))):
+        if simulation is not None:
+            put(simulation.sum_se_error, "standard_error", *place, "sum_se")
+            put(simulation.sinr_error, "standard_error", *place, "sinr")
     for name in ("power_share", "time_share"):
         shares = getattr(design, name)
         put(None if shares is None else shares.expand(*batch, -1), name)
@@ -95,8 +93,8 @@ def print_results(
     print_table(
         f"{title}. Sum SE in bit/s/Hz:", list(rows[0]), [list(row.values()) for row in rows]
     )
-    if {"exact", "sampled"} <= records[0]["sum_se"].keys():
-        print("The closed forms are for maximum ratio with no phase noise, whatever is sampled.")
+    if "exact" in (rates := records[0]["sum_se"].keys()) and rates & {"sampled", "ergodic"}:
+        print("A closed form is always the bound for maximum ratio with no phase noise.")
     if len(records) > _CASES_SHOWN:
         print(f"The first {_CASES_SHOWN} cases are shown; --json lists all.")
     if len(records) == 1:
@@ -106,8 +104,11 @@ def print_results(
 def _case_row(label: str, record: Record, objective: str | None) -> dict[str, str]:
     row = {"case": label}
     row |= {f"SE {form}": f"{value:.4f}" for form, value in record["sum_se"].items()}
-    if "standard_error" in record:
-        row["standard error"] = f"{record['standard_error']['sum_se']:.4f}"
+    errors = record.get("standard_error", {})
+    if "sum_se" in errors:
+        row["standard error"] = f"{errors['sum_se']:.4f}"
+    if "ergodic" in errors and errors["ergodic"]["sum_se"] != errors.get("sum_se"):
+        row["error of ergodic"] = f"{errors['ergodic']['sum_se']:.4f}"
     if objective:
         row[objective] = f"{record['objective']:.4f}"
     if "upper_bound" in record:

@@ -1,7 +1,6 @@
 """Carries out `starris solve`."""
 
 import time
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,11 @@ from starris_torch.cli.results import case_results, note_poor_approximation, pri
 from starris_torch.errors import InputError
 from starris_torch.files import arrays
 from starris_torch.files.atomic import check_writable
-from starris_torch.files.designs import save_design
+from starris_torch.files.designs import write_design
 from starris_torch.files.exports import EXPORT_SUFFIXES, check_picture_has_one_case, export_design
-from starris_torch.networks.interface import trained_for
-from starris_torch.solvers.problem import Problem
-from starris_torch.stored import stored_form
+from starris_torch.rate.made_for import rate_in_words
+from starris_torch.solving import note_if_misleading
+from starris_torch.stored import recorded_rate_options
 
 
 def run_solve(
@@ -36,8 +35,10 @@ def run_solve(
     `options` are keywords of `st.solve`. `out` is the design file, and `exports` are pictures or
     tables for a controller. The other arguments are those of `read_problem`.
     """
-    problem, config, network = read_problem(source, changes, device, model_path, network_class)
-    csi = problem.csi
+    asked, config, network, stated = read_problem(
+        source, changes, device, model_path, network_class
+    )
+    csi = asked.csi
     if out is not None:
         check_writable(out, arrays.SUFFIXES)
         if out.resolve() == Path(source).resolve():
@@ -45,42 +46,28 @@ def run_solve(
     for path in exports:
         check_writable(path, EXPORT_SUFFIXES)
         check_picture_has_one_case(path, csi.batch_shape)
-    solver, problem = names.method_for(method, problem, model=network, seed=config.seed, **options)
+    solver, problem = names.method_for(method, asked, model=network, seed=config.seed, **options)
     with output.progress_bars() as progress_bar:
         began = time.perf_counter()
         solution = solver(problem, progress_bar("solving", csi.num_cases))
         seconds = time.perf_counter() - began
     design = solution.design
     if out is not None:
-        save_design(out, design)
+        write_design(out, design, problem.rate.beams_to_send(csi, design))
     for path in exports:
         export_design(path, design, csi.surface_shape, csi.element_order)
-    simulation = solver.on_unseen_draws(problem, solution)
-    results = case_results(csi, design, problem.rate, solution, simulation)
+    solution, simulation = solver.reported(problem, solution)
+    measured = {} if simulation is None else {problem.rate.name: simulation}
+    results = case_results(csi, design, problem.rate, solution, measured)
     if not problem.space.has_no_surface:
         note_poor_approximation(csi, design, results)
-    if network is not None and not options["refine"] and (trained := trained_for(network)):
-        _note_other_training(problem, trained)
+    assert solution.user_se is not None
+    note_if_misleading(
+        problem, design, solution.user_se, stated, solver.optimises and problem is asked
+    )
     if as_json:
         output.print_json({"results": results, "seconds": seconds})
         return
-    rate = "an unknown rate" if design.made_for is None else design.made_for
-    if design.precoder:
-        rate += f" with {design.precoder}"
-    if design.uplink:
-        rate += " on the uplink"
+    rate = rate_in_words(design.made_for, recorded_rate_options(design))
     print_results(f"Designed for {rate} in {seconds:.2f} s", csi, results, problem.objective.label)
     output.print_written([out, *exports] if out else exports)
-
-
-def _note_other_training(problem: Problem, trained: Mapping[str, Any]) -> None:
-    """Give a note if the network was trained for another rate or objective than the problem has."""
-    asked = stored_form(problem.rate, problem.objective, problem.space)
-    for choice in ("sinr", "objective"):
-        for key in (choice, *sorted(names.option_keys(choice) - {"draws"})):
-            had, wanted = (values.get(key, names.OFF.get(key)) for values in (trained, asked))
-            if had != wanted:
-                output.note(
-                    f"the model was trained for {key} {had}, not {wanted}, and its design is for "
-                    "that; add --refine STEPS, or train another"
-                )

@@ -1,7 +1,7 @@
 """`compare`: several methods on the same cases, each as one row of a table."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from starris_torch import names
-from starris_torch.channel.statistics import StatisticalCSI, check_statistics
+from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix
 from starris_torch.experiments.comparison import Comparison, MethodResult
 from starris_torch.experiments.scores import scores_of
@@ -25,6 +25,7 @@ from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solution import Solution
 from starris_torch.solvers.solver import Solver
 from starris_torch.solvers.starts import forms_beams
+from starris_torch.solving import cases_and_keywords, note_if_misleading, note_unused_config
 from starris_torch.surface.design import Design, check_sizes
 from starris_torch.surface.protocols import EnergySplitting, ModeSwitching
 
@@ -43,9 +44,10 @@ def no_progress_bar(label: str, total: int) -> Callable[[int], None]:
 
 
 def compare(
-    csi: StatisticalCSI,
+    csi: StatisticalCSI | str | PathLike[str],
     methods: Mapping[str, nn.Module | Design | Solution | str | PathLike[str]] | None = None,
     *,
+    changes: Mapping[str, Any] | None = None,
     sinr: str | RateFunction | None = None,
     refine: int = 0,
     starts: int = 5,
@@ -55,6 +57,7 @@ def compare(
     """Tabulate networks, designs and solvers, beside PGAM, `lbfgs`, random phases and no surface.
 
     Args:
+        csi, changes: the cases, or a file or a config, as for `solve`.
         methods: by the name of its row, a module, a `Design`, a `Solution`, a method of `solve`,
             or a model's path or packaged name.
         sinr, goal: what to design for and score by, as the keywords of `solve`. What is left out
@@ -68,7 +71,7 @@ def compare(
     >>> table["packaged"]["gain_share"] > 0.9
     True
     """
-    check_statistics(csi)
+    csi, from_config, seed = cases_and_keywords(csi, changes, seed)
     if not isinstance(methods or {}, Mapping):
         raise InputError('methods must name its rows, as in {"mine": model}')
     given = {str(name): _loaded(name, value) for name, value in (methods or {}).items()}
@@ -80,7 +83,8 @@ def compare(
     if refine and network is None:
         raise InputError("refine improves a network's design, but methods holds no network")
     keywords = goal | ({} if sinr is None else {"sinr": sinr})
-    problem = names.problem_for(csi, keywords, network=network, seed=seed)
+    problem = names.problem_for(csi, from_config, keywords, network=network, seed=seed)
+    note_unused_config(problem, keywords)
     entries: dict[str, Entry] = {}
     for name, value in given.items():
         if isinstance(value, nn.Module):
@@ -93,7 +97,20 @@ def compare(
         if name in entries and entries[name] != entry:
             raise InputError(f"the table has a row {name} of its own; give yours another name")
         entries[name] = entry
-    return Comparison.of(rows_of([csi], problem, entries), problem)
+    return table_of(problem, entries, {*from_config, *keywords})
+
+
+def table_of(
+    problem: Problem,
+    entries: Mapping[str, Entry],
+    stated: Collection[str],
+    progress_bar: ProgressBarFactory = no_progress_bar,
+) -> Comparison:
+    """Tabulate the entries. The best solver's designs get the notes that `solve` would give."""
+    rows = rows_of([problem.csi], problem, entries, progress_bar)
+    best = max((row for row in rows if row.is_solver), key=lambda row: float(row.objective.mean()))
+    note_if_misleading(problem, best.designs[0][1], best.user_se[0], stated)
+    return Comparison.of(rows, problem)
 
 
 def _loaded(name: str, value: Any) -> nn.Module | Design | str:
@@ -112,13 +129,11 @@ def _loaded(name: str, value: Any) -> nn.Module | Design | str:
 def entry_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, Problem]:
     """Return `method_for`, but give a baseline the nearest problem that it can take.
 
-    A table shows its baselines whatever the protocol is, and random phases have fixed power.
+    A table shows its baselines whatever the protocol is.
     """
     space = problem.space
     if method in names.BASELINES:
-        space = EnergySplitting(phase_bits=space.phase_bits, optimize_power=space.optimize_power)
-    elif method == "random":
-        space = replace(space, optimize_power=False)
+        space = EnergySplitting(**space.common_options)
     return names.method_for(method, problem.with_space(space), **options)
 
 
@@ -158,7 +173,7 @@ def every_method(problem: Problem, **options: Any) -> dict[str, Entry]:
         ROW_NAMES.get(name, name): entry_for(name, problem, **options) for name in methods
     }
     if problem.space.allows_any_split:
-        switching = problem.with_space(ModeSwitching(phase_bits=problem.space.phase_bits))
+        switching = problem.with_space(ModeSwitching(**problem.space.common_options))
         entries["random MS"] = entry_for("random", switching, **options)
     return entries | standard_entries(problem, **options)
 
@@ -198,7 +213,7 @@ def row_of(
     for csi in groups:
         if isinstance(entry, Design):
             design = _checked_design(name, entry, csi)
-            draws = rate.report_draws(least_draws)
+            draws = rate.report_draws(csi, least_draws)
             seed = rate.option_values().get("seed", 0)
             sampled = None if draws is None else rate.simulated(csi, design, draws, seed)
         else:
@@ -207,11 +222,11 @@ def row_of(
             solution = solver(its_problem, advance)
             seconds += time.perf_counter() - began
             design = solution.design
-            sampled = solver.on_unseen_draws(its_problem, solution, least_draws)
+            _, sampled = solver.reported(its_problem, solution, least_draws)
             histories.append(solution.history.reshape(csi.num_cases, -1))
             is_solver = solver.optimises and its_problem.space == problem.space
         designs.append((csi, design))
-        scores.append(scores_of(csi, design, rate, sampled))
+        scores.append(scores_of(csi, design, rate, {} if sampled is None else {rate.name: sampled}))
         has_channel = efficiency_of(csi).has_channel.detach().cpu()
         objectives.append(problem.objective.value(scores[-1][rate.name].se, has_channel))
         errors += [] if sampled is None else [sampled.sum_se_error.reshape(-1)]
@@ -219,6 +234,7 @@ def row_of(
     return MethodResult(
         method=name,
         sum_se={key: torch.cat([score[key].se.sum(-1) for score in scores]) for key in rates},
+        user_se=[score[rate.name].se for score in scores],
         objective=torch.cat(objectives),
         sampling_error=torch.cat(errors) if errors else None,
         seconds=None if isinstance(entry, Design) else seconds,

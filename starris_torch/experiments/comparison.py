@@ -28,8 +28,8 @@ class MethodResult:
     Attributes:
         sum_se: the sum SEs under each rate that applies, keyed by the name of the rate.
         sampling_error: the standard error of a sampled rate's sum SE; else None.
-        designs, histories: the designs and the solver's `history` for each batch of cases. Cases
-            with different users cannot share a batch, so there may be several.
+        designs, user_se, histories: the designs, their users' SEs and the solver's `history` for
+            each batch of cases. Cases with different users cannot share a batch.
         is_solver: whether the row counts when the best result of each case is taken.
         is_random: whether this is the row of random phases, from which gains are measured.
     """
@@ -40,6 +40,7 @@ class MethodResult:
     sampling_error: Tensor | None
     seconds: float | None
     designs: list[tuple[StatisticalCSI, Design]]
+    user_se: list[Tensor]
     histories: list[Tensor]
     is_solver: bool
     is_random: bool

@@ -13,13 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from starris_torch.channel.drawing import ModelSampler, complex_normal, sampler_for
+from starris_torch.channel.drawing import complex_normal, sampler_for
 from starris_torch.channel.scaling import normalized_gains, prelog
 from starris_torch.channel.statistics import StatisticalCSI, side_index
+from starris_torch.rate.transmission import sinr_of_powers
 from starris_torch.solvers.lbfgs import lbfgs
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.protocols import EnergySplitting
-from starris_torch.tensors import Batched, chunks, generator
+from starris_torch.tensors import Batched, abs2, chunks, generator, squared_norm
 
 _AMPLITUDE = math.sqrt(0.5)
 _ITERATIONS, _TOLERANCE = 100, 1e-5
@@ -71,16 +72,13 @@ def _re_im(point: Tensor) -> Tensor:
 
 def instantaneous_rate(channel: Tensor, estimate: Tensor) -> Tensor:
     """Return Σ_k log2(1 + SINR_k) under maximum ratio on `estimate`, at a total power of 1."""
-    power = torch.view_as_real(estimate).square().sum((1, 2, 3))[:, None]
-    received = torch.view_as_real(channel.conj() @ estimate.mT).square().sum(-1)
-    signal = received.diagonal(dim1=-2, dim2=-1)
-    return torch.log2(1 + signal / (received.sum(-1) - signal + power)).sum(-1)
+    received, power = abs2(channel.conj() @ estimate.mT), squared_norm(estimate).sum(-2)
+    return torch.log2(1 + sinr_of_powers(received, power)).sum(-1)
 
 
 def on_off_rate(csi: StatisticalCSI, blocks: int, seed: int) -> OnOffRate:
     """Simulate the baseline for one case, over this many coherence blocks."""
     sampler, random, sides = sampler_for(csi), generator(seed), side_index(csi.side)
-    assert isinstance(sampler, ModelSampler)
     to_noise_units = normalized_gains(csi).downlink_noise[0].rsqrt()
 
     def received(channel: Tensor) -> Tensor:

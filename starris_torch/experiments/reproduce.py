@@ -15,7 +15,7 @@ from starris_torch.experiments.experiment import Experiment
 from starris_torch.experiments.figure import FigureData, write_figure
 from starris_torch.files.config import read_config
 from starris_torch.names import merge_keywords, rate_for
-from starris_torch.rate.exact import is_closed_form
+from starris_torch.rate.defaults import is_closed_form
 from starris_torch.settings import Config, PaperConfig
 
 FIGURES: dict[str, Callable[[Experiment, ProgressBarFactory], FigureData]] = {

@@ -1,21 +1,21 @@
 """Scores a design under every rate that applies, and warns if the paper form is misleading."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from starris_torch.channel.fields import Kind, names_of
-from starris_torch.channel.statistics import StatisticalCSI, with_variables
+from starris_torch.channel.statistics import StatisticalCSI, is_known, with_variables
 from starris_torch.loss import sum_se, user_sinr
 from starris_torch.rate.base import Rate
+from starris_torch.rate.defaults import closed_forms, is_closed_form
 from starris_torch.rate.efficiency import se_of_design
-from starris_torch.rate.exact import closed_forms, is_closed_form
+from starris_torch.rate.misleading import NOTABLE_GAP
 from starris_torch.rate.simulation import Simulation
 from starris_torch.surface.design import Design
-
-_NOTABLE_GAP = 0.05
+from starris_torch.tensors import to_device
 
 
 class Score(NamedTuple):
@@ -27,18 +27,17 @@ class Score(NamedTuple):
 
 @torch.no_grad()
 def scores_of(
-    csi: StatisticalCSI, design: Design, rate: Rate, sampled: Simulation | None = None
+    csi: StatisticalCSI, design: Design, rate: Rate, measured: Mapping[str, Simulation]
 ) -> dict[str, Score]:
-    """Return the scores by the name of the rate: the closed forms that apply, and `rate` itself.
+    """Return the scores by name: the closed forms that apply, `rate` itself, and all `measured`.
 
-    A sampled rate is never scored on its own draws. It takes the simulation `sampled` instead.
+    A rate with draws is never scored on its own. `measured` must then hold a simulation of it.
     """
     rates = closed_forms(csi, rate.uplink)
-    if not (is_closed_form(rate) or rate.is_sampled):
+    if not (rate.name in measured or (is_closed_form(rate) and not is_known(csi))):
         rates.append(rate)
     sinrs = {each.name: user_sinr(csi, design, each) for each in rates}
-    if rate.is_sampled and sampled is not None:
-        sinrs[rate.name] = sampled.sinr.to(csi.dtype).to(csi.device)
+    sinrs |= {name: to_device(x.sinr, csi.device, csi.dtype) for name, x in measured.items()}
     scores, shape = {}, (-1, csi.num_users)
     for name, sinr in sinrs.items():
         se = se_of_design(csi, design, sinr)
@@ -67,7 +66,7 @@ def approximation_warning(
         return None
     paper, exact = sums["paper"], sums["exact"]
     bare = torch.cat([_exact_se_without_surface(csi) for csi in groups])
-    differs = (paper - exact).abs() > _NOTABLE_GAP * paper
+    differs = (paper - exact).abs() > NOTABLE_GAP * paper
     harmful = exact < bare * (1 - 1e-6)
     if not (differs | harmful).any():
         return None

@@ -75,6 +75,7 @@ def build_config(stated: Tree, changes: Mapping[str, Any], source: object) -> Co
     for key in overrides:
         check_key_in_scenario(key, scenario)
     defaults = _read_packaged(_DEFAULT_BASE)[0] | _read_packaged(_DEFAULTS[scenario])[0]
+    stated = without_replaced_options(stated, overrides)
     values = {key: defaults[key] for key in KEYS_OF[scenario]} | stated | overrides
     try:
         config = MODELS[scenario].model_validate(nested(values))
@@ -97,6 +98,19 @@ def build_config(stated: Tree, changes: Mapping[str, Any], source: object) -> Co
             with nullcontext() if f"design.{key}" in overrides else error_prefix(source):
                 check_choice(f"design.{key}", name, table)
     return config
+
+
+def without_replaced_options(stated: Tree, overrides: Tree) -> Tree:
+    """Return the `stated` values without the options of a rate that the overrides replace.
+
+    Otherwise a config's precoder would turn `--sinr exact` into the sampled rate. The direction,
+    and any option that the new rate has too, stay.
+    """
+    old, new = (names.RATES.get(str(x.get("design.sinr")).lower()) for x in (stated, overrides))
+    if old is None or new is None:
+        return stated
+    dropped = old.option_defaults().keys() - new.option_defaults().keys() - {"uplink"}
+    return {k: v for k, v in stated.items() if k not in {f"design.{name}" for name in dropped}}
 
 
 def parse_changes(assignments: Iterable[str]) -> Tree:

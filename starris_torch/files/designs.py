@@ -16,6 +16,8 @@ from starris_torch.channel.checks import ROUNDING_TOLERANCE
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays, versions
+from starris_torch.rate.precoding import PRECODERS
+from starris_torch.surface.baselines import ReflectOrAbsent
 from starris_torch.surface.coefficients import TWO_PI, wrap_phase
 from starris_torch.surface.design import SHARES, Design, re_im_of, share_set_of, space_of
 from starris_torch.surface.protocols import is_built_in
@@ -33,6 +35,9 @@ _VARIABLES = (
     *_WHOLE_NUMBERS,
     *SHARES,
 )
+# The beams follow from the design and the channels, so they are written but not read back.
+_BEAMS = "precoders"
+_RATE_NAMES = (*names.RATES, *PRECODERS)
 _SPACE_OPTIONS = names.option_keys("protocol")
 # A design does not record `draws`, since that changes only how well its rate was estimated.
 _RATE_OPTIONS = names.option_keys("sinr") - {"draws", *_VARIABLES}
@@ -43,6 +48,11 @@ def save_design(path: str | PathLike[str], design: Design) -> None:
 
     >>> st.save_design("design.mat", st.solve(st.load("paper")).design)
     """
+    write_design(Path(path), design, None)
+
+
+def write_design(path: Path, design: Design, precoders: torch.Tensor | None) -> None:
+    """Do the work of `save_design`, and add the beams for known channels if there are any."""
     design = checked_cpu_copy(design)
     space = space_of(design)
     if not is_built_in(space):
@@ -59,17 +69,21 @@ def save_design(path: str | PathLike[str], design: Design) -> None:
         "phase_bits": design.phase_bits,
         "batch_size": design.batch_shape[0] if design.batch_shape else None,
     } | {name: getattr(design, name) for name in SHARES}
-    options = {
+    options: dict[str, Any] = {
         "uplink": int(design.uplink) or None,
         "precoder": design.precoder,
         "phase_noise_deg": design.phase_noise_deg,
     }
     options |= {key: value for key, value in space.option_values().items() if key in _SPACE_OPTIONS}
     options |= design._rate_options or {}
+    options[_BEAMS] = None if precoders is None else precoders.detach().cpu()
     content = {name: value for name, value in (values | options).items() if value is not None}
     # An earlier release would ignore an option that it lacks, so such an option raises the version.
-    version = versions.version_for([design.protocol, *content.keys() & options.keys()])
-    arrays.write_arrays(Path(path), content, version)
+    words = [*content.keys() & options.keys()]
+    words += [name for name in (design.made_for, design.precoder) if name in _RATE_NAMES]
+    # Designs of the reflect-only baseline have had the protocol `reflect` from the first version.
+    words += [] if design.protocol == ReflectOrAbsent.name else [design.protocol]
+    arrays.write_arrays(path, content, versions.version_for(words))
 
 
 def checked_cpu_copy(design: Design) -> Design:
@@ -89,7 +103,7 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
     'paper'
     """
     with error_prefix(path):
-        wanted = (*_VARIABLES, *_SPACE_OPTIONS, *_RATE_OPTIONS)
+        wanted = (*_VARIABLES, _BEAMS, *_SPACE_OPTIONS, *_RATE_OPTIONS)
         stored = arrays.without_empty(arrays.read_arrays(Path(path), wanted))
         missing = [name for name in ("amplitude", "phase") if name not in stored]
         if missing:

@@ -1,13 +1,19 @@
 """The public `load` and `sample`, which make channel statistics from a config or a file."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr, from_decibels, watts
-from starris_torch.channel.statistics import StatisticalCSI, with_variables
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    content_of,
+    from_content,
+    with_variables,
+)
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays
 from starris_torch.files.config import SUFFIXES, build_config, explicit_values, read_config
@@ -29,12 +35,32 @@ def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) 
 
     `changes` overrides config keys. `link.snr_db` is the transmit SNR ρ/σ², before any path loss.
     Of the keys that describe a scenario, a statistics file takes only `link.snr_db`,
-    `link.pilot_power_dbm` and `link.direct`.
+    `link.pilot_power_dbm` and `link.direct`. The section `design` is no part of the statistics:
+    to design as a config says, give the config itself to `solve`.
 
     >>> st.load("paper", {"link.snr_db": 70, "bs.antennas": 16}).num_antennas
     16
     """
-    return load_with_config(source, changes or {})[0]
+    csi, config, stated = load_with_config(source, changes or {})
+    return _with_unused_design(csi, config, stated, flattened(changes or {}))
+
+
+def design_keywords(config: Config, stated: Tree) -> dict[str, Any]:
+    """Return those keys of the section `design` that are `stated`, and not left at the default."""
+    return {name: value for name, value in config.design if f"design.{name}" in stated}
+
+
+def _with_unused_design(
+    csi: StatisticalCSI, config: Config, stated: Tree, changes: Tree
+) -> StatisticalCSI:
+    """Note changes to the section `design`, and record a config's own for `solve` to note."""
+    if changed := [key for key in changes if key.startswith("design.")]:
+        note(
+            f"{', '.join(changed)} has no effect here, since load and sample give statistics only; "
+            "give it to st.solve as a keyword, or give st.solve the config and the changes"
+        )
+    keywords = design_keywords(config, {k: v for k, v in stated.items() if k not in changed})
+    return from_content(replace(content_of(csi), config_design=keywords)) if keywords else csi
 
 
 def load_with_config(
@@ -83,7 +109,7 @@ def sample(
         users = scenarios.nominal_user_counts(settings)
         cases = scenarios.random_cases(settings, count, users, random)
     _note_implausible_config(cases, settings, explicit, flattened(changes or {}))
-    return cases
+    return _with_unused_design(cases, settings, explicit, flattened(changes or {}))
 
 
 def _note_implausible_config(

@@ -62,7 +62,8 @@ def save_network(path: Path, network: nn.Module, provenance: dict[str, Any] | No
         }
         description |= {"kind": "size_free"} if type(network) is SizeFreeNetwork else {}
     description |= {"goal": dict(trained)} | ({"provenance": provenance} if provenance else {})
-    version = versions.version_for([*trained, *(trained[key] for key in names.TABLES)])
+    choices = [trained[key] for key in (*names.TABLES, "precoder") if key in trained]
+    version = versions.version_for([*trained, *choices])
     if {"kind", "provenance"} & description.keys():
         version = max(version, 2)
     # There is one key only, since safetensors writes several in an order that varies.

@@ -1,4 +1,4 @@
-"""Reads and writes statistics files, which hold correlations and gains, or channel samples.
+"""Reads and writes statistics files, which hold correlations and gains, samples or known channels.
 
 docs/data.md lists the variables, and the layouts that are accepted.
 """
@@ -14,7 +14,8 @@ import torch
 from starris_torch import limits
 from starris_torch.channel import layout, plausibility
 from starris_torch.channel.checks import checked_side, mixed_sides_error
-from starris_torch.channel.fields import ALIASES, FIELDS, Kind, Value, names_of
+from starris_torch.channel.fields import ALIASES, CHANNELS, FIELDS, VARIABLES, Kind, Value, names_of
+from starris_torch.channel.known import POWERS, known_channels
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation, PathCorrelation
 from starris_torch.channel.samples import statistics_from_samples
 from starris_torch.channel.statistics import (
@@ -23,10 +24,12 @@ from starris_torch.channel.statistics import (
     as_value,
     check_statistics,
     content_of,
+    is_known,
 )
 from starris_torch.errors import InputError, note
 from starris_torch.files import arrays, versions
 from starris_torch.files.arrays import Arrays, stored_batch_size, without_empty, words_of
+from starris_torch.files.known import with_cases_first
 from starris_torch.tensors import as_numbers
 
 # A correlation R may be stored as a factor F, with R = F Fᴴ, under its name with such a suffix.
@@ -34,11 +37,12 @@ _FACTOR_TYPES = {"_paths": PathCorrelation, "_factor": FactoredCorrelation}
 _FACTOR_NAMES = tuple(name + end for name in names_of(Kind.CORRELATION) for end in _FACTOR_TYPES)
 _METADATA = ("side", "pilot_index", "surface_shape", "element_order", "batch_size")
 _SCALARS = names_of(Kind.POWER, Kind.LENGTH)
+_PILOT_VARIABLES = {*_SCALARS, "pilot_index"} - {*POWERS}
 _REQUIRED = ("side", *(name for name, field in FIELDS.items() if field.required))
 
 
 def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
-    """Write a .npz or .mat statistics file, with any rays or samples that the statistics keep.
+    """Write statistics, with any rays or samples, or known channels, as a .npz or .mat file.
 
     >>> st.save_statistics("cases.npz", st.sample("paper", 10))
     >>> len(st.load("cases.npz"))
@@ -56,7 +60,9 @@ def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
         stored["pilot_index"] = content.pilot_index
     if csi.element_order != "rows":
         stored["element_order"] = csi.element_order
-    version = max(FIELDS[name].format_version if name in FIELDS else 2 for name in stored)
+    # Samples have the names of known channels, but are of version 2, as the labels above are.
+    fields = VARIABLES if is_known(csi) else FIELDS
+    version = max(fields[name].format_version if name in fields else 2 for name in stored)
     stored["side"] = list(csi.side)
     if csi.surface_shape:
         stored["surface_shape"] = csi.surface_shape
@@ -86,7 +92,10 @@ def _arrays_of_samples(csi: StatisticalCSI, samples: Samples) -> dict[str, np.nd
 
 
 def read_statistics(path: Path) -> StatisticalCSI:
-    """Read a .npz or .mat file of correlations and gains, or else of channel samples."""
+    """Read a .npz or .mat file of correlations and gains, or else of G, q and d.
+
+    Those are samples if the file has pilot variables, and known channels if it has none.
+    """
     wanted = (*FIELDS, *ALIASES, *_FACTOR_NAMES, *_METADATA)
     stored = without_empty(arrays.read_arrays(path, wanted), _REQUIRED)
     _resolve_aliases(stored)
@@ -96,7 +105,9 @@ def read_statistics(path: Path) -> StatisticalCSI:
     if not {"R_bs", "R_ris"} <= present:
         samples = without_empty(arrays.read_arrays(path, (*Samples._fields, "H")))
         if {"G", "q"} & samples.keys() and not {"R_bs", "R_ris"} & present:
-            return _from_samples(stored, samples, from_matlab)
+            _check_beside_channels(stored, samples)
+            read = _from_samples if _PILOT_VARIABLES & stored.keys() else _from_known
+            return read(stored, samples, from_matlab)
     missing = [name for name in _REQUIRED if name not in present]
     if len(missing) == len(_REQUIRED):
         raise InputError(f"has none of {', '.join(missing[:4])}, ...; is it a statistics file?")
@@ -178,21 +189,45 @@ def _factor(name: str, array: np.ndarray, axes: int) -> torch.Tensor:
     return factor
 
 
-def _from_samples(stored: Arrays, samples: Arrays, from_matlab: bool) -> StatisticalCSI:
-    """Build one case from the samples G, q and d, and from the powers and labels in `stored`."""
-    if "q" not in samples and "H" in samples:
+def _check_beside_channels(stored: Arrays, channels: Arrays) -> None:
+    """Refuse variables that contradict G and q, or that show another convention for them."""
+    if "q" not in channels and "H" in channels:
         raise InputError(
-            "H and G look like samples in downlink form, whose G is not ours; save G as H with "
+            "H and G look like channels in downlink form, whose G is not ours; save G as H with "
             "its first two axes exchanged, the users' rows of the old G as q, and D as d, all "
             "without a conjugate"
         )
-    needed = ("G", "q", *(name for name in _REQUIRED if name in ("side", *_SCALARS)))
-    if missing := [name for name in needed if name not in {**stored, **samples}]:
-        raise InputError(f"a file of samples needs {', '.join(missing)}, which this one lacks")
     if unused := [name for name in FIELDS if name in stored and name not in _SCALARS]:
         raise InputError(
-            f"{', '.join(unused)} cannot stand beside the samples G and q, which hold the gains "
+            f"{', '.join(unused)} cannot stand beside G and q, which hold the gains "
             "and the lines of sight; keep one or the other"
+        )
+
+
+def _from_known(stored: Arrays, channels: Arrays, from_matlab: bool) -> StatisticalCSI:
+    """Build known channels from G, q and d, and from the powers and labels in `stored`."""
+    needed = ("G", "q", "side", "noise_power_w", "downlink_power_w")
+    if missing := [name for name in needed if name not in {**stored, **channels}]:
+        raise InputError(
+            f"a file of known channels needs {', '.join(missing)}, which this one lacks"
+        )
+    labels = {k: v for k, v in _labels(stored, from_matlab).items() if k != "pilot_index"}
+    given: dict[str, Any] = {name: channels[name] for name in CHANNELS if name in channels}
+    is_documented = versions.KEY in stored or channels.struct_cases is not None
+    given = with_cases_first(given, len(labels["side"]), is_documented)
+    powers: dict[str, Any] = {name: stored[name].squeeze() for name in POWERS if name in stored}
+    if (cases := stored_batch_size(stored)) and given["G"].ndim == 2:
+        powers["noise_power_w"] = np.broadcast_to(powers["noise_power_w"], cases)
+    return known_channels(**given, **powers, **labels)
+
+
+def _from_samples(stored: Arrays, samples: Arrays, from_matlab: bool) -> StatisticalCSI:
+    """Build one case from the samples G, q and d, and from the powers and labels in `stored`."""
+    needed = ("G", "q", *(name for name in _REQUIRED if name in ("side", *_SCALARS)))
+    if missing := [name for name in needed if name not in {**stored, **samples}]:
+        raise InputError(
+            f"a file of samples needs {', '.join(missing)}, which this one lacks; known channels "
+            "have no pilot variables at all"
         )
     link = {name: stored[name].squeeze() for name in _SCALARS if name in stored}
     if several := [name for name, value in link.items() if value.ndim]:

@@ -15,9 +15,9 @@ KEY = "format_version"
 FIRST = 1
 # The keywords of names.py, and the names in its tables, that each released version added.
 _ADDED_BY_VERSION = (
-    {"sinr", "paper", "exact", "protocol", "es", "ms", "ts", "reflect", "coupled", "phase_bits"}
+    {"sinr", "paper", "exact", "protocol", "es", "ms", "ts", "coupled", "phase_bits"}
     | {"objective", "sum", "min", "proportional", "weights", "optimize_power"},
-    {"sampled", "own rate", "precoder", "draws", "phase_noise_deg", "uplink"},
+    {"sampled", "own rate", "precoder", "draws", "phase_noise_deg", "uplink", "mr", "zf", "rzf"},
 )
 
 

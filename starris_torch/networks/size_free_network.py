@@ -24,8 +24,8 @@ from starris_torch.networks import invariants
 from starris_torch.networks.directions import Directions, J, P, directions_of
 from starris_torch.networks.interface import hardness_at
 from starris_torch.rate.base import Rate
+from starris_torch.rate.defaults import default_rate
 from starris_torch.rate.efficiency import efficiency_of, se_of_design
-from starris_torch.rate.exact import default_rate
 from starris_torch.rate.objective import Objective
 from starris_torch.stored import design_labels, stored_form
 from starris_torch.surface import coefficients as cf

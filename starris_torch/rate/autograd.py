@@ -14,7 +14,8 @@ from torch import Tensor
 from starris_torch.channel.statistics import StatisticalCSI, has_shared_pilots
 from starris_torch.errors import InputError, note
 from starris_torch.rate.base import Backward, Kernel, Rate, RateFunction
-from starris_torch.rate.exact import default_rate
+from starris_torch.rate.defaults import default_rate
+from starris_torch.rate.made_for import OWN_RATE
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, check_sizes
 from starris_torch.surface.protocols import EnergySplitting, TimeSwitching
@@ -52,7 +53,7 @@ class AutogradRate(Rate):
 class UserRate(AutogradRate):
     """A user's function as a rate. It is for the uplink if its attribute `uplink` is true."""
 
-    name = "own rate"
+    name = OWN_RATE
 
     def __init__(self, function: RateFunction) -> None:
         self.function = function
@@ -103,7 +104,8 @@ class _AutogradKernel(Kernel):
         return self._sinr(cf.amplitude_of(re_im), cf.wrap_phase(cf.phase_of(re_im)), shares)
 
     def estimate_power(self, re_im: Tensor) -> Tensor:
-        return default_rate(self.csi).kernel(self.csi, self.space).estimate_power(re_im)
+        rate = default_rate(self.csi)
+        return rate.default_power(rate.kernel(self.csi, self.space), re_im, self.csi.num_users)
 
     def sinr_and_backward(self, re_im: Tensor, shares: Tensor | None) -> tuple[Tensor, Backward]:
         amplitude = cf.amplitude_of(re_im).clamp_min(_LEAST_AMPLITUDE)

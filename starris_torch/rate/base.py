@@ -14,10 +14,17 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.fields import Link
-from starris_torch.channel.statistics import StatisticalCSI, cases_of, check_statistics, los_links
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    cases_of,
+    check_statistics,
+    check_uplink_power,
+    los_links,
+)
 from starris_torch.channel.subspace import stored_entries
 from starris_torch.errors import InputError
-from starris_torch.rate.simulation import Simulation, simulate
+from starris_torch.rate.averaging import Average, UseAndForget
+from starris_torch.rate.simulation import Simulation, simulate_averages
 from starris_torch.stored import Named
 from starris_torch.surface.design import Design, check_sizes, power_share_of, re_im_of, space_of
 from starris_torch.surface.shares import Shares, power_shares
@@ -72,9 +79,9 @@ class Kernel(Batched, ABC):
     def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
         """Return the linear SINRs, `[..., cases, K]`."""
 
-    @abstractmethod
     def estimate_power(self, re_im: Tensor) -> Tensor:
-        """Return E‖ĥ_k‖², to which the default power shares of the downlink are proportional."""
+        """Return E‖ĥ_k‖². Only the kernel of a bound has it, for `Rate.default_power`."""
+        raise NotImplementedError
 
     def in_single_precision(self) -> Self | None:
         """Return the kernel with its largest products in float32; None if that is no faster."""
@@ -98,13 +105,22 @@ class Rate(Named, ABC):
 
     Attributes:
         uplink: whether the users send, and not the base station.
-        is_sampled: whether the SINRs are averages over random draws.
+        average: how a simulation of this rate gets its SINRs from channel draws.
+        is_bound: whether it is the use-and-then-forget bound, which needs channel hardening.
+        is_approximate: whether it drops some terms of that bound.
+        selects_users: whether solvers that optimise the power also try other sets of served users.
+        reports_objective_on_own_draws: whether `Solution.objective` stays the value that was
+            maximised, where the SEs are reported on other draws.
         reduces_to_side_gains: whether, with shared correlations, a design enters only through
             one number for each side. The method `global` and the fixed-size network use that.
     """
 
     uplink: bool = False
-    is_sampled: ClassVar[bool] = False
+    average: ClassVar[type[Average]] = UseAndForget
+    is_bound: ClassVar[bool] = False
+    is_approximate: ClassVar[bool] = False
+    selects_users: ClassVar[bool] = False
+    reports_objective_on_own_draws: ClassVar[bool] = False
     reduces_to_side_gains: ClassVar[bool] = False
 
     @abstractmethod
@@ -139,11 +155,13 @@ class Rate(Named, ABC):
     def check_applies(self, csi: StatisticalCSI) -> None:
         """Raise InputError, with the reason, unless the rate applies to these statistics."""
         check_statistics(csi)
+        if self.uplink:
+            check_uplink_power(csi)
         if reason := self.unsupported_reason(csi):
             raise InputError(reason)
 
-    def cost(self, elements: int) -> Cost:
-        return Cost.LOW if elements <= FEW_ELEMENTS else Cost.MEDIUM
+    def cost(self, csi: StatisticalCSI) -> Cost:
+        return Cost.LOW if csi.num_elements <= FEW_ELEMENTS else Cost.MEDIUM
 
     def needs_autograd(self, csi: StatisticalCSI) -> bool:
         """Whether the kernel's backward pass uses autograd, which inference mode forbids."""
@@ -167,6 +185,10 @@ class Rate(Named, ABC):
             return re_im.new_ones(*re_im.shape[:-3], users)
         return kernel.estimate_power(re_im)
 
+    def beams_to_send(self, csi: StatisticalCSI, design: Design) -> Tensor | None:
+        """Return what `precoders` gives; None unless the beams are the same in every block."""
+        return None
+
     def with_draws(self, draws: int, seed: int | None = None) -> Self:
         """Return the same rate on other draws. A rate that is not sampled returns itself."""
         return self
@@ -179,15 +201,16 @@ class Rate(Named, ABC):
         seed: int,
         progress: Callable[[int], None] | None = None,
     ) -> Simulation:
-        """Simulate the link that this rate describes."""
-        return simulate(csi, design, draws, seed=seed, progress=progress, **self.link_options())
+        """Measure this rate on draws that no solver has seen. The default is the bound."""
+        link = self.link_options()
+        return simulate_averages([self.average], csi, design, draws, seed, progress, **link)[0]
 
     def link_options(self) -> dict[str, Any]:
         """Return the keywords of `simulate` for this rate. The default is maximum ratio."""
-        return {"uplink": self.uplink}
+        return {"precoder": "mr", "uplink": self.uplink}
 
-    def report_draws(self, least: int = REPORT_DRAWS) -> int | None:
-        """Return on how many new draws a design is reported; None if the rate is not sampled."""
+    def report_draws(self, csi: StatisticalCSI, least: int = REPORT_DRAWS) -> int | None:
+        """Return on how many new draws a design is reported; None if the rate needs none."""
         return None
 
     def entries_per_case(self, csi: StatisticalCSI) -> int:

@@ -73,6 +73,7 @@ def nmse(csi: StatisticalCSI, design: Design) -> Tensor:
     for case, its_design in paired_cases(csi, design):
         sampler = sampler_for(case, reduced=True)
         estimator = sampler.design_terms(its_design.coefficients[None]).estimator
+        assert estimator is not None
         values.append(nmse_of(estimator, sampler.pilots))
     return to_device(torch.cat(values).view(*check_sizes(csi, design), -1), csi.device, csi.dtype)
 

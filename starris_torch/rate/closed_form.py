@@ -11,6 +11,8 @@ from starris_torch.surface.design import Design
 class ClosedForm(Rate):
     """A rate that runs its tuned kernel, unless a gradient needs its plain formula."""
 
+    is_bound = True
+
     def __call__(self, csi: StatisticalCSI, design: Design) -> Tensor:
         self.check_applies(csi)
         if _needs_plain_formula(csi):

@@ -1,4 +1,4 @@
-"""ExactRate: the SINR under maximum ratio with no term dropped, and the choice of a default rate.
+"""ExactRate: the SINR under maximum ratio with no term dropped.
 
 The plain formula for Rayleigh fading is here, with the symbols of rayleigh_model.py. That for
 lines of sight and shared pilots is in rician.py.
@@ -10,13 +10,11 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper
-from starris_torch.channel.subspace import fits_subspace
-from starris_torch.rate.base import Kernel, Rate
+from starris_torch.rate.base import Kernel
 from starris_torch.rate.bound import BeamMoments, plain_bound
 from starris_torch.rate.closed_form import ClosedForm
 from starris_torch.rate.fast.rayleigh import rayleigh_kernel
 from starris_torch.rate.fast.rician import rician_kernel
-from starris_torch.rate.paper import PaperRate
 from starris_torch.rate.rayleigh_model import rayleigh_model, traces_of_products
 from starris_torch.rate.rician import rician_sinr
 from starris_torch.surface.design import Design
@@ -79,20 +77,3 @@ class ExactRate(ClosedForm):
 
     def needs_autograd(self, csi: StatisticalCSI) -> bool:
         return beyond_the_paper(csi) is not None
-
-
-def default_rate(csi: StatisticalCSI, uplink: bool = False) -> Rate:
-    """Return the paper's form where it describes the statistics and the direction, else exact."""
-    return ExactRate(uplink) if uplink or beyond_the_paper(csi) else PaperRate()
-
-
-def closed_forms(csi: StatisticalCSI, uplink: bool) -> list[Rate]:
-    """Return the closed forms that describe these statistics, and are not too large to compute."""
-    default, exact = default_rate(csi, uplink), ExactRate(uplink)
-    paper = [] if default == exact else [default]
-    return [*paper, exact] if fits_subspace(csi) else paper
-
-
-def is_closed_form(rate: Rate) -> bool:
-    """Whether this is one of the two rates that `closed_forms` chooses from."""
-    return isinstance(rate, PaperRate | ExactRate)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.scaling import pilot_noise
-from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper
+from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, is_known
 from starris_torch.rate.base import Cost
 from starris_torch.rate.bound import BeamMoments, plain_bound
 from starris_torch.rate.closed_form import ClosedForm
@@ -53,6 +53,7 @@ class PaperRate(ClosedForm):
     """
 
     name = "paper"
+    is_approximate = True
     reduces_to_side_gains = True
 
     def plain(self, csi: StatisticalCSI, design: Design) -> Tensor:
@@ -72,13 +73,15 @@ class PaperRate(ClosedForm):
         return rayleigh_kernel(csi, space.in_turns, uplink=False, is_exact=False)
 
     def unsupported_reason(self, csi: StatisticalCSI) -> str | None:
+        if is_known(csi):
+            return "the paper form averages over fading, which known channels lack; use ergodic"
         feature = beyond_the_paper(csi)
         return feature and (
             f"the paper form is for Rayleigh fading with orthogonal pilots, but these statistics "
             f"have {feature}; use exact"
         )
 
-    def cost(self, elements: int) -> Cost:
+    def cost(self, csi: StatisticalCSI) -> Cost:
         return Cost.LOW
 
     def needs_autograd(self, csi: StatisticalCSI) -> bool:

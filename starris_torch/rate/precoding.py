@@ -7,14 +7,30 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.drawing import ChannelSampler
-from starris_torch.channel.statistics import StatisticalCSI, los_links, same_pilot_matrix
-from starris_torch.errors import InputError, note
+from starris_torch.channel.statistics import StatisticalCSI, is_known, los_links, same_pilot_matrix
+from starris_torch.errors import InputError, check_choice, note
 from starris_torch.tensors import abs2, generator, reciprocal_or_zero, safe_sqrt
 
-PRECODERS = ("mr", "zf", "rzf")
+PRECODERS = ("mr", "zf", "rzf", "mmse")
 _LEAST_LOADING, _LEAST_SHARE = 1e-13, 1e-12
 # Unit vectors count as linearly independent if their singular values are all above this.
 _INDEPENDENT = 1e-6
+
+
+def check_precoder(precoder: str, perfect_csi: bool) -> None:
+    """Raise InputError unless the precoder exists, and has the channel knowledge that it needs."""
+    check_choice("precoder", precoder, PRECODERS)
+    if precoder == "mmse" and not perfect_csi:
+        raise InputError(
+            "precoder mmse needs perfect CSI; with estimates, use rzf. For perfect CSI, give "
+            '--sinr ergodic --perfect-csi, or st.ErgodicRate("mmse", perfect_csi=True)'
+        )
+
+
+def equal_shares(together: Tensor, uplink: bool) -> Tensor:
+    """Return power shares `[K]`: 1/K among the K users served together, or 1 on the uplink."""
+    counts = together.sum(-1)
+    return torch.ones_like(counts) if uplink else 1 / counts
 
 
 def precoding_vectors(
@@ -27,19 +43,19 @@ def precoding_vectors(
 ) -> Tensor:
     """Return f_k, `[..., draws, K, M]`, from the estimates ĥ_k, which have the same shape.
 
-        mr:  F = Ĥ        zf:  F = Ĥ (Ĥᴴ Ĥ)⁻¹        rzf:  F = Ĥ (Ĥᴴ Ĥ + Λ)⁻¹
+        mr:  F = Ĥ        zf:  F = Ĥ (Ĥᴴ Ĥ)⁻¹        rzf, mmse:  F = Ĥ (Ĥᴴ Ĥ + Λ)⁻¹
 
-    The vectors are not normalised; the bound does that. `noise` is σ²/ρ on the downlink and σ²/p on
-    the uplink, `[..., 1]`. The diagonal loading Λ is K σ²/ρ on the downlink, where K counts the
-    users that are served together. On the uplink it is σ²/(s_k p), for the power shares s_k.
+    The vectors are not normalised; the rate does that. `noise` is σ²/ρ on the downlink and σ²/p on
+    the uplink, `[..., 1]`. The diagonal loading Λ is `noise` / s_k, for the power shares s_k. Only
+    `rzf` on the downlink always has K σ²/ρ, where K counts the users that are served together.
     """
     if precoder == "mr":
         return estimate
     gram = (estimate @ estimate.mH) * together
-    if precoder == "rzf":
+    if precoder != "zf":
         per_noise = together.sum(-1)
-        if uplink:
-            shares = torch.ones_like(per_noise) if shares is None else shares
+        if uplink or precoder == "mmse":
+            shares = equal_shares(together, uplink) if shares is None else shares
             per_noise = 1 / shares.clamp_min(_LEAST_SHARE)
         gram = gram + torch.diag_embed(noise * per_noise)[..., None, :, :]
     # The matrix must be invertible even if a user has no channel, or the loading is below rounding.
@@ -50,11 +66,16 @@ def precoding_vectors(
 
 @torch.no_grad()
 def check_zero_forcing(
-    csi: StatisticalCSI, sampler: ChannelSampler, coefficients: Tensor, together: Tensor
+    csi: StatisticalCSI,
+    sampler: ChannelSampler,
+    coefficients: Tensor,
+    together: Tensor,
+    at_mean_power: bool,
 ) -> None:
     """Raise InputError if zero forcing cannot separate the users.
 
     The test is the rank of a few drawn estimates, under the coefficients `[cases, 2, N]`.
+    Beams that are scaled `at_mean_power`, and not in each draw, need one dimension to spare.
     """
     at_once = int(together.sum(-1).max())
     if at_once > csi.num_antennas:
@@ -69,10 +90,12 @@ def check_zero_forcing(
     for group in together.cpu().unique(dim=0) > 0:
         for index, draws in enumerate(unit[:, :, group]):
             where = f" in case {index}" if len(unit) > 1 else ""
-            _check_group(csi, draws, group.nonzero()[:, 0], where)
+            _check_group(csi, draws, group.nonzero()[:, 0], where, at_mean_power)
 
 
-def _check_group(csi: StatisticalCSI, draws: Tensor, users: Tensor, where: str) -> None:
+def _check_group(
+    csi: StatisticalCSI, draws: Tensor, users: Tensor, where: str, at_mean_power: bool
+) -> None:
     """Check the unit-norm estimates `[draws, users, M]` of users that are served together."""
     has_channel = draws[0].abs().sum(-1) > 0
     draws, users, count = draws[:, has_channel], users[has_channel], int(has_channel.sum())
@@ -91,8 +114,8 @@ def _check_group(csi: StatisticalCSI, draws: Tensor, users: Tensor, where: str) 
             f"precoder zf cannot separate {count} users{where}: their channels have rank "
             f"{_rank(draws)} at the base station; use rzf"
         )
-    fades = _rank(draws.flatten(1)) > 1 or draws.shape[-1] == 1
-    if _rank(draws.flatten(0, 1)) == count and fades:
+    fades = not is_known(csi) and (_rank(draws.flatten(1)) > 1 or draws.shape[-1] == 1)
+    if at_mean_power and fades and _rank(draws.flatten(0, 1)) == count:
         finding = (
             f"precoder zf has {count} users in channels of rank {count} at the base station"
             f"{where}. With no dimension to spare, fading makes its mean power infinite; use rzf"

@@ -1,19 +1,20 @@
-"""Monte Carlo simulation of the use-and-then-forget bound, with its standard error."""
+"""Monte Carlo simulation of the bound and of the ergodic rate, with their standard errors."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel.drawing import sampler_for
-from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import check_choice, check_count
-from starris_torch.rate.averaging import DrawTerms, Transmission
+from starris_torch.channel.drawing import ChannelSampler, sampler_for
+from starris_torch.channel.statistics import StatisticalCSI, is_known
+from starris_torch.errors import check_count
+from starris_torch.rate.averaging import Average, Ergodic, UseAndForget
 from starris_torch.rate.channels import paired_cases
 from starris_torch.rate.efficiency import se_of_design
-from starris_torch.rate.precoding import PRECODERS, check_zero_forcing
+from starris_torch.rate.made_for import is_for_another_link, note_made_for_another, rate_in_words
+from starris_torch.rate.precoding import check_precoder, check_zero_forcing
 from starris_torch.surface.design import (
     Design,
     check_sizes,
@@ -26,41 +27,59 @@ from starris_torch.tensors import chunks, generator
 _JACKKNIFE_GROUPS = 100
 
 
-class Simulation(NamedTuple):
-    """Sum SE `[...]` in bit/s/Hz and linear SINRs `[..., K]`, each with its standard error.
-
-    >>> csi = st.load("paper")
-    >>> sum_se, error, sinr, sinr_error = st.simulate(csi, st.solve(csi).design, draws=100)
-    """
-
+class _Measured(NamedTuple):
     sum_se: Tensor
     sum_se_error: Tensor
     sinr: Tensor
     sinr_error: Tensor
 
 
-@torch.no_grad()
+class Simulation(_Measured):
+    """Sum SE `[...]` in bit/s/Hz and linear SINRs `[..., K]`, each with its standard error.
+
+    It unpacks as `sum_se`, `sum_se_error`, `sinr` and `sinr_error`, which are those of the
+    use-and-then-forget bound. Its attribute `ergodic` has the same four for the ergodic rate.
+
+    >>> csi = st.load("paper")
+    >>> measured = st.simulate(csi, st.solve(csi).design, draws=100)
+    >>> sum_se, error, sinr, sinr_error = measured
+    >>> bool(measured.ergodic.sum_se > sum_se)
+    True
+    """
+
+    ergodic: "Simulation | None" = None
+
+
+class _Default(str):
+    """A default value that can be told apart from the same text given by the caller."""
+
+
+_MR = _Default("mr")
+
+
 def simulate(
     csi: StatisticalCSI,
     design: Design,
     draws: int = 10_000,
     *,
-    precoder: str = "mr",
+    precoder: str = _MR,
     seed: int = 0,
     progress: Callable[[int], None] | None = None,
     uplink: bool = False,
     phase_noise_deg: float = 0.0,
+    perfect_csi: bool = False,
 ) -> Simulation:
-    """Draw channels and pilot noise, estimate, precode at a mean power of ρ, and average.
+    """Draw channels and pilot noise, estimate, precode, and measure the bound and the ergodic rate.
 
     Rays are drawn path by path. Statistics that were made from channel samples use the last
     quarter of those samples, which no solver sees; they repeat as needed, with new pilot noise.
 
     Args:
         draws: coherence blocks for each case. Memory does not grow with them.
-        precoder, uplink, phase_noise_deg: as for `SampledRate`. The draws differ from that
-            rate's, whatever the seeds.
-            The users' shares of the power are the same under all three precoders.
+        precoder, uplink, phase_noise_deg, perfect_csi: as for `SampledRate` and `ErgodicRate`,
+            each of which has its own default powers. The draws differ from those of the two
+            rates, whatever the seeds. If `precoder` is left out, a design that was made for
+            another link gets a note.
         progress: called with the number of draws just finished.
 
     It runs in float64 on the CPU. Errors are jackknife estimates over up to 100 groups of draws.
@@ -71,58 +90,92 @@ def simulate(
     >>> bool(abs(measured.sum_se - st.sum_se(csi, design, "exact")) < 4 * measured.sum_se_error)
     True
     """
+    link: dict[str, Any] = {"precoder": precoder, "uplink": uplink, "perfect_csi": perfect_csi}
+    link["phase_noise_deg"] = phase_noise_deg
+    averages = (UseAndForget, Ergodic)
+    bound, ergodic = simulate_averages(averages, csi, design, draws, seed, progress, **link)
+    if precoder is _MR and is_for_another_link(design, link):
+        remedy = "give simulate the precoder and the other options that you mean"
+        note_made_for_another(design, rate_in_words("a simulation", link), remedy)
+    bound.ergodic = ergodic
+    return bound
+
+
+@torch.no_grad()
+def simulate_averages(
+    kinds: Sequence[type[Average]],
+    csi: StatisticalCSI,
+    design: Design,
+    draws: int,
+    seed: int,
+    progress: Callable[[int], None] | None,
+    *,
+    precoder: str,
+    uplink: bool,
+    phase_noise_deg: float = 0.0,
+    perfect_csi: bool = False,
+) -> list[Simulation]:
+    """Do the work of `simulate` for each of these kinds of average, on the same draws."""
     check_count("draws", draws, 2, limits.DRAWS)
-    check_choice("precoder", precoder, PRECODERS)
     batched = bool(check_sizes(csi, design))
+    check_precoder(precoder, perfect_csi or is_known(csi))
     note_if_infeasible(csi, design)
-    results = []
+    results: list[list[tuple[Tensor, ...]]] = [[] for _ in kinds]
     for index, (case, its_design) in enumerate(paired_cases(csi.detach(), design)):
-        transmission = Transmission.of(case, space_of(design), precoder, uplink)
-        sinr = _replicates(
-            case, its_design, transmission, phase_noise_deg, draws, generator(seed, index), progress
-        )
-        sum_se = se_of_design(case, its_design, sinr).sum(-1)
-        results.append((*_with_jackknife_error(sum_se), *_with_jackknife_error(sinr)))
-    return Simulation(*(torch.stack(v) if batched else v[0] for v in zip(*results, strict=True)))
+        averages = [kind.of(case, space_of(design), precoder, uplink) for kind in kinds]
+        sampler = sampler_for(case, phase_noise_deg, perfect_csi=perfect_csi, held_out=True)
+        if precoder == "zf":
+            v, at_mean_power = its_design.coefficients[None], any(x.at_mean_power for x in kinds)
+            check_zero_forcing(case, sampler, v, averages[0].together[0], at_mean_power)
+        sinrs = _replicates(sampler, its_design, averages, draws, generator(seed, index), progress)
+        for result, sinr in zip(results, sinrs, strict=True):
+            sum_se = se_of_design(case, its_design, sinr).sum(-1)
+            result.append((*_with_jackknife_error(sum_se), *_with_jackknife_error(sinr)))
+    return [
+        Simulation(*(torch.stack(v) if batched else v[0] for v in zip(*result, strict=True)))
+        for result in results
+    ]
 
 
 def _replicates(
-    case: StatisticalCSI,
+    sampler: ChannelSampler,
     design: Design,
-    transmission: Transmission,
-    phase_noise_deg: float,
+    averages: Sequence[Average],
     draws: int,
     random: torch.Generator,
     progress: Callable[[int], None] | None,
-) -> Tensor:
-    """Return SINRs `[1 + groups, K]` for one case.
+) -> list[Tensor]:
+    """Return SINRs `[1 + groups, K]` for one case, under each average.
 
     The first row uses all draws. Each further row leaves one group of draws out, for the jackknife.
     """
-    sampler, v = sampler_for(case, phase_noise_deg, held_out=True), design.coefficients[None]
-    if transmission.precoder == "zf":
-        check_zero_forcing(case, sampler, v, transmission.together[0])
-    design_terms, shares = sampler.design_terms(v), power_share_of(design, transmission.uplink)
-    counts, sums = torch.zeros(_JACKKNIFE_GROUPS, dtype=torch.float64), None
+    design_terms = sampler.design_terms(design.coefficients[None])
+    shares = power_share_of(design, averages[0].uplink)
+    counts = torch.zeros(_JACKKNIFE_GROUPS, dtype=torch.float64)
+    sums: list[list[Tensor]] = [[] for _ in averages]
     for part in chunks(draws, sampler.entries):
-        terms = transmission.terms_of(
-            sampler.combine(sampler.draw(part, random), design_terms), shares
-        )
+        drawn = sampler.combine(sampler.draw(part, random), design_terms)
         groups = sampler.group_of(torch.arange(part.start, part.stop)) % _JACKKNIFE_GROUPS
-        sums = sums or [value.new_zeros(len(counts), *value.shape[2:]) for value in terms]
-        for total, value in zip(sums, terms, strict=True):
-            total.index_add_(0, groups, value[0])
+        for average, totals in zip(averages, sums, strict=True):
+            terms = average.terms(drawn, shares)
+            totals[:] = totals or [
+                value.new_zeros(len(counts), *value.shape[2:]) for value in terms
+            ]
+            for total, value in zip(totals, terms, strict=True):
+                total.index_add_(0, groups, value[0])
         counts += groups.bincount(minlength=len(counts))
         if progress:
             progress(part.stop - part.start)
-    assert sums is not None
 
     def leaving_out(values: Tensor) -> Tensor:
         total = values.sum(0, keepdim=True)
         return torch.cat((total, total - values[counts > 0]))
 
     used = leaving_out(counts)[:, None, None]
-    return transmission.sinr(DrawTerms(*(leaving_out(total) / used for total in sums)), shares)
+    return [
+        average.sinr([leaving_out(total) / used for total in totals], shares)
+        for average, totals in zip(averages, sums, strict=True)
+    ]
 
 
 def _with_jackknife_error(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -101,9 +101,10 @@ class DesignSection(Section):
     """
 
     sinr: Annotated[str | None, AnyCase]
-    precoder: Annotated[Literal["mr", "zf", "rzf"], AnyCase]
+    precoder: Annotated[Literal["mr", "zf", "rzf", "mmse"] | None, AnyCase]
     draws: Annotated[Count, Field(ge=2, le=limits.DRAWS)] | None
     phase_noise_deg: Annotated[Number, Field(ge=0, le=360)]
+    perfect_csi: bool
     uplink: bool
     protocol: Annotated[str, AnyCase]
     coupled: bool

@@ -19,6 +19,7 @@ from starris_torch.solvers.block_size import block_starts
 from starris_torch.solvers.discrete import refined
 from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
 from starris_torch.solvers.multistart import MultiStart, from_given_start
+from starris_torch.solvers.power import with_best_users
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, best_of
 from starris_torch.solvers.solver import DEFAULT_STARTS, MultiStartSolver, Solver
@@ -69,7 +70,8 @@ class Auto(MultiStartSolver):
             halving = halving_for(problem, starts, self.seed, wide=True)
             hint = None if found is None else found.point
             search = _NestedSearch(problem, local, starts, self.seed, halving, hint=hint)
-            found, bound = _finished(problem, search.best_of_nested(problem.space), local), None
+            found = with_best_users(problem, search.best_of_nested(problem.space), local)
+            found, bound = _finished(problem, found, local), None
         if (start := self.given_start(problem)) is not None:
             found = best_of([found, from_given_start(problem, start, local)], problem.num_rows)
         return found, bound
@@ -113,7 +115,7 @@ class _NestedSearch(MultiStart):
         Random starts do poorly on an objective that is not smooth, so there nothing is skipped.
         """
         problem = self.problem
-        is_cheap = problem.rate.cost(problem.num_elements) is Cost.LOW
+        is_cheap = problem.rate.cost(problem.statistics()) is Cost.LOW
         random_starts_suffice = self.halving is not None or problem.objective.is_smooth
         if not space.is_ideal or is_cheap or not random_starts_suffice:
             return [self.best_of_nested(smaller).point for smaller in space.smaller_spaces]

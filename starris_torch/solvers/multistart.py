@@ -8,7 +8,8 @@ from torch import Tensor
 from starris_torch.rate.base import FEW_ELEMENTS
 from starris_torch.solvers.block_size import search_blocks
 from starris_torch.solvers.discrete import refined, round_gradually
-from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
+from starris_torch.solvers.local_search import LbfgsSearch, from_each_start
+from starris_torch.solvers.power import best_power
 from starris_torch.solvers.problem import PreparedProblem
 from starris_torch.solvers.result import Result, best_of, concatenated_results
 from starris_torch.solvers.solver import MultiStartSolver
@@ -70,7 +71,7 @@ class MultiStart:
         problem, cases = self.problem.with_space(space), self.problem.num_rows
         if space.has_no_surface:
             zero = with_equal_power(problem, torch.zeros(1, 1, 2, 2, problem.num_elements))
-            return from_each_start(problem, zero, self.local if space.optimize_power else evaluated)
+            return best_power(problem, zero[0], self.local)
         relaxed = self.local_optima(space.relaxed)
         if not space.is_discrete:
             return relaxed.best_per_case(cases)

@@ -11,6 +11,7 @@ from starris_torch.errors import InputError, check_count
 from starris_torch.networks.interface import network_designs
 from starris_torch.solvers.discrete import refined
 from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
+from starris_torch.solvers.power import best_power
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result
 from starris_torch.solvers.solution import Solution
@@ -76,14 +77,12 @@ class FromNetwork(Solver):
 
 @dataclass(frozen=True, kw_only=True)
 class RandomPhases(Solver):
-    """Uniformly random phases, new for each case, with the amplitudes of `Space.random_split`."""
+    """Uniformly random phases, new for each case, with the amplitudes of `Space.random_split`.
+
+    If the problem's power is free, it is optimised for those phases.
+    """
 
     optimises = False
-
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        if problem.space.optimize_power:
-            raise InputError("the method random optimises nothing; leave out optimize_power")
 
     def search(self, problem: PreparedProblem) -> tuple[Result, None]:
         streams = [generator(self.seed, case, 0) for case in problem.case_numbers()]
@@ -93,4 +92,4 @@ class RandomPhases(Solver):
         split = problem.space.random_split(draws[:, 2])
         re_im = cf.from_polar(torch.stack((split, 1 - split), 1).sqrt(), cf.TWO_PI * draws[:, :2])
         points = problem.project(with_equal_power(problem, re_im[None]))
-        return from_each_start(problem, points, evaluated), None
+        return best_power(problem, points[0], LbfgsSearch()), None

@@ -78,6 +78,7 @@ class PreparedProblem:
         # All copies share this, so the kernel is cast to single precision only once.
         self._float32_kernel = cache(self.kernel.in_single_precision)
         self._may_cast = csi.dtype == torch.float64
+        self._holds_surface = False
 
     @property
     def num_rows(self) -> int:
@@ -110,6 +111,12 @@ class PreparedProblem:
         """Return the problem over another space. It must serve the same users together."""
         other = copy.copy(self)
         other.space = space
+        return other
+
+    def with_surface_held(self) -> Self:
+        """Return the problem in which a search changes only the power."""
+        other = copy.copy(self)
+        other._holds_surface = True
         return other
 
     def with_objective(self, objective: Objective) -> Self:
@@ -177,7 +184,10 @@ class PreparedProblem:
 
     def tangent(self, point: Tensor, direction: Tensor) -> Tensor:
         """Return the part of `direction` along which feasible points stay feasible."""
-        re_im = self.space.tangent(self.re_im(point), self.re_im(direction))
+        if self._holds_surface:
+            re_im = torch.zeros_like(self.re_im(direction))
+        else:
+            re_im = self.space.tangent(self.re_im(point), self.re_im(direction))
         if not self.space.optimize_power:
             return re_im.flatten(-3)
         x, along = self.power_variables(point), self.power_variables(direction)
@@ -217,8 +227,8 @@ class PreparedProblem:
         d_power = self.share_set.gradient(self.power_variables(point), d_shares)
         return value, _joined(d_re_im, d_power)
 
-    def design_and_sum_se(self, point: Tensor) -> tuple[Design, Tensor]:
-        """Return the designs at feasible points `[rows, D]`, and their sum SEs."""
+    def design_and_se(self, point: Tensor) -> tuple[Design, Tensor]:
+        """Return the designs at feasible points `[rows, D]`, and their users' SEs."""
         re_im, shares = self.re_im(point), self.shares(point)
         se, time_share = self._se(self.kernel.sinr(re_im, shares))
         amplitude, phase = self.space.polar(re_im)
@@ -230,7 +240,7 @@ class PreparedProblem:
             **self.space.design_keywords(),
             **design_labels(self.rate),
         )
-        return design, se.sum(-1)
+        return design, se
 
     def _se(self, sinr: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return the users' SEs and, if the sides take turns, the time shares that they include."""

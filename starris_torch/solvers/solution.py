@@ -47,14 +47,15 @@ class Solution:
     Attributes:
         sum_se: in bit/s/Hz, unweighted, under the rate that was solved for. A sampled one is
             measured on draws that the design has not seen.
-        objective: the value that was maximised; under the plain `sum` and a closed form, this is
-            `sum_se`.
+        objective: the value that was maximised; under the plain `sum`, this is `sum_se`. Only
+            under `SampledRate` is it the value on the solver's own draws.
         history: the objective along the search that led to the design, `[..., steps + 1]`.
             A case that stopped early repeats its last value. Rounding is not part of it.
         iterations: the steps of that search.
         stop_reason: one for a single case, a tuple for a batch.
         upper_bound: no feasible design has a higher objective. None where no bound is known.
         sum_se_error: the standard error of a sampled `sum_se`; else None.
+        user_se: the terms of `sum_se`, `[..., K]`.
 
     >>> solution = st.solve(st.load("paper"), "pgam")
     >>> len(solution.history) == int(solution.iterations) + 1
@@ -69,3 +70,4 @@ class Solution:
     stop_reason: StopReason | tuple[StopReason, ...]
     upper_bound: Tensor | None = None
     sum_se_error: Tensor | None = None
+    user_se: Tensor | None = None

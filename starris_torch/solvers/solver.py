@@ -7,7 +7,7 @@ batches and joins the results, so a subclass only says how one batch is searched
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -16,11 +16,13 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.errors import InputError, check_count, note
 from starris_torch.rate.base import REPORT_DRAWS
+from starris_torch.rate.efficiency import efficiency_of, se_of_design
 from starris_torch.rate.simulation import Simulation
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, concatenated_results
 from starris_torch.solvers.solution import STOP_REASONS, Solution
 from starris_torch.surface.design import Design, check_sizes, concatenated, map_tensors
+from starris_torch.tensors import to_device
 
 DEFAULT_STARTS = 5
 # A design has overfitted if it does better on its own draws by this share of its SE, and also by
@@ -58,56 +60,64 @@ class Solver(ABC):
     def __call__(self, problem: Problem, progress: Callable[[int], None] | None = None) -> Solution:
         """Solve every case. `progress` is called with the number of cases just finished.
 
-        Under a sampled rate, the scores are those on the solver's own draws. Report
-        `on_unseen_draws` instead, as `solve` does.
+        Under a sampled rate, the scores are those on the solver's own draws. `solve` returns
+        those of `reported` instead.
         """
         self.check(problem)
-        results, designs, sums, bounds = [], [], [], []
+        results, designs, ses, bounds = [], [], [], []
         # Inference mode is faster than no_grad, but autograd cannot be switched on inside it.
         with torch.inference_mode(not self.needs_autograd(problem)), torch.no_grad():
             for batch in problem.prepared_batches():
                 found, bound = self.search(batch)
-                design, sum_se = batch.design_and_sum_se(found.point)
+                design, se = batch.design_and_se(found.point)
                 # The points take twice the memory of the designs, and are not needed again.
                 results.append(found._replace(point=found.value))
                 designs.append(design)
-                sums.append(sum_se)
+                ses.append(se)
                 bounds += [] if bound is None else [bound]
                 if progress:
                     progress(batch.num_rows)
             found, design = concatenated_results(results), concatenated(designs)
         case = slice(None) if problem.csi.batch_shape else 0
         # A copy made outside inference mode can take part in a user's backward pass.
+        user_se = torch.cat(ses)[case].clone()
         return Solution(
             map_tensors(design, lambda values: values[case].clone()),
-            torch.cat(sums)[case].clone(),
+            user_se.sum(-1),
             found.value[case].clone(),
             found.history[case, : int(found.iterations.max()) + 1].clone(),
             found.iterations[case].clone(),
             tuple(STOP_REASONS[code] for code in found.stop.tolist())[case],
             torch.cat(bounds)[case].clone() if bounds else None,
+            user_se=user_se,
         )
 
-    def on_unseen_draws(
+    def reported(
         self, problem: Problem, solution: Solution, least_draws: int = REPORT_DRAWS
-    ) -> Simulation | None:
-        """Simulate a solution on new draws, and give a note if it has overfitted its own.
+    ) -> tuple[Solution, Simulation | None]:
+        """Return the solution with its scores on new draws, and the simulation that gave them.
 
-        The result is None if the rate is not sampled.
+        A note says if the design has overfitted its own draws. A rate with no draws needs no
+        simulation, and the solution is returned as it is.
         """
-        csi, draws = problem.csi, problem.rate.report_draws(least_draws)
-        if draws is None:
-            return None
-        fresh = problem.rate.simulated(csi, solution.design, draws, self.seed)
+        csi, rate = problem.csi, problem.rate
+        if (draws := rate.report_draws(csi, least_draws)) is None:
+            return solution, None
+        fresh = rate.simulated(csi, solution.design, draws, self.seed)
         own, unseen, error = (float(x.mean()) for x in (solution.sum_se, *fresh[:2]))
         margin = max(_OVERFIT_SHARE * unseen, _OVERFIT_ERRORS * error / csi.num_cases**0.5)
         if self.optimises and not problem.space.has_no_surface and own - unseen > margin:
             note(
                 f"the design scores {own:.3f} bit/s/Hz on its own draws, but {unseen:.3f} on "
-                "others; raise --draws (SampledRate's draws), or with samples of your own, "
-                "give more"
+                "others; raise --draws (the rate's draws), or with samples of your own, give more"
             )
-        return fresh
+        sum_se, sum_se_error, sinr = (to_device(x, csi.device, csi.dtype) for x in fresh[:3])
+        se, objective = se_of_design(csi.detach(), solution.design, sinr), solution.objective
+        if not rate.reports_objective_on_own_draws:
+            has_channel = efficiency_of(csi.detach()).has_channel
+            objective = problem.objective.value(se, has_channel).view_as(objective)
+        scores = {"sum_se": sum_se, "sum_se_error": sum_se_error, "objective": objective}
+        return replace(solution, user_se=se, **scores), fresh  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -120,7 +120,7 @@ def halving_for(
     if forms_beams(csi):
         beams = _beam_candidates(csi, seed, _CANDIDATES_PER_START * starts * (1 + wide))
     rounds: tuple[tuple[int, int], ...]
-    if problem.rate.cost(problem.num_elements) is Cost.HIGH:
+    if problem.rate.cost(csi) is Cost.HIGH:
         rounds = ((8, 2), (16, 1)) if starts > 1 else ()
         if beams is None:
             return SuccessiveHalving(_nearly_equal_phases(csi, seed), 1, starts - 1, rounds)

@@ -14,6 +14,11 @@ from starris_torch.surface.space import BinaryAmplitudes, Rule
 
 
 class _Baseline(BinaryAmplitudes):
+    @classmethod
+    def option_defaults(cls) -> dict[str, Any]:
+        """`elements` is an option of the baseline's method, and is no key of a config or a file."""
+        return {k: v for k, v in super().option_defaults().items() if k != "elements"}
+
     def design_keywords(self) -> dict[str, Any]:
         """A baseline's design is stored under the wider protocol that `name` gives."""
         return {"protocol": self.name, "phase_bits": self.phase_bits}

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from starris_torch.errors import InputError, check_choice
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.baselines import ReflectOrAbsent, SplitSurface
+from starris_torch.surface.baselines import ReflectOnly, ReflectOrAbsent, SplitSurface
 from starris_torch.surface.coefficients import RE_IM_AXIS, SIDE_AXIS, component_along
 from starris_torch.surface.space import BinaryAmplitudes, Rule, Space, turned_by_each
 
@@ -36,7 +36,7 @@ class _AnySplit(Space):
         return phasors * cf.orthogonal_part(along, amplitudes, SIDE_AXIS)
 
     def with_coupled_phases(self) -> Space:
-        return _with_options_of(self, CoupledPhases)
+        return CoupledPhases(**self.common_options)
 
     def amplitude_rule(self, amplitude: Tensor, phase: Tensor) -> Rule:
         return _energy_error(amplitude), "the squares of an element's two amplitudes must sum to 1"
@@ -62,7 +62,7 @@ class EnergySplitting(_AnySplit):
     @property
     def smaller_spaces(self) -> tuple[Space, ...]:
         inner = ModeSwitching if self.phase_bits == 1 else CoupledPhases
-        return (_with_options_of(self, inner), *super().smaller_spaces)
+        return (inner(**self.common_options), *super().smaller_spaces)
 
 
 @final
@@ -102,7 +102,7 @@ class CoupledPhases(_AnySplit):
     @property
     def smaller_spaces(self) -> tuple[Space, ...]:
         fewer_bits = () if self.phase_bits == 2 else super().smaller_spaces
-        return (_with_options_of(self, ModeSwitching), *fewer_bits)
+        return (ModeSwitching(**self.common_options), *fewer_bits)
 
     def moves(self, re_im: Tensor, gradient: Tensor) -> Tensor:
         """Both phases move by one step together, or one of them moves by π."""
@@ -138,7 +138,7 @@ class ModeSwitching(BinaryAmplitudes):
 
     @property
     def baseline(self) -> Space:
-        return _with_options_of(self, SplitSurface)
+        return SplitSurface(**self.common_options)
 
     def random_split(self, uniform: Tensor) -> Tensor:
         """Each element takes either side with probability 1/2."""
@@ -179,9 +179,9 @@ class TimeSwitching(BinaryAmplitudes):
 
 # The spaces that `protocol` can name, in Python, in a config and on the command line.
 PROTOCOLS: dict[str, type[Space]] = {
-    kind.name: kind for kind in (EnergySplitting, ModeSwitching, TimeSwitching)
+    kind.name: kind for kind in (EnergySplitting, ModeSwitching, TimeSwitching, ReflectOnly)
 }
-# A design can also record that it belongs to a baseline.
+# In a design, `reflect` also allows absent elements, as the baselines have them.
 DESIGN_PROTOCOLS = PROTOCOLS | {ReflectOrAbsent.name: ReflectOrAbsent}
 
 
@@ -202,11 +202,7 @@ def space_for(
 
 def is_built_in(space: Space) -> bool:
     """Whether a file can record this space by its name. It cannot record a user's own."""
-    return type(space) in (*DESIGN_PROTOCOLS.values(), CoupledPhases)
-
-
-def _with_options_of(space: Space, kind: type[Space]) -> Space:
-    return kind(phase_bits=space.phase_bits, optimize_power=space.optimize_power)
+    return type(space) in (*PROTOCOLS.values(), ReflectOrAbsent, CoupledPhases)
 
 
 def _four_numbers(re_im: Tensor) -> Tensor:

@@ -80,6 +80,11 @@ class Space(Named, ABC):
         return served_together(side, self.in_turns)
 
     @property
+    def common_options(self) -> dict[str, Any]:
+        """The options that every space has, for making another kind of space with the same."""
+        return {"phase_bits": self.phase_bits, "optimize_power": self.optimize_power}
+
+    @property
     def is_ideal(self) -> bool:
         """Whether this is the paper's surface: any split of the energy, and any two phases."""
         return self.allows_any_split and not self.coupled and not self.phase_bits

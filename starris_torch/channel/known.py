@@ -1,0 +1,192 @@
+"""Known channels: G, q and d are given, nothing fades, and no pilots are needed.
+
+They are the limit of the statistics in which every link is a pure line of sight, so they are a
+StatisticalCSI too, and all that reads statistics can read them. The symbols are defined in
+channel/__init__.py.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from starris_torch import limits
+from starris_torch.channel import checks, layout, plausibility
+from starris_torch.channel.fields import CHANNELS, Kind, Link, Value, names_of
+from starris_torch.channel.matrices import FactoredCorrelation
+from starris_torch.channel.statistics import Content, StatisticalCSI, from_content
+from starris_torch.errors import InputError
+from starris_torch.tensors import (
+    abs2,
+    as_double,
+    inside_func_transform,
+    outside_inference_mode,
+    safe_sqrt,
+    tracks_gradient,
+)
+
+POWERS = ("noise_power_w", "downlink_power_w", "uplink_power_w")
+LABELS = ("side", "surface_shape", "element_order")
+_REQUIRED = ("G", "q", "side", "noise_power_w", "downlink_power_w")
+
+
+def known_channels(
+    *,
+    G: Any,
+    q: Any,
+    d: Any = None,
+    side: Iterable[str],
+    noise_power_w: Any = None,
+    downlink_power_w: Any = None,
+    uplink_power_w: Any = None,
+    surface_shape: tuple[int, int] | None = None,
+    element_order: str = "rows",
+) -> StatisticalCSI:
+    """Make a case, or a batch, from channels that the base station knows exactly.
+
+    User k has the channel h_k = d_k + G Φ_k q_k, and receives h_kᴴ x. There are no pilots, so the
+    SE is log2(1 + SINR). The result is accepted wherever statistics are, and has the attributes
+    `G`, `q` and `d`. Its default rate is `ErgodicRate("mmse", perfect_csi=True)`, the optimal
+    linear precoder, and `solve` optimises the power too.
+
+    Args:
+        G, q, d: complex `[M, N]`, `[K, N]` and `[K, M]`, with their gains, in linear scale. Each
+            may have a leading axis of cases. Without `d`, the direct links are blocked.
+        side: `"t"` or `"r"` for each user.
+        noise_power_w, downlink_power_w: σ², and the base station's total power ρ. Both are needed.
+        uplink_power_w: each user's largest power, which the uplink needs.
+        surface_shape, element_order: as for `StatisticalCSI`.
+
+    >>> G, q = (1e-3 * torch.randn(10, rows, 16, dtype=torch.complex128) for rows in (4, 3))
+    >>> csi = st.known_channels(G=G, q=q, side="trt", noise_power_w=1e-12, downlink_power_w=1.0)
+    >>> st.solve(csi, "lbfgs").sum_se.shape
+    torch.Size([10])
+    """
+    given = dict(locals())
+    return from_content(KnownContent.checked(given, warn_about=given))
+
+
+@dataclass(frozen=True)
+class KnownContent(Content):
+    """The data of known channels. `values` holds G, q, d and the powers, exactly as given."""
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any], warn_about: Iterable[str]) -> "KnownContent":
+        for name in sorted(given.keys() - {*CHANNELS, *POWERS, *LABELS}):
+            known = ", ".join((*CHANNELS, *POWERS))
+            raise InputError(f"known channels have no {name}; their variables are {known}")
+        for name in _REQUIRED:
+            if given.get(name) is None:
+                raise InputError(f"known channels need {name}")
+        side = checks.checked_side(given["side"])
+        with outside_inference_mode():
+            arrays = _channel_arrays(given, len(side))
+            arrays |= {k: _power(k, given[k]) for k in POWERS if given.get(k) is not None}
+            values = {name: checks.checked_value(name, array) for name, array in arrays.items()}
+        shape = checks.checked_surface_shape(given.get("surface_shape"), arrays["G"].shape[-1])
+        order = checks.checked_element_order(given.get("element_order") or "rows", shape)
+        content = cls(values, side, None, shape, order, layout.batch_shape_of(values))
+        if powers := values.keys() & {*warn_about} & {*POWERS}:
+            plausibility.note_implausible(content.statistics, len(side), powers)
+        return content
+
+    def arguments(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """A new gain_direct or gain_cascade scales d or q."""
+        given = {**self.values, **{name: getattr(self, name) for name in LABELS}, **changes}
+        for gain, name in zip(names_of(Kind.GAIN), "dq", strict=True):
+            if gain in given:
+                new: Any = checks.checked_value(gain, as_double(gain, given.pop(gain)))
+                old: Any = self.statistics[gain]
+                given[name] = given[name] * safe_sqrt(new / _or_one(old))[..., None]
+        return given
+
+    @property
+    def statistics(self) -> Mapping[str, Value]:
+        # An autograd graph serves one backward pass only, so values that have one are not kept.
+        has_graph = any(map(tracks_gradient, self.values.values()))  # type: ignore[arg-type]
+        return self._as_statistics() if has_graph or inside_func_transform() else self._kept
+
+    @cached_property
+    def _kept(self) -> Mapping[str, Value]:
+        with outside_inference_mode():
+            return self._as_statistics()
+
+    def _as_statistics(self) -> dict[str, Value]:
+        """Return lines of sight with κ = ∞, with noiseless pilots in an endless coherence block."""
+        values: dict[str, Any] = dict(self.values)
+        G, q, d = (values.pop(name) for name in CHANNELS)
+        gain_G, gain_q, gain_d = abs2(G).mean((-2, -1)), abs2(q).mean(-1), abs2(d).mean(-1)
+        infinite = torch.tensor(math.inf, dtype=torch.float64)
+        return values | {
+            "R_bs": FactoredCorrelation(G.new_ones(G.shape[-2], 1)),
+            "R_ris": FactoredCorrelation(G.new_ones(G.shape[-1], 1)),
+            "gain_direct": gain_d,
+            "gain_cascade": gain_G[..., None] * gain_q,
+            f"los_{Link.BS_RIS}": G * _or_one(gain_G).rsqrt()[..., None, None],
+            f"los_{Link.RIS_USER}": q * _or_one(gain_q).rsqrt()[..., None],
+            f"los_{Link.DIRECT}": d * _or_one(gain_d).rsqrt()[..., None],
+            f"rician_{Link.BS_RIS}": infinite,
+            f"rician_{Link.RIS_USER}": infinite.expand(len(self.side)),
+            f"rician_{Link.DIRECT}": infinite.expand(len(self.side)),
+            "pilot_power_w": infinite,
+            "pilot_length": infinite.new_tensor(len(self.side)),
+            "coherence_length": infinite,
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
+
+
+def _or_one(gain: Tensor) -> Tensor:
+    return gain.where(gain > 0, 1.0)
+
+
+def _power(name: str, value: Any) -> Tensor:
+    power = as_double(name, value)
+    if power.ndim > 1 or not power.numel():
+        raise InputError(
+            f"{name} has shape {tuple(power.shape)}, but must be one number, or one for each case"
+        )
+    return power
+
+
+def _channel_arrays(given: Mapping[str, Any], users: int) -> dict[str, Tensor]:
+    """Return G, q and d as tensors whose shapes agree. A vector counts as a matrix of one row."""
+    present = [name for name in CHANNELS if given.get(name) is not None]
+    for name in present:
+        limits.check_array(name, math.prod(getattr(given[name], "shape", ())))
+    arrays = {k: torch.atleast_2d(as_double(k, given[k], allow_complex=True)) for k in present}
+    check_shapes({name: tuple(array.shape) for name, array in arrays.items()}, users)
+    antennas, elements = arrays["G"].shape[-2:]
+    limits.check_system(antennas, elements, users)
+    return arrays | {"d": arrays.get("d", arrays["G"].new_zeros(users, antennas))}
+
+
+def check_shapes(shapes: Mapping[str, tuple[int, ...]], users: int) -> None:
+    """Raise InputError, with the likely cause, unless the shapes of G, q and any d agree."""
+    for name, shape in shapes.items():
+        if len(shape) > 3 or 0 in shape:
+            axes = "×".join(CHANNELS[name].axes)
+            raise InputError(f"{name} has shape {shape}, but must be {axes}, or cases×{axes}")
+    for name in (name for name in "qd" if name in shapes and shapes[name][-2] != users):
+        cause = "it looks transposed" if shapes[name][-1] == users else "check side"
+        raise InputError(
+            f"{name} has shape {shapes[name]}, but needs a row for each of the {users} users of "
+            f"side; {cause}"
+        )
+    (antennas, columns), elements = shapes["G"][-2:], shapes["q"][-1]
+    if columns != elements:
+        cause = "G looks transposed: give" if antennas == elements else "G must be"
+        raise InputError(
+            f"G has shape {shapes['G']}, but q has {elements} elements; {cause} M×N, with a row "
+            "for each antenna and a column for each element"
+        )
+    if "d" in shapes and shapes["d"][-1] != antennas:
+        raise InputError(
+            f"d has shape {shapes['d']}, but G has {antennas} antennas, so d must be "
+            f"{users}×{antennas}"
+        )

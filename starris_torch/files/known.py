@@ -1,0 +1,47 @@
+"""Finds the axes of known channels in a file. MATLAB code often has the cases on the last one."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from starris_torch.channel.known import check_shapes
+from starris_torch.errors import InputError, note
+
+
+def with_cases_first(
+    channels: dict[str, np.ndarray], users: int, is_documented: bool
+) -> dict[str, Any]:
+    """Return G, q and any d with their cases, if they have several, on the first axis.
+
+    If both orders fit, the cases are taken to be first already. That gets a note, unless the file
+    says that it has the layout which `is_documented`.
+    """
+    first = {name: np.atleast_2d(array) for name, array in channels.items()}
+    last = {name: np.moveaxis(x, -1, 0) if x.ndim == 3 else x for name, x in first.items()}
+    first = _with_antenna_axis(first, users)
+    if is_documented or not _fits(last, users):
+        return first
+    if not _fits(first, users):
+        return last
+    if any(not np.array_equal(first[name], last[name]) for name in first):
+        note(
+            "the axes of G and q are ambiguous; the cases were taken to be on the first. If they "
+            "are on the last, move them to the first; if not, add format_version = 3 to the file"
+        )
+    return first
+
+
+def _with_antenna_axis(channels: dict[str, np.ndarray], users: int) -> dict[str, np.ndarray]:
+    """Give d its last axis back if there is one antenna, since MATLAB drops such an axis."""
+    d = channels.get("d")
+    if d is None or channels["G"].shape[-2] != 1 or d.ndim != 2 or d.shape == (users, 1):
+        return channels
+    return channels | {"d": d[..., None] if len(d) > 1 else d.T}
+
+
+def _fits(channels: dict[str, np.ndarray], users: int) -> bool:
+    with suppress(InputError):
+        check_shapes({name: array.shape for name, array in channels.items()}, users)
+        return len({len(array) for array in channels.values() if array.ndim == 3}) <= 1
+    return False

@@ -1,0 +1,213 @@
+"""DrawnRate: what SampledRate and ErgodicRate have in common. Both average over fixed draws.
+
+The draws do not depend on the design, so the averages over them are smooth functions of it.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from starris_torch import limits
+from starris_torch.channel.drawing import (
+    ChannelDraws,
+    ChannelSampler,
+    DesignTerms,
+    RandomDraws,
+    sampler_for,
+)
+from starris_torch.channel.scaling import best_snr, normalized_gains
+from starris_torch.channel.statistics import StatisticalCSI, cached_per_statistics
+from starris_torch.channel.subspace import has_low_rank
+from starris_torch.errors import InputError, check_count
+from starris_torch.rate.averaging import Average
+from starris_torch.rate.base import REPORT_DRAWS, Cost, Kernel, Rate
+from starris_torch.rate.precoding import check_precoder, check_zero_forcing
+from starris_torch.surface import coefficients as cf
+from starris_torch.surface.design import Design, check_sizes, space_of
+from starris_torch.surface.space import Space
+from starris_torch.tensors import chunks, generator, memoized, phasor
+
+# Draws are kept if they fit in this many numbers. Otherwise each evaluation makes them again.
+_KEPT_ENTRIES = 2**23
+# This stream of random numbers makes the draws independent of those of `simulate`, for any seeds.
+_STREAM = (0, 2)
+
+
+class DrawnRate(Rate):
+    """A rate on fixed draws. A subclass is a frozen dataclass with the options below."""
+
+    precoder: str
+    draws: int
+    phase_noise_deg: float
+    seed: int
+    perfect_csi: bool = False
+
+    def __post_init__(self) -> None:
+        check_precoder(self.precoder, self.perfect_csi)
+        check_count("draws", self.draws, 2, limits.DRAWS)
+        check_count("seed", self.seed, 0, limits.SEED)
+        if not 0 <= self.phase_noise_deg <= 360:
+            raise InputError(f"phase_noise_deg must be from 0 to 360, not {self.phase_noise_deg}")
+
+    def kernel(self, csi: StatisticalCSI, space: Space) -> Kernel:
+        # The statistics keep only the latest kernel, or a loop over seeds would fill the memory.
+        latest: dict[Hashable, Any] = _latest_kernel(csi)
+        key = (self, space.in_turns)
+        if key not in latest:
+            latest.clear()
+        return memoized(latest, key, lambda: self._new_kernel(csi, space))
+
+    def cost(self, csi: StatisticalCSI) -> Cost:
+        return Cost.HIGH
+
+    def with_draws(self, draws: int, seed: int | None = None) -> Self:
+        return replace(self, draws=draws, seed=self.seed if seed is None else seed)  # type: ignore[type-var]
+
+    def link_options(self) -> dict[str, Any]:
+        own = ("precoder", "phase_noise_deg", "perfect_csi")
+        return super().link_options() | {name: getattr(self, name) for name in own}
+
+    def report_draws(self, csi: StatisticalCSI, least: int = REPORT_DRAWS) -> int | None:
+        return max(least, self.draws)
+
+    def entries_per_case(self, csi: StatisticalCSI) -> int:
+        by_element = self.phase_noise_deg or not has_low_rank(csi)
+        each = csi.num_users * (2 * csi.num_antennas + csi.num_elements * bool(by_element))
+        return super().entries_per_case(csi) + 2 * self.draws * each
+
+    def _all_draws(self, csi: StatisticalCSI, design: Design) -> ChannelDraws:
+        """Return the kernel's channels and estimates in SI units, `[cases, draws, K, M]`."""
+        count = math.prod(check_sizes(csi, design))
+        entries = count * self.draws * csi.num_users * csi.num_antennas
+        limits.check_array(f"{self.draws:,} draws", entries)
+        cases = csi.to("cpu", torch.float64)
+        kernel = self._drawn_kernel(cases, space_of(design))
+        terms = kernel.sampler.design_terms(design.coefficients.expand(count, -1, -1))
+        drawn = [kernel.sampler.combine(kernel.draw(i), terms) for i in range(len(kernel.parts))]
+        to_si = normalized_gains(cases).reference.sqrt()[..., None, None]
+        return ChannelDraws(*(to_si * torch.cat(parts, -3) for parts in zip(*drawn, strict=True)))
+
+    def _new_kernel(self, csi: StatisticalCSI, space: Space) -> Kernel:
+        kernel = self._drawn_kernel(csi, space)
+        return (kernel.in_single_precision() if csi.dtype == torch.float32 else None) or kernel
+
+    def _drawn_kernel(self, csi: StatisticalCSI, space: Space) -> "_DrawnKernel":
+        sampler, average = self._sampler(csi), self._checked_average(csi, space)
+        fits = self.draws * sampler.entries <= _KEPT_ENTRIES
+        parts = list(chunks(self.draws, sampler.entries, _KEPT_ENTRIES // (1 if fits else 8)))
+        entries = parts[0].stop * sampler.entries // 4
+        # Single precision can invert the Gram matrix only if its loading is well above rounding.
+        well_loaded = self.precoder == "rzf" and bool(best_snr(csi).max() < 1e6)
+        may_cast = self.precoder == "mr" or well_loaded
+        kernel = _DrawnKernel(entries, sampler, average, parts, None, self.seed, may_cast)
+        return replace(kernel, kept=kernel.draw(0)) if len(parts) == 1 else kernel
+
+    def _sampler(self, csi: StatisticalCSI) -> ChannelSampler:
+        return sampler_for(
+            csi, self.phase_noise_deg, perfect_csi=self.perfect_csi, reduced=True, draws=self.draws
+        )
+
+    def _checked_average(self, csi: StatisticalCSI, space: Space) -> Average:
+        """Return `average` for these cases, unless the precoder cannot separate their users."""
+        average = self.average.of(csi, space, self.precoder, self.uplink)
+        if self.precoder == "zf":
+            phases = torch.rand(1, 2, csi.num_elements, generator=generator(0), dtype=torch.float64)
+            any_design = math.sqrt(0.5) * phasor(cf.TWO_PI * phases).to(csi.device)
+            any_design = any_design.expand(csi.num_cases, -1, -1)
+            together, at_mean_power = average.together[0], average.at_mean_power
+            check_zero_forcing(csi, self._sampler(csi), any_design, together, at_mean_power)
+        return average
+
+
+@cached_per_statistics
+def _latest_kernel(csi: StatisticalCSI) -> dict[Hashable, Any]:
+    return {}
+
+
+@dataclass(frozen=True)
+class _DrawnKernel(Kernel):
+    """Computes the SINRs of an Average, a chunk of draws at a time.
+
+    Attributes:
+        parts: the draws of each chunk.
+        kept: the draws themselves if there is one chunk; else None, and they are made again.
+        allows_single: whether the precoder may be computed in single precision.
+    """
+
+    sampler: ChannelSampler
+    average: Average
+    parts: list[slice]
+    kept: RandomDraws | None
+    seed: int
+    allows_single: bool
+    # This is far below the sampling error, so further steps would only fit these particular draws.
+    fine_tolerance: ClassVar[float] = 3e-5
+    lbfgs_memory: ClassVar[int] = 24
+
+    def draw(self, chunk: int) -> RandomDraws:
+        """Return the draws of one chunk. They are the same at every call."""
+        return self.sampler.draw(self.parts[chunk], generator(self.seed, *_STREAM, chunk))
+
+    def in_single_precision(self) -> "_SinglePrecisionKernel | None":
+        if self.kept is None or not self.allows_single:
+            return None
+        given = (self.entries, self.sampler, self.average, self.parts, self.kept.to_float32())
+        return _SinglePrecisionKernel(
+            *given, self.seed, False, self.sampler.to_float32(), self.average.to_float32()
+        )
+
+    def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
+        return self.average.sinr(self._means(re_im, shares), shares).to(re_im.dtype)
+
+    def estimate_power(self, re_im: Tensor) -> Tensor:
+        """Only the bound asks for this, and it is the last of its terms."""
+        return self._means(re_im, None)[-1][..., 0].to(re_im.dtype)
+
+    def _means(self, re_im: Tensor, shares: Tensor | None) -> Sequence[Tensor]:
+        """Return the mean of each term over all draws."""
+        design_terms = self.sampler.design_terms(cf.as_complex(re_im.double()))
+        if self.kept is not None:
+            total = self._sum(self.kept, design_terms, shares)
+        else:
+            total = self._sum_again(0, design_terms, shares)
+            for index in range(1, len(self.parts)):
+                total = list(map(torch.add, total, self._sum_again(index, design_terms, shares)))
+        return [value / self.parts[-1].stop for value in total]
+
+    def _sum(
+        self, drawn: RandomDraws, design_terms: DesignTerms, shares: Tensor | None
+    ) -> list[Tensor]:
+        terms = self.average.terms(self.sampler.combine(drawn, design_terms), shares)
+        return [value.sum(-3) for value in terms]
+
+    def _sum_again(
+        self, index: int, design_terms: DesignTerms, shares: Tensor | None
+    ) -> list[Tensor]:
+        """Draw a chunk and sum its terms. The backward pass draws it again, to save memory."""
+
+        def total() -> list[Tensor]:
+            return self._sum(self.draw(index), design_terms, shares)
+
+        if not torch.is_grad_enabled():
+            return total()
+        return checkpoint(total, use_reentrant=False, preserve_rng_state=False)
+
+
+@dataclass(frozen=True)
+class _SinglePrecisionKernel(_DrawnKernel):
+    """The work for each draw is in single precision; the estimator and the sums are not."""
+
+    single_sampler: ChannelSampler
+    single_average: Average
+
+    def _sum(
+        self, drawn: RandomDraws, design_terms: DesignTerms, shares: Tensor | None
+    ) -> list[Tensor]:
+        draws = self.single_sampler.combine(drawn, design_terms.to_float32())
+        terms = self.single_average.terms(draws, None if shares is None else shares.float())
+        return [x.sum(-3, dtype=torch.promote_types(x.dtype, torch.float64)) for x in terms]

@@ -1,0 +1,164 @@
+"""ErgodicRate: the mean of log2(1 + SINR) over the fading, and the rate of known channels."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.scaling import data_noise
+from starris_torch.channel.statistics import StatisticalCSI, is_known, known_links, side_index
+from starris_torch.errors import InputError
+from starris_torch.rate.averaging import Ergodic
+from starris_torch.rate.base import REPORT_DRAWS, Cost, Kernel
+from starris_torch.rate.drawn import DrawnRate
+from starris_torch.rate.fast.known import known_kernel
+from starris_torch.rate.transmission import Transmission, sinr_of_powers
+from starris_torch.surface.design import (
+    Design,
+    check_sizes,
+    note_if_infeasible,
+    power_share_of,
+    space_of,
+)
+from starris_torch.surface.space import Space
+from starris_torch.tensors import abs2, to_device
+
+
+@dataclass(frozen=True)
+class ErgodicRate(DrawnRate):
+    """The ergodic rate E log2(1 + SINR_k), where each receiver knows its own effective gain.
+
+        downlink:  SINR_k = p_k |h_kᴴf_k|² / (Σ_{i≠k} p_i |h_kᴴf_i|² + σ²)
+        uplink:    SINR_k = p_k |f_kᴴh_k|² / (Σ_{i≠k} p_i |f_kᴴh_i|² + σ²)
+
+    The surface is set once. In each coherence block, the base station forms beams f_k of unit norm
+    from its estimates of the channels h_k. By default p_k is ρ/K on the downlink, and each user's
+    limit on the uplink. Calling the rate with statistics and a design gives the effective SINRs
+    2^(E log2(1 + SINR_k)) − 1, `[..., K]`, which are differentiable in the design.
+
+    The mean is over fixed draws, on which a design does a little better than on others, so report
+    `Solution.sum_se`. Known channels need no draws, unless there is phase noise.
+
+    Args:
+        precoder: `"mr"`, `"zf"` or `"rzf"`, as for `SampledRate`; or the optimal linear precoder
+            `"mmse"`, which needs `perfect_csi`. Its downlink power shares are those of the dual
+            uplink; `precoders` gives the beams that are sent.
+        draws, phase_noise_deg, uplink, seed: as for `SampledRate`.
+        perfect_csi: the beams are made from the channels themselves. The pilots still take their
+            share of the coherence block.
+
+    >>> csi, surface = st.load("paper"), st.StarRIS(64)
+    >>> st.SumSELoss(st.ErgodicRate("rzf", draws=32))(csi, surface()).backward()
+    """
+
+    precoder: str = "rzf"
+    draws: int = 256
+    phase_noise_deg: float = 0.0
+    uplink: bool = False
+    perfect_csi: bool = False
+    seed: int = 0
+    name = "ergodic"
+    average = Ergodic
+    selects_users = True
+
+    def __post_init__(self) -> None:
+        if self.perfect_csi not in (True, False):
+            raise InputError(f"perfect_csi must be True or False, not {self.perfect_csi!r}")
+        object.__setattr__(self, "perfect_csi", bool(self.perfect_csi))
+        super().__post_init__()
+
+    def plain(self, csi: StatisticalCSI, design: Design) -> Tensor:
+        """Return the same SINRs by the formula above, from the beams of every draw.
+
+        >>> csi, rate, design = st.load("paper"), st.ErgodicRate(draws=32), st.StarRIS(64)()
+        >>> torch.allclose(rate.plain(csi, design), rate(csi, design))
+        True
+        """
+        self.check_applies(csi)
+        batch, design = check_sizes(csi, design), design.to("cpu", torch.float64)
+        if self._is_fixed(csi):
+            h = h_hat = _effective_channels(csi, design)
+        else:
+            h, h_hat = self._all_draws(csi, design)
+        link, shares = self._in_si_units(csi, design), power_share_of(design, self.uplink)
+        received = abs2(h.conj() @ link.beams(h_hat, shares).mT) * link.together
+        if self.uplink:
+            received = received.mT * (1 if shares is None else shares[..., None, None, :])
+        bits = torch.log2(1 + sinr_of_powers(received, link.noise[..., None])).mean(-2)
+        return to_device((2**bits - 1).view(*batch, -1), csi.device, csi.dtype)
+
+    def beams_to_send(self, csi: StatisticalCSI, design: Design) -> Tensor | None:
+        if not self._is_fixed(csi):
+            return None
+        batch, design = check_sizes(csi, design), design.to("cpu", torch.float64)
+        self._checked_average(csi, space_of(design))
+        shares = power_share_of(design, self.uplink)
+        beams = self._in_si_units(csi, design).beams(_effective_channels(csi, design), shares)
+        if not self.uplink:
+            beams = beams * csi.downlink_power_w.sqrt()[..., None, None, None]
+        return to_device(beams.view(*batch, *beams.shape[-2:]), csi.device, csi.dtype.to_complex())
+
+    def cost(self, csi: StatisticalCSI) -> Cost:
+        return Cost.MEDIUM if self._is_fixed(csi) else super().cost(csi)
+
+    def needs_autograd(self, csi: StatisticalCSI) -> bool:
+        return not (self._is_fixed(csi) and self.precoder == "mmse")
+
+    def default_power(self, kernel: Kernel, re_im: Tensor, users: int) -> Tensor:
+        return re_im.new_ones(*re_im.shape[:-3], users)
+
+    def report_draws(self, csi: StatisticalCSI, least: int = REPORT_DRAWS) -> int | None:
+        return None if self._is_fixed(csi) else super().report_draws(csi, least)
+
+    def entries_per_case(self, csi: StatisticalCSI) -> int:
+        if self._is_fixed(csi):
+            return 4 * (csi.num_antennas + csi.num_users) * csi.num_elements
+        return super().entries_per_case(csi)
+
+    def _is_fixed(self, csi: StatisticalCSI) -> bool:
+        """Whether the channels are the same in every coherence block."""
+        return is_known(csi) and not self.phase_noise_deg
+
+    def _new_kernel(self, csi: StatisticalCSI, space: Space) -> Kernel:
+        if self._is_fixed(csi):
+            return known_kernel(csi, self._checked_average(csi, space))
+        return super()._new_kernel(csi, space)
+
+    def _in_si_units(self, csi: StatisticalCSI, design: Design) -> Transmission:
+        together = space_of(design).served_together(csi.side)[None]
+        noise = data_noise(csi, self.uplink).view(-1, 1)
+        return Transmission(self.precoder, self.uplink, together, noise)
+
+
+def precoders(csi: StatisticalCSI, design: Design) -> Tensor:
+    """Return the beams f_k to send on known channels, `[..., K, M]`, in √W.
+
+    User k receives h_kᴴ Σ_i f_i x_i for symbols x_i of unit power, so that
+
+        SINR_k = |h_kᴴf_k|² / (Σ_{i≠k} |h_kᴴf_i|² + σ²),      Σ_k ‖f_k‖² ≤ ρ
+
+    The precoder is `design.precoder`, or the optimal one, `mmse`, if the design names none. Under
+    time switching, both sums count the users of one side. A design for the uplink gives its
+    combiners, of unit norm. A user with no channel gets zeros.
+
+    >>> csi = st.draw_cases(st.load("paper", {"bs.antennas": 8}), 2)
+    >>> st.precoders(csi, st.solve(csi, "lbfgs").design).shape
+    torch.Size([2, 4, 8])
+    """
+    check_sizes(csi, design)
+    rate = ErgodicRate(design.precoder or "mmse", uplink=design.uplink, perfect_csi=True)
+    note_if_infeasible(csi, design)
+    if (beams := rate.beams_to_send(csi, design)) is None:
+        raise InputError(
+            "precoders needs known channels, since under fading the beams change in every "
+            "coherence block; make them with known_channels, or draw some with draw_cases"
+        )
+    return beams
+
+
+def _effective_channels(csi: StatisticalCSI, design: Design) -> Tensor:
+    """Return h_k = d_k + G Φ_k q_k for known channels, as one draw: `[cases, 1, K, M]`."""
+    G, q, d = known_links(csi)
+    h = d + (q * design.coefficients[..., side_index(csi.side), :]) @ G.mT
+    return h.expand(math.prod(check_sizes(csi, design)), -1, -1)[:, None]

@@ -1,0 +1,156 @@
+"""Notes on a sum SE that is computed correctly, but may not say what the users get.
+
+Two of them simulate a case, so each first asks a question that costs next to nothing.
+"""
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.matrices import PathCorrelation
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    cached_per_statistics,
+    content_of,
+    correlation,
+    correlations,
+    has_variable,
+    is_known,
+)
+from starris_torch.channel.subspace import fits_subspace
+from starris_torch.errors import InputError, InputWarning, note
+from starris_torch.rate.averaging import Average, Ergodic, UseAndForget
+from starris_torch.rate.base import Rate
+from starris_torch.rate.efficiency import efficiency_of
+from starris_torch.rate.simulation import Simulation, simulate_averages
+from starris_torch.surface import coefficients as cf
+from starris_torch.surface.design import Design, nearest_design, space_of
+from starris_torch.tensors import first_index, generator
+
+# Two sum SEs differ if they are this share, and also this many standard errors, apart.
+NOTABLE_GAP, _ERRORS = 0.05, 3
+# A starved user has less than this many bit/s/Hz, and less than this share of the best user's SE.
+_STARVED_SE, _STARVED_SHARE = 0.1, 0.05
+# Hardening is looked into if fading could be this share of what the bound counts as noise.
+_FADING_SHARE = 0.75
+# A channel whose gain has this relative variance does not harden, and the ergodic rate is then
+# noted if it is this many times the bound.
+_WIDE_VARIANCE, _LOOSE_BOUND = 0.2, 1.5
+_HARDENING_DRAWS, _FIT_DRAWS = 128, 1024
+
+
+def note_if_starved(csi: StatisticalCSI, se: Tensor) -> None:
+    """Give a note if a design for the sum SE leaves some users next to nothing. `se` is by user."""
+    se = se.view(-1, csi.num_users).cpu()
+    limit = (_STARVED_SHARE * se.amax(-1, keepdim=True)).clamp_max(_STARVED_SE)
+    starved = (se < limit) & (efficiency_of(csi).has_channel.cpu() > 0)
+    if not starved.any():
+        return
+    finding = (
+        f"in {int(starved.any(-1).sum())} of {len(se)} cases, some users are starved: they get"
+    )
+    if len(se) == 1:
+        finding = f"{int(starved.sum())} of the {csi.num_users} users are starved: they get"
+    note(
+        f"{finding} under {_STARVED_SE} bit/s/Hz, since the sum SE favours the strongest. For a "
+        "fair design, use the objective proportional or min; name the objective sum to keep this"
+    )
+
+
+def note_if_not_hardening(csi: StatisticalCSI, design: Design, rate: Rate, se: Tensor) -> None:
+    """Give a note if the bound misleads because the channel does not harden.
+
+    The case that is most at risk is simulated. `se` holds the users' SEs under the bound `rate`.
+    """
+    if is_known(csi):
+        return
+    se = se.view(-1, csi.num_users).cpu()
+    variance = _gain_variance(csi).expand_as(se)
+    fading_share = (2**se - 1) * variance
+    if fading_share.max() < _FADING_SHARE or not fits_subspace(csi):
+        return
+    index, user = first_index(fading_share == fading_share.max())
+    case, design, where = _one_case(csi, design, index)
+    phases = cf.TWO_PI * torch.rand(2, csi.num_elements, generator=generator(0))
+    random = nearest_design(cf.from_polar(1.0, phases), space_of(design))
+    try:
+        bound, ergodic = _simulated([UseAndForget, Ergodic], case, design, rate, _HARDENING_DRAWS)
+        (by_chance,) = _simulated([Ergodic], case, random, rate, _HARDENING_DRAWS)
+    except InputError:  # zero forcing may fail for one of the designs
+        return
+    loses = _exceeds(by_chance, ergodic.sum_se + ergodic.sum_se_error)
+    is_loose = ergodic.sum_se > _LOOSE_BOUND * bound.sum_se
+    if loses or (is_loose and variance[index, user] >= _WIDE_VARIANCE):
+        note(
+            f"the channel does not harden{where}, so the use-and-then-forget bound misleads: this "
+            f"design has an ergodic rate of about {ergodic.sum_se:.1f} bit/s/Hz, and random phases "
+            f"{by_chance.sum_se:.1f}. If receivers know their gain, design for the rate ergodic"
+        )
+
+
+def note_if_unlike_the_data(csi: StatisticalCSI, design: Design, rate: Rate, se: Tensor) -> None:
+    """Give a note if a closed form is off for the samples or rays that the statistics came from.
+
+    The case with the highest SE is simulated. `se` holds the users' SEs under `rate`.
+    """
+    source = data_source(csi)
+    if source is None or se.is_meta:
+        return
+    sums = se.detach().view(-1, csi.num_users).sum(-1).cpu()
+    case, design, where = _one_case(csi, design, int(sums.argmax()))
+    (measured,) = _simulated([UseAndForget], case, design, rate, _FIT_DRAWS)
+    gap, delivered = abs(sums.max() - measured.sum_se), measured.sum_se
+    if gap > max(NOTABLE_GAP * delivered, _ERRORS * measured.sum_se_error):
+        note(
+            f"the {rate.name} form gives {sums.max():.2f} bit/s/Hz{where}, but the {source} "
+            f"deliver {delivered:.2f}, since it takes them as Gaussian; use the rate sampled, or "
+            "ergodic"
+        )
+
+
+def data_source(csi: StatisticalCSI) -> str | None:
+    """Return "samples" or "rays" if draws come from those, and not from a Gaussian model."""
+    if content_of(csi).samples is not None:
+        return "samples"
+    has_rays = any(isinstance(value, PathCorrelation) for value in correlations(csi).values())
+    return "rays" if has_rays else None
+
+
+@cached_per_statistics
+def _gain_variance(csi: StatisticalCSI) -> Tensor:
+    """Estimate Var ‖h_k‖² / (E‖h_k‖²)² with no line of sight, `[cases or 1, K or 1]`.
+
+    A Gaussian vector with the correlation R has tr R² / tr² R. The result is the largest such value
+    among the correlations that shape h_k.
+    """
+    largest = torch.zeros(1, 1, dtype=torch.float64)
+    for name in ("R_bs", "R_ris", "R_bs_users", "R_ris_users"):
+        if has_variable(csi, name):
+            matrices = correlation(csi, name)
+            values = matrices.squared_sum.detach() / matrices.size**2
+            largest = largest.maximum(values if name.endswith("_users") else values[..., None])
+    return largest
+
+
+def _one_case(
+    csi: StatisticalCSI, design: Design, index: int
+) -> tuple[StatisticalCSI, Design, str]:
+    """Return one case with its design, and the words that say which it is."""
+    where = f" in case {index}" if max(csi.batch_shape, design.batch_shape) > (1,) else ""
+    csi = csi[index % csi.num_cases] if csi.batch_shape else csi
+    return csi, design[index % len(design)] if design.batch_shape else design, where
+
+
+def _simulated(
+    kinds: Sequence[type[Average]], csi: StatisticalCSI, design: Design, rate: Rate, draws: int
+) -> list[Simulation]:
+    # Any note on the design itself has been given already.
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return simulate_averages(kinds, csi, design.detach(), draws, 0, None, **rate.link_options())
+
+
+def _exceeds(measured: Simulation, value: Tensor) -> bool:
+    margin = max(NOTABLE_GAP * value, _ERRORS * measured.sum_se_error)
+    return bool(measured.sum_se - value > margin)

@@ -1,0 +1,64 @@
+"""Searches over the users' power shares: for a fixed surface, and over which users are served.
+
+The sum SE is often highest with some users at zero power, where no gradient brings them back. Each
+set of served users is then a local optimum, so the search also starts from the neighbouring sets.
+"""
+
+import torch
+from torch import Tensor
+
+from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
+from starris_torch.solvers.problem import PreparedProblem
+from starris_torch.solvers.result import Result, best_of
+
+# A user with less than the first share of the largest power is not served. One that is left out of
+# a start gets the second, so that the search can still bring it back.
+_UNSERVED, _LEFT_OUT = 1e-3, 1e-6
+_ROUNDS = 4
+# Another set of users is taken if it raises the objective by this share.
+_LEAST_GAIN = 1e-4
+# The neighbouring sets get this many iterations each, before the best is searched to the end.
+_TRIAL_ITERATIONS = 20
+# With more users than this, exchanging every served one for every other would take too long.
+_MAX_USERS_FOR_EXCHANGES = 8
+
+
+def best_power(problem: PreparedProblem, point: Tensor, local: LbfgsSearch) -> Result:
+    """Keep the surfaces of points `[cases, D]`, and optimise their power if it is free."""
+    if not problem.space.optimize_power:
+        return from_each_start(problem, point[None], evaluated)
+    held = problem.with_surface_held()
+    return with_best_users(held, from_each_start(held, point[None], local), local)
+
+
+def with_best_users(problem: PreparedProblem, found: Result, local: LbfgsSearch) -> Result:
+    """Improve each case's result by serving other users, for as long as that helps."""
+    applies = problem.rate.selects_users and problem.objective.is_linear
+    if not (applies and problem.space.optimize_power and problem.num_users > 1):
+        return found
+    rows = torch.arange(problem.num_rows, device=problem.device)
+    for _ in range(_ROUNDS):
+        chosen, here = problem.select(rows), found.select(rows)
+        starts = _neighbours(chosen, here.point)
+        trial = from_each_start(
+            chosen.in_single_precision(), starts, local.at_most(_TRIAL_ITERATIONS)
+        )
+        best = from_each_start(chosen, trial.best_per_case(len(rows)).point[None], local)
+        found = found.with_rows(rows, best_of([here, best], len(rows)))
+        rows = rows[best.value > here.value * (1 + _LEAST_GAIN)]
+        if not len(rows):
+            break
+    return found
+
+
+def _neighbours(problem: PreparedProblem, point: Tensor) -> Tensor:
+    """Return starts `[S, rows, D]` in which one user, or two, change between served and not."""
+    shares, users = problem.shares(point), problem.num_users
+    assert shares is not None
+    served = shares > _UNSERVED * shares.amax(-1, keepdim=True)
+    one = torch.eye(users, dtype=torch.bool, device=point.device)
+    changes = [one]
+    if users <= _MAX_USERS_FOR_EXCHANGES:
+        changes.append(one[torch.combinations(torch.arange(users))].any(1))
+    weights = torch.where(served ^ torch.cat(changes)[:, None], 1.0, _LEFT_OUT).to(shares)
+    return problem.point(problem.re_im(point).expand(len(weights), -1, -1, -1, -1), weights)
