@@ -9,7 +9,7 @@ from starris_torch.rate.base import FEW_ELEMENTS
 from starris_torch.solvers.block_size import search_blocks
 from starris_torch.solvers.discrete import refined, round_gradually
 from starris_torch.solvers.local_search import LbfgsSearch, from_each_start
-from starris_torch.solvers.power import best_power
+from starris_torch.solvers.power import best_power, with_best_users
 from starris_torch.solvers.problem import PreparedProblem
 from starris_torch.solvers.result import Result, best_of, concatenated_results
 from starris_torch.solvers.solver import MultiStartSolver
@@ -41,7 +41,10 @@ class Lbfgs(MultiStartSolver):
         if self.own_starts:
             halving = halving_for(problem, self.own_starts, self.seed, wide=False)
             search = MultiStart(problem, local, self.own_starts, self.seed, halving)
-            found.append((search.rounded if self.only_round else search.best)(problem.space))
+            if self.only_round:
+                found.append(search.rounded(problem.space))
+            else:
+                found.append(with_best_users(problem, search.best(problem.space), local))
         if (start := self.given_start(problem)) is not None:
             found.append(from_given_start(problem, start, local))
         return best_of(found, problem.num_rows), None

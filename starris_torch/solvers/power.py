@@ -14,13 +14,13 @@ from starris_torch.solvers.result import Result, best_of
 # A user with less than the first share of the largest power is not served. One that is left out of
 # a start gets the second, so that the search can still bring it back.
 _UNSERVED, _LEFT_OUT = 1e-3, 1e-6
-_ROUNDS = 4
+_ROUNDS = 8
 # Another set of users is taken if it raises the objective by this share.
 _LEAST_GAIN = 1e-4
-# The neighbouring sets get this many iterations each, before the best is searched to the end.
-_TRIAL_ITERATIONS = 20
-# With more users than this, exchanging every served one for every other would take too long.
-_MAX_USERS_FOR_EXCHANGES = 8
+# The best neighbouring sets get a few iterations each, before one is searched to the end.
+_TRIALS, _TRIAL_ITERATIONS = 24, 15
+# With more users than this, there are too many pairs of them to score.
+_MAX_USERS_FOR_PAIRS = 32
 
 
 def best_power(problem: PreparedProblem, point: Tensor, local: LbfgsSearch) -> Result:
@@ -39,10 +39,11 @@ def with_best_users(problem: PreparedProblem, found: Result, local: LbfgsSearch)
     rows = torch.arange(problem.num_rows, device=problem.device)
     for _ in range(_ROUNDS):
         chosen, here = problem.select(rows), found.select(rows)
-        starts = _neighbours(chosen, here.point)
-        trial = from_each_start(
-            chosen.in_single_precision(), starts, local.at_most(_TRIAL_ITERATIONS)
-        )
+        single, starts = chosen.in_single_precision(), _neighbours(chosen, here.point)
+        if len(starts) > _TRIALS:
+            scored = from_each_start(single, starts, evaluated)
+            starts = scored.top_per_case(_TRIALS, len(rows)).as_starts(len(rows))
+        trial = from_each_start(single, starts, local.at_most(_TRIAL_ITERATIONS))
         best = from_each_start(chosen, trial.best_per_case(len(rows)).point[None], local)
         found = found.with_rows(rows, best_of([here, best], len(rows)))
         rows = rows[best.value > here.value * (1 + _LEAST_GAIN)]
@@ -58,7 +59,7 @@ def _neighbours(problem: PreparedProblem, point: Tensor) -> Tensor:
     served = shares > _UNSERVED * shares.amax(-1, keepdim=True)
     one = torch.eye(users, dtype=torch.bool, device=point.device)
     changes = [one]
-    if users <= _MAX_USERS_FOR_EXCHANGES:
+    if users <= _MAX_USERS_FOR_PAIRS:
         changes.append(one[torch.combinations(torch.arange(users))].any(1))
     weights = torch.where(served ^ torch.cat(changes)[:, None], 1.0, _LEFT_OUT).to(shares)
     return problem.point(problem.re_im(point).expand(len(weights), -1, -1, -1, -1), weights)

@@ -14,7 +14,13 @@ from torch import Tensor
 from starris_torch.channel.beams import surface_beams
 from starris_torch.channel.fields import Link
 from starris_torch.channel.matrices import FactoredCorrelation
-from starris_torch.channel.statistics import StatisticalCSI, correlation, los_links, side_matrix
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    correlation,
+    is_known,
+    los_links,
+    side_matrix,
+)
 from starris_torch.channel.subspace import fits_subspace, subspace_of
 from starris_torch.rate.base import Cost
 from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
@@ -129,6 +135,10 @@ def halving_for(
         return None
     if not wide:
         return SuccessiveHalving(beams, starts, 0)
+    if is_known(csi):
+        # Beams ignore how a design separates the users, and random starts cost little here.
+        rounds = ((15, 3 * starts), (20, starts), (40, 1))
+        return SuccessiveHalving(beams, 2 * starts, 6 * starts, rounds)
     extra = (starts + 1) // 2 if csi.num_elements <= _MAX_ELEMENTS_FOR_EXTRA_STARTS else 0
     rounds = ((20, 2 * starts + 2), (30, starts + 1), (70, 1))
     return SuccessiveHalving(beams, 4 * starts, 0, rounds, extra)
