@@ -1,7 +1,7 @@
 """The scores of a design: SINR, spectral efficiency (SE), and the loss for training."""
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Sequence
 
 from torch import Tensor, nn
 
@@ -17,8 +17,8 @@ from starris_torch.rate.objective import Objective
 from starris_torch.surface.design import Design, check_sizes, note_if_infeasible
 from starris_torch.tensors import inside_func_transform, tracks_gradient
 
-# A closed form is checked against samples or rays in this many calls for one set of statistics.
-_CHECKED_CALLS = 4
+# Once a closed form has agreed with a case's samples or rays this often, it is trusted for them.
+_AGREEMENTS = 4
 
 
 def user_sinr(
@@ -42,8 +42,8 @@ def user_sinr(
     if sinr is None and _is_for_another_rate(csi, design, rate):
         scored_by = rate_in_words(rate.name, rate.link_options())
         note_made_for_another(design, scored_by, "give the rate that you mean as sinr")
-    if not callable(sinr) and is_closed_form(rate) and _is_due_for_a_check(csi, values):
-        note_if_unlike_the_data(csi, design, rate, se_of_design(csi, design, values))
+    if not callable(sinr) and is_closed_form(rate):
+        _check_against_data(csi, design, rate, values)
     return values
 
 
@@ -57,16 +57,19 @@ def _is_for_another_rate(csi: StatisticalCSI, design: Design, rate: Rate) -> boo
     return rate.is_approximate or not RATES.get(str(design.made_for), Rate).is_bound
 
 
-def _is_due_for_a_check(csi: StatisticalCSI, sinr: Tensor) -> bool:
-    """A check against samples or rays takes a simulation, so loops and training do without it."""
+def _check_against_data(csi: StatisticalCSI, design: Design, rate: Rate, sinr: Tensor) -> None:
+    """The check takes a simulation, so training does without it, and a loop soon does too."""
     if tracks_gradient(sinr) or inside_func_transform() or data_source(csi) is None:
-        return False
-    return next(_calls_for(csi)) < _CHECKED_CALLS
+        return
+    agreed = _agreements(csi)
+    if agreed[rate] < _AGREEMENTS:
+        se = se_of_design(csi, design, sinr)
+        agreed[rate] += not note_if_unlike_the_data(csi, design, rate, se)
 
 
 @cached_per_statistics
-def _calls_for(csi: StatisticalCSI) -> Iterator[int]:
-    return itertools.count()
+def _agreements(csi: StatisticalCSI) -> Counter[Rate]:
+    return Counter()
 
 
 def user_se(csi: StatisticalCSI, design: Design, sinr: str | RateFunction | None = None) -> Tensor:

@@ -284,7 +284,10 @@ def _baseline_space(method: str, problem: Problem, elements: int | None) -> Spac
         )
     is_part = space.allows_any_split or space.baseline or type(space) is type(smaller)
     if not (is_part or smaller.has_no_surface):
-        raise InputError(f"the method {method} has ideal elements, so it cannot use {space}")
+        raise InputError(
+            f"the method {method} has ideal elements that may serve either side, so it cannot "
+            f"use the protocol {space.name}"
+        )
     return smaller
 
 

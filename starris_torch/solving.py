@@ -167,7 +167,7 @@ def note_if_misleading(
     if is_closed_form(rate):
         note_if_unlike_the_data(csi, design, rate, se)
     if is_best and rate.is_bound:
-        note_if_not_hardening(csi, design, rate, se)
+        note_if_not_hardening(csi, design, rate, problem.objective, se)
     if is_best and problem.objective == SumSE() and "objective" not in stated:
         note_if_starved(csi, se)
 

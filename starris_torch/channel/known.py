@@ -31,7 +31,9 @@ from starris_torch.tensors import (
 
 POWERS = ("noise_power_w", "downlink_power_w", "uplink_power_w")
 LABELS = ("side", "surface_shape", "element_order")
-_REQUIRED = ("G", "q", "side", "noise_power_w", "downlink_power_w")
+REQUIRED = ("G", "q", "side", "noise_power_w", "downlink_power_w")
+# Beyond this, the product of two links' gains would overflow.
+_LARGEST_ENTRY = 1e50
 
 
 def known_channels(
@@ -79,7 +81,7 @@ class KnownContent(Content):
         for name in sorted(given.keys() - {*CHANNELS, *POWERS, *LABELS}):
             known = ", ".join((*CHANNELS, *POWERS))
             raise InputError(f"known channels have no {name}; their variables are {known}")
-        for name in _REQUIRED:
+        for name in REQUIRED:
             if given.get(name) is None:
                 raise InputError(f"known channels need {name}")
         side = checks.checked_side(given["side"])
@@ -99,8 +101,11 @@ class KnownContent(Content):
         given = {**self.values, **{name: getattr(self, name) for name in LABELS}, **changes}
         for gain, name in zip(names_of(Kind.GAIN), "dq", strict=True):
             if gain in given:
-                new: Any = checks.checked_value(gain, as_double(gain, given.pop(gain)))
+                value = {gain: as_double(gain, given.pop(gain))}
+                choices = layout.statistics_layouts(value, len(self.side), as_documented=True)
+                new: Any = checks.checked_value(gain, choices[gain][0].array)
                 old: Any = self.statistics[gain]
+                layout.batch_shape_of({**self.values, gain: new})
                 given[name] = given[name] * safe_sqrt(new / _or_one(old))[..., None]
         return given
 
@@ -163,6 +168,9 @@ def _channel_arrays(given: Mapping[str, Any], users: int) -> dict[str, Tensor]:
     check_shapes({name: tuple(array.shape) for name, array in arrays.items()}, users)
     antennas, elements = arrays["G"].shape[-2:]
     limits.check_system(antennas, elements, users)
+    for name, array in arrays.items():
+        if _LARGEST_ENTRY < array.detach().abs().max() < math.inf:
+            raise InputError(f"{name} has entries above {_LARGEST_ENTRY:g}; check its units")
     return arrays | {"d": arrays.get("d", arrays["G"].new_zeros(users, antennas))}
 
 

@@ -12,10 +12,9 @@ import numpy as np
 import torch
 
 from starris_torch import limits
-from starris_torch.channel import layout, plausibility
+from starris_torch.channel import known, layout, plausibility
 from starris_torch.channel.checks import checked_side, mixed_sides_error
 from starris_torch.channel.fields import ALIASES, CHANNELS, FIELDS, VARIABLES, Kind, Value, names_of
-from starris_torch.channel.known import POWERS, known_channels
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation, PathCorrelation
 from starris_torch.channel.samples import statistics_from_samples
 from starris_torch.channel.statistics import (
@@ -37,7 +36,7 @@ _FACTOR_TYPES = {"_paths": PathCorrelation, "_factor": FactoredCorrelation}
 _FACTOR_NAMES = tuple(name + end for name in names_of(Kind.CORRELATION) for end in _FACTOR_TYPES)
 _METADATA = ("side", "pilot_index", "surface_shape", "element_order", "batch_size")
 _SCALARS = names_of(Kind.POWER, Kind.LENGTH)
-_PILOT_VARIABLES = {*_SCALARS, "pilot_index"} - {*POWERS}
+_PILOT_VARIABLES = {*_SCALARS, "pilot_index"} - {*known.POWERS}
 _REQUIRED = ("side", *(name for name, field in FIELDS.items() if field.required))
 
 
@@ -206,8 +205,7 @@ def _check_beside_channels(stored: Arrays, channels: Arrays) -> None:
 
 def _from_known(stored: Arrays, channels: Arrays, from_matlab: bool) -> StatisticalCSI:
     """Build known channels from G, q and d, and from the powers and labels in `stored`."""
-    needed = ("G", "q", "side", "noise_power_w", "downlink_power_w")
-    if missing := [name for name in needed if name not in {**stored, **channels}]:
+    if missing := [name for name in known.REQUIRED if name not in {**stored, **channels}]:
         raise InputError(
             f"a file of known channels needs {', '.join(missing)}, which this one lacks"
         )
@@ -215,10 +213,12 @@ def _from_known(stored: Arrays, channels: Arrays, from_matlab: bool) -> Statisti
     given: dict[str, Any] = {name: channels[name] for name in CHANNELS if name in channels}
     is_documented = versions.KEY in stored or channels.struct_cases is not None
     given = with_cases_first(given, len(labels["side"]), is_documented)
-    powers: dict[str, Any] = {name: stored[name].squeeze() for name in POWERS if name in stored}
+    powers: dict[str, Any] = {
+        name: stored[name].squeeze() for name in known.POWERS if name in stored
+    }
     if (cases := stored_batch_size(stored)) and given["G"].ndim == 2:
         powers["noise_power_w"] = np.broadcast_to(powers["noise_power_w"], cases)
-    return known_channels(**given, **powers, **labels)
+    return known.known_channels(**given, **powers, **labels)
 
 
 def _from_samples(stored: Arrays, samples: Arrays, from_matlab: bool) -> StatisticalCSI:

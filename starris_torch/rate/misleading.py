@@ -23,7 +23,8 @@ from starris_torch.channel.subspace import fits_subspace
 from starris_torch.errors import InputError, InputWarning, note
 from starris_torch.rate.averaging import Average, Ergodic, UseAndForget
 from starris_torch.rate.base import Rate
-from starris_torch.rate.efficiency import efficiency_of
+from starris_torch.rate.efficiency import efficiency_of, se_of_design
+from starris_torch.rate.objective import Objective
 from starris_torch.rate.simulation import Simulation, simulate_averages
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, nearest_design, space_of
@@ -32,21 +33,24 @@ from starris_torch.tensors import first_index, generator
 # Two sum SEs differ if they are this share, and also this many standard errors, apart.
 NOTABLE_GAP, _ERRORS = 0.05, 3
 # A starved user has less than this many bit/s/Hz, and less than this share of the best user's SE.
-_STARVED_SE, _STARVED_SHARE = 0.1, 0.05
+_STARVED_SE, _STARVED_SHARE = 0.1, 0.02
 # Hardening is looked into if fading could be this share of what the bound counts as noise.
 _FADING_SHARE = 0.75
 # A channel whose gain has this relative variance does not harden, and the ergodic rate is then
 # noted if it is this many times the bound.
-_WIDE_VARIANCE, _LOOSE_BOUND = 0.2, 1.5
+_WIDE_VARIANCE, _LOOSE_BOUND = 0.2, 2.0
 _HARDENING_DRAWS, _FIT_DRAWS = 128, 1024
 
 
 def note_if_starved(csi: StatisticalCSI, se: Tensor) -> None:
-    """Give a note if a design for the sum SE leaves some users next to nothing. `se` is by user."""
+    """Give a note if some users get next to nothing, in at least half of the cases.
+
+    `se` holds the users' SEs under a design for the sum SE.
+    """
     se = se.view(-1, csi.num_users).cpu()
     limit = (_STARVED_SHARE * se.amax(-1, keepdim=True)).clamp_max(_STARVED_SE)
     starved = (se < limit) & (efficiency_of(csi).has_channel.cpu() > 0)
-    if not starved.any():
+    if 2 * starved.any(-1).sum() < len(se):
         return
     finding = (
         f"in {int(starved.any(-1).sum())} of {len(se)} cases, some users are starved: they get"
@@ -59,7 +63,9 @@ def note_if_starved(csi: StatisticalCSI, se: Tensor) -> None:
     )
 
 
-def note_if_not_hardening(csi: StatisticalCSI, design: Design, rate: Rate, se: Tensor) -> None:
+def note_if_not_hardening(
+    csi: StatisticalCSI, design: Design, rate: Rate, objective: Objective, se: Tensor
+) -> None:
     """Give a note if the bound misleads because the channel does not harden.
 
     The case that is most at risk is simulated. `se` holds the users' SEs under the bound `rate`.
@@ -80,34 +86,43 @@ def note_if_not_hardening(csi: StatisticalCSI, design: Design, rate: Rate, se: T
         (by_chance,) = _simulated([Ergodic], case, random, rate, _HARDENING_DRAWS)
     except InputError:  # zero forcing may fail for one of the designs
         return
-    loses = _exceeds(by_chance, ergodic.sum_se + ergodic.sum_se_error)
+    has_channel = efficiency_of(case).has_channel[0]
+    own, chance = (
+        objective.value(se_of_design(case, its_design, measured.sinr), has_channel)
+        for its_design, measured in ((design, ergodic), (random, by_chance))
+    )
+    error = sum(x.sum_se_error / x.sum_se for x in (ergodic, by_chance)) / 2**0.5
+    loses = chance > own * (1 + max(NOTABLE_GAP, _ERRORS * error))
     is_loose = ergodic.sum_se > _LOOSE_BOUND * bound.sum_se
     if loses or (is_loose and variance[index, user] >= _WIDE_VARIANCE):
         note(
-            f"the channel does not harden{where}, so the use-and-then-forget bound misleads: this "
-            f"design has an ergodic rate of about {ergodic.sum_se:.1f} bit/s/Hz, and random phases "
-            f"{by_chance.sum_se:.1f}. If receivers know their gain, design for the rate ergodic"
+            f"the channel does not harden{where}, so the use-and-then-forget bound misleads: under "
+            f"the ergodic rate, this design's {objective.label or 'sum SE'} is about {own:.2f}, "
+            f"and that of random phases {chance:.2f}. If receivers know their gain, design for "
+            "the rate ergodic"
         )
 
 
-def note_if_unlike_the_data(csi: StatisticalCSI, design: Design, rate: Rate, se: Tensor) -> None:
+def note_if_unlike_the_data(csi: StatisticalCSI, design: Design, rate: Rate, se: Tensor) -> bool:
     """Give a note if a closed form is off for the samples or rays that the statistics came from.
 
-    The case with the highest SE is simulated. `se` holds the users' SEs under `rate`.
+    The case with the highest SE is simulated. `se` holds the users' SEs under `rate`. The result
+    says whether there was a note.
     """
     source = data_source(csi)
     if source is None or se.is_meta:
-        return
+        return False
     sums = se.detach().view(-1, csi.num_users).sum(-1).cpu()
     case, design, where = _one_case(csi, design, int(sums.argmax()))
     (measured,) = _simulated([UseAndForget], case, design, rate, _FIT_DRAWS)
     gap, delivered = abs(sums.max() - measured.sum_se), measured.sum_se
-    if gap > max(NOTABLE_GAP * delivered, _ERRORS * measured.sum_se_error):
-        note(
-            f"the {rate.name} form gives {sums.max():.2f} bit/s/Hz{where}, but the {source} "
-            f"deliver {delivered:.2f}, since it takes them as Gaussian; use the rate sampled, or "
-            "ergodic"
-        )
+    if not gap > max(NOTABLE_GAP * delivered, _ERRORS * measured.sum_se_error):
+        return False
+    note(
+        f"the {rate.name} form gives {sums.max():.2f} bit/s/Hz{where}, but the {source} deliver "
+        f"{delivered:.2f}. Closed forms take them as Gaussian; use the rate sampled, or ergodic"
+    )
+    return True
 
 
 def data_source(csi: StatisticalCSI) -> str | None:
@@ -140,7 +155,8 @@ def _one_case(
     """Return one case with its design, and the words that say which it is."""
     where = f" in case {index}" if max(csi.batch_shape, design.batch_shape) > (1,) else ""
     csi = csi[index % csi.num_cases] if csi.batch_shape else csi
-    return csi, design[index % len(design)] if design.batch_shape else design, where
+    design = design[index % len(design)] if design.batch_shape else design
+    return csi.detach().to("cpu", torch.float64), design.detach().to("cpu", torch.float64), where
 
 
 def _simulated(
@@ -148,9 +164,4 @@ def _simulated(
 ) -> list[Simulation]:
     # Any note on the design itself has been given already.
     with warnings.catch_warnings(action="ignore", category=InputWarning):
-        return simulate_averages(kinds, csi, design.detach(), draws, 0, None, **rate.link_options())
-
-
-def _exceeds(measured: Simulation, value: Tensor) -> bool:
-    margin = max(NOTABLE_GAP * value, _ERRORS * measured.sum_se_error)
-    return bool(measured.sum_se - value > margin)
+        return simulate_averages(kinds, csi, design, draws, 0, None, **rate.link_options())
