@@ -1,4 +1,4 @@
-"""Draws the manual's figures on lines of sight and on phase noise."""
+"""Draws the manual's figures on the rates, on lines of sight and on phase noise."""
 
 from pathlib import Path
 
@@ -10,6 +10,27 @@ from starris_torch.files.pictures import save_figure
 
 FOLDER = Path(__file__).with_name("figures")
 KNOWING, IGNORING, RANDOM = "#0072B2", "#D55E00", "0.45"
+
+
+def rates() -> Figure:
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes, elements = figure.subplots(), [16, 64, 144, 256, 576, 1024]
+    curves = {
+        "known channels, mmse": ("#009E73", "^", None),
+        "ergodic rate, rzf": (KNOWING, "o", st.ErgodicRate("rzf")),
+        "bound, rzf": (IGNORING, "s", st.SampledRate("rzf")),
+        "bound, maximum ratio": (RANDOM, "v", st.ExactRate()),
+    }
+    scenes = [st.load("street", {"surface.elements": count}) for count in elements]
+    for label, (colour, marker, rate) in curves.items():
+        cases = scenes if rate else [st.draw_cases(csi, 50) for csi in scenes]
+        found = [st.solve(csi, sinr=rate, objective="sum", optimize_power=True) for csi in cases]
+        sum_se = [float(solution.sum_se.mean()) for solution in found]
+        axes.plot(elements, sum_se, color=colour, marker=marker, label=label)
+    axes.set_xscale("log")
+    axes.set_xticks(elements, map(str, elements))
+    axes.minorticks_off()
+    return _labelled(figure, "number of elements")
 
 
 def rician_factor() -> Figure:
@@ -93,5 +114,6 @@ def _labelled(figure: Figure, x_label: str) -> Figure:
 
 
 if __name__ == "__main__":
+    save_figure(FOLDER / "rates.png", rates())
     save_figure(FOLDER / "rician.png", rician_factor())
     save_figure(FOLDER / "phase-noise.png", phase_noise())

@@ -9,7 +9,7 @@ def with_real_modems(csi, design):
 
 
 csi = st.load("street", {"surface.elements": 100, "direct.blockage_db": 30})
-options = {"protocol": "ms", "phase_bits": 2, "starts": 2, "max_iterations": 40}
+options = {"protocol": "ms", "phase_bits": 2, "objective": "sum", "starts": 2, "max_iterations": 40}
 aware = st.solve(csi, "lbfgs", sinr=with_real_modems, **options)
 unaware = st.solve(csi, "lbfgs", sinr="exact", **options)
 aware.design.check(csi)

@@ -23,6 +23,6 @@ for _ in range(300):
     optimizer.step()
 
 grid_m = torch.arange(20, 70, 0.25, dtype=torch.float64)
-best_se, best = st.solve(with_surface_at(grid_m)).sum_se.max(0)
+best_se, best = st.solve(with_surface_at(grid_m), objective="sum").sum_se.max(0)
 print(f"gradient: x = {x_m:.2f} m, {st.sum_se(with_surface_at(x_m), surface()):.4f} bit/s/Hz")
 print(f"grid:     x = {grid_m[best]:.2f} m, {best_se:.4f} bit/s/Hz")

@@ -17,7 +17,7 @@ import torch
 from torch import nn
 
 from starris_torch.channel.statistics import StatisticalCSI, is_known
-from starris_torch.errors import InputError, check_choice, check_count, note
+from starris_torch.errors import InputError, check_choice, check_count
 from starris_torch.networks.interface import network_designs, trained_for
 from starris_torch.rate.autograd import UserRate
 from starris_torch.rate.base import Rate
@@ -224,8 +224,7 @@ def method_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, P
         if "model" not in options:
             raise InputError("the method network needs a model: give a run's folder with --model")
         options["labels"] = _labels_of(options["model"])
-        if "refine" not in options:
-            _note_other_training(options["model"], problem)
+        options["notes"] = _other_training(options["model"], problem)
     return SOLVERS[method](**options), problem
 
 
@@ -291,10 +290,10 @@ def _baseline_space(method: str, problem: Problem, elements: int | None) -> Spac
     return smaller
 
 
-def _note_other_training(network: nn.Module, problem: Problem) -> None:
-    """Give a note if a network was trained for another rate or objective than the problem has."""
+def _other_training(network: nn.Module, problem: Problem) -> tuple[str, ...]:
+    """Return the notes for a network that was trained for another rate or objective."""
     if (stored := trained_for(network)) is None:
-        return
+        return ()
     rate, objective, _ = objects_of(stored)
     rates = [
         rate_in_words(name, each.option_values())
@@ -304,12 +303,12 @@ def _note_other_training(network: nn.Module, problem: Problem) -> None:
         each.name + "".join(f" with {k} {v}" for k, v in each.option_values().items() if v)
         for each in (objective, problem.objective)
     ]
-    for key, (had, wanted) in (("sinr", rates), ("objective", objectives)):
-        if had != wanted:
-            note(
-                f"the model was trained for {key} {had}, not {wanted}, and its design is for that; "
-                "add --refine STEPS, or train another"
-            )
+    return tuple(
+        f"the model was trained for {key} {had}, not {wanted}, and its design is for that; add "
+        "--refine STEPS, or train another"
+        for key, (had, wanted) in (("sinr", rates), ("objective", objectives))
+        if had != wanted
+    )
 
 
 def _labels_of(network: nn.Module) -> dict[str, Any]:

@@ -167,3 +167,44 @@ def relative_error(actual, expected):
 
 def code_blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def known_arrays(seed, side="trt", M=4, N=6, cases=()):
+    """The arguments of `known_channels`: users of unequal strength, at SNRs of some 0 to 20 dB."""
+    rng, K = np.random.default_rng(seed), len(side)
+
+    def gauss(*shape):
+        return (rng.normal(size=(*cases, *shape, 2)) @ [1, 1j]) / 2**0.5
+
+    strength = 10 ** rng.uniform(-0.5, 0.5, (K, 1))
+    return {
+        "G": 1e-3 * gauss(M, N),
+        "q": 1e-3 * strength * gauss(K, N) / N**0.5,
+        "d": 5e-7 * strength * gauss(K, M),
+        "side": side,
+        "noise_power_w": 1e-12,
+        "downlink_power_w": 2.0,
+        "uplink_power_w": 0.5,
+    }
+
+
+def known_case(seed, **options):
+    return st.known_channels(**known_arrays(seed, **options))
+
+
+def effective_channels(csi, design):
+    """h_k = d_k + G Φ_k q_k for one case of known channels, `[K, M]`."""
+    v, G = design.coefficients.numpy(), csi.G.numpy()
+    return np.array(
+        [
+            d + G @ np.diag(v["tr".index(side)]) @ q
+            for d, q, side in zip(csi.d.numpy(), csi.q.numpy(), csi.side, strict=True)
+        ]
+    )
+
+
+def downlink_sinr(h, beams, noise, together=1):
+    """|h_kᴴf_k|² / (Σ_{i≠k} |h_kᴴf_i|² + σ²), for channels and beams `[..., K, M]`."""
+    received = abs(np.einsum("...km,...im->...ki", h.conj(), beams)) ** 2 * together
+    signal = np.einsum("...kk->...k", received)
+    return signal / (received.sum(-1) - signal + noise)

@@ -7,6 +7,8 @@ from support import ROOT, code_blocks
 import starris_torch as st
 from starris_torch.files.config import read_config
 
+# What we show runs without any note, also those that other tests ignore.
+pytestmark = pytest.mark.filterwarnings("error")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

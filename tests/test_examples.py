@@ -11,6 +11,8 @@ from support import ROOT, assert_close
 
 import starris_torch as st
 
+# What we show runs without any note, also those that other tests ignore.
+pytestmark = pytest.mark.filterwarnings("error")
 EXAMPLES = ROOT / "examples"
 REFERENCE = runpy.run_path(str(ROOT / "docs/make_reference.py"))
 PUBLIC = REFERENCE["public_objects"]()
@@ -43,6 +45,7 @@ def test_distortion():
     assert names["delivered"][0] < names["delivered"][1] < ideal.sum_se
 
 
+@pytest.mark.slow
 def test_the_notebook(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     notebook = nbformat.read(EXAMPLES / "tour.ipynb", as_version=4)

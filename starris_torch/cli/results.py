@@ -105,10 +105,11 @@ def _case_row(label: str, record: Record, objective: str | None) -> dict[str, st
     row = {"case": label}
     row |= {f"SE {form}": f"{value:.4f}" for form, value in record["sum_se"].items()}
     errors = record.get("standard_error", {})
-    if "sum_se" in errors:
+    of_ergodic = errors.get("ergodic", {}).get("sum_se")
+    if errors.get("sum_se", of_ergodic) != of_ergodic:
         row["standard error"] = f"{errors['sum_se']:.4f}"
-    if "ergodic" in errors and errors["ergodic"]["sum_se"] != errors.get("sum_se"):
-        row["error of ergodic"] = f"{errors['ergodic']['sum_se']:.4f}"
+    if of_ergodic is not None:
+        row["error of ergodic"] = f"{of_ergodic:.4f}"
     if objective:
         row[objective] = f"{record['objective']:.4f}"
     if "upper_bound" in record:

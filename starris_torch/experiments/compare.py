@@ -66,7 +66,7 @@ def compare(
 
     Each network also gets a row for `lbfgs` stopped at the network's time.
 
-    >>> cases = st.sample("paper", 4, seed=1)
+    >>> cases = st.sample("paper", 4)
     >>> table = st.compare(cases, {"packaged": "paper", "best": "auto"})
     >>> table["packaged"]["gain_share"] > 0.9
     True

@@ -52,7 +52,7 @@ def figure_configs(figures: Sequence[str], changes: Mapping[str, Any]) -> dict[s
         if rate.uplink or not is_closed_form(rate):
             raise InputError(
                 "the paper's figures show the closed forms of the downlink; for a precoder, phase "
-                "noise or the uplink, use `starris sweep`"
+                "noise, the uplink or the ergodic rate, use `starris sweep`"
             )
         if config.design.protocol != "es":
             raise InputError("design.protocol cannot be changed: each curve names its own protocol")

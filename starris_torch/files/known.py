@@ -24,7 +24,7 @@ def with_cases_first(
         return first
     if not _fits(first, users):
         return last
-    if any(not np.array_equal(first[name], last[name]) for name in first):
+    if any(array.ndim == 3 and array.size > 1 for array in first.values()):
         note(
             "the axes of G and q are ambiguous; the cases were taken to be on the first. If they "
             "are on the last, move them to the first; if not, add format_version = 3 to the file"
@@ -35,7 +35,7 @@ def with_cases_first(
 def _with_antenna_axis(channels: dict[str, np.ndarray], users: int) -> dict[str, np.ndarray]:
     """Give d its last axis back if there is one antenna, since MATLAB drops such an axis."""
     d = channels.get("d")
-    if d is None or channels["G"].shape[-2] != 1 or d.ndim != 2 or d.shape == (users, 1):
+    if d is None or channels["G"].shape[-2] != 1 or d.ndim != 2 or d.shape[1] != users:
         return channels
     return channels | {"d": d[..., None] if len(d) > 1 else d.T}
 

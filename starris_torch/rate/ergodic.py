@@ -143,7 +143,7 @@ def precoders(csi: StatisticalCSI, design: Design) -> Tensor:
     combiners, of unit norm. A user with no channel gets zeros.
 
     >>> csi = st.draw_cases(st.load("paper", {"bs.antennas": 8}), 2)
-    >>> st.precoders(csi, st.solve(csi, "lbfgs").design).shape
+    >>> st.precoders(csi, st.solve(csi, "lbfgs", objective="proportional").design).shape
     torch.Size([2, 4, 8])
     """
     check_sizes(csi, design)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from starris_torch.errors import InputError, check_count
+from starris_torch.errors import InputError, check_count, note
 from starris_torch.networks.interface import network_designs
 from starris_torch.solvers.discrete import refined
 from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
@@ -31,11 +31,13 @@ class FromNetwork(Solver):
         refine: this many L-BFGS steps improve the network's design.
         labels: the keywords of Design that name the rate which the network was trained for.
             A design that is not refined gets these, since it was not made for the problem's rate.
+        notes: what the user is told about a design that is not refined.
     """
 
     model: nn.Module
     refine: int = 0
     labels: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
     optimises = False
 
     def __post_init__(self) -> None:
@@ -50,6 +52,8 @@ class FromNetwork(Solver):
         solution = super().__call__(problem, progress)
         if self.refine:
             return solution
+        for text in self.notes:
+            note(text)
         return replace(solution, design=solution.design.replace(**self.labels))
 
     def search(self, problem: PreparedProblem) -> tuple[Result, None]:

@@ -26,8 +26,8 @@ from starris_torch.tensors import to_device
 
 DEFAULT_STARTS = 5
 # A design has overfitted if it does better on its own draws by this share of its SE, and also by
-# this many standard errors.
-_OVERFIT_SHARE, _OVERFIT_ERRORS = 0.03, 3
+# this many standard errors. Up to the last share, the error of its own few draws counts too.
+_OVERFIT_SHARE, _OVERFIT_ERRORS, _CHANCE_SHARE = 0.03, 3, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +105,12 @@ class Solver(ABC):
             return solution, None
         fresh = rate.simulated(csi, solution.design, draws, self.seed)
         own, unseen, error = (float(x.mean()) for x in (solution.sum_se, *fresh[:2]))
-        margin = max(_OVERFIT_SHARE * unseen, _OVERFIT_ERRORS * error / csi.num_cases**0.5)
+        own_error = error * (draws / rate.option_values()["draws"]) ** 0.5
+        margin = max(
+            _OVERFIT_SHARE * unseen,
+            _OVERFIT_ERRORS * error / csi.num_cases**0.5,
+            min(_OVERFIT_ERRORS * own_error, _CHANCE_SHARE * unseen),
+        )
         if self.optimises and not problem.space.has_no_surface and own - unseen > margin:
             note(
                 f"the design scores {own:.3f} bit/s/Hz on its own draws, but {unseen:.3f} on "

@@ -18,7 +18,7 @@ from support import (
 )
 
 import starris_torch as st
-from starris_torch.rate import sampled
+from starris_torch.rate import drawn
 
 LENGTHS = {"pilot_length": 2, "coherence_length": 200}
 
@@ -70,7 +70,7 @@ def test_the_estimator_knows_the_phase_noise():
 
 
 def test_draws_in_chunks_have_the_right_gradient(monkeypatch):
-    monkeypatch.setattr(sampled, "_KEPT_ENTRIES", 2000)
+    monkeypatch.setattr(drawn, "_KEPT_ENTRIES", 2000)
     csi, design, rate = sight_case(4), random_design(4), st.SampledRate("rzf", 64, 10.0)
     assert len(prepared(csi, sinr=rate).kernel.parts) > 2
     phase = design.phase.clone().requires_grad_()

@@ -51,6 +51,7 @@ def tiny():
         return names["Tiny"]()
 
 
+@pytest.mark.slow
 def test_the_readmes_network_in_two_processes_killed_and_resumed(tmp_path):
     (example,) = [text for text in code_blocks(ROOT / "README.md", "python") if "st.train" in text]
     assert len(example.splitlines()) <= 20
@@ -224,6 +225,7 @@ def test_launchers_are_read_in_order(variables, expected, monkeypatch):
     assert (ranks.world_size, ranks.rank, ranks.starts_others) == (2, *expected)
 
 
+@pytest.mark.slow
 def test_two_processes_from_a_zip_launcher_in_a_slurm_job_of_one_task(tmp_path):
     (tmp_path / "source").mkdir()
     (tmp_path / "source/__main__.py").write_text("from starris_torch.cli.app import main\nmain()\n")

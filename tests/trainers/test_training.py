@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 from starris_torch.trainers.data import FileCases, ScenarioCases
-from support import QUICK_TRAINING, SMALL, as_flags, model_bytes
+from support import QUICK_TRAINING, SMALL, as_flags, known_case, model_bytes
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import starris_torch as st
@@ -79,6 +79,7 @@ def test_another_run_is_never_overwritten(starris, trained_run):
     assert "--resume" in err
 
 
+@pytest.mark.slow
 def test_a_killed_or_interrupted_run_resumes_to_the_same_weights(starris):
     flags = [*FLAGS, "--set=training.steps=200", "--set=training.checkpoint_every=30"]
     checkpoint = Path("my run/last.ckpt")
@@ -210,6 +211,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_two_processes_see_different_cases_and_end_with_equal_weights(tmp_path):
     (tmp_path / "spy.py").write_text(SPY)
     command = [sys.executable, "spy.py", "train", *FLAGS, "--set=training.devices=2", "--json"]
@@ -234,3 +236,26 @@ def test_two_processes_see_different_cases_and_end_with_equal_weights(tmp_path):
     assert len(list((tmp_path / "runs/paper/tensorboard").glob("events*"))) == 1
     saved = st.load_network(tmp_path / "runs/paper").state_dict()
     assert all(torch.equal(saved[name], others[f"network.{name}"]) for name in saved)
+
+
+def test_training_on_known_channels(starris):
+    st.save_statistics("known.npz", cases := known_case(0, cases=(60,)))
+    changes = {"training.steps": 60, "training.batch_size": 16, "training.validation_cases": 2}
+    changes |= {"network.width": 16, "network.depth": 2, "design.objective": "proportional"}
+    outcome = starris("train", "known.npz", "--optimize-power", "--json", *as_flags(changes))
+    share = {row["method"]: row["gain_share"] for row in outcome.json["methods"]}
+    assert share["network"] > 0.3
+    design = st.solve(cases, model="runs/known").design
+    assert (design.made_for, design.precoder) == ("ergodic", "mmse")
+    assert design.power_share is not None
+
+
+@pytest.mark.parametrize(
+    ("flags", "precoder", "protocol"),
+    [([], "rzf", "es"), (["--precoder=mr", "--protocol=reflect"], "mr", "reflect")],
+)
+def test_a_run_for_the_ergodic_rate_resumes_and_remembers_it(starris, flags, precoder, protocol):
+    assert starris("train", "--out=run", "--sinr=ergodic", *FLAGS, *flags).status == 0
+    assert starris("train", "--out=run", "--resume", "--set=training.steps=13").status == 0
+    design = st.solve(st.load("paper", SMALL), model="run").design
+    assert (design.made_for, design.precoder, design.protocol) == ("ergodic", precoder, protocol)

@@ -1,0 +1,71 @@
+"""What format version 3 adds. Never regenerate the files in released/3."""
+
+import json
+
+import numpy as np
+import pytest
+import safetensors
+from support import ROOT, assert_close, known_case, random_design
+
+import starris_torch as st
+from starris_torch.files.models import save_network
+from starris_torch.networks.interface import trained_for
+
+FOLDER = ROOT / "tests/released/3"
+
+
+def expected(name):
+    return json.loads((FOLDER / "expected.json").read_text())[name]
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_known_channels_and_their_designs(suffix):
+    csi = st.load(FOLDER / f"known.{suffix}")
+    design = st.load_design(FOLDER / f"known_design.{suffix}", csi)
+    assert (csi.G.shape, csi.surface_shape, csi.uplink_power_w) == ((2, 4, 4), (2, 2), 0.5)
+    assert_close(st.user_se(csi, design), expected("known"))
+    with np.load(FOLDER / "known_design.npz") as stored:
+        assert_close(st.precoders(csi, design), stored["precoders"])
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_a_design_for_the_ergodic_rate(suffix, starris):
+    statistics, path = FOLDER / f"statistics.{suffix}", FOLDER / f"ergodic_design.{suffix}"
+    design, rate = st.load_design(path), st.ErgodicRate("mmse", 64, uplink=True, perfect_csi=True)
+    assert (design.made_for, design.protocol) == ("ergodic", "reflect")
+    assert_close(st.user_se(st.load(statistics), design, rate), expected("ergodic_design"), 1e-5)
+    st.save_design("copy.npz", design)
+    title = "with mmse and perfect CSI on the uplink"
+    assert title in starris("evaluate", statistics, "copy.npz").out
+
+
+@pytest.mark.parametrize(
+    ("file", "goal"),
+    [
+        ("run/model.safetensors", {"sinr": "ergodic", "optimize_power": True}),
+        ("per_user.safetensors", {"protocol": "reflect"}),
+    ],
+)
+def test_models_for_the_ergodic_rate_and_the_conventional_ris(file, goal, tmp_path):
+    network = st.load_network(FOLDER / file)
+    assert goal.items() <= trained_for(network).items()
+    save_network(tmp_path / "copy.safetensors", network)
+    with safetensors.safe_open(tmp_path / "copy.safetensors", "pt") as stored:
+        (description,) = stored.metadata().values()
+    assert json.loads(description)["format_version"] == 3
+
+
+@pytest.mark.parametrize(
+    ("save", "content", "version"),
+    [
+        (st.save_statistics, known_case(0), 3),
+        (st.save_design, random_design(0, made_for="ergodic", precoder="rzf"), 3),
+        (st.save_design, random_design(0, precoder="mmse"), 3),
+        (st.save_design, random_design(0, made_for="sampled", precoder="rzf"), 2),
+        (st.save_design, st.StarRIS(4, protocol="reflect")(), 1),
+    ],
+)
+def test_a_file_carries_the_lowest_version_that_holds_it(save, content, version, tmp_path):
+    save(tmp_path / "x.npz", content)
+    with np.load(tmp_path / "x.npz") as stored:
+        assert stored["format_version"] == version

@@ -1,0 +1,133 @@
+"""A number that answers another question gets a note. A clean input gets none."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from support import known_case, random_case
+
+import starris_torch as st
+
+SMALL_STREET = {"surface.elements": 16, "bs.antennas": 8}
+LINK = {"noise_power_w": 1e-12, "pilot_power_w": 1.0, "downlink_power_w": 1.0}
+LINK |= {"coherence_length": 200}
+
+
+def notes_of(function, *arguments, **keywords):
+    """The text of all notes, also those that pyproject.toml has the other tests ignore."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        function(*arguments, **keywords)
+    return "\n".join(str(warning.message) for warning in caught)
+
+
+def test_starved_users(starris):
+    assert "3 of the 4 users are starved" in (text := notes_of(st.solve, "street", "lbfgs"))
+    assert "proportional or min" in text
+    assert "starved" in starris("solve", "street", "--method=lbfgs").err
+    for objective in ("sum", "proportional"):
+        assert "starved" not in notes_of(st.solve, "street", "lbfgs", objective=objective)
+
+
+def test_a_user_with_no_channel_is_not_called_starved():
+    csi = st.load("paper", {"bs.antennas": 8, "surface.elements": 9})
+    mask = torch.tensor([0.0, 1, 1, 1])
+    csi = csi.replace(gain_direct=mask * csi.gain_direct, gain_cascade=mask * csi.gain_cascade)
+    assert notes_of(st.solve, csi) == ""
+
+
+def one_user(rician_factor):
+    sight = {"los_direct": np.ones((1, 4)), "rician_direct": [rician_factor]}
+    R = {"R_bs": np.eye(4), "R_ris": st.correlation.isotropic(6, 6, 0.25)}
+    gains = {"gain_direct": 1e-11, "gain_cascade": 1e-11}
+    return st.StatisticalCSI(**R, **gains, **sight, **LINK, pilot_length=1, side="r")
+
+
+def test_a_channel_that_does_not_harden():
+    text = notes_of(st.solve, one_user(100.0))
+    assert "does not harden" in text
+    assert "design for the rate ergodic" in text
+    assert notes_of(st.solve, one_user(100.0), sinr="ergodic") == ""
+
+
+@pytest.mark.parametrize("config", ["paper", "exact", "directional"])
+def test_the_papers_configs_get_no_note(config):
+    assert notes_of(st.solve, config, "lbfgs", starts=1) == ""
+
+
+def samples(is_keyhole):
+    rng = np.random.default_rng(0)
+
+    def gauss(*shape):
+        return 1e-3 * rng.normal(size=(2000, *shape, 2)) @ [1, 1j]
+
+    G = 1e3 * gauss(8, 1) * gauss(1, 16) if is_keyhole else gauss(8, 16)
+    return st.statistics_from_samples(G=G, q=gauss(2, 16), side="tr", pilot_length=2, **LINK)
+
+
+def test_a_closed_form_is_checked_against_the_samples():
+    csi, design = samples(is_keyhole=True), st.StarRIS(16)().detach()
+    delivered = st.simulate(csi, design, 1024).sum_se
+    text = notes_of(st.sum_se, csi, design, "exact")
+    assert f"but the samples deliver {delivered:.2f}" in text
+    assert "use the rate sampled" in text
+    assert "the samples deliver" in notes_of(st.solve, csi, "lbfgs", starts=1)
+    assert notes_of(st.sum_se, csi, design, "sampled") == ""
+    assert notes_of(st.sum_se, samples(is_keyhole=False), design, "exact") == ""
+
+
+def test_a_closed_form_is_checked_against_the_rays():
+    """One scattered path has a random phase but a steady gain, which no Gaussian has."""
+    csi = st.statistics_from_rays(
+        bs_positions=st.correlation.linear_array(4),
+        surface_positions=st.correlation.planar_array(3, 3, 0.5),
+        bs_ris=st.Rays([2e-3], [40], [-10], [-140], [10], [False]),
+        users=[st.Rays([1e-3], [60], [-20], line_of_sight=[False])],
+        side="t",
+        pilot_length=1,
+        **LINK,
+    )
+    assert "the rays deliver" in notes_of(st.solve, csi, "lbfgs", sinr="exact", starts=1)
+
+
+def test_a_design_that_is_scored_by_another_rate():
+    csi, rate = random_case(0), st.SampledRate("rzf")
+    design = st.solve(csi, "lbfgs", sinr=rate, starts=1, objective="sum").design
+    assert "made for sampled with rzf, but was scored by" in notes_of(st.sum_se, csi, design)
+    assert "made for sampled with rzf" in notes_of(st.simulate, csi, design, 10)
+    assert notes_of(st.sum_se, csi, design, rate) == ""
+    assert notes_of(st.sum_se, csi, design, "exact") == ""
+    assert notes_of(st.simulate, csi, design, 10, precoder="rzf") == ""
+
+
+def test_a_design_for_known_channels_is_scored_by_its_own_precoder():
+    csi = known_case(0)
+    assert notes_of(st.sum_se, csi, st.solve(csi, "lbfgs", objective="sum").design) == ""
+    design = st.solve(csi, "lbfgs", sinr=st.ErgodicRate("zf"), objective="sum").design
+    assert "made for ergodic with zf" in notes_of(st.sum_se, csi, design)
+
+
+def test_a_design_for_a_rate_of_ones_own(starris):
+    csi = random_case(0)
+    design = st.solve(csi, "lbfgs", sinr=lambda *x: st.ExactRate()(*x) / 2, objective="sum").design
+    assert "made for a rate of your own" in notes_of(st.sum_se, csi, design)
+    st.save_statistics("case.npz", csi)
+    st.save_design("design.npz", design)
+    assert "made for a rate of your own" in starris("evaluate", "case.npz", "design.npz").err
+
+
+def test_load_gives_statistics_only():
+    text = notes_of(st.load, "paper", {"design.protocol": "ms"})
+    assert "design.protocol has no effect here" in text
+    assert "st.solve" in text
+    csi = st.load("exact")
+    assert "asks for sinr: exact" in notes_of(st.solve, csi)
+    assert notes_of(st.solve, csi, "lbfgs", sinr="exact", starts=1) == ""
+
+
+def test_a_model_that_was_trained_for_another_objective(starris):
+    words, csi = "the model was trained for objective sum, not min", st.load("street", SMALL_STREET)
+    assert words in notes_of(st.solve, csi, model="sight", objective="min")
+    assert "trained for objective" not in notes_of(st.solve, csi, model="sight")
+    over = ["--over=surface.elements=16,25", "--count=1", "--method=random"]
+    assert words in starris("sweep", "street", *over, "--model=sight", "--objective=min").err
