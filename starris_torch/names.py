@@ -17,7 +17,7 @@ import torch
 from torch import nn
 
 from starris_torch.channel.statistics import StatisticalCSI, is_known
-from starris_torch.errors import InputError, check_choice, check_count
+from starris_torch.errors import InputError, check_choice, check_count, note
 from starris_torch.networks.interface import network_designs, trained_for
 from starris_torch.rate.autograd import UserRate
 from starris_torch.rate.base import Rate
@@ -97,6 +97,8 @@ def problem_for(
     trained = () if network is None else (network_keywords(network, csi),)
     keywords = merge_keywords(*trained, *layers, known=is_known(csi))
     rate = rate_for(keywords | {"seed": seed}, csi.detach())
+    if merge_keywords(*layers).get("draws") and is_known(csi) and not rate.report_draws(csi):
+        note("draws has no effect here, since known channels without phase noise need none")
     space = space_from({"optimize_power": is_known(csi) and rate.name in RATES} | keywords)
     if not is_built_in(space):
         space.check_methods(csi.num_elements)
@@ -124,6 +126,14 @@ def merge_keywords(*layers: Keywords, known: bool = False) -> dict[str, Any]:
         if any(_is_on(key, keywords.get(key)) and key not in chosen for key in _IMPLY_SAMPLED):
             keywords["sinr"] = SampledRate.name
     return keywords
+
+
+def dropped_options(name: str) -> frozenset[str]:
+    """Return the options that a config loses if this rate replaces its own.
+
+    Otherwise a config's precoder would turn `exact` into the sampled rate. The direction stays.
+    """
+    return option_keys("sinr") - RATES[name].option_defaults().keys() - {"uplink"}
 
 
 def check_rate(sinr: object) -> None:

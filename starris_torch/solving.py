@@ -12,13 +12,22 @@ from starris_torch.channel.statistics import StatisticalCSI, check_statistics, c
 from starris_torch.errors import InputError, note
 from starris_torch.files.inputs import design_keywords, load_with_config
 from starris_torch.files.models import load_network
-from starris_torch.names import OFF, method_for, option_keys, problem_for
+from starris_torch.names import (
+    OFF,
+    RATES,
+    Keywords,
+    dropped_options,
+    method_for,
+    option_keys,
+    problem_for,
+)
 from starris_torch.rate.base import RateFunction
 from starris_torch.rate.defaults import is_closed_form
 from starris_torch.rate.misleading import (
     note_if_not_hardening,
     note_if_starved,
     note_if_unlike_the_data,
+    note_if_unreachable,
 )
 from starris_torch.rate.objective import Objective, SumSE
 from starris_torch.solvers.problem import Problem
@@ -98,7 +107,7 @@ def solve(
         "optimize_power": optimize_power,
     }
     given = {key: value for key, value in keywords.items() if value is not ...}
-    stated = problem_for(csi, from_config, given, network=model, seed=seed)
+    stated = problem_for(csi, *config_and_given(from_config, given), network=model, seed=seed)
     note_unused_config(stated, given)
     solver, problem = method_for(
         method,
@@ -131,6 +140,15 @@ def cases_and_keywords(
     if changes:
         raise InputError("changes apply to a config or a file; for statistics, use csi.replace")
     return source, {}, seed
+
+
+def config_and_given(from_config: Keywords, given: Keywords) -> tuple[Keywords, Keywords]:
+    """Return `problem_for`'s layers. A named rate keeps a config's options, as --sinr does."""
+    name = given.get("sinr")
+    if not (isinstance(name, str) and name in RATES):
+        return from_config, given
+    kept = {key: value for key, value in from_config.items() if key not in dropped_options(name)}
+    return kept | {"sinr": name}, {key: value for key, value in given.items() if key != "sinr"}
 
 
 def note_unused_config(problem: Problem, given: Collection[str]) -> None:
@@ -168,8 +186,10 @@ def note_if_misleading(
         note_if_unlike_the_data(csi, design, rate, se)
     if is_best and rate.is_bound:
         note_if_not_hardening(csi, design, rate, problem.objective, se)
+    if is_best and not problem.objective.is_linear:
+        note_if_unreachable(csi, problem.space)
     if is_best and problem.objective == SumSE() and "objective" not in stated:
-        note_if_starved(csi, se)
+        note_if_starved(csi, problem.space, se)
 
 
 def on_device(csi: StatisticalCSI, device: torch.device | str) -> StatisticalCSI:

@@ -131,3 +131,26 @@ def test_a_model_that_was_trained_for_another_objective(starris):
     assert "trained for objective" not in notes_of(st.solve, csi, model="sight")
     over = ["--over=surface.elements=16,25", "--count=1", "--method=random"]
     assert words in starris("sweep", "street", *over, "--model=sight", "--objective=min").err
+
+
+def test_users_whom_a_conventional_ris_cannot_reach():
+    with_direct = known_case(0, side="trr")
+    csi = with_direct.replace(d=None)
+    for objective in ("min", "proportional"):
+        text = notes_of(st.solve, csi, "lbfgs", protocol="reflect", objective=objective)
+        assert "does not serve (here 0), so a fair objective is zero" in text
+    assert notes_of(st.solve, csi, "lbfgs", protocol="reflect", optimize_power=False) == ""
+    assert notes_of(st.solve, csi, "lbfgs", protocol="ms", objective="min", starts=1) == ""
+    assert notes_of(st.solve, with_direct, "lbfgs", protocol="reflect", objective="min") == ""
+
+
+def test_beams_for_a_design_that_was_made_for_the_bound():
+    csi = known_case(0)
+    design = st.solve(csi, "random", sinr="exact").design
+    assert "these are the beams of ergodic with mmse" in notes_of(st.precoders, csi, design)
+    assert notes_of(st.precoders, csi, st.solve(random_case(0, M=4), "random").design) == ""
+
+
+def test_draws_where_nothing_is_drawn(starris):
+    st.save_statistics("known.npz", known_case(0))
+    assert "draws has no effect" in starris("solve", "known.npz", "--draws=7").err

@@ -19,7 +19,7 @@ from starris_torch.channel import checks, layout, plausibility
 from starris_torch.channel.fields import CHANNELS, Kind, Link, Value, names_of
 from starris_torch.channel.matrices import FactoredCorrelation
 from starris_torch.channel.statistics import Content, StatisticalCSI, from_content
-from starris_torch.errors import InputError
+from starris_torch.errors import InputError, note
 from starris_torch.tensors import (
     abs2,
     as_double,
@@ -34,6 +34,8 @@ LABELS = ("side", "surface_shape", "element_order")
 REQUIRED = ("G", "q", "side", "noise_power_w", "downlink_power_w")
 # Beyond this, the product of two links' gains would overflow.
 _LARGEST_ENTRY = 1e50
+# No receiver has a higher SNR, and beyond it, interference is lost in the rounding errors.
+_HIGHEST_SNR_DB = 120
 
 
 def known_channels(
@@ -94,7 +96,19 @@ class KnownContent(Content):
         content = cls(values, side, None, shape, order, layout.batch_shape_of(values))
         if powers := values.keys() & {*warn_about} & {*POWERS}:
             plausibility.note_implausible(content.statistics, len(side), powers)
+            content._note_if_too_strong()
         return content
+
+    def _note_if_too_strong(self) -> None:
+        values: Any = self.statistics
+        antennas, elements = self.values["G"].shape[-2:]
+        gain = antennas * (values["gain_direct"] + elements * values["gain_cascade"]).amax(-1)
+        snr_db = 10 * (gain * values["downlink_power_w"] / values["noise_power_w"]).log10().max()
+        if snr_db > _HIGHEST_SNR_DB:
+            note(
+                f"the received SNR is about {snr_db:.0f} dB, where rounding errors may spoil the "
+                "SINRs; G, q and d must include their path loss if noise_power_w is in watts"
+            )
 
     def arguments(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         """A new gain_direct or gain_cascade scales d or q."""

@@ -25,7 +25,12 @@ from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solution import Solution
 from starris_torch.solvers.solver import Solver
 from starris_torch.solvers.starts import forms_beams
-from starris_torch.solving import cases_and_keywords, note_if_misleading, note_unused_config
+from starris_torch.solving import (
+    cases_and_keywords,
+    config_and_given,
+    note_if_misleading,
+    note_unused_config,
+)
 from starris_torch.surface.design import Design, check_sizes
 from starris_torch.surface.protocols import EnergySplitting, ModeSwitching
 
@@ -83,7 +88,8 @@ def compare(
     if refine and network is None:
         raise InputError("refine improves a network's design, but methods holds no network")
     keywords = goal | ({} if sinr is None else {"sinr": sinr})
-    problem = names.problem_for(csi, from_config, keywords, network=network, seed=seed)
+    layers = config_and_given(from_config, keywords)
+    problem = names.problem_for(csi, *layers, network=network, seed=seed)
     note_unused_config(problem, keywords)
     entries: dict[str, Entry] = {}
     for name, value in given.items():

@@ -101,16 +101,12 @@ def build_config(stated: Tree, changes: Mapping[str, Any], source: object) -> Co
 
 
 def without_replaced_options(stated: Tree, overrides: Tree) -> Tree:
-    """Return the `stated` values without the options of a rate that the overrides replace.
-
-    Otherwise a config's precoder would turn `--sinr exact` into the sampled rate. The direction,
-    and any option that the new rate has too, stay.
-    """
-    old, new = (names.RATES.get(str(x.get("design.sinr")).lower()) for x in (stated, overrides))
-    if old is None or new is None:
+    """Return the `stated` values without the options of a rate that the overrides replace."""
+    old, new = (str(x.get("design.sinr")).lower() for x in (stated, overrides))
+    if not {old, new} <= names.RATES.keys():
         return stated
-    dropped = old.option_defaults().keys() - new.option_defaults().keys() - {"uplink"}
-    return {k: v for k, v in stated.items() if k not in {f"design.{name}" for name in dropped}}
+    dropped = {f"design.{name}" for name in names.dropped_options(new) - names.dropped_options(old)}
+    return {key: value for key, value in stated.items() if key not in dropped}
 
 
 def parse_changes(assignments: Iterable[str]) -> Tree:

@@ -73,6 +73,8 @@ def flattened(tree: Mapping[Any, Any], prefix: str = "") -> Tree:
     Earlier spellings become the current ones, and `surface.elements` becomes rows and columns. An
     unknown or repeated key raises an InputError.
     """
+    if not isinstance(tree, Mapping):
+        raise InputError(f'changes must map keys to values, as in {{"seed": 1}}, not {tree!r}')
     flat: Tree = {}
     for name, value in tree.items():
         typed = f"{prefix}{name}".lower()

@@ -20,11 +20,10 @@ def with_cases_first(
     first = {name: np.atleast_2d(array) for name, array in channels.items()}
     last = {name: np.moveaxis(x, -1, 0) if x.ndim == 3 else x for name, x in first.items()}
     first = _with_antenna_axis(first, users)
-    if is_documented or not _fits(last, users):
-        return first
-    if not _fits(first, users):
-        return last
-    if any(array.ndim == 3 and array.size > 1 for array in first.values()):
+    fit_of_first, fit_of_last = _fit(first, users), _fit(last, users)
+    if is_documented or fit_of_first != fit_of_last:
+        return first if is_documented or fit_of_first > fit_of_last else last
+    if all(fit_of_first) and any(array.ndim == 3 and array.size > 1 for array in first.values()):
         note(
             "the axes of G and q are ambiguous; the cases were taken to be on the first. If they "
             "are on the last, move them to the first; if not, add format_version = 3 to the file"
@@ -40,8 +39,9 @@ def _with_antenna_axis(channels: dict[str, np.ndarray], users: int) -> dict[str,
     return channels | {"d": d[..., None] if len(d) > 1 else d.T}
 
 
-def _fits(channels: dict[str, np.ndarray], users: int) -> bool:
+def _fit(channels: dict[str, np.ndarray], users: int) -> tuple[bool, bool]:
+    """Return whether the matrices' shapes agree, and whether their numbers of cases do too."""
     with suppress(InputError):
         check_shapes({name: array.shape for name, array in channels.items()}, users)
-        return len({len(array) for array in channels.values() if array.ndim == 3}) <= 1
-    return False
+        return True, len({len(array) for array in channels.values() if array.ndim == 3}) <= 1
+    return False, False

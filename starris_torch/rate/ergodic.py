@@ -8,11 +8,12 @@ from torch import Tensor
 
 from starris_torch.channel.scaling import data_noise
 from starris_torch.channel.statistics import StatisticalCSI, is_known, known_links, side_index
-from starris_torch.errors import InputError
+from starris_torch.errors import InputError, note
 from starris_torch.rate.averaging import Ergodic
 from starris_torch.rate.base import REPORT_DRAWS, Cost, Kernel
 from starris_torch.rate.drawn import DrawnRate
 from starris_torch.rate.fast.known import known_kernel
+from starris_torch.rate.made_for import rate_in_words
 from starris_torch.rate.transmission import Transmission, sinr_of_powers
 from starris_torch.surface.design import (
     Design,
@@ -153,6 +154,14 @@ def precoders(csi: StatisticalCSI, design: Design) -> Tensor:
         raise InputError(
             "precoders needs known channels, since under fading the beams change in every "
             "coherence block; make them with known_channels, or draw some with draw_cases"
+        )
+    # Under the bound, no precoder means maximum ratio, and no shares mean unequal powers.
+    is_partly_stated = (design.precoder is None) != (design.power_share is None)
+    if design.made_for not in (None, rate.name) and is_partly_stated:
+        beams_of = rate_in_words(rate.name, rate.link_options())
+        note(
+            f"the design was made for {design.made_for}, but these are the beams of {beams_of}, "
+            "whose SINRs differ; design for the rate ergodic"
         )
     return beams
 

@@ -18,6 +18,7 @@ from starris_torch.channel.statistics import (
     correlations,
     has_variable,
     is_known,
+    side_index,
 )
 from starris_torch.channel.subspace import fits_subspace
 from starris_torch.errors import InputError, InputWarning, note
@@ -28,6 +29,7 @@ from starris_torch.rate.objective import Objective
 from starris_torch.rate.simulation import Simulation, simulate_averages
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, nearest_design, space_of
+from starris_torch.surface.space import Space
 from starris_torch.tensors import first_index, generator
 
 # Two sum SEs differ if they are this share, and also this many standard errors, apart.
@@ -42,14 +44,14 @@ _WIDE_VARIANCE, _LOOSE_BOUND = 0.2, 2.0
 _HARDENING_DRAWS, _FIT_DRAWS = 128, 1024
 
 
-def note_if_starved(csi: StatisticalCSI, se: Tensor) -> None:
+def note_if_starved(csi: StatisticalCSI, space: Space, se: Tensor) -> None:
     """Give a note if some users get next to nothing, in at least half of the cases.
 
     `se` holds the users' SEs under a design for the sum SE.
     """
     se = se.view(-1, csi.num_users).cpu()
     limit = (_STARVED_SHARE * se.amax(-1, keepdim=True)).clamp_max(_STARVED_SE)
-    starved = (se < limit) & (efficiency_of(csi).has_channel.cpu() > 0)
+    starved = (se < limit) & (efficiency_of(csi).has_channel.cpu() > 0) & ~_unreachable(csi, space)
     if 2 * starved.any(-1).sum() < len(se):
         return
     finding = (
@@ -61,6 +63,26 @@ def note_if_starved(csi: StatisticalCSI, se: Tensor) -> None:
         f"{finding} under {_STARVED_SE} bit/s/Hz, since the sum SE favours the strongest. For a "
         "fair design, use the objective proportional or min; name the objective sum to keep this"
     )
+
+
+def note_if_unreachable(csi: StatisticalCSI, space: Space) -> None:
+    """Give a note if a fair objective is zero for every design, since a user cannot be reached."""
+    if users := _unreachable(csi, space).any(0).nonzero()[:, 0].tolist():
+        note(
+            f"users with no direct link get nothing on a side that the protocol {space.name} does "
+            f"not serve (here {', '.join(map(str, users))}), so a fair objective is zero for every "
+            "design; leave them out, or use the objective sum"
+        )
+
+
+def _unreachable(csi: StatisticalCSI, space: Space) -> Tensor:
+    """Mark the users `[cases, K]` whose only link is by a side that the space never serves."""
+    one_side_each = cf.from_polar(torch.eye(2)[..., None], torch.zeros(csi.num_elements))
+    serves = cf.amplitude_of(space.project(one_side_each.double())).amax((0, 2)) > 0
+    if serves.all():
+        return torch.zeros(1, csi.num_users, dtype=torch.bool)
+    has_no_other_link = (csi.gain_direct == 0) & (csi.gain_cascade > 0)
+    return torch.atleast_2d(has_no_other_link & ~serves[side_index(csi.side)])
 
 
 def note_if_not_hardening(
@@ -118,9 +140,10 @@ def note_if_unlike_the_data(csi: StatisticalCSI, design: Design, rate: Rate, se:
     gap, delivered = abs(sums.max() - measured.sum_se), measured.sum_se
     if not gap > max(NOTABLE_GAP * delivered, _ERRORS * measured.sum_se_error):
         return False
+    cause = "This form drops terms that exact has, and closed" if rate.is_approximate else "Closed"
     note(
         f"the {rate.name} form gives {sums.max():.2f} bit/s/Hz{where}, but the {source} deliver "
-        f"{delivered:.2f}. Closed forms take them as Gaussian; use the rate sampled, or ergodic"
+        f"{delivered:.2f}. {cause} forms take them as Gaussian; use the rate sampled, or ergodic"
     )
     return True
 

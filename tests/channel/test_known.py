@@ -106,3 +106,8 @@ def test_the_seed_decides_the_draws():
 def test_what_cannot_be_drawn(statistics, count, words):
     with pytest.raises(st.InputError, match=words):
         st.draw_cases(statistics, count)
+
+
+def test_channels_without_their_path_loss_get_a_note():
+    with pytest.warns(st.InputWarning, match="SNR is about 1[2-4]. dB.*path loss"):
+        st.known_channels(**GIVEN | {"G": 1e3 * GIVEN["G"], "q": 1e3 * GIVEN["q"]})

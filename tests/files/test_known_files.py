@@ -86,3 +86,11 @@ def test_the_keys_of_the_link_apply_where_they_can(tmp_path):
     assert_close(changed.downlink_power_w, 10.0)
     with pytest.raises(st.InputError, match="pilot"):
         st.load(path, {"link.pilot_power_dbm": 10})
+
+
+def test_unequal_numbers_of_cases_on_the_last_axis_are_named(tmp_path):
+    given = known_arrays(0, cases=(20,))
+    given |= {name: np.moveaxis(given[name], 0, -1) for name in "Gqd"}
+    scipy.io.savemat(tmp_path / "known.mat", given | {"d": given["d"][..., :19]})
+    with pytest.raises(st.InputError, match=r"20.*19"):
+        st.load(tmp_path / "known.mat")

@@ -5,7 +5,15 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from support import REFERENCE, assert_close, known_case, random_case, random_design, sight_case
+from support import (
+    REFERENCE,
+    as_flags,
+    assert_close,
+    known_case,
+    random_case,
+    random_design,
+    sight_case,
+)
 
 import starris_torch as st
 
@@ -142,3 +150,18 @@ def test_solve_and_compare_take_a_config_with_its_design():
     assert st.compare("shopfront", changes=small, starts=1).sinr == "ergodic"
     with pytest.raises(st.InputError, match="changes"):
         st.solve(random_case(0), changes=small)
+    with pytest.raises(st.InputError, match="changes must map"):
+        st.solve("shopfront", changes=["seed=1"])
+
+
+@pytest.mark.parametrize(
+    ("sinr", "precoder"), [("exact", None), ("sampled", "rzf"), ("ergodic", "rzf")]
+)
+def test_a_named_rate_keeps_the_options_of_the_config_as_the_flag_does(starris, sinr, precoder):
+    changes = {"surface.elements": 9, "bs.antennas": 4, "design.uplink": True}
+    design = st.solve("shopfront", "random", changes=changes, sinr=sinr).design
+    starris(
+        "solve", "shopfront", "--method=random", f"--sinr={sinr}", "--out=d.npz", *as_flags(changes)
+    )
+    for found in (design, st.load_design("d.npz")):
+        assert (found.made_for, found.precoder, found.uplink) == (sinr, precoder, True)
