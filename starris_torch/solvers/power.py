@@ -1,8 +1,10 @@
 """Searches over the users' power shares: for a fixed surface, and over which users are served.
 
 The sum SE is often highest with some users at zero power, where no gradient brings them back. Each
-set of served users is then a local optimum, so the search also starts from the neighbouring sets.
+set of served users is then a local optimum, so the search also starts from other sets.
 """
+
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -17,10 +19,10 @@ _UNSERVED, _LEFT_OUT = 1e-3, 1e-6
 _ROUNDS = 8
 # Another set of users is taken if it raises the objective by this share.
 _LEAST_GAIN = 1e-4
-# The best neighbouring sets get a few iterations each, before one is searched to the end.
+# The best other sets get a few iterations each, before one is searched to the end.
 _TRIALS, _TRIAL_ITERATIONS = 24, 15
-# With more users than this, there are too many pairs of them to score.
-_MAX_USERS_FOR_PAIRS = 32
+# With more users than these, there are too many sets of them to score, and too many pairs.
+_MAX_USERS_FOR_ALL_SETS, _MAX_USERS_FOR_PAIRS = 8, 32
 
 
 def best_power(problem: PreparedProblem, point: Tensor, local: LbfgsSearch) -> Result:
@@ -39,7 +41,7 @@ def with_best_users(problem: PreparedProblem, found: Result, local: LbfgsSearch)
     rows = torch.arange(problem.num_rows, device=problem.device)
     for _ in range(_ROUNDS):
         chosen, here = problem.select(rows), found.select(rows)
-        single, starts = chosen.in_single_precision(), _neighbours(chosen, here.point)
+        single, starts = chosen.in_single_precision(), _other_sets(chosen, here.point)
         if len(starts) > _TRIALS:
             scored = from_each_start(single, starts, evaluated)
             starts = scored.top_per_case(_TRIALS, len(rows)).as_starts(len(rows))
@@ -52,14 +54,14 @@ def with_best_users(problem: PreparedProblem, found: Result, local: LbfgsSearch)
     return found
 
 
-def _neighbours(problem: PreparedProblem, point: Tensor) -> Tensor:
-    """Return starts `[S, rows, D]` in which one user, or two, change between served and not."""
+def _other_sets(problem: PreparedProblem, point: Tensor) -> Tensor:
+    """Return starts `[S, rows, D]` in which some users change between served and not."""
     shares, users = problem.shares(point), problem.num_users
     assert shares is not None
     served = shares > _UNSERVED * shares.amax(-1, keepdim=True)
     one = torch.eye(users, dtype=torch.bool, device=point.device)
-    changes = [one]
-    if users <= _MAX_USERS_FOR_PAIRS:
-        changes.append(one[torch.combinations(torch.arange(users))].any(1))
+    most = users if users <= _MAX_USERS_FOR_ALL_SETS else 1 + (users <= _MAX_USERS_FOR_PAIRS)
+    groups = ([*combinations(range(users), size)] for size in range(1, most + 1))
+    changes = [one[torch.tensor(group)].any(1) for group in groups]
     weights = torch.where(served ^ torch.cat(changes)[:, None], 1.0, _LEFT_OUT).to(shares)
     return problem.point(problem.re_im(point).expand(len(weights), -1, -1, -1, -1), weights)

@@ -1,5 +1,6 @@
 """The rate and the beams of known channels, against the plain SINR formula and WMMSE."""
 
+import itertools
 import json
 
 import numpy as np
@@ -125,6 +126,15 @@ def test_mmse_with_optimised_power_is_no_worse_than_wmmse(side, M):
         assert_close(np.log2(1 + downlink_sinr(h, beams[index], 1e-12)).sum(), found.sum_se[index])
         assert np.linalg.norm(beams[index]) ** 2 <= power * (1 + 1e-9)
         assert found.sum_se[index] >= wmmse(h, power, 1e-12) * (1 - 1e-5)
+
+
+def test_no_set_of_served_users_beats_the_optimised_power():
+    """Here the best set differs from the second best, a local optimum, in four users."""
+    csi = known_case(1019, side="trtrtr", M=3).replace(downlink_power_w=300.0)
+    found = st.solve(csi, "random")
+    for served in list(itertools.product((0, 1), repeat=6))[1:]:
+        equal = found.design.replace(power_share=np.array(served) / sum(served))
+        assert st.sum_se(csi, equal) <= found.sum_se
 
 
 @pytest.mark.parametrize("uplink", [False, True])
