@@ -24,6 +24,8 @@ QUICK_TRAINING = SMALL | {
     "training.validation_cases": 1,
     "training.test_cases": 1,
 }
+STRONG_PILOTS = {"noise_power_w": 1e-12, "pilot_power_w": 1.0, "downlink_power_w": 1.0}
+STRONG_PILOTS |= {"coherence_length": 200}
 
 
 def prepared(csi, **keywords):
@@ -208,3 +210,16 @@ def downlink_sinr(h, beams, noise, together=1):
     received = abs(np.einsum("...km,...im->...ki", h.conj(), beams)) ** 2 * together
     signal = np.einsum("...kk->...k", received)
     return signal / (received.sum(-1) - signal + noise)
+
+
+def fading_samples(is_keyhole):
+    """Statistics from samples that are Gaussian, unless G has rank one in each."""
+    rng = np.random.default_rng(0)
+
+    def gauss(*shape):
+        return 1e-3 * rng.normal(size=(2000, *shape, 2)) @ [1, 1j]
+
+    G = 1e3 * gauss(8, 1) * gauss(1, 16) if is_keyhole else gauss(8, 16)
+    return st.statistics_from_samples(
+        G=G, q=gauss(2, 16), side="tr", pilot_length=2, **STRONG_PILOTS
+    )

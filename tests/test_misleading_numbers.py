@@ -5,13 +5,11 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from support import known_case, random_case
+from support import STRONG_PILOTS, fading_samples, known_case, random_case
 
 import starris_torch as st
 
 SMALL_STREET = {"surface.elements": 16, "bs.antennas": 8}
-LINK = {"noise_power_w": 1e-12, "pilot_power_w": 1.0, "downlink_power_w": 1.0}
-LINK |= {"coherence_length": 200}
 
 
 def notes_of(function, *arguments, **keywords):
@@ -40,7 +38,7 @@ def one_user(rician_factor):
     sight = {"los_direct": np.ones((1, 4)), "rician_direct": [rician_factor]}
     R = {"R_bs": np.eye(4), "R_ris": st.correlation.isotropic(6, 6, 0.25)}
     gains = {"gain_direct": 1e-11, "gain_cascade": 1e-11}
-    return st.StatisticalCSI(**R, **gains, **sight, **LINK, pilot_length=1, side="r")
+    return st.StatisticalCSI(**R, **gains, **sight, **STRONG_PILOTS, pilot_length=1, side="r")
 
 
 def test_a_channel_that_does_not_harden():
@@ -55,25 +53,15 @@ def test_the_papers_configs_get_no_note(config):
     assert notes_of(st.solve, config, "lbfgs", starts=1) == ""
 
 
-def samples(is_keyhole):
-    rng = np.random.default_rng(0)
-
-    def gauss(*shape):
-        return 1e-3 * rng.normal(size=(2000, *shape, 2)) @ [1, 1j]
-
-    G = 1e3 * gauss(8, 1) * gauss(1, 16) if is_keyhole else gauss(8, 16)
-    return st.statistics_from_samples(G=G, q=gauss(2, 16), side="tr", pilot_length=2, **LINK)
-
-
 def test_a_closed_form_is_checked_against_the_samples():
-    csi, design = samples(is_keyhole=True), st.StarRIS(16)().detach()
+    csi, design = fading_samples(is_keyhole=True), st.StarRIS(16)().detach()
     delivered = st.simulate(csi, design, 1024).sum_se
     text = notes_of(st.sum_se, csi, design, "exact")
     assert f"but the samples deliver {delivered:.2f}" in text
     assert "use the rate sampled" in text
     assert "the samples deliver" in notes_of(st.solve, csi, "lbfgs", starts=1)
     assert notes_of(st.sum_se, csi, design, "sampled") == ""
-    assert notes_of(st.sum_se, samples(is_keyhole=False), design, "exact") == ""
+    assert notes_of(st.sum_se, fading_samples(is_keyhole=False), design, "exact") == ""
 
 
 def test_a_closed_form_is_checked_against_the_rays():
@@ -85,7 +73,7 @@ def test_a_closed_form_is_checked_against_the_rays():
         users=[st.Rays([1e-3], [60], [-20], line_of_sight=[False])],
         side="t",
         pilot_length=1,
-        **LINK,
+        **STRONG_PILOTS,
     )
     assert "the rays deliver" in notes_of(st.solve, csi, "lbfgs", sinr="exact", starts=1)
 

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI, is_known
 from starris_torch.channel.subspace import fits_subspace
@@ -12,7 +14,6 @@ from starris_torch.cli.inputs import read_problem
 from starris_torch.cli.results import case_results, note_poor_approximation, print_results
 from starris_torch.errors import InputError, check_choice, error_prefix
 from starris_torch.files.designs import load_design
-from starris_torch.loss import user_se
 from starris_torch.rate.averaging import Average, Ergodic, UseAndForget
 from starris_torch.rate.base import REPORT_DRAWS, Rate
 from starris_torch.rate.defaults import is_closed_form
@@ -55,8 +56,9 @@ def run_evaluate(
             del measured[SampledRate.name]
     results = case_results(csi, design, rate, None, measured)
     note_poor_approximation(csi, design, results)
-    if is_closed_form(rate):
-        note_if_unlike_the_data(csi, design, rate, user_se(csi, design, rate))
+    if is_closed_form(rate) and rate.name in results[0].get("user_se", ()):
+        se = torch.tensor([result["user_se"][rate.name] for result in results], dtype=torch.float64)
+        note_if_unlike_the_data(csi, design, rate, se)
     if design.made_for == OWN_RATE:
         remedy = "to score it by that function, give it to st.sum_se as sinr"
         note_made_for_another(design, rate.name, remedy)

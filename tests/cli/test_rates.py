@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 import scipy.io
-from support import assert_close, downlink_sinr, effective_channels, known_case, sight_case
+from support import (
+    assert_close,
+    downlink_sinr,
+    effective_channels,
+    fading_samples,
+    known_case,
+    sight_case,
+)
 
 import starris_torch as st
 
@@ -120,3 +127,18 @@ def test_on_the_shop_front_a_star_ris_beats_the_other_surfaces(starris):
     value = {row["method"]: row["objective"] for row in outcome.json["methods"]}
     assert value["auto"] > value["split"] > value["reflect-only"] > value["no surface"]
     assert "note" not in outcome.err.lower()
+
+
+def test_evaluate_leaves_out_what_a_surface_is_too_large_for(starris):
+    large = "--set=surface.elements=2500"
+    assert starris("solve", "paper", large, "--out=d.npz").status == 0
+    (result,) = starris("evaluate", "paper", "d.npz", large, "--sinr=exact", "--json").json[
+        "results"
+    ]
+    assert result["sum_se"].keys() == {"paper"}
+
+
+def test_evaluate_checks_a_closed_form_against_the_samples(starris):
+    st.save_statistics("samples.npz", fading_samples(is_keyhole=True))
+    st.save_design("d.npz", st.StarRIS(16)())
+    assert "the samples deliver" in starris("evaluate", "samples.npz", "d.npz").err
