@@ -97,7 +97,7 @@ def problem_for(
     trained = () if network is None else (network_keywords(network, csi),)
     keywords = merge_keywords(*trained, *layers, known=is_known(csi))
     rate = rate_for(keywords | {"seed": seed}, csi.detach())
-    if merge_keywords(*layers).get("draws") and is_known(csi) and not rate.report_draws(csi):
+    if is_known(csi) and not rate.report_draws(csi) and merge_keywords(*layers).get("draws"):
         note("draws has no effect here, since known channels without phase noise need none")
     space = space_from({"optimize_power": is_known(csi) and rate.name in RATES} | keywords)
     if not is_built_in(space):

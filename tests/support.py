@@ -223,3 +223,11 @@ def fading_samples(is_keyhole):
     return st.statistics_from_samples(
         G=G, q=gauss(2, 16), side="tr", pilot_length=2, **STRONG_PILOTS
     )
+
+
+def steady_direct_link():
+    """The bound turns the fading cascade away here, though that carries most of the power."""
+    sight = {"los_direct": np.ones((1, 4)), "rician_direct": [100.0]}
+    R = {"R_bs": np.eye(4), "R_ris": st.correlation.isotropic(6, 6, 0.25)}
+    gains = {"gain_direct": 1e-11, "gain_cascade": 1e-11}
+    return st.StatisticalCSI(**R, **gains, **sight, **STRONG_PILOTS, pilot_length=1, side="r")

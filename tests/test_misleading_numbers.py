@@ -2,10 +2,9 @@
 
 import warnings
 
-import numpy as np
 import pytest
 import torch
-from support import STRONG_PILOTS, fading_samples, known_case, random_case
+from support import STRONG_PILOTS, fading_samples, known_case, random_case, steady_direct_link
 
 import starris_torch as st
 
@@ -34,18 +33,11 @@ def test_a_user_with_no_channel_is_not_called_starved():
     assert notes_of(st.solve, csi) == ""
 
 
-def one_user(rician_factor):
-    sight = {"los_direct": np.ones((1, 4)), "rician_direct": [rician_factor]}
-    R = {"R_bs": np.eye(4), "R_ris": st.correlation.isotropic(6, 6, 0.25)}
-    gains = {"gain_direct": 1e-11, "gain_cascade": 1e-11}
-    return st.StatisticalCSI(**R, **gains, **sight, **STRONG_PILOTS, pilot_length=1, side="r")
-
-
 def test_a_channel_that_does_not_harden():
-    text = notes_of(st.solve, one_user(100.0))
+    text = notes_of(st.solve, steady_direct_link())
     assert "does not harden" in text
     assert "design for the rate ergodic" in text
-    assert notes_of(st.solve, one_user(100.0), sinr="ergodic") == ""
+    assert notes_of(st.solve, steady_direct_link(), sinr="ergodic") == ""
 
 
 @pytest.mark.parametrize("config", ["paper", "exact", "directional"])

@@ -123,6 +123,7 @@ def normalized_gains(csi: StatisticalCSI) -> NormalizedGains:
     strongest = (direct + cascade * csi.num_elements).amax(-1, keepdim=True)
     reference = torch.where(strongest > 0, strongest, noises[1][..., None]).detach()
     values = [x / reference for x in (direct, cascade, *(noise[..., None] for noise in noises))]
+    gains = NormalizedGains(*torch.atleast_2d(*values, reference))
     if is_known(csi):
-        values[2] = torch.full_like(reference, _NEGLIGIBLE_NOISE)
-    return NormalizedGains(*torch.atleast_2d(*values, reference))
+        return gains._replace(pilot_noise=torch.full_like(gains.reference, _NEGLIGIBLE_NOISE))
+    return gains

@@ -1,7 +1,6 @@
 """The results of `solve` and `evaluate`, as a record for each case and as printed tables."""
 
 from collections.abc import Mapping
-from functools import reduce
 from statistics import fmean
 from typing import Any
 
@@ -36,14 +35,15 @@ def case_results(
     batch = check_sizes(csi, design)
     records: list[Record] = [{} for _ in range(batch[0] if batch else 1)]
 
-    def put(values: Tensor | None, key: str, *inner: str) -> None:
+    def put(values: Tensor | None, *keys: str) -> None:
         if values is None:
             return
         for record, value in zip(
             records, (values if batch else values[None]).tolist(), strict=True
         ):
-            *outer, last = key, *inner
-            reduce(lambda tree, name: tree.setdefault(name, {}), outer, record)[last] = value
+            for key in keys[:-1]:
+                record = record.setdefault(key, {})
+            record[keys[-1]] = value
 
     for form, score in scores_of(csi, design, rate, measured).items():
         sinr, se = (values.view(*batch, -1) for values in score)

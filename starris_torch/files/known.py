@@ -21,8 +21,10 @@ def with_cases_first(
     last = {name: np.moveaxis(x, -1, 0) if x.ndim == 3 else x for name, x in first.items()}
     first = _with_antenna_axis(first, users)
     fit_of_first, fit_of_last = _fit(first, users), _fit(last, users)
-    if is_documented or fit_of_first != fit_of_last:
-        return first if is_documented or fit_of_first > fit_of_last else last
+    if is_documented or fit_of_first > fit_of_last:
+        return first
+    if fit_of_last > fit_of_first:
+        return last
     if all(fit_of_first) and any(array.ndim == 3 and array.size > 1 for array in first.values()):
         note(
             "the axes of G and q are ambiguous; the cases were taken to be on the first. If they "

@@ -86,17 +86,14 @@ class DrawnRate(Rate):
         entries = count * self.draws * csi.num_users * csi.num_antennas
         limits.check_array(f"{self.draws:,} draws", entries)
         cases = csi.to("cpu", torch.float64)
-        kernel = self._drawn_kernel(cases, space_of(design))
+        kernel = self.kernel(cases, space_of(design))
+        assert isinstance(kernel, _DrawnKernel)
         terms = kernel.sampler.design_terms(design.coefficients.expand(count, -1, -1))
         drawn = [kernel.sampler.combine(kernel.draw(i), terms) for i in range(len(kernel.parts))]
         to_si = normalized_gains(cases).reference.sqrt()[..., None, None]
         return ChannelDraws(*(to_si * torch.cat(parts, -3) for parts in zip(*drawn, strict=True)))
 
     def _new_kernel(self, csi: StatisticalCSI, space: Space) -> Kernel:
-        kernel = self._drawn_kernel(csi, space)
-        return (kernel.in_single_precision() if csi.dtype == torch.float32 else None) or kernel
-
-    def _drawn_kernel(self, csi: StatisticalCSI, space: Space) -> "_DrawnKernel":
         sampler, average = self._sampler(csi), self._checked_average(csi, space)
         fits = self.draws * sampler.entries <= _KEPT_ENTRIES
         parts = list(chunks(self.draws, sampler.entries, _KEPT_ENTRIES // (1 if fits else 8)))
@@ -105,7 +102,9 @@ class DrawnRate(Rate):
         well_loaded = self.precoder == "rzf" and bool(best_snr(csi).max() < 1e6)
         may_cast = self.precoder == "mr" or well_loaded
         kernel = _DrawnKernel(entries, sampler, average, parts, None, self.seed, may_cast)
-        return replace(kernel, kept=kernel.draw(0)) if len(parts) == 1 else kernel
+        if len(parts) == 1:
+            kernel = replace(kernel, kept=kernel.draw(0))
+        return (kernel.in_single_precision() if csi.dtype == torch.float32 else None) or kernel
 
     def _sampler(self, csi: StatisticalCSI) -> ChannelSampler:
         return sampler_for(

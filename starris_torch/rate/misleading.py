@@ -51,7 +51,9 @@ def note_if_starved(csi: StatisticalCSI, space: Space, se: Tensor) -> None:
     """
     se = se.view(-1, csi.num_users).cpu()
     limit = (_STARVED_SHARE * se.amax(-1, keepdim=True)).clamp_max(_STARVED_SE)
-    starved = (se < limit) & (efficiency_of(csi).has_channel.cpu() > 0) & ~_unreachable(csi, space)
+    starved = (se < limit) & (efficiency_of(csi).has_channel.cpu() > 0)
+    if starved.any():
+        starved = starved & ~_unreachable(csi, space)
     if 2 * starved.any(-1).sum() < len(se):
         return
     finding = (

@@ -13,6 +13,7 @@ from support import (
     random_case,
     random_design,
     sight_case,
+    steady_direct_link,
 )
 
 import starris_torch as st
@@ -76,15 +77,6 @@ def test_every_space_and_objective_beats_random_phases(csi, rate, keywords, meth
     found.design.check()
     assert found.design.made_for == "ergodic"
     assert found.objective > st.solve(csi, "random", **keywords).objective
-
-
-def steady_direct_link():
-    """The bound turns the fading cascade away here, though that carries most of the power."""
-    link = {"noise_power_w": 1e-12, "pilot_power_w": 1.0, "downlink_power_w": 1.0}
-    link |= {"pilot_length": 1, "coherence_length": 200, "side": "r"}
-    sight = {"los_direct": np.ones((1, 4)), "rician_direct": [100.0]}
-    R = {"R_bs": np.eye(4), "R_ris": st.correlation.isotropic(6, 6, 0.25)}
-    return st.StatisticalCSI(**R, gain_direct=1e-11, gain_cascade=1e-11, **link, **sight)
 
 
 @pytest.mark.parametrize(
