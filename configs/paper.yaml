@@ -63,9 +63,14 @@ design:
   protocol: es                    # or ms, ts, reflect
   coupled: false
   phase_bits: null                # null is continuous
-  objective: sum                  # or min, proportional
+  objective: sum                  # or min, proportional, power, energy_efficiency
   weights: null                   # one per user, for sum
-  optimize_power: false
+  fixed_power_w: null             # for energy_efficiency: what is taken whatever is sent; null is 1
+  element_power_w: null           # what each element takes; null is 0.01
+  amplifier_efficiency: null      # null is 0.5
+  min_se: null                    # in bit/s/Hz: one floor for all users, or one for each
+  optimize_power: false           # power and energy_efficiency imply it
+  one_design: false               # one surface for the mean over the cases
 
 network:
   kind: null                      # fixed or size_free; null is fixed where that suits the cases

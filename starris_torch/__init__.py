@@ -48,6 +48,7 @@ _MODULES = {
     "networks.fixed_size_network": ("DesignNetwork",),
     "networks.size_free_network": ("SizeFreeNetwork",),
     "rate.channels": ("draw_channels", "nmse"),
+    "rate.energy": ("EnergyEfficiency", "transmit_power"),
     "rate.ergodic": ("ErgodicRate", "precoders"),
     "rate.exact": ("ExactRate",),
     "loss": ("SumSELoss", "sum_se", "user_se", "user_sinr"),
@@ -65,6 +66,7 @@ __all__ = [
     "Comparison",
     "Design",
     "DesignNetwork",
+    "EnergyEfficiency",
     "ErgodicRate",
     "ExactRate",
     "InputError",
@@ -104,6 +106,7 @@ __all__ = [
     "statistics_from_samples",
     "sum_se",
     "train",
+    "transmit_power",
     "user_se",
     "user_sinr",
 ]
@@ -131,6 +134,7 @@ if TYPE_CHECKING:
     from starris_torch.networks.fixed_size_network import DesignNetwork
     from starris_torch.networks.size_free_network import SizeFreeNetwork
     from starris_torch.rate.channels import draw_channels, nmse
+    from starris_torch.rate.energy import EnergyEfficiency, transmit_power
     from starris_torch.rate.ergodic import ErgodicRate, precoders
     from starris_torch.rate.exact import ExactRate
     from starris_torch.rate.paper import PaperRate

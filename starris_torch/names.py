@@ -21,6 +21,10 @@ from starris_torch.errors import InputError, check_choice, check_count, note
 from starris_torch.networks.interface import network_designs, trained_for
 from starris_torch.rate.autograd import UserRate
 from starris_torch.rate.base import Rate
+from starris_torch.rate.constraints import OWN_CONSTRAINTS, with_constraints
+from starris_torch.rate.energy import EnergyEfficiency, LeastPower
+from starris_torch.rate.user_functions import OWN_OBJECTIVE, UserFunction, UserObjective
+from starris_torch.solvers.one_design import OneDesign
 from starris_torch.rate.defaults import default_rate
 from starris_torch.rate.ergodic import ErgodicRate
 from starris_torch.rate.exact import ExactRate
@@ -31,7 +35,7 @@ from starris_torch.rate.precoding import PRECODERS
 from starris_torch.rate.sampled import SampledRate
 from starris_torch.solvers.auto import Auto, Global
 from starris_torch.solvers.multistart import Lbfgs
-from starris_torch.solvers.one_shot import FromNetwork, RandomPhases
+from starris_torch.solvers.one_shot import FixedSurface, FromNetwork, RandomPhases
 from starris_torch.solvers.pgam import Pgam
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solver import Solver
@@ -48,7 +52,7 @@ RATES: dict[str, type[Rate]] = {
     kind.name: kind for kind in (PaperRate, ExactRate, SampledRate, ErgodicRate)
 }
 OBJECTIVES: dict[str, type[Objective]] = {
-    kind.name: kind for kind in (SumSE, MinSE, ProportionalFairness)
+    kind.name: kind for kind in (SumSE, MinSE, ProportionalFairness, LeastPower, EnergyEfficiency)
 }
 TABLES: dict[str, Mapping[str, type[Named]]] = {
     "sinr": RATES,
@@ -61,6 +65,7 @@ SOLVERS: dict[str, type[Solver]] = {
     "lbfgs": Lbfgs,
     "global": Global,
     "network": FromNetwork,
+    "fixed_surface": FixedSurface,
     "random": RandomPhases,
 }
 # Each of these methods is `lbfgs` over a smaller space.
@@ -78,6 +83,8 @@ OFF |= {"refine": 0, "step_growth": 1}
 _IMPLY_SAMPLED = ("precoder", "phase_noise_deg")
 # These apply to every space, whatever the protocol.
 SPACE_KEYWORDS = ("coupled", "phase_bits", "optimize_power")
+# These apply to every objective. A file or a config cannot hold `subject_to`, which is a function.
+PROBLEM_KEYWORDS = ("min_se", "one_design")
 _ADVICE = {
     "draws": "; add --sinr sampled or --precoder",
     "perfect_csi": "; add --sinr ergodic",
@@ -99,10 +106,17 @@ def problem_for(
     rate = rate_for(keywords | {"seed": seed}, csi.detach())
     if is_known(csi) and not rate.report_draws(csi) and merge_keywords(*layers).get("draws"):
         note("draws has no effect here, since known channels without phase noise need none")
+    objective = objective_for(keywords)
+    if objective.needs_constraints:
+        raise InputError(
+            f"the objective {objective.name} needs min_se above 0, or subject_to; without a "
+            "constraint, the best is to send nothing"
+        )
+    keywords |= {"optimize_power": True} if objective.needs_power else {}
     space = space_from({"optimize_power": is_known(csi) and rate.name in RATES} | keywords)
     if not is_built_in(space):
         space.check_methods(csi.num_elements)
-    return Problem(csi, rate, objective_for(keywords), space)
+    return Problem(csi, rate, objective, space, bool(keywords.get("one_design"))).tried()
 
 
 def merge_keywords(*layers: Keywords, known: bool = False) -> dict[str, Any]:
@@ -167,8 +181,14 @@ def rate_for(keywords: Keywords, csi: StatisticalCSI | None = None) -> Rate:
 
 
 def objective_for(keywords: Keywords) -> Objective:
-    """Return the objective that `objective` names or is. The default is the sum SE."""
-    return _made(OBJECTIVES, "objective", keywords.get("objective", SumSE.name), keywords)
+    """Return the objective that `objective` names or is, under its constraints."""
+    choice = keywords.get("objective", SumSE.name)
+    if isinstance(choice, type):
+        raise InputError(f"objective is the class {choice.__name__}; write {choice.__name__}()")
+    if callable(choice) and not isinstance(choice, Objective):
+        choice = UserObjective(UserFunction(choice, "objective"))
+    objective = _made(OBJECTIVES, "objective", choice, keywords)
+    return with_constraints(objective, keywords.get("min_se"), keywords.get("subject_to"))
 
 
 def space_from(keywords: Keywords) -> Space:
@@ -229,13 +249,17 @@ def method_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, P
     options = {key: options[key] for key in options.keys() & _method_options(method)}
     if method in BASELINES:
         space = _baseline_space(method, problem, options.pop("elements", None))
-        return Lbfgs(**options), problem.with_space(space)
+        return _for_problem(Lbfgs(**options), problem.with_space(space))
     if method == "network":
         if "model" not in options:
             raise InputError("the method network needs a model: give a run's folder with --model")
         options["labels"] = _labels_of(options["model"])
         options["notes"] = _other_training(options["model"], problem)
-    return SOLVERS[method](**options), problem
+    return _for_problem(SOLVERS[method](**options), problem)
+
+
+def _for_problem(solver: Solver, problem: Problem) -> tuple[Solver, Problem]:
+    return OneDesign(inner=solver, seed=solver.seed) if problem.one_design else solver, problem
 
 
 @cache
@@ -247,7 +271,8 @@ def option_keys(key: str) -> frozenset[str]:
 
 def all_keywords() -> set[str]:
     """Return every keyword that describes a problem. These are the keys of `design` in a config."""
-    return {*TABLES, *SPACE_KEYWORDS, *(option for key in TABLES for option in option_keys(key))}
+    options = (option for key in TABLES for option in option_keys(key))
+    return {*TABLES, *SPACE_KEYWORDS, *PROBLEM_KEYWORDS, *options}
 
 
 def _is_on(key: str, value: object) -> bool:

@@ -30,6 +30,8 @@ from starris_torch.rate.misleading import (
     note_if_unreachable,
 )
 from starris_torch.rate.objective import Objective, SumSE
+from starris_torch.rate.outcome import DesignFunction
+from starris_torch.solvers.one_design import with_one_surface
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solution import Solution
 from starris_torch.stored import stored_form
@@ -50,9 +52,12 @@ def solve(
     protocol: str | Space | EllipsisType = ...,
     phase_bits: int | EllipsisType | None = ...,
     coupled: bool | EllipsisType = ...,
-    objective: str | Objective | EllipsisType = ...,
+    objective: str | Objective | DesignFunction | EllipsisType = ...,
     weights: Sequence[float] | Tensor | EllipsisType | None = ...,
     optimize_power: bool | EllipsisType = ...,
+    min_se: float | Sequence[float] | Tensor | EllipsisType | None = ...,
+    subject_to: DesignFunction | None = None,
+    one_design: bool | EllipsisType = ...,
     elements: int | None = None,
     max_iterations: int | None = None,
     tolerance: float | None = None,
@@ -105,6 +110,9 @@ def solve(
         "objective": objective,
         "weights": weights,
         "optimize_power": optimize_power,
+        "min_se": min_se,
+        "subject_to": ... if subject_to is None else subject_to,
+        "one_design": one_design,
     }
     given = {key: value for key, value in keywords.items() if value is not ...}
     stated = problem_for(csi, *config_and_given(from_config, given), network=model, seed=seed)
@@ -126,7 +134,7 @@ def solve(
     assert solution.user_se is not None
     is_best = solver.optimises and problem is stated
     note_if_misleading(problem, solution.design, solution.user_se, {*from_config, *given}, is_best)
-    return solution
+    return with_one_surface(solution) if problem.one_design else solution
 
 
 def cases_and_keywords(
@@ -186,7 +194,7 @@ def note_if_misleading(
         note_if_unlike_the_data(csi, design, rate, se)
     if is_best and rate.is_bound:
         note_if_not_hardening(csi, design, rate, problem.objective, se)
-    if is_best and not problem.objective.is_linear:
+    if is_best and not (problem.objective.is_linear or problem.objective.is_general):
         note_if_unreachable(csi, problem.space)
     if is_best and problem.objective == SumSE() and "objective" not in stated:
         note_if_starved(csi, problem.space, se)

@@ -60,6 +60,12 @@ def design_labels(rate: Named) -> dict[str, Any]:
     return {"made_for": rate.name, "_rate_options": options or None} | labels
 
 
+def objective_in_words(objective: Named) -> str:
+    """Describe an objective, as in "power with min_se 1.0"."""
+    options = [f"{key} {value}" for key, value in objective.option_values().items() if value]
+    return objective.name + " with " * bool(options) + ", ".join(options)
+
+
 def recorded_rate_options(design: Any) -> dict[str, Any]:
     """Return the rate's options that `design_labels` put on a design, unless they are off."""
     labels = {key: getattr(design, key) for key in _DESIGN_FIELDS if getattr(design, key)}

@@ -22,9 +22,6 @@ from starris_torch.surface.protocols import EnergySplitting, TimeSwitching
 from starris_torch.surface.space import Space
 from starris_torch.tensors import Rows, first_index, generator, to_device
 
-# A coefficient of zero has no phase, so gradients are taken at this amplitude instead.
-_LEAST_AMPLITUDE = 1e-12
-
 
 class AutogradRate(Rate):
     """A rate that needs only `plain`. A subclass is a frozen dataclass with a `name`."""
@@ -108,7 +105,7 @@ class _AutogradKernel(Kernel):
         return rate.default_power(rate.kernel(self.csi, self.space), re_im, self.csi.num_users)
 
     def sinr_and_backward(self, re_im: Tensor, shares: Tensor | None) -> tuple[Tensor, Backward]:
-        amplitude = cf.amplitude_of(re_im).clamp_min(_LEAST_AMPLITUDE)
+        amplitude = cf.amplitude_of(re_im).clamp_min(cf.LEAST_AMPLITUDE)
         phase = cf.wrap_phase(cf.phase_of(re_im))
         inputs = [x.detach().requires_grad_() for x in (amplitude, phase, shares) if x is not None]
         with torch.enable_grad():

@@ -5,7 +5,7 @@ Kernel, which holds all that does not depend on the design. Solvers evaluate the
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar, Self
@@ -27,7 +27,6 @@ from starris_torch.rate.averaging import Average, UseAndForget
 from starris_torch.rate.simulation import Simulation, simulate_averages
 from starris_torch.stored import Named
 from starris_torch.surface.design import Design, check_sizes, power_share_of, re_im_of, space_of
-from starris_torch.surface.shares import Shares, power_shares
 from starris_torch.surface.space import Space
 from starris_torch.tensors import Batched, chunks, keep_freed_memory
 
@@ -171,10 +170,6 @@ class Rate(Named, ABC):
         """Whether adding one angle to all phases of a side leaves the SINRs as they are."""
         return Link.DIRECT not in los_links(csi)
 
-    def power_shares(self, together: Tensor, elements: int) -> Shares:
-        """Return the set in which this direction's power shares lie."""
-        return power_shares(together, self.uplink, elements)
-
     def can_use_power_of(self, design: Design) -> bool:
         """Whether a design has power shares, and they are for this rate's direction."""
         return design.power_share is not None and design.uplink == self.uplink
@@ -199,11 +194,11 @@ class Rate(Named, ABC):
         design: Design,
         draws: int,
         seed: int,
-        progress: Callable[[int], None] | None = None,
+        case_numbers: Sequence[int] | None = None,
     ) -> Simulation:
         """Measure this rate on draws that no solver has seen. The default is the bound."""
-        link = self.link_options()
-        return simulate_averages([self.average], csi, design, draws, seed, progress, **link)[0]
+        link = self.link_options() | {"case_numbers": case_numbers}
+        return simulate_averages([self.average], csi, design, draws, seed, None, **link)[0]
 
     def link_options(self) -> dict[str, Any]:
         """Return the keywords of `simulate` for this rate. The default is maximum ratio."""

@@ -25,7 +25,8 @@ from starris_torch.errors import InputError, InputWarning, note
 from starris_torch.rate.averaging import Average, Ergodic, UseAndForget
 from starris_torch.rate.base import Rate
 from starris_torch.rate.efficiency import efficiency_of, se_of_design
-from starris_torch.rate.objective import Objective
+from starris_torch.rate.objective import Objective, SumSE
+from starris_torch.rate.outcome import Outcome
 from starris_torch.rate.simulation import Simulation, simulate_averages
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, nearest_design, space_of
@@ -110,9 +111,10 @@ def note_if_not_hardening(
         (by_chance,) = _simulated([Ergodic], case, random, rate, _HARDENING_DRAWS)
     except InputError:  # zero forcing may fail for one of the designs
         return
-    has_channel = efficiency_of(case).has_channel[0]
+    # A user's function need not be positive, or accept one case of a batch.
+    objective = SumSE() if objective.is_general else objective
     own, chance = (
-        objective.value(se_of_design(case, its_design, measured.sinr), has_channel)
+        objective.of(Outcome.of(case, its_design, se_of_design(case, its_design, measured.sinr)))
         for its_design, measured in ((design, ergodic), (random, by_chance))
     )
     error = sum(x.sum_se_error / x.sum_se for x in (ergodic, by_chance)) / 2**0.5

@@ -1,57 +1,69 @@
-"""Objective: the one number that is maximised, as a function of the users' spectral efficiencies.
+"""Objective: the one number that is maximised, and the objectives of the users' SEs alone.
 
-Throughout, `se` is `[..., K]` in bit/s/Hz. `has_channel` broadcasts against it, and is 0 for a
-user with no channel at all, else 1. The fair objectives leave such a user out, since no design
-can help it.
+Throughout, `se` holds the spectral efficiencies (SEs) `[..., K]` in bit/s/Hz. `has_channel`
+broadcasts against it, and is 0 for a user with no channel at all, else 1. The fair objectives leave
+such a user out, since no design can help it.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError
+from starris_torch.rate.outcome import Outcome, Trials
 from starris_torch.stored import Named
+from starris_torch.surface.design import Design
 from starris_torch.surface.shares import default_time_share
-from starris_torch.tensors import as_numbers, tiny_for
+from starris_torch.tensors import Rows, as_numbers, tiny_for
 
 # The values of p for which a solver maximises SoftMinSE, one after another, in place of MinSE.
 _SHARPNESSES = (4.0, 32.0, 256.0, 2048.0, 16384.0)
 
 
 class Objective(Named, ABC):
-    """The base of all objectives. A subclass needs only `value`; options are dataclass fields.
+    """The base of all objectives. A subclass needs only `of`; options are dataclass fields.
 
     Attributes:
-        unit: of the value, for axis labels.
+        unit: of the `shown` value, for tables and axis labels.
         is_linear: whether the value is a weighted sum of the users' SEs.
-        time_share_follows_se: whether `time_share` depends on `se`, so that a network must learn
-            it.
+        is_constrained: whether it is a `Constrained`, which has `slack`.
+        is_general: whether it may read more than the SEs. Solvers then use autograd, search for
+            the time shares, and may leave some of the power unused.
+        may_starve_users: whether the best design may give some users no power or no time.
+        learns_time_share: whether the fixed-size network gives time shares of its own.
+        needs_power, needs_constraints: whether it means nothing with fixed power, or with none.
     """
 
-    name = "own objective"
     unit: ClassVar[str] = "bit/s/Hz"
     is_linear: ClassVar[bool] = False
-    time_share_follows_se: ClassVar[bool] = False
+    is_constrained: ClassVar[bool] = False
+    is_general: ClassVar[bool] = True
+    may_starve_users: ClassVar[bool] = True
+    learns_time_share: ClassVar[bool] = True
+    needs_power: ClassVar[bool] = False
+    needs_constraints: ClassVar[bool] = False
 
     @abstractmethod
-    def value(self, se: Tensor, has_channel: Tensor) -> Tensor:
-        """Return the objective, `[...]`."""
+    def of(self, outcome: Outcome) -> Tensor:
+        """Return the value to maximise, `[...]`."""
 
-    def gradient(self, se: Tensor, has_channel: Tensor, value: Tensor) -> Tensor:
-        """Return ∂value/∂se, which broadcasts against `se`. The default uses autograd."""
-        # Solvers may run in inference mode, whose tensors must be copied to be differentiated.
-        with torch.inference_mode(False), torch.enable_grad():
-            se = se.clone().requires_grad_()
-            return torch.autograd.grad(self.value(se, has_channel.clone()).sum(), se)[0]
+    def is_met(self, outcome: Outcome) -> Tensor:
+        """Return whether each design meets the constraints, `[...]`."""
+        return torch.ones_like(outcome.se[..., 0], dtype=torch.bool)
 
     @property
     def label(self) -> str | None:
         """The heading of the value in tables and plots; None if it is the plain sum SE."""
         return self.name
+
+    def shown(self, value: float) -> float:
+        """Return a value, or a mean of values, as tables and plots give it."""
+        return value
 
     @property
     def user_weights(self) -> tuple[float, ...] | None:
@@ -64,25 +76,59 @@ class Objective(Named, ABC):
 
     @property
     def is_smooth(self) -> bool:
-        return self.smooth_stages() == (self,)
+        return self.smooth_stages()[0] is self
 
+    def select(self, rows: Rows) -> Self:
+        """Return the objective for some of a solver's rows. Most are the same for all rows."""
+        return self
+
+    def tried_on(self, csi: StatisticalCSI, trials: Trials) -> Self:
+        """Check any function of a user on random designs; see `UserFunction.tried_on`."""
+        return self
+
+    def training_value(self, outcome: Outcome) -> Tensor:
+        """Return what a network is trained to maximise, `[...]`."""
+        return self.of(outcome)
+
+    def for_training(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the values on the scale on which a penalty is subtracted, and their size."""
+        return value, value.detach().abs().mean()
+
+
+class SEObjective(Objective):
+    """A function of the SEs alone, whose gradient and best time shares are known by formula."""
+
+    is_general = False
+    may_starve_users = False
+    learns_time_share = False
+
+    @abstractmethod
+    def value(self, se: Tensor, has_channel: Tensor) -> Tensor:
+        """Return the objective, `[...]`."""
+
+    @abstractmethod
+    def gradient(self, se: Tensor, has_channel: Tensor, value: Tensor) -> Tensor:
+        """Return ∂value/∂se, which broadcasts against `se`."""
+
+    @abstractmethod
     def time_share(self, se: Tensor, has_channel: Tensor, on_side: Tensor) -> Tensor:
-        """Return the time shares `[..., 2]` for sides that are served in turn.
+        """Return the best time shares `[..., 2]` for sides that are served in turn.
 
         Here `se` is what each user gets while it is served, and `on_side` is the `side_matrix`.
-        The default gives each side its share of the users. Shares that depend on `se` must be
-        the optimal ones, because solvers take their gradient with the shares held fixed.
         """
-        return default_time_share(on_side).expand(*se.shape[:-1], 2)
+
+    def of(self, outcome: Outcome) -> Tensor:
+        return self.value(outcome.se, outcome.has_channel)
 
 
 @dataclass(frozen=True)
-class SumSE(Objective):
+class SumSE(SEObjective):
     """The sum SE Σ_k w_k SE_k. Without `weights`, every w_k is 1."""
 
     weights: Sequence[float] | Tensor | None = None
     name = "sum"
     is_linear = True
+    may_starve_users = True
 
     def __post_init__(self) -> None:
         if self.weights is None:
@@ -99,6 +145,11 @@ class SumSE(Objective):
 
     def gradient(self, se: Tensor, has_channel: Tensor, value: Tensor) -> Tensor:
         return se.new_ones(()) if self.weights is None else self._weights_like(se)
+
+    def time_share(self, se: Tensor, has_channel: Tensor, on_side: Tensor) -> Tensor:
+        """The optimum gives all of the time to the side with the larger sum."""
+        by_side = (se if self.weights is None else se * self._weights_like(se)) @ on_side.T
+        return torch.nn.functional.one_hot(by_side.argmax(-1), 2).to(se)
 
     @property
     def label(self) -> str | None:
@@ -118,7 +169,7 @@ class SumSE(Objective):
 
 
 @dataclass(frozen=True)
-class ProportionalFairness(Objective):
+class ProportionalFairness(SEObjective):
     """The geometric mean (Π_k SE_k)^(1/K), which has the same optimum as Σ_k log SE_k."""
 
     name = "proportional"
@@ -134,16 +185,17 @@ class ProportionalFairness(Objective):
 
     def time_share(self, se: Tensor, has_channel: Tensor, on_side: Tensor) -> Tensor:
         """The optimum gives each side its share of the users that count."""
-        return super().time_share(se, has_channel, on_side * _counted(has_channel)[..., None, :])
+        shares = default_time_share(on_side * _counted(has_channel)[..., None, :])
+        return shares.expand(*se.shape[:-1], 2)
 
 
 @dataclass(frozen=True)
-class MinSE(Objective):
+class MinSE(SEObjective):
     """Max-min fairness: the least SE, min_k SE_k. It is not smooth where two users tie."""
 
     name = "min"
     label = "least SE"
-    time_share_follows_se = True
+    learns_time_share = True
 
     def value(self, se: Tensor, has_channel: Tensor) -> Tensor:
         return se.where(_counted(has_channel), torch.inf).amin(-1)
@@ -161,7 +213,7 @@ class MinSE(Objective):
 
 
 @dataclass(frozen=True)
-class SoftMinSE(Objective):
+class SoftMinSE(SEObjective):
     """(Σ_k SE_k^−p)^(−1/p), a smooth lower bound of MinSE that tends to it as p grows."""
 
     sharpness: float  # p

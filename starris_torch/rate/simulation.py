@@ -114,8 +114,12 @@ def simulate_averages(
     uplink: bool,
     phase_noise_deg: float = 0.0,
     perfect_csi: bool = False,
+    case_numbers: Sequence[int] | None = None,
 ) -> list[Simulation]:
-    """Do the work of `simulate` for each of these kinds of average, on the same draws."""
+    """Do the work of `simulate` for each of these kinds of average, on the same draws.
+
+    With `case_numbers`, the cases get the draws that they have at those places of a larger batch.
+    """
     check_count("draws", draws, 2, limits.DRAWS)
     batched = bool(check_sizes(csi, design))
     check_precoder(precoder, perfect_csi or is_known(csi))
@@ -127,7 +131,8 @@ def simulate_averages(
         if precoder == "zf":
             v, at_mean_power = its_design.coefficients[None], any(x.at_mean_power for x in kinds)
             check_zero_forcing(case, sampler, v, averages[0].together[0], at_mean_power)
-        sinrs = _replicates(sampler, its_design, averages, draws, generator(seed, index), progress)
+        random = generator(seed, index if case_numbers is None else case_numbers[index])
+        sinrs = _replicates(sampler, its_design, averages, draws, random, progress)
         for result, sinr in zip(results, sinrs, strict=True):
             sum_se = se_of_design(case, its_design, sinr).sum(-1)
             result.append((*_with_jackknife_error(sum_se), *_with_jackknife_error(sinr)))

@@ -6,7 +6,7 @@ configs/paper.yaml gives the default and the meaning of each key.
 import re
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from starris_torch import limits
 
@@ -60,6 +60,12 @@ RangeOf = Annotated[tuple[T, T], BeforeValidator(as_pair), AfterValidator(_check
 Range = RangeOf[Number]
 DecibelRange = RangeOf[Decibels]
 NaturalRange = RangeOf[Natural]
+# The tags keep an error to the one form that was meant.
+Floors = Annotated[
+    Annotated[NonNegative, Tag("one")]
+    | Annotated[tuple[NonNegative, ...], Field(min_length=1), Tag("each")],
+    Discriminator(lambda value: "each" if isinstance(value, list | tuple) else "one"),
+]
 
 
 class Section(BaseModel):
@@ -111,7 +117,12 @@ class DesignSection(Section):
     phase_bits: Count | None
     objective: Annotated[str, AnyCase]
     weights: tuple[NonNegative, ...] | None
+    fixed_power_w: NonNegative | None
+    element_power_w: NonNegative | None
+    amplifier_efficiency: Annotated[Number, Field(gt=0, le=1)] | None
+    min_se: Floors | None
     optimize_power: bool
+    one_design: bool
 
 
 class Network(Section):

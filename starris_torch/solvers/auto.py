@@ -18,7 +18,7 @@ from starris_torch.solvers import global_search
 from starris_torch.solvers.block_size import block_starts
 from starris_torch.solvers.discrete import refined
 from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
-from starris_torch.solvers.multistart import MultiStart, from_given_start
+from starris_torch.solvers.multistart import Lbfgs, MultiStart, from_given_start
 from starris_torch.solvers.power import with_best_users
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, best_of
@@ -56,13 +56,20 @@ class Global(Solver):
 class Auto(MultiStartSolver):
     """The best method that applies. A given `start` is searched from beside all the others."""
 
+    @property
+    def has_several_starts(self) -> bool:
+        return True
+
+    @property
+    def quicker(self) -> Solver:
+        return Lbfgs(**vars(self))
+
     def search(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]:
-        local = LbfgsSearch(self.max_iterations, self.tolerance)
-        starts = self.starts or DEFAULT_STARTS
+        local, starts = self.local, self.starts or DEFAULT_STARTS
         fixed_power = replace(problem.space, optimize_power=False)
         stated = Problem(problem.statistics(), problem.rate, problem.objective, fixed_power)
         found = bound = None
-        if not global_search.unsupported_reason(stated):
+        if problem.cases_per_row == 1 and not global_search.unsupported_reason(stated):
             found, bound = _towards_the_bound(
                 problem.with_space(fixed_power), starts, self.seed, local
             )
@@ -92,14 +99,14 @@ class _NestedSearch(MultiStart):
         """Return the best design found in `space`, for each case. Each space is solved once."""
         if space not in self._nested:
             problem, starts = self.problem.with_space(space), self._from_smaller_spaces(space)
-            if space.optimize_power:
+            if space.optimize_power and not problem.objective.is_general:
                 fixed_power = self.best_of_nested(replace(space, optimize_power=False))
-                starts.append(problem.point(problem.re_im(fixed_power.point)))
+                starts.append(problem.with_default_power(problem.re_im(fixed_power.point)))
             if space.phase_bits:
                 continuous = self.best_of_nested(replace(space, phase_bits=None))
                 starts.append(problem.project(continuous.point))
             if self.hint is not None:
-                starts.append(problem.point(space.project(problem.re_im(self.hint))))
+                starts.append(problem.with_default_power(space.project(problem.re_im(self.hint))))
             found = [self.best(space)]
             if starts:
                 found.append(refined(problem, torch.stack(starts), self.local))

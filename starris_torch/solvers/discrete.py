@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from starris_torch.solvers.lbfgs import lbfgs
-from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
+from starris_torch.solvers.local_search import LbfgsSearch, Search, evaluated, from_each_start
 from starris_torch.solvers.problem import PreparedProblem
 from starris_torch.solvers.result import ActiveRows, Result, best_of
 from starris_torch.solvers.solution import StopReason
@@ -71,19 +71,23 @@ def round_gradually(problem: PreparedProblem, point: Tensor) -> Result:
 def refined(
     problem: PreparedProblem, starts: Tensor, local: LbfgsSearch, steps: int | None = None
 ) -> Result:
-    """Improve good designs `[S, cases, D]` by L-BFGS and moves, and return each case's best.
-
-    With `steps`, there is one round, of at most that many iterations and that many moves.
-    """
-    search = partial(_alternating, local, _MOVES_PER_ROUND, _ROUNDS)
-    if steps is not None:
-        search = partial(_alternating, local.for_refining(steps), steps, 1)
+    """Improve good designs `[S, cases, D]` by `alternating`, and return each case's best."""
     shifted = problem.as_start(starts)
-    found = [from_each_start(problem, shifted, search)]
+    found = [from_each_start(problem, shifted, alternating(local, steps))]
     if not torch.equal(shifted, starts):
         # Shifting the power may have lost more than the search won back.
         found.append(from_each_start(problem, starts, evaluated))
     return best_of(found, problem.num_rows)
+
+
+def alternating(local: LbfgsSearch, steps: int | None = None) -> Search:
+    """Return the search by L-BFGS and moves in turn.
+
+    With `steps`, there is one round, of at most that many iterations and that many moves.
+    """
+    if steps is None:
+        return partial(_alternating, local, _MOVES_PER_ROUND, _ROUNDS)
+    return partial(_alternating, local.for_refining(steps), steps, 1)
 
 
 def _alternating(
@@ -92,7 +96,7 @@ def _alternating(
     """Run `local`, and then moves and `local` in turn, until no move helps."""
     result = local(problem, start)
     rows = torch.arange(len(start), device=start.device)
-    for _ in range(rounds if problem.space.is_discrete else 0):
+    for _ in range(rounds if problem.space.is_discrete and not problem.holds_surface else 0):
         here = result.select(rows)
         moved = _take_moves(problem.select(rows), here.point, max_moves)
         helped = (moved.value > moved.history[:, 0]).nonzero()[:, 0]

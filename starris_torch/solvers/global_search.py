@@ -79,6 +79,10 @@ def unsupported_reason(problem: Problem) -> str | None:
         return f"it does not support {name}"
     if not space.allows_any_split:
         return f"it searches energy splitting, not {space.name}"
+    if problem.one_design:
+        return "it gives each case a design of its own"
+    if problem.objective.is_constrained:
+        return "it takes no constraints"
     if not problem.objective.is_linear:
         return f"it searches the objective sum, not {problem.objective.name}"
     if space.optimize_power:

@@ -47,12 +47,12 @@ class StagedSearch(ABC):
         """Maximise a smooth objective from the points `start`."""
 
     def __call__(self, problem: PreparedProblem, start: Tensor) -> Result:
-        if problem.objective.is_smooth:
+        stages = problem.stages()
+        if stages == [problem]:
             return self.run_stage(problem, start)
         result = None
-        for stage in problem.objective.smooth_stages():
-            point = start if result is None else result.point
-            found = self.run_stage(problem.with_objective(stage), point)
+        for stage in stages:
+            found = self.run_stage(stage, start if result is None else result.point)
             result = found if result is None else result.followed_by(found)
         assert result is not None
         result = result._replace(value=problem.value(result.point))

@@ -37,7 +37,7 @@ class Lbfgs(MultiStartSolver):
     only_round: bool = False
 
     def search(self, problem: PreparedProblem) -> tuple[Result, None]:
-        local, found = LbfgsSearch(self.max_iterations, self.tolerance), []
+        local, found = self.local, []
         if self.own_starts:
             halving = halving_for(problem, self.own_starts, self.seed, wide=False)
             search = MultiStart(problem, local, self.own_starts, self.seed, halving)

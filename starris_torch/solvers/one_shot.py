@@ -1,21 +1,21 @@
-"""Solvers that give a design without searching for it: a trained network, and random phases."""
+"""Solvers that do not search for the surface: a network, a given surface, and random phases."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from starris_torch.errors import InputError, check_count, note
 from starris_torch.networks.interface import network_designs
-from starris_torch.solvers.discrete import refined
+from starris_torch.solvers.discrete import alternating, refined
 from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
 from starris_torch.solvers.power import best_power
 from starris_torch.solvers.problem import PreparedProblem, Problem
-from starris_torch.solvers.result import Result
+from starris_torch.solvers.result import Result, best_of
 from starris_torch.solvers.solution import Solution
-from starris_torch.solvers.solver import Solver
+from starris_torch.solvers.solver import Solver, check_start, start_points
 from starris_torch.solvers.starts import with_equal_power
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, space_of
@@ -44,6 +44,13 @@ class FromNetwork(Solver):
         super().__post_init__()
         check_count("refine", self.refine, 0)
 
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.one_design:
+            raise InputError(
+                "a network gives each case a design of its own, so it cannot take one_design"
+            )
+
     def needs_autograd(self, problem: Problem) -> bool:
         """A user's network may take gradients in its forward pass."""
         return True
@@ -64,6 +71,10 @@ class FromNetwork(Solver):
             return from_each_start(problem, starts, evaluated), None
         return refined(problem, starts, LbfgsSearch(), self.refine), None
 
+    def improve(self, problem: PreparedProblem, point: Tensor) -> Result:
+        search = alternating(LbfgsSearch(), self.refine) if self.refine else evaluated
+        return from_each_start(problem, point[None], search)
+
     def _check_output(self, problem: PreparedProblem, design: Design) -> None:
         wanted = problem.space
         if space_of(design).in_turns != wanted.in_turns:
@@ -80,13 +91,48 @@ class FromNetwork(Solver):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RandomPhases(Solver):
-    """Uniformly random phases, new for each case, with the amplitudes of `Space.random_split`.
-
-    If the problem's power is free, it is optimised for those phases.
-    """
+class _SharesOnly(Solver):
+    """A solver that keeps its surfaces, and optimises those of the shares that are free."""
 
     optimises = False
+
+    @property
+    def has_several_starts(self) -> bool:
+        return True
+
+    def improve(self, problem: PreparedProblem, point: Tensor) -> Result:
+        search = LbfgsSearch() if problem.has_shares else evaluated
+        return from_each_start(problem.with_surface_held(), point[None], search)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedSurface(_SharesOnly):
+    """The amplitudes and phases of `start`, which is one design or one for each case."""
+
+    start: Design | None = None
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if self.start is None:
+            raise InputError("the method fixed_surface needs a design to keep; give it as start")
+        check_start(problem, self.start)
+
+    def given_start(self, problem: PreparedProblem) -> Tensor:
+        assert self.start is not None
+        return start_points(problem, self.start)
+
+    def search(self, problem: PreparedProblem) -> tuple[Result, None]:
+        given = self.given_start(problem)
+        starts = [given]
+        if problem.has_shares:
+            starts.append(with_equal_power(problem, problem.re_im(given)[None])[0])
+        found = [best_power(problem, point, LbfgsSearch()) for point in starts]
+        return best_of(found, problem.num_rows), None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomPhases(_SharesOnly):
+    """Uniformly random phases, new for each case, with the amplitudes of `Space.random_split`."""
 
     def search(self, problem: PreparedProblem) -> tuple[Result, None]:
         streams = [generator(self.seed, case, 0) for case in problem.case_numbers()]

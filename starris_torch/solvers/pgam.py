@@ -44,7 +44,7 @@ class Pgam(MultiStartSolver):
         values, tolerance = solution.objective, self._ascent.tolerance
         # One step gains only a small part of what is left, so 100 tolerances are not much.
         too_small = (values > 0) & (values < 100 * tolerance)
-        if too_small.any():
+        if too_small.any() and not problem.objective.is_constrained:
             note(
                 f"PGAM stops at a gain under {tolerance:g}, a tolerance about as large as the SE "
                 f"of {values[too_small].min():.2g} itself, so it may have stopped far short; lower "
@@ -67,6 +67,10 @@ class Pgam(MultiStartSolver):
             # Rounding, or shifting the power, may have lost more than the ascent won.
             found.append(evaluated(problem, given))
         return best_of(found, cases), None
+
+    def improve(self, problem: PreparedProblem, point: Tensor) -> Result:
+        """In a discrete space, the ascent moves only what is continuous."""
+        return from_each_start(problem, point[None], self._ascent)
 
     @property
     def _ascent(self) -> "GradientAscent":
@@ -115,12 +119,9 @@ class _PhasesAndAmplitudes(_Coefficients):
 
     def project(self, problem: PreparedProblem, variables: Tensor) -> Tensor:
         phasors, amplitudes = self._split(problem, variables)
-        power_variables = problem.power_variables(phasors)
-        if problem.space.optimize_power:
-            power_variables = problem.share_set.project(power_variables)
-        unit_phasors = cf.normalized(problem.re_im(phasors), cf.RE_IM_AXIS).flatten(-3)
+        unit_phasors = cf.normalized(problem.re_im(phasors), cf.RE_IM_AXIS)
         unit_amplitudes = cf.normalized(amplitudes, cf.SIDE_AXIS).flatten(-3)
-        return torch.cat((unit_phasors, power_variables, unit_amplitudes), -1)
+        return torch.cat((problem.with_feasible_shares(phasors, unit_phasors), unit_amplitudes), -1)
 
     def gradient(self, problem: PreparedProblem, variables: Tensor, at_point: Tensor) -> Tensor:
         """Lemma 2 gives β · ∂f/∂v* for the phases, and 2 Re(θ* · ∂f/∂v*) for the amplitudes."""

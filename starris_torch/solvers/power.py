@@ -26,8 +26,8 @@ _MAX_USERS_FOR_ALL_SETS, _MAX_USERS_FOR_PAIRS = 8, 32
 
 
 def best_power(problem: PreparedProblem, point: Tensor, local: LbfgsSearch) -> Result:
-    """Keep the surfaces of points `[cases, D]`, and optimise their power if it is free."""
-    if not problem.space.optimize_power:
+    """Keep the surfaces of points `[cases, D]`, and optimise those of their shares that are free."""
+    if not problem.has_shares:
         return from_each_start(problem, point[None], evaluated)
     held = problem.with_surface_held()
     return with_best_users(held, from_each_start(held, point[None], local), local)
@@ -35,8 +35,9 @@ def best_power(problem: PreparedProblem, point: Tensor, local: LbfgsSearch) -> R
 
 def with_best_users(problem: PreparedProblem, found: Result, local: LbfgsSearch) -> Result:
     """Improve each case's result by serving other users, for as long as that helps."""
-    applies = problem.rate.selects_users and problem.objective.is_linear
-    if not (applies and problem.space.optimize_power and problem.num_users > 1):
+    applies = problem.rate.selects_users and problem.objective.may_starve_users
+    applies = applies and problem.space.optimize_power and problem.cases_per_row == 1
+    if not (applies and problem.num_users > 1):
         return found
     rows = torch.arange(problem.num_rows, device=problem.device)
     for _ in range(_ROUNDS):
@@ -48,7 +49,7 @@ def with_best_users(problem: PreparedProblem, found: Result, local: LbfgsSearch)
         trial = from_each_start(single, starts, local.at_most(_TRIAL_ITERATIONS))
         best = from_each_start(chosen, trial.best_per_case(len(rows)).point[None], local)
         found = found.with_rows(rows, best_of([here, best], len(rows)))
-        rows = rows[best.value > here.value * (1 + _LEAST_GAIN)]
+        rows = rows[best.value > here.value + _LEAST_GAIN * here.value.abs()]
         if not len(rows):
             break
     return found

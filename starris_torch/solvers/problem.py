@@ -4,33 +4,44 @@ A Problem only states what is to be maximised. A solver works on its PreparedPro
 objective as a function of real vectors.
 """
 
-import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Self
+from functools import cache, partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI, cases_of
+from starris_torch.errors import InputError
 from starris_torch.rate.base import Rate
 from starris_torch.rate.efficiency import efficiency_of
-from starris_torch.rate.objective import Objective
-from starris_torch.stored import design_labels
-from starris_torch.surface.design import Design, re_im_of
+from starris_torch.rate.objective import Objective, SEObjective
+from starris_torch.rate.outcome import Outcome
+from starris_torch.solvers.points import Points
+from starris_torch.stored import design_labels, objective_in_words
+from starris_torch.surface import coefficients as cf
+from starris_torch.surface.design import Design, nearest_design, re_im_of
+from starris_torch.surface.shares import power_shares
 from starris_torch.surface.space import Space
-from starris_torch.tensors import Rows, chunks, keep_freed_memory, to_device
+from starris_torch.tensors import Rows, chunks, generator, keep_freed_memory, tiny_for, to_device
+
+# A user's function gets SEs of at least this, so that their roots and logarithms have gradients.
+_LEAST_SE = 1e-30
 
 
 @dataclass(frozen=True)
 class Problem:
-    """For each case of `csi`, maximise `objective` of the SEs under `rate` over `space`."""
+    """For each case of `csi`, maximise `objective` of the SEs under `rate` over `space`.
+
+    With `one_design`, all cases share one surface, and the mean over the cases is maximised.
+    """
 
     csi: StatisticalCSI
     rate: Rate
     objective: Objective
     space: Space
+    one_design: bool = False
 
     def __post_init__(self) -> None:
         self.rate.check_applies(self.csi)
@@ -43,46 +54,70 @@ class Problem:
         """Return the same problem over another space."""
         return replace(self, space=space)
 
+    def tried(self) -> "Problem":
+        """Return the problem once a user's functions have been checked on random designs."""
+        if not self.objective.is_general:
+            return self
+        return replace(self, objective=self.objective.tried_on(self.csi.detach(), self._trials))
+
+    def _trials(self) -> Iterator[tuple[Design, Tensor]]:
+        """Yield batches of random designs, one for each case, with SEs from tiny to large."""
+        csi, space, random = self.csi, self.space, generator(0)
+        # For a single case, the number of designs differs from K, so that a wrong axis shows.
+        count = csi.num_cases if csi.batch_shape else csi.num_users + 2
+
+        def uniform(*shape: int) -> Tensor:
+            values = torch.rand(count, *shape, dtype=torch.float64, generator=random)
+            return to_device(values, csi.device, csi.dtype)
+
+        for size in (3.0, 30.0, 0.03):
+            options = design_labels(self.rate)
+            if space.optimize_power:
+                options["power_share"] = uniform(csi.num_users) / csi.num_users
+            if space.in_turns:
+                options["time_share"] = uniform(2).softmax(-1)
+            design = nearest_design(uniform(2, 2, csi.num_elements) - 0.5, space, **options)
+            yield design, size * uniform(csi.num_users)
+
     def prepared_batches(self) -> Iterator["PreparedProblem"]:
         """Yield the cases in order, prepared in batches that each need a bounded memory."""
         csi = self.csi.detach()
         for cases in self.rate.case_groups(csi):
-            group = PreparedProblem(self.with_csi(cases_of(csi, cases)), cases.start)
+            group = PreparedProblem(self.with_csi(csi), cases)
             for part in group.row_chunks(group.num_rows):
                 yield group if len(part) == group.num_rows else group.select(part)
 
 
-class PreparedProblem:
+class PreparedProblem(Points):
     """The objective and its gradient as functions of a point, for many rows at once.
 
-    A *point* is a real vector of length D. It holds a design's `re_im`, flattened to 4N numbers,
-    and then one variable for each user if the power is optimised. `share_set` maps those
-    variables to power shares, which are each user's part of the power; see surface/shares.py.
-
-    A *row* is one case with one start. At first there is one row for each case. A solver calls
-    `select` to repeat cases for their several starts, and later to drop rows that have converged.
+    A *row* is one case with one start. At first there is one row for each of `cases`. A solver
+    calls `select` to repeat cases for their several starts, and later to drop rows that have
+    converged. points.py says what a point holds.
     """
 
-    def __init__(self, problem: Problem, first_case: int = 0) -> None:
+    def __init__(self, problem: Problem, cases: slice | None = None) -> None:
         keep_freed_memory()
-        csi = problem.csi
-        self.rate, self.objective, self.space = problem.rate, problem.objective, problem.space
-        self.num_elements, self.num_users = csi.num_elements, csi.num_users
-        self.dtype, self.device = csi.dtype, csi.device
+        cases = cases or slice(0, problem.csi.num_cases)
+        csi = cases_of(problem.csi, cases)
+        self.rate, self.objective = problem.rate, problem.objective
+        super().__init__(csi, problem.space, self.rate.uplink, self.objective.is_general)
         self.kernel = self.rate.kernel(csi, self.space)
         self.efficiency = efficiency_of(csi)
-        together = self.cast(self.space.served_together(csi.side))
-        self.share_set = self.rate.power_shares(together, self.num_elements)
-        self._csi, self._first_case = csi, first_case
+        self._all_cases, self._csi, self._first_case = problem.csi, csi, cases.start
         self._case_of_row = torch.arange(csi.num_cases, device=csi.device)
+        self._statistics: StatisticalCSI | None = csi
         # All copies share this, so the kernel is cast to single precision only once.
         self._float32_kernel = cache(self.kernel.in_single_precision)
         self._may_cast = csi.dtype == torch.float64
-        self._holds_surface = False
 
     @property
     def num_rows(self) -> int:
         return len(self._case_of_row)
+
+    @property
+    def cases_per_row(self) -> int:
+        return 1
 
     def case_numbers(self) -> list[int]:
         """Return the index of each row's case in the whole Problem."""
@@ -90,16 +125,21 @@ class PreparedProblem:
 
     def statistics(self) -> StatisticalCSI:
         """Return the statistics of each row. A single case stands for all of its rows."""
-        csi = self._csi
-        every_case = self._case_of_row.tolist() == list(range(csi.num_cases))
-        return csi if every_case or not csi.batch_shape else csi[self._case_of_row]
+        if self._statistics is None:
+            csi = self._csi
+            every_case = self._case_of_row.tolist() == list(range(csi.num_cases))
+            self._statistics = csi if every_case or not csi.batch_shape else csi[self._case_of_row]
+        return self._statistics
 
     def select(self, rows: Rows) -> Self:
         """Return the problem for the given rows, which may repeat."""
-        other = copy.copy(self)
-        other.kernel, other.efficiency = self.kernel.select(rows), self.efficiency.select(rows)
-        other._case_of_row = self._case_of_row[rows]
-        return other
+        return self.changed(
+            kernel=self.kernel.select(rows),
+            efficiency=self.efficiency.select(rows),
+            objective=self.objective.select(rows),
+            _case_of_row=self._case_of_row[rows],
+            _statistics=None,
+        )
 
     def row_chunks(self, rows: int) -> list[Tensor]:
         """Split `range(rows)` into index vectors that are small enough to be evaluated at once."""
@@ -107,108 +147,73 @@ class PreparedProblem:
         parts = chunks(rows, max(self.kernel.entries, 16 * self.num_elements))
         return [torch.arange(part.start, part.stop, device=self.device) for part in parts]
 
-    def with_space(self, space: Space) -> Self:
-        """Return the problem over another space. It must serve the same users together."""
-        other = copy.copy(self)
-        other.space = space
-        return other
-
-    def with_surface_held(self) -> Self:
-        """Return the problem in which a search changes only the power."""
-        other = copy.copy(self)
-        other._holds_surface = True
-        return other
-
     def with_objective(self, objective: Objective) -> Self:
-        other = copy.copy(self)
-        other.objective = objective
-        return other
+        return self.changed(objective=objective)
+
+    def stages(self) -> list[Self]:
+        """Return the smooth problems that a local search solves in turn, in place of this one."""
+        objective = self.objective
+        stages = [self] if objective.is_smooth else [*map(self.with_objective, objective.smooth_stages())]
+        if self.space.in_turns and objective.may_starve_users:
+            # A side with no time has no gradient, so both sides are first given some.
+            stages.insert(0, stages[0].changed(holds_time=True))
+        return stages
 
     def in_single_precision(self) -> Self:
         """Return the problem with its largest products in float32; itself if that is no faster."""
         kernel = self._float32_kernel() if self._may_cast else None
         if kernel is None:
             return self
-        other = copy.copy(self)
-        other.kernel, other._may_cast = kernel.select(self._case_of_row), False
-        return other
+        return self.changed(kernel=kernel.select(self._case_of_row), _may_cast=False)
 
-    def cast(self, values: Tensor) -> Tensor:
-        """Return `values` in the problem's precision and on its device."""
-        return to_device(values, self.device, self.dtype)
-
-    def re_im(self, point: Tensor) -> Tensor:
-        """Return the surface's part of points `[..., D]`, as `[..., 2, 2, N]`."""
-        return point[..., : 4 * self.num_elements].unflatten(-1, (2, 2, self.num_elements))
-
-    def power_variables(self, point: Tensor) -> Tensor:
-        """Return the rest of points `[..., D]`. It is empty if the power is fixed."""
-        return point[..., 4 * self.num_elements :]
-
-    def shares(self, point: Tensor) -> Tensor | None:
-        """Return the power shares `[..., K]` of points; None if the power is fixed."""
+    def with_default_power(self, re_im: Tensor, time_share: Tensor | None = None) -> Tensor:
+        """Return the points for coefficients, with the powers that the rate uses by default."""
         if not self.space.optimize_power:
-            return None
-        return self.share_set.shares(self.power_variables(point))
-
-    def point(self, re_im: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Return the points for coefficients and, if the power is optimised, weights `[..., K]`.
-
-        The power shares are in proportion to the weights. Without any, they are the rate's default.
-        """
-        if not self.space.optimize_power:
-            return re_im.flatten(-3)
-        if weights is None:
-            weights = self.rate.default_power(self.kernel, re_im, self.num_users)
-        return _joined(re_im, self.share_set.variables(weights))
+            return self.point(re_im, None, time_share)
+        weights = self.rate.default_power(self.kernel, re_im, self.num_users)
+        full_power = power_shares(self._power_set.together, self.rate.uplink)
+        return self.point(re_im, full_power.from_weights(weights), time_share)
 
     def point_of(self, design: Design) -> Tensor:
         """Return the feasible points `[rows, D]` that are nearest to a design."""
         design = design.detach().to(self.device, self.dtype)
         re_im = self.space.project(re_im_of(design).expand(self.num_rows, -1, -1, -1))
-        shares = design.power_share if self.rate.can_use_power_of(design) else None
-        return self.point(re_im, None if shares is None else shares.expand(self.num_rows, -1))
-
-    def with_re_im(self, point: Tensor, re_im: Tensor) -> Tensor:
-        """Return points with other coefficients, and the same power."""
-        if not self.space.optimize_power:
-            return re_im.flatten(-3)
-        return _joined(re_im, self.power_variables(point).expand(*re_im.shape[:-3], -1))
-
-    def project(self, point: Tensor) -> Tensor:
-        """Return the nearest feasible points."""
-        re_im = self.space.project(self.re_im(point))
-        if not self.space.optimize_power:
-            return re_im.flatten(-3)
-        return _joined(re_im, self.share_set.project(self.power_variables(point)))
-
-    def tangent(self, point: Tensor, direction: Tensor) -> Tensor:
-        """Return the part of `direction` along which feasible points stay feasible."""
-        if self._holds_surface:
-            re_im = torch.zeros_like(self.re_im(direction))
-        else:
-            re_im = self.space.tangent(self.re_im(point), self.re_im(direction))
-        if not self.space.optimize_power:
-            return re_im.flatten(-3)
-        x, along = self.power_variables(point), self.power_variables(direction)
-        return _joined(re_im, self.share_set.tangent(x, along))
-
-    def as_start(self, point: Tensor) -> Tensor:
-        """Return nearby points at which the gradient can change every power share."""
-        if not self.space.optimize_power:
-            return point
-        return _joined(self.re_im(point), self.share_set.as_start(self.power_variables(point)))
+        if self.rate.can_use_power_of(design):
+            return self.point(re_im, design.power_share, design.time_share)
+        return self.with_default_power(re_im, design.time_share)
 
     def value(self, point: Tensor) -> Tensor:
         """Return the objective `[..., rows]` at points `[..., rows, D]`."""
+        if self.objective.is_general:
+            return self.measure(point, self.objective.of)[..., 0]
         return self.value_of_sinr(self.kernel.sinr(self.re_im(point), self.shares(point)))
 
+    def measure(
+        self, point: Tensor, function: Callable[[Outcome], Tensor], seed: int | None = None
+    ) -> Tensor:
+        """Return a function of the outcome at points, as `[..., rows, cases_per_row, ...]`.
+
+        With a `seed`, a rate with draws is simulated on those on which `solve` reports it.
+        """
+        re_im, shares = self.re_im(point), self.shares(point)
+        if seed is None:
+            sinr = self.kernel.sinr(re_im, shares)
+        else:
+            csi, design = self.statistics(), self.design_and_se(point)[0]
+            draws = self.rate.report_draws(csi)
+            assert draws is not None
+            sinr = self.cast(self.rate.simulated(csi, design, draws, seed, self.case_numbers()).sinr)
+        outcome = self._outcome(sinr, re_im, shares, self.time_share(point))
+        return function(outcome).unsqueeze(point.ndim - 1)
+
     def value_of_sinr(self, sinr: Tensor) -> Tensor:
-        return self.objective.value(self._se(sinr)[0], self.efficiency.has_channel)
+        assert isinstance(self.objective, SEObjective)
+        return self.objective.value(self._se(sinr, None)[0], self.efficiency.has_channel)
 
     def value_and_sinr_gradient(self, sinr: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the objective for these SINRs, and its derivatives with respect to them."""
-        (se, time_share), has_channel = self._se(sinr), self.efficiency.has_channel
+        """Return an SEObjective for these SINRs, and its derivatives with respect to them."""
+        assert isinstance(self.objective, SEObjective)
+        (se, time_share), has_channel = self._se(sinr, None), self.efficiency.has_channel
         value = self.objective.value(se, has_channel)
         d_se = self.objective.gradient(se, has_channel, value)
         d_sinr = d_se * self.efficiency.se_derivative(sinr)
@@ -219,37 +224,72 @@ class PreparedProblem:
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Return the objective f and its gradient, which for a complex v is 2 ∂f/∂v*."""
-        sinr, backward = self.kernel.sinr_and_backward(self.re_im(point), self.shares(point))
-        value, d_sinr = self.value_and_sinr_gradient(sinr)
-        d_re_im, d_shares = backward(d_sinr)
-        if d_shares is None or not self.space.optimize_power:
-            return value, d_re_im.flatten(-3)
-        d_power = self.share_set.gradient(self.power_variables(point), d_shares)
-        return value, _joined(d_re_im, d_power)
+        re_im, shares = self.re_im(point), self.shares(point)
+        sinr, backward = self.kernel.sinr_and_backward(re_im, shares)
+        if not self.objective.is_general:
+            value, d_sinr = self.value_and_sinr_gradient(sinr)
+            return value, self._gradient(point, *backward(d_sinr), None)
+        value, direct = self._by_autograd(sinr, re_im, shares, self.time_share(point))
+        d_re_im, d_shares = backward(direct[0])
+        d_shares = None if shares is None else direct[2] + d_shares
+        return value, self._gradient(point, direct[1] + d_re_im, d_shares, direct[3])
 
     def design_and_se(self, point: Tensor) -> tuple[Design, Tensor]:
         """Return the designs at feasible points `[rows, D]`, and their users' SEs."""
         re_im, shares = self.re_im(point), self.shares(point)
-        se, time_share = self._se(self.kernel.sinr(re_im, shares))
-        amplitude, phase = self.space.polar(re_im)
-        design = Design(
-            amplitude,
-            phase,
-            power_share=shares,
-            time_share=time_share,
-            **self.space.design_keywords(),
-            **design_labels(self.rate),
-        )
-        return design, se
+        se, time_share = self._se(self.kernel.sinr(re_im, shares), self.time_share(point))
+        words = objective_in_words(self.objective) if self.objective.is_general else None
+        return self._design(*self.space.polar(re_im), shares, time_share, objective=words), se
 
-    def _se(self, sinr: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _by_autograd(self, *given: Tensor | None) -> tuple[Tensor, list[Any]]:
+        """Return the objective for the arguments of `_outcome`, and its gradient for each."""
+        inputs: list[Any] = [None if x is None else x.detach().requires_grad_() for x in given]
+        with torch.enable_grad():
+            value = self.objective.of(self._outcome(*inputs))
+            tensors = [x for x in inputs if x is not None]
+            found = [*torch.autograd.grad(value.sum(), tensors, materialize_grads=True)]
+        if not sum(x.sum() for x in found).isfinite():  # type: ignore[union-attr]
+            raise InputError(
+                "the gradient of objective or subject_to is not finite; look for a root, a log or "
+                "a norm of 0"
+            )
+        return value.detach(), [None if x is None else found.pop(0) for x in inputs]
+
+    def _outcome(
+        self, sinr: Tensor, re_im: Tensor, shares: Tensor | None, time_share: Tensor | None
+    ) -> Outcome:
+        se = self._se(sinr, time_share)[0] + max(_LEAST_SE, tiny_for(sinr))
+        build = partial(self._flattened, re_im, shares, time_share)
+        cases = self._case_of_row + self._first_case
+        return Outcome(se, self.efficiency.has_channel, self._all_cases, cases, build)
+
+    def _flattened(self, re_im: Tensor, *shares: Tensor | None) -> tuple[StatisticalCSI, Design]:
+        """Return the statistics and the designs, with all leading axes flattened into one."""
+        re_im, csi = re_im.flatten(0, -4) + cf.LEAST_AMPLITUDE, self.statistics()
+        if csi.batch_shape and len(re_im) > self.num_rows:
+            csi = csi[torch.arange(len(re_im)) % self.num_rows]
+        flat = [None if x is None else x.flatten(0, -2) for x in shares]
+        return csi, self._design(cf.amplitude_of(re_im), cf.wrap_phase(cf.phase_of(re_im)), *flat)
+
+    def _design(
+        self,
+        amplitude: Tensor,
+        phase: Tensor,
+        shares: Tensor | None = None,
+        time_share: Tensor | None = None,
+        **labels: Any,
+    ) -> Design:
+        labels |= self.space.design_keywords() | design_labels(self.rate)
+        return Design(amplitude, phase, power_share=shares, time_share=time_share, **labels)
+
+    def _se(self, sinr: Tensor, time_share: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Return the users' SEs and, if the sides take turns, the time shares that they include."""
         se, on_side = self.efficiency.se(sinr), self.efficiency.on_side[0]
         if not self.space.in_turns:
             return se, None
-        time_share = self.objective.time_share(se, self.efficiency.has_channel, on_side)
+        if time_share is None and self.holds_time:
+            time_share = self.default_time_share
+        elif time_share is None:
+            assert isinstance(self.objective, SEObjective)
+            time_share = self.objective.time_share(se, self.efficiency.has_channel, on_side)
         return se * (time_share @ on_side), time_share
-
-
-def _joined(re_im: Tensor, power_variables: Tensor) -> Tensor:
-    return torch.cat((re_im.flatten(-3), power_variables), -1)

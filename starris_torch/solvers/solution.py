@@ -19,6 +19,7 @@ class StopReason(StrEnum):
     | `optimal` | the design reaches the upper bound |
     | `below the bound` | an upper bound is known, and the design does not reach it |
     | `no search` | nothing was optimised: random phases, no surface, or a network's output |
+    | `infeasible` | no design that meets the constraints was found; this one comes nearest |
 
     >>> st.solve(st.load("paper")).stop_reason == st.StopReason.OPTIMAL
     True
@@ -30,6 +31,7 @@ class StopReason(StrEnum):
     OPTIMAL = "optimal"
     BELOW_BOUND = "below the bound"
     NO_SEARCH = "no search"
+    INFEASIBLE = "infeasible"
 
     @property
     def code(self) -> int:
@@ -47,15 +49,19 @@ class Solution:
     Attributes:
         sum_se: in bit/s/Hz, unweighted, under the rate that was solved for. A sampled one is
             measured on draws that the design has not seen.
-        objective: the value that was maximised; under the plain `sum`, this is `sum_se`. Only
-            under `SampledRate` is it the value on the solver's own draws.
+        objective: the value that was maximised; under the plain `sum`, this is `sum_se`, and
+            under `power` it is minus the power in watts. Only under `SampledRate` is it the value
+            on the solver's own draws.
         history: the objective along the search that led to the design, `[..., steps + 1]`.
-            A case that stopped early repeats its last value. Rounding is not part of it.
+            A case that stopped early repeats its last value. Rounding is not part of it. Under
+            constraints, it changes only at the end of each stage of the search.
         iterations: the steps of that search.
         stop_reason: one for a single case, a tuple for a batch.
         upper_bound: no feasible design has a higher objective. None where no bound is known.
         sum_se_error: the standard error of a sampled `sum_se`; else None.
         user_se: the terms of `sum_se`, `[..., K]`.
+        case_designs: under `one_design`, the surface once for each case, with the power and time
+            shares of that case. These have the scores above. Else None.
 
     >>> solution = st.solve(st.load("paper"), "pgam")
     >>> len(solution.history) == int(solution.iterations) + 1
@@ -71,3 +77,4 @@ class Solution:
     upper_bound: Tensor | None = None
     sum_se_error: Tensor | None = None
     user_se: Tensor | None = None
+    case_designs: Design | None = None

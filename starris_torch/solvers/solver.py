@@ -16,11 +16,15 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.errors import InputError, check_count, note
 from starris_torch.rate.base import REPORT_DRAWS
-from starris_torch.rate.efficiency import efficiency_of, se_of_design
+from starris_torch.rate.efficiency import se_of_design
+from starris_torch.rate.outcome import Outcome
 from starris_torch.rate.simulation import Simulation
+from starris_torch.solvers.constrained import search_constrained
+from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
+from starris_torch.solvers.discrete import alternating
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, concatenated_results
-from starris_torch.solvers.solution import STOP_REASONS, Solution
+from starris_torch.solvers.solution import STOP_REASONS, Solution, StopReason
 from starris_torch.surface.design import Design, check_sizes, concatenated, map_tensors
 from starris_torch.tensors import to_device
 
@@ -50,12 +54,36 @@ class Solver(ABC):
     def search(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]:
         """Return the best point for each case, and an upper bound if one is known."""
 
+    def improve(self, problem: PreparedProblem, point: Tensor) -> Result:
+        """Return the results of this solver's local search from points `[cases, D]`."""
+        return from_each_start(problem, point[None], evaluated)
+
+    def given_start(self, problem: PreparedProblem) -> Tensor | None:
+        """Return the user's start as feasible points `[cases, D]`; None if there is none."""
+        return None
+
+    @property
+    def has_several_starts(self) -> bool:
+        """Whether `search` may find more than `improve` does."""
+        return False
+
+    @property
+    def quicker(self) -> "Solver":
+        """A solver that does less work for nearly as good a result; by default, this one."""
+        return self
+
+    def solved(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]:
+        """Return what `search` does, but under the problem's constraints."""
+        if problem.objective.is_constrained:
+            return search_constrained(self, problem), None
+        return self.search(problem)
+
     def check(self, problem: Problem) -> None:
         """Raise InputError, with the reason, if this solver cannot take the problem."""
         limits.check_array("the designs", 2 * problem.csi.num_cases * problem.csi.num_elements)
 
     def needs_autograd(self, problem: Problem) -> bool:
-        return problem.rate.needs_autograd(problem.csi)
+        return problem.objective.is_general or problem.rate.needs_autograd(problem.csi)
 
     def __call__(self, problem: Problem, progress: Callable[[int], None] | None = None) -> Solution:
         """Solve every case. `progress` is called with the number of cases just finished.
@@ -68,7 +96,7 @@ class Solver(ABC):
         # Inference mode is faster than no_grad, but autograd cannot be switched on inside it.
         with torch.inference_mode(not self.needs_autograd(problem)), torch.no_grad():
             for batch in problem.prepared_batches():
-                found, bound = self.search(batch)
+                found, bound = self.solved(batch)
                 design, se = batch.design_and_se(found.point)
                 # The points take twice the memory of the designs, and are not needed again.
                 results.append(found._replace(point=found.value))
@@ -118,10 +146,15 @@ class Solver(ABC):
             )
         sum_se, sum_se_error, sinr = (to_device(x, csi.device, csi.dtype) for x in fresh[:3])
         se, objective = se_of_design(csi.detach(), solution.design, sinr), solution.objective
-        if not rate.reports_objective_on_own_draws:
-            has_channel = efficiency_of(csi.detach()).has_channel
-            objective = problem.objective.value(se, has_channel).view_as(objective)
+        outcome, stop = Outcome.of(csi.detach(), solution.design, se), solution.stop_reason
+        with torch.no_grad():
+            if not rate.reports_objective_on_own_draws:
+                objective = problem.objective.of(outcome)
+            is_met = problem.objective.is_met(outcome).view(-1).tolist()
+        reasons = zip(stop if csi.batch_shape else [stop], is_met, strict=True)
+        stops = tuple(reason if met else StopReason.INFEASIBLE for reason, met in reasons)
         scores = {"sum_se": sum_se, "sum_se_error": sum_se_error, "objective": objective}
+        scores |= {"stop_reason": stops if csi.batch_shape else stops[0]}  # type: ignore[dict-item]
         return replace(solution, user_se=se, **scores), fresh  # type: ignore[arg-type]
 
 
@@ -156,16 +189,36 @@ class MultiStartSolver(Solver):
             return self.starts or DEFAULT_STARTS
         return (self.starts or 1) - 1
 
+    @property
+    def has_several_starts(self) -> bool:
+        return self.own_starts + (self.start is not None) > 1
+
+    @property
+    def local(self) -> LbfgsSearch:
+        return LbfgsSearch(self.max_iterations, self.tolerance)
+
+    def improve(self, problem: PreparedProblem, point: Tensor) -> Result:
+        return from_each_start(problem, point[None], alternating(self.local))
+
     def check(self, problem: Problem) -> None:
         super().check(problem)
         csi = problem.csi
         limits.check_starts(self.starts or DEFAULT_STARTS, csi.num_elements)
-        if self.start is not None and check_sizes(csi, self.start) > max(csi.batch_shape, (1,)):
-            raise InputError(f"start has {len(self.start)} cases, but the statistics have one")
+        if self.start is not None:
+            check_start(problem, self.start)
 
     def given_start(self, problem: PreparedProblem) -> Tensor | None:
-        """Return `start` as feasible points `[cases, D]` for one batch; None if there is none."""
-        if self.start is None:
-            return None
-        per_case = self.start.batch_shape > (1,)
-        return problem.point_of(self.start[problem.case_numbers()] if per_case else self.start)
+        return None if self.start is None else start_points(problem, self.start)
+
+
+def check_start(problem: Problem, start: Design) -> None:
+    csi = problem.csi
+    if check_sizes(csi, start) > max(csi.batch_shape, (1,)):
+        raise InputError(f"start has {len(start)} cases, but the statistics have one")
+    if problem.one_design and start.batch_shape > (1,):
+        raise InputError(f"start has {len(start)} cases, but one_design starts from one design")
+
+
+def start_points(problem: PreparedProblem, start: Design) -> Tensor:
+    """Return feasible points `[cases, D]` for one batch, from one design or one for each case."""
+    return problem.point_of(start[problem.case_numbers()] if start.batch_shape > (1,) else start)

@@ -67,9 +67,7 @@ def random_starts(
 def with_equal_power(problem: PreparedProblem, re_im: Tensor) -> Tensor:
     """Return starts with equal power shares for coefficients `[S, cases or 1, 2, 2, N]`."""
     re_im = problem.cast(re_im).expand(-1, problem.num_rows, -1, -1, -1)
-    return problem.as_start(
-        problem.point(re_im, re_im.new_ones(*re_im.shape[:2], problem.num_users))
-    )
+    return problem.as_start(problem.point(re_im))
 
 
 @dataclass(frozen=True)
@@ -125,6 +123,8 @@ def halving_for(
     csi, beams = problem.statistics(), None
     if forms_beams(csi):
         beams = _beam_candidates(csi, seed, _CANDIDATES_PER_START * starts * (1 + wide))
+        if problem.cases_per_row > 1:
+            beams = beams.sum(1, keepdim=True)
     rounds: tuple[tuple[int, int], ...]
     if problem.rate.cost(csi) is Cost.HIGH:
         rounds = ((8, 2), (16, 1)) if starts > 1 else ()

@@ -17,6 +17,8 @@ from starris_torch.tensors import tiny_for
 
 SIDE_AXIS, RE_IM_AXIS = -3, -2
 TWO_PI = 2 * math.pi
+# A coefficient of zero has no phase, so autograd takes gradients at about this amplitude instead.
+LEAST_AMPLITUDE = 1e-12
 
 
 def from_polar(amplitude: Tensor | float, phase: Tensor) -> Tensor:

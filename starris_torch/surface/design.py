@@ -30,14 +30,18 @@ class Design:
         protocol: `"es"` for energy splitting, `"ms"` for mode switching or `"ts"` for time
             switching. A conventional RIS, which only reflects, has `"reflect"`.
         power_share: `[K]` or `[B, K]`. On the downlink, each user's share s_k of the base
-            station's power; None is the paper's equal power. On the uplink, each user's share of
-            its own power limit; None is full power.
+            station's power, with a sum of 1 or less; None is the paper's equal power. On the
+            uplink, each user's share of its own power limit; None is full power.
         time_share: `[2]` or `[B, 2]`, for `"ts"`. None is each side's share of the users.
         coupled: whether each element's transmit and reflect phases differ by ±π/2.
         phase_bits: if given, the phases are multiples of 2π/2^phase_bits.
         uplink: whether it is a design for the uplink.
         made_for, precoder, phase_noise_deg: the name and the options of the rate that it was
             designed for, if known. They are only a record, and change no score.
+        objective: in words, what it was made for, if that reads more than the users' SEs or has
+            constraints. This too is only a record.
+        shares_per_case: whether it is one surface for many cases, each of which had power or time
+            shares of its own. Scoring it with the default shares then gives a note.
 
     Tensors keep their autograd history. Feasibility is tested by `check`, not on construction,
     so that a rate can be differentiated off the feasible set.
@@ -58,6 +62,8 @@ class Design:
     uplink: bool = False
     precoder: str | None = None
     phase_noise_deg: float | None = None
+    objective: str | None = None
+    shares_per_case: bool = False
     # The Space object, if it is a user's own or has parameters that the fields above lack.
     _space: Space | None = None
     # Those options of the rate `made_for` that have no field above.
@@ -83,6 +89,7 @@ class Design:
             ("time_share", _shares("time_share", self.time_share, amplitude)),
             ("coupled", bool(self.coupled)),
             ("uplink", bool(self.uplink)),
+            ("shares_per_case", bool(self.shares_per_case)),
         ):
             object.__setattr__(self, name, value)
         if self.time_share is not None and self.time_share.shape[-1] != 2:
@@ -199,7 +206,7 @@ class Design:
         return (
             f"Design(N={self.num_elements}, batch_shape={self.batch_shape}, "
             f"protocol={self.protocol!r}, coupled={self.coupled}, phase_bits={self.phase_bits}, "
-            f"made_for={self.made_for!r})"
+            f"made_for={self.made_for!r}{f', objective={self.objective!r}' * bool(self.objective)})"
         )
 
 
@@ -211,6 +218,14 @@ def _tensors(design: Design) -> dict[str, Tensor]:
 def map_tensors(design: Design, function: Callable[[Tensor], Tensor]) -> Design:
     """Return a design with `function` applied to each of its tensors."""
     return design.replace(**{name: function(value) for name, value in _tensors(design).items()})
+
+
+def expanded(design: Design, count: int) -> Design:
+    """Return a batch of `count` designs from as many, or from a single one."""
+    if design.batch_shape == (count,):
+        return design
+    axes = len(design.batch_shape)
+    return map_tensors(design, lambda values: values.expand(count, *values.shape[axes:]))
 
 
 def _real(name: str, value: Any) -> Tensor:
@@ -242,15 +257,16 @@ def _share_violation(
 ) -> str | None:
     share_set = share_set_of(design, name, shares, csi)
     if share_set is None:
-        # The users' sides are unknown, so the shares may be those of one group or of two.
-        shares = shares / shares.sum(-1, keepdim=True).round().clamp(1, 2)
-        share_set = power_shares(shares.new_ones(shares.shape[-1], shares.shape[-1]), False)
+        # The users' sides are unknown, so the shares may be those of two groups.
+        everyone = shares.new_ones(shares.shape[-1], shares.shape[-1])
+        shares = shares / (2 if shares.max() <= 1 + 10 * TOLERANCE else 1)
+        share_set = power_shares(everyone, uplink=False, may_save=True)
     rule = share_set.violation(shares, 10 * TOLERANCE)
     return None if rule is None else f"{name} {rule}"
 
 
 def share_set_of(
-    design: Design, name: str, shares: Tensor, csi: StatisticalCSI | None
+    design: Design, name: str, shares: Tensor, csi: StatisticalCSI | None, may_save: bool = True
 ) -> Shares | None:
     """Return the feasible set for `shares`, which `name` says are the power or the time shares.
 
@@ -265,7 +281,7 @@ def share_set_of(
         return None
     else:
         together = shares.new_ones(users, users)
-    return power_shares(together, design.uplink)
+    return power_shares(together, design.uplink, may_save=may_save)
 
 
 def space_of(design: Design) -> Space:
@@ -307,6 +323,12 @@ def time_share_of(csi: StatisticalCSI, design: Design) -> Tensor | None:
 
 def power_share_of(design: Design, uplink: bool) -> Tensor | None:
     """Return the design's power shares. If they are for the other link, warn and return None."""
+    if design.shares_per_case and design.power_share is None and design.time_share is None:
+        note(
+            "this surface was designed with power or time shares for each case, but was scored "
+            "with the default shares; to choose them for these cases, solve with the method "
+            "fixed_surface and this design as start"
+        )
     if design.power_share is None or design.uplink == uplink:
         return design.power_share
     note(

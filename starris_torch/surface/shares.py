@@ -1,8 +1,8 @@
 """Shares of the transmit power, one for each user, and of the time, one for each side.
 
 On the downlink, the users that are served together share the base station's power, so their
-shares add up to 1. Time shares do so too. On the uplink, each user has its own power limit, and
-its share of that is any number from 0 to 1.
+shares add up to 1 at most. On the uplink, each user has its own power limit, and its share of that
+is any number from 0 to 1. The two time shares add up to 1.
 """
 
 import math
@@ -12,8 +12,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from starris_torch.channel.statistics import side_matrix
+
+_LEAST_SHARE = 1e-18
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,11 @@ class Shares(ABC):
 
     together: Tensor
     elements: int = 1
+
+    @property
+    def size(self) -> int:
+        """The number of a solver's variables."""
+        return len(self.together)
 
     @abstractmethod
     def nearest(self, values: Tensor) -> Tensor:
@@ -104,8 +112,11 @@ class SharesOfTotal(Shares):
     def violation(self, shares: Tensor, tolerance: float) -> str | None:
         if shares.min() >= 0 and (self.totals(shares) - 1).abs().max() <= tolerance:
             return None
-        scope = "" if self.together.all() else " over each side's users"
-        return f"must not be negative, and must sum to 1{scope}"
+        return f"must not be negative, and must sum to 1{self._scope}"
+
+    @property
+    def _scope(self) -> str:
+        return "" if self.together.all() else " over each side's users"
 
     def shares(self, x: Tensor) -> Tensor:
         return x.square() / self.elements
@@ -160,6 +171,104 @@ class SharesOfLimit(Shares):
         return self.variables(torch.clamp(self.shares(x), 0.02, 0.9))
 
 
+class SharesUpToTotal(SharesOfTotal):
+    """Shares that are not negative, and add up to 1 at most over the users served together.
+
+    The least power for a user may be a millionth of the total, so a solver's variables are
+    logarithmic. With u = 2x/√N, the first K give each user's part, softmax(u), of its group's
+    total. The last two give the totals, 1/cosh(u): the second is that of a second group, if any.
+    """
+
+    @property
+    def size(self) -> int:
+        return len(self.together) + 2
+
+    def nearest(self, values: Tensor) -> Tensor:
+        positive = values.clamp_min(0)
+        return super().nearest(values).where(self.totals(positive) > 1, positive)
+
+    def from_weights(self, weights: Tensor) -> Tensor:
+        """Scale down each group whose sum is above 1."""
+        weights = weights.clamp_min(0)
+        return weights / self.totals(weights).clamp_min(1)
+
+    def from_logits(self, logits: Tensor) -> Tensor:
+        """This is a softmax over the group and one more logit, of 0, for the unused power."""
+        by_group = logits[..., None, :].where(self.together > 0, -torch.inf)
+        return (logits - softplus(by_group.logsumexp(-1))).exp()
+
+    def violation(self, shares: Tensor, tolerance: float) -> str | None:
+        if shares.min() >= 0 and self.totals(shares).max() <= 1 + tolerance:
+            return None
+        return f"must not be negative, and must sum to 1{self._scope}, or to less"
+
+    def shares(self, x: Tensor) -> Tensor:
+        u = _logarithms(x, self.elements)
+        return super().from_logits(u[..., :-2]) / (u[..., -2:] @ self._groups).cosh()
+
+    def variables(self, weights: Tensor) -> Tensor:
+        shares = self.from_weights(weights).clamp_min(_LEAST_SHARE)
+        totals = (shares @ self._groups.T).clamp(_LEAST_SHARE, 1)
+        parts = shares / self.totals(shares)
+        return torch.cat((parts.log(), (1 / totals).acosh()), -1) * math.sqrt(self.elements) / 2
+
+    def gradient(self, x: Tensor, d_shares: Tensor) -> Tensor:
+        u, shares = _logarithms(x, self.elements), self.shares(x)
+        d_logs = d_shares * shares
+        d_parts = d_logs - shares / self.totals(shares) * self.totals(d_logs)
+        d_totals = -(d_logs @ self._groups.T) * u[..., -2:].tanh()
+        return torch.cat((d_parts, d_totals), -1) * (2 / math.sqrt(self.elements))
+
+    def project(self, x: Tensor) -> Tensor:
+        return _bounded(x, self.elements)
+
+    def tangent(self, x: Tensor, direction: Tensor) -> Tensor:
+        return direction
+
+    def as_start(self, x: Tensor) -> Tensor:
+        return torch.cat((x[..., :-2], _below_full_power(x[..., -2:], self.elements)), -1)
+
+    @property
+    def _groups(self) -> Tensor:
+        """`[2, K]`: row 0 marks the users that are served with the first, and row 1 the others."""
+        return torch.stack((self.together[0], 1 - self.together[0]))
+
+
+class LogSharesOfLimit(SharesOfLimit):
+    """SharesOfLimit with logarithmic variables, which give the shares 1/cosh(2x/√N)."""
+
+    def shares(self, x: Tensor) -> Tensor:
+        return 1 / _logarithms(x, self.elements).cosh()
+
+    def variables(self, weights: Tensor) -> Tensor:
+        return (1 / weights.clamp(_LEAST_SHARE, 1)).acosh() * math.sqrt(self.elements) / 2
+
+    def gradient(self, x: Tensor, d_shares: Tensor) -> Tensor:
+        u = _logarithms(x, self.elements)
+        return -d_shares * u.tanh() / u.cosh() * (2 / math.sqrt(self.elements))
+
+    def project(self, x: Tensor) -> Tensor:
+        return _bounded(x, self.elements)
+
+    def as_start(self, x: Tensor) -> Tensor:
+        return _below_full_power(x, self.elements)
+
+
+def _logarithms(x: Tensor, elements: int) -> Tensor:
+    return x * (2 / math.sqrt(elements))
+
+
+def _bounded(x: Tensor, elements: int) -> Tensor:
+    """Keep logarithmic variables where no share underflows."""
+    limit = -math.log(_LEAST_SHARE) * math.sqrt(elements) / 2
+    return x.clamp(-limit, limit)
+
+
+def _below_full_power(x: Tensor, elements: int) -> Tensor:
+    """The gradient of 1/cosh is zero at full power, so a start keeps 2% below it."""
+    return x.abs().clamp_min(0.1 * math.sqrt(elements))
+
+
 def served_together(side: Iterable[str], in_turns: bool) -> Tensor:
     """Return `[K, K]`, with 1 where two users are served at the same time.
 
@@ -171,8 +280,15 @@ def served_together(side: Iterable[str], in_turns: bool) -> Tensor:
     return same_side if in_turns else torch.ones_like(same_side)
 
 
-def power_shares(together: Tensor, uplink: bool, elements: int = 1) -> Shares:
-    """Return the set of power shares for one direction of the link."""
+def power_shares(
+    together: Tensor, uplink: bool, elements: int = 1, *, may_save: bool = False
+) -> Shares:
+    """Return the set of power shares for one direction of the link.
+
+    Without `may_save`, the downlink uses all of its power, which is best for every user's SE.
+    """
+    if may_save:
+        return (LogSharesOfLimit if uplink else SharesUpToTotal)(together, elements)
     return (SharesOfLimit if uplink else SharesOfTotal)(together, elements)
 
 

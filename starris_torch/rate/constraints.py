@@ -1,0 +1,135 @@
+"""Constrained: an objective, with floors on the users' SEs or a user's own constraints.
+
+A constraint gives numbers `[..., C]`, its *slacks*. A design is feasible where none is negative.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import InputError
+from starris_torch.rate.objective import Objective
+from starris_torch.rate.outcome import DesignFunction, Outcome, Trials
+from starris_torch.rate.user_functions import UserFunction
+from starris_torch.surface.design import Design
+from starris_torch.tensors import as_numbers, tiny_for
+
+OWN_CONSTRAINTS = "own constraints"
+# In training, a shortfall costs this many times the size of the objective. A network is not exact,
+# so it aims at floors that are higher by the second number, as a share of them.
+_PENALTY, _TRAINING_MARGIN = 5.0, 0.03
+
+
+@dataclass(frozen=True)
+class Floors:
+    """The constraint SE_k ≥ `min_se`, which is one number for all users or one for each."""
+
+    min_se: float | tuple[float, ...]
+
+    @classmethod
+    def checked(cls, min_se: Any) -> "Floors":
+        values = as_numbers("min_se", min_se)
+        if values.ndim > 1 or not values.numel() or (values < 0).any():
+            raise InputError(
+                "min_se must be one number in bit/s/Hz, or one for each user, and none negative; "
+                "floors that differ from case to case need subject_to"
+            )
+        return cls(tuple(values.tolist()) if values.ndim else float(values))
+
+    def of(self, outcome: Outcome) -> Tensor:
+        """Return SE_k − floor_k for the users whose floor is above zero."""
+        se, floors = self._paired(outcome.se)
+        return se - floors
+
+    def shortfall(self, outcome: Outcome) -> Tensor:
+        """Return log(floor_k / SE_k), which has a gradient even where a user has no power."""
+        se, floors = self._paired(outcome.se)
+        return (floors / (se + tiny_for(se))).log() + _TRAINING_MARGIN
+
+    def check_users(self, users: int) -> None:
+        if isinstance(self.min_se, tuple) and len(self.min_se) != users:
+            raise InputError(f"min_se has {len(self.min_se)} entries, but there are {users} users")
+
+    def _paired(self, se: Tensor) -> tuple[Tensor, Tensor | float]:
+        if not isinstance(self.min_se, tuple):
+            return se, self.min_se
+        self.check_users(se.shape[-1])
+        users = [k for k, floor in enumerate(self.min_se) if floor]
+        return se[..., users], se.new_tensor(self.min_se)[users]
+
+
+@dataclass(frozen=True)
+class Constrained(Objective):
+    """Maximise `objective` over the designs that meet `floors` and `subject_to`.
+
+    Its value, its name and its label are those of `objective`.
+    """
+
+    objective: Objective
+    floors: Floors | None
+    subject_to: UserFunction | None
+    is_constrained = True
+
+    def __post_init__(self) -> None:
+        for name in ("name", "unit", "needs_power", "may_starve_users"):
+            object.__setattr__(self, name, getattr(self.objective, name))
+        if self.floors is not None and torch.tensor(self.floors.min_se).all():
+            object.__setattr__(self, "may_starve_users", False)
+
+    def option_values(self) -> dict[str, Any]:
+        options = {"min_se": self.floors and self.floors.min_se}
+        options |= {"subject_to": self.subject_to and OWN_CONSTRAINTS}  # type: ignore[dict-item]
+        return self.objective.option_values() | {k: v for k, v in options.items() if v}
+
+    @property
+    def label(self) -> str | None:
+        return self.objective.label
+
+    @property
+    def user_weights(self) -> tuple[float, ...] | None:
+        return self.objective.user_weights
+
+    def shown(self, value: float) -> float:
+        return self.objective.shown(value)
+
+    def of(self, outcome: Outcome) -> Tensor:
+        return self.objective.of(outcome)
+
+    def slack(self, outcome: Outcome) -> Tensor:
+        return torch.cat([each.of(outcome) for each in (self.floors, self.subject_to) if each], -1)
+
+    def is_met(self, outcome: Outcome) -> Tensor:
+        return self.slack(outcome).amin(-1) >= 0
+
+    def training_value(self, outcome: Outcome) -> Tensor:
+        """Return the objective less a penalty in proportion to the shortfalls."""
+        value, size = self.objective.for_training(self.of(outcome))
+        shortfalls = [] if self.floors is None else [self.floors.shortfall(outcome)]
+        shortfalls += [] if self.subject_to is None else [-self.subject_to.of(outcome)]
+        return value - _PENALTY * size * torch.cat(shortfalls, -1).relu().mean(-1)
+
+    def tried_on(self, csi: StatisticalCSI, trials: Trials) -> Self:
+        if self.floors is not None:
+            self.floors.check_users(csi.num_users)
+        subject_to = self.subject_to and self.subject_to.tried_on(csi, trials)
+        objective = self.objective.tried_on(csi, trials)
+        return replace(self, objective=objective, subject_to=subject_to)
+
+
+def with_constraints(
+    objective: Objective,
+    min_se: float | Sequence[float] | Tensor | None,
+    subject_to: DesignFunction | None,
+) -> Objective:
+    """Return the objective under these constraints; itself if there are none."""
+    floors = None if min_se is None else Floors.checked(min_se)
+    if floors is not None and not torch.tensor(floors.min_se).any():
+        floors = None
+    if floors is None and subject_to is None:
+        return objective
+    own = None if subject_to is None else UserFunction(subject_to, "subject_to")
+    return Constrained(objective, floors, own)

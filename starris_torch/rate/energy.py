@@ -1,0 +1,130 @@
+"""The transmit power of a design, and the two objectives that count it."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    check_uplink_power,
+    side_matrix,
+    stored_array,
+)
+from starris_torch.errors import InputError
+from starris_torch.rate.objective import Objective
+from starris_torch.rate.outcome import Outcome
+from starris_torch.rate.precoding import equal_shares
+from starris_torch.surface.design import Design, check_sizes, space_of, time_share_of
+from starris_torch.tensors import as_numbers, tiny_for, to_device
+
+# An element whose two amplitudes add up to less than this is absent.
+_ABSENT = 1e-6
+
+
+def transmit_power(csi: StatisticalCSI, design: Design) -> Tensor:
+    """Return the power that is sent, `[...]`, in watts, averaged over time.
+
+        downlink:  P = ρ Σ_k τ_k s_k            uplink:  P = p Σ_k τ_k s_k
+
+    ρ is the base station's limit, p that of each user, and s_k a power share. τ_k is the time share
+    of user k's side under time switching, and else 1. Pilots are not counted. It is differentiable
+    in the shares.
+
+    >>> csi = st.load("paper")
+    >>> design = st.solve(csi, objective="power", min_se=1.0).design
+    >>> bool(st.transmit_power(csi, design) < csi.downlink_power_w)
+    True
+    """
+    batch, like = check_sizes(csi, design), design.amplitude
+
+    def cast(values: Tensor) -> Tensor:
+        return to_device(values, like.device, like.dtype)
+
+    shares = design.power_share
+    if shares is None:
+        shares = cast(equal_shares(space_of(design).served_together(csi.side), design.uplink))
+    if (time_share := time_share_of(csi, design)) is not None:
+        shares = shares * (time_share @ cast(side_matrix(csi.side)))
+    if design.uplink:
+        check_uplink_power(csi)
+    limit = csi.uplink_power_w if design.uplink else stored_array(csi, "downlink_power_w")
+    return (cast(limit) * shares.sum(-1)).expand(batch)
+
+
+class _CountsPower(Objective):
+    """An objective that is written as a user's function would be, and needs free power."""
+
+    needs_power = True
+
+    def __call__(self, csi: StatisticalCSI, design: Design, se: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def of(self, outcome: Outcome) -> Tensor:
+        return outcome.apply(self)
+
+
+@dataclass(frozen=True)
+class LeastPower(_CountsPower):
+    """Minus the transmit power in watts, so that maximising it gives the least power."""
+
+    name = "power"
+    label = "transmit power"
+    unit = "dBm"
+    needs_constraints = True
+    may_starve_users = False
+
+    def __call__(self, csi: StatisticalCSI, design: Design, se: Tensor) -> Tensor:
+        return -transmit_power(csi, design)
+
+    def shown(self, value: float) -> float:
+        return 10 * math.log10(-1000 * value) if value else -math.inf
+
+    def for_training(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The powers of different cases span decades, so a network learns their logarithms."""
+        return -(tiny_for(value) - value).log(), value.new_ones(())
+
+
+@dataclass(frozen=True)
+class EnergyEfficiency(_CountsPower):
+    """The objective Σ_k SE_k / (P / η + P_0 + N · P_e), in bit/s/Hz/W.
+
+    P is `transmit_power`. N counts the elements, without those that a baseline leaves out.
+    Multiply by the bandwidth to get bits per joule. Like any objective, it can be called with
+    statistics, a design and the users' SEs.
+
+    Args:
+        fixed_power_w: P_0, what the base station and the users take whatever they send.
+        element_power_w: P_e, what each element takes.
+        amplifier_efficiency: η, above 0 and up to 1.
+
+    >>> efficiency = st.EnergyEfficiency(fixed_power_w=1e-6, element_power_w=1e-8)
+    >>> design = st.solve(st.load("paper"), objective=efficiency).design
+    >>> bool(design.power_share.sum() < 1)
+    True
+    """
+
+    fixed_power_w: float = 1.0
+    element_power_w: float = 0.01
+    amplifier_efficiency: float = 0.5
+    name = "energy_efficiency"
+    label = "energy efficiency"
+    unit = "bit/s/Hz/W"
+
+    def __post_init__(self) -> None:
+        for name, given in self.option_values().items():
+            value = as_numbers(name, given)
+            if value.ndim or value < 0:
+                raise InputError(f"{name} must be one number that is not negative, not {given}")
+            object.__setattr__(self, name, float(value))
+        if not 0 < self.amplifier_efficiency <= 1:
+            raise InputError(
+                f"amplifier_efficiency must be above 0 and up to 1, not {self.amplifier_efficiency}"
+            )
+
+    def __call__(self, csi: StatisticalCSI, design: Design, se: Tensor) -> Tensor:
+        elements = torch.count_nonzero(design.amplitude.sum(-2) > _ABSENT, -1).to(se)
+        circuits = self.fixed_power_w + elements * self.element_power_w
+        consumed = transmit_power(csi, design) / self.amplifier_efficiency + circuits
+        return se.sum(-1) / consumed.clamp_min(tiny_for(se))
