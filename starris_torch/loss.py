@@ -10,10 +10,11 @@ from starris_torch.errors import check_choice
 from starris_torch.names import RATES, check_rate, objective_for, rate_for
 from starris_torch.rate.base import Rate, RateFunction
 from starris_torch.rate.defaults import is_closed_form
-from starris_torch.rate.efficiency import efficiency_of, se_of_design
+from starris_torch.rate.efficiency import se_of_design
 from starris_torch.rate.made_for import is_for_another_link, note_made_for_another, rate_in_words
 from starris_torch.rate.misleading import data_source, note_if_unlike_the_data
 from starris_torch.rate.objective import Objective
+from starris_torch.rate.outcome import DesignFunction, Outcome
 from starris_torch.surface.design import Design, check_sizes, note_if_infeasible
 from starris_torch.tensors import inside_func_transform, tracks_gradient
 
@@ -99,9 +100,11 @@ class SumSELoss(nn.Module):
 
     Args:
         sinr: a name or a rate, as for `user_sinr`.
-        objective: `"sum"`; `"min"` for the least SE; `"proportional"` for their geometric mean.
+        objective: a name, an `EnergyEfficiency` or a function, as for `solve`.
         weights: one for each user, under `"sum"`.
         reduction: `"none"` gives the loss of each case instead of the mean.
+        min_se, subject_to: constraints, as for `solve`. They add the penalty that
+            docs/objectives.md gives.
 
     >>> cases = st.sample("paper", 8)
     >>> st.SumSELoss("exact", reduction="none")(cases, st.StarRIS(64)()).shape
@@ -111,17 +114,22 @@ class SumSELoss(nn.Module):
     def __init__(
         self,
         sinr: str | RateFunction | None = None,
-        objective: str | Objective = "sum",
+        objective: str | Objective | DesignFunction = "sum",
         weights: Sequence[float] | Tensor | None = None,
         reduction: str = "mean",
+        *,
+        min_se: float | Sequence[float] | Tensor | None = None,
+        subject_to: DesignFunction | None = None,
     ) -> None:
         super().__init__()
         check_rate(sinr)
         check_choice("reduction", reduction, ("mean", "none"))
         self._rate, self._reduction = sinr, reduction
-        self._objective = objective_for({"objective": objective, "weights": weights})
+        self._objective = objective_for(
+            {"objective": objective, "weights": weights, "min_se": min_se, "subject_to": subject_to}
+        )
 
     def forward(self, csi: StatisticalCSI, design: Design) -> Tensor:
-        se, has_channel = user_se(csi, design, self._rate), efficiency_of(csi).has_channel
-        losses = -self._objective.value(se, has_channel if se.ndim > 1 else has_channel[0])
+        outcome = Outcome.of(csi, design, user_se(csi, design, self._rate))
+        losses = -self._objective.training_value(outcome)
         return losses.mean() if self._reduction == "mean" else losses

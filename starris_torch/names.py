@@ -11,7 +11,7 @@ keyword is an option, which is a dataclass field, of one or more of those classe
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import nn
@@ -22,10 +22,8 @@ from starris_torch.networks.interface import network_designs, trained_for
 from starris_torch.rate.autograd import UserRate
 from starris_torch.rate.base import Rate
 from starris_torch.rate.constraints import OWN_CONSTRAINTS, with_constraints
-from starris_torch.rate.energy import EnergyEfficiency, LeastPower
-from starris_torch.rate.user_functions import OWN_OBJECTIVE, UserFunction, UserObjective
-from starris_torch.solvers.one_design import OneDesign
 from starris_torch.rate.defaults import default_rate
+from starris_torch.rate.energy import EnergyEfficiency, LeastPower
 from starris_torch.rate.ergodic import ErgodicRate
 from starris_torch.rate.exact import ExactRate
 from starris_torch.rate.made_for import rate_in_words
@@ -33,13 +31,15 @@ from starris_torch.rate.objective import MinSE, Objective, ProportionalFairness,
 from starris_torch.rate.paper import PaperRate
 from starris_torch.rate.precoding import PRECODERS
 from starris_torch.rate.sampled import SampledRate
+from starris_torch.rate.user_functions import OWN_OBJECTIVE, UserFunction, UserObjective
 from starris_torch.solvers.auto import Auto, Global
 from starris_torch.solvers.multistart import Lbfgs
+from starris_torch.solvers.one_design import OneDesign
 from starris_torch.solvers.one_shot import FixedSurface, FromNetwork, RandomPhases
 from starris_torch.solvers.pgam import Pgam
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solver import Solver
-from starris_torch.stored import Named, design_labels, stored_form
+from starris_torch.stored import Named, design_labels, objective_in_words, stored_form
 from starris_torch.surface.baselines import ReflectOnly, SplitSurface
 from starris_torch.surface.design import space_of
 from starris_torch.surface.protocols import PROTOCOLS, is_built_in, space_for
@@ -85,6 +85,8 @@ _IMPLY_SAMPLED = ("precoder", "phase_noise_deg")
 SPACE_KEYWORDS = ("coupled", "phase_bits", "optimize_power")
 # These apply to every objective. A file or a config cannot hold `subject_to`, which is a function.
 PROBLEM_KEYWORDS = ("min_se", "one_design")
+# What a model records in place of a user's function.
+_OWN_FUNCTIONS = {"objective": OWN_OBJECTIVE, "subject_to": OWN_CONSTRAINTS}
 _ADVICE = {
     "draws": "; add --sinr sampled or --precoder",
     "perfect_csi": "; add --sinr ergodic",
@@ -103,20 +105,29 @@ def problem_for(
     """
     trained = () if network is None else (network_keywords(network, csi),)
     keywords = merge_keywords(*trained, *layers, known=is_known(csi))
+    if trained:
+        _check_own_functions(keywords, merge_keywords(*layers))
     rate = rate_for(keywords | {"seed": seed}, csi.detach())
     if is_known(csi) and not rate.report_draws(csi) and merge_keywords(*layers).get("draws"):
         note("draws has no effect here, since known channels without phase noise need none")
     objective = objective_for(keywords)
-    if objective.needs_constraints:
-        raise InputError(
-            f"the objective {objective.name} needs min_se above 0, or subject_to; without a "
-            "constraint, the best is to send nothing"
-        )
     keywords |= {"optimize_power": True} if objective.needs_power else {}
     space = space_from({"optimize_power": is_known(csi) and rate.name in RATES} | keywords)
     if not is_built_in(space):
         space.check_methods(csi.num_elements)
     return Problem(csi, rate, objective, space, bool(keywords.get("one_design"))).tried()
+
+
+def _check_own_functions(keywords: dict[str, Any], given: Keywords) -> None:
+    """Refuse a model that was trained for a user's function, unless `given` takes its place."""
+    for key, stored in _OWN_FUNCTIONS.items():
+        if keywords.get(key) == stored:
+            if "objective" not in given:
+                raise InputError(
+                    f"the model was trained with a function of your own as {key}, which it does "
+                    "not hold; give that function again, or name another objective"
+                )
+            del keywords[key]
 
 
 def merge_keywords(*layers: Keywords, known: bool = False) -> dict[str, Any]:
@@ -199,12 +210,17 @@ def space_from(keywords: Keywords) -> Space:
 
 
 def objects_of(stored: Keywords) -> tuple[Rate, Objective, Space]:
-    """Return the objects of a `stored_form`. A user's own rate is not stored; exact stands in."""
-    for key in stored.keys() - all_keywords():
+    """Return the objects of a `stored_form`. A user's functions are not stored; others stand in."""
+    for key in stored.keys() - all_keywords() - _OWN_FUNCTIONS.keys():
         raise InputError(f"was made with the option {key}, which this release does not have")
     is_own = stored["sinr"] == UserRate.name
     rate = rate_for({**stored, "sinr": ExactRate.name} if is_own else stored)
-    return rate, objective_for(stored), space_from(stored)
+    own = {key: _not_stored for key, name in _OWN_FUNCTIONS.items() if stored.get(key) == name}
+    return rate, objective_for({**stored, **own}), space_from(stored)
+
+
+def _not_stored(*_: object) -> NoReturn:
+    raise InputError("a model does not hold the function that it was trained for; give it again")
 
 
 def normalized_form(stored: Keywords) -> dict[str, Any]:
@@ -334,10 +350,7 @@ def _other_training(network: nn.Module, problem: Problem) -> tuple[str, ...]:
         rate_in_words(name, each.option_values())
         for name, each in ((stored["sinr"], rate), (problem.rate.name, problem.rate))
     ]
-    objectives = [
-        each.name + "".join(f" with {k} {v}" for k, v in each.option_values().items() if v)
-        for each in (objective, problem.objective)
-    ]
+    objectives = [objective_in_words(each) for each in (objective, problem.objective)]
     return tuple(
         f"the model was trained for {key} {had}, not {wanted}, and its design is for that; add "
         "--refine STEPS, or train another"
@@ -347,10 +360,11 @@ def _other_training(network: nn.Module, problem: Problem) -> tuple[str, ...]:
 
 
 def _labels_of(network: nn.Module) -> dict[str, Any]:
-    """Return the labels of the rate that a network was trained for; all None if that is unknown."""
-    labels = dict.fromkeys(design_labels(SampledRate()))
+    """Return the labels of what a network was trained for; all None if that is unknown."""
+    labels = dict.fromkeys((*design_labels(SampledRate()), "objective"))
     if (stored := trained_for(network)) is not None:
-        labels |= design_labels(objects_of(stored)[0]) | {"made_for": stored["sinr"]}
+        rate, objective, _ = objects_of(stored)
+        labels |= design_labels(rate) | {"made_for": stored["sinr"], "objective": objective.record}
     # The direction stays the problem's, since it says what the power shares mean.
     del labels["uplink"]
     return labels

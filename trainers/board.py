@@ -1,5 +1,6 @@
 """Writes a run's TensorBoard log: the loss, the network beside the solvers, and the surface."""
 
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,7 @@ from starris_torch.experiments.comparison import (
     MethodResult,
     best_objective,
     gain_share,
+    ratio_to,
 )
 from starris_torch.files import tables
 from starris_torch.files.config import flat_values
@@ -100,10 +102,12 @@ class TensorBoardLog(lightning.Callback):
             if not is_scenario_key(key)
         }
         metrics = {
-            "test/objective": row["objective"],
+            "test/objective": math.nan if row["objective"] is None else row["objective"],
             "test/gain_share": row["gain_share"] or 0.0,
-            "test/ratio_to_best_solver": row["ratio_to_best_solver"]["mean"],
+            "test/ratio_to_best_solver": row["ratio_to_best_solver"]["mean"] or 0.0,
         }
+        if "infeasible" in row:
+            metrics["test/infeasible_share"] = row["infeasible"] / table.cases
         # add_hparams would put these in a run of their own.
         for summary in hparams(settings | {"network": type(self.network).__name__}, metrics):
             self.writer._get_file_writer().add_summary(summary, step)
@@ -119,6 +123,10 @@ class TensorBoardLog(lightning.Callback):
     def _best(self) -> torch.Tensor:
         return best_objective(self._references.values())
 
+    def _shown(self, values: torch.Tensor) -> float:
+        """Return the mean objective of the feasible cases, in the unit of the main chart."""
+        return self.task.problem.objective.shown(float(values.nanmean()))
+
     def _log_reference_levels(self) -> None:
         """Log the solvers and baselines as horizontal lines in the network's chart.
 
@@ -126,14 +134,15 @@ class TensorBoardLog(lightning.Callback):
         Its earlier event files are replaced.
         """
         rows, training = self._references, self.task.config.training
-        levels = {"pgam": rows["pgam"].objective, "best_solver": self._best}
-        levels |= {name.replace(" ", "_"): rows[name].objective for name in (RANDOM, NO_SURFACE)}
+        names = ("pgam", RANDOM, NO_SURFACE)
+        levels = {name.replace(" ", "_"): rows[name].objective_if_feasible for name in names}
+        levels["best_solver"] = self._best
         for name, values in levels.items():
             for earlier in (self.folder / name).glob("events.out.tfevents.*"):
                 earlier.unlink()
             with SummaryWriter(str(self.folder / name)) as writer:
                 for step in (*range(0, training.steps, training.validate_every), training.steps):
-                    writer.add_scalar(self.main_tag, values.mean(), step)
+                    writer.add_scalar(self.main_tag, self._shown(values), step)
                 if name == "pgam":
                     self._log_pgam(writer, rows[name])
 
@@ -148,10 +157,16 @@ class TensorBoardLog(lightning.Callback):
         row, rows = self.validation.of(self.network), self._references
         for form, values in row.sum_se.items():
             self.writer.add_scalar(f"validation/sum_se_{form}", values.mean(), step)
-        self.writer.add_scalar(self.main_tag, row.objective.mean(), step)
-        ratio = row.objective.mean() / rows["pgam"].objective.mean()
+        objective, pgam = row.objective_if_feasible, rows["pgam"].objective_if_feasible
+        self.writer.add_scalar(self.main_tag, self._shown(objective), step)
+        if self.task.problem.objective.is_constrained:
+            self.writer.add_scalar(
+                "validation/infeasible_share", (~row.feasible).float().mean(), step
+            )
+        both = ~(objective + pgam).isnan()
+        ratio = ratio_to(objective[both].mean(), pgam[both].mean())
         self.writer.add_scalar("validation/ratio_to_pgam", ratio, step)
-        share, _ = gain_share(row.objective, self._best, rows[RANDOM].objective)
+        share, _ = gain_share(objective, self._best, rows[RANDOM].objective_if_feasible)
         self.writer.add_scalar("validation/gain_share", share or 0.0, step)
         if with_picture:
             self._picture(self.writer, "network", row, step)

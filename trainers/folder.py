@@ -43,6 +43,7 @@ class Origin(NamedTuple):
         reserved_test_cases: the number of the file's cases that are reserved for the test.
         network_class: the class name of a user's network. It is compared, and never imported.
         own_rate: whether the run trains for a user's rate function.
+        own_objective: in words, the objective if it or a constraint is a user's function.
     """
 
     data: Path | None
@@ -50,6 +51,7 @@ class Origin(NamedTuple):
     reserved_test_cases: int
     network_class: str | None
     own_rate: bool
+    own_objective: str | None
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,12 @@ class RunFolder:
             "versions": {"starris-torch": __version__, "python": platform.python_version()}
             | {name: metadata.version(name) for name in _PACKAGES},
         }
+        if origin.own_objective:
+            # An earlier release must not resume such a run for the objective in its config.
+            record |= {
+                "own_objective": origin.own_objective,
+                versions.KEY: versions.version_for(["subject_to"]),
+            }
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             # mkdir is atomic, so only one of two runs that start together gets the folder.
@@ -153,6 +161,7 @@ class RunFolder:
                     int(data.get("test_room", 0)),
                     record.get("network_class"),
                     bool(record.get("own_rate")),
+                    record.get("own_objective"),
                 )
             except (json.JSONDecodeError, UnicodeError, LookupError, TypeError, AttributeError):
                 raise InputError("is damaged; restore it, or start a new run") from None
@@ -172,6 +181,11 @@ class RunFolder:
             name = first.network_class
             remedy = f"add --network FILE.py:{name}" if name else "leave out --network"
             raise InputError(f"{self.path}: is a run of {name or 'our network'}; {remedy}")
+        if origin.own_objective != first.own_objective:
+            raise InputError(
+                f"{self.path}: was trained for {first.own_objective or 'the objective in its config'}; "
+                "give train the objective and subject_to that it had then"
+            )
         if origin.own_rate != first.own_rate:
             raise InputError(
                 f"{self.path}: resume it with the rate that it began with, as train's sinr"

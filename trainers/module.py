@@ -16,6 +16,8 @@ from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import TrainingError
 from starris_torch.networks.interface import as_input, set_trained_for
 from starris_torch.rate.base import RateFunction
+from starris_torch.rate.objective import Objective
+from starris_torch.rate.outcome import DesignFunction
 from starris_torch.tensors import seeded, stream_seed
 
 from .loss import project_design, training_loss
@@ -45,10 +47,13 @@ class DesignModule(lightning.LightningModule):
         changes: Mapping[str, Any] | None = None,
         *,
         sinr: str | RateFunction | None = None,
+        objective: str | Objective | DesignFunction | None = None,
+        subject_to: DesignFunction | None = None,
     ) -> None:
         super().__init__()
+        given = {"sinr": sinr, "objective": objective, "subject_to": subject_to}
         self.task = (
-            config if isinstance(config, Task) else task_for(network, config, changes or {}, sinr)
+            config if isinstance(config, Task) else task_for(network, config, changes or {}, given)
         )
         self.network, self.first_step = network.train(), 0
         set_trained_for(network, self.task.stored_form())

@@ -21,6 +21,8 @@ from starris_torch.files.models import MODEL_NAME, save_network
 from starris_torch.networks.interface import set_trained_for
 from starris_torch.rate.autograd import UserRate
 from starris_torch.rate.base import RateFunction
+from starris_torch.rate.objective import Objective
+from starris_torch.rate.outcome import DesignFunction
 from starris_torch.settings import Training
 
 from . import processes
@@ -55,6 +57,8 @@ def train(
     out: str | PathLike[str] | None = None,
     changes: Mapping[str, Any] | None = None,
     sinr: str | RateFunction | None = None,
+    objective: str | Objective | DesignFunction | None = None,
+    subject_to: DesignFunction | None = None,
     resume: bool = False,
 ) -> Comparison | None:
     """Train any module from statistics to a `Design`, in place, and compare it on unseen cases.
@@ -69,6 +73,7 @@ def train(
         out: the run's folder; `runs/CONFIG` if left out.
         changes: config keys, such as `{"training.steps": 300}`.
         sinr: a name or a rate, in place of the config's.
+        objective, subject_to: as for `solve`. Floors are the key `design.min_se`.
         resume: continue the run in `out`.
 
     >>> class Constant(torch.nn.Module):
@@ -84,8 +89,9 @@ def train(
     if model is None:
         raise InputError("train needs a module; for our own network, run `starris train`")
     folder = None if out is None else Path(out)
+    given = {"sinr": sinr, "objective": objective, "subject_to": subject_to}
     try:
-        with prepared(model, config, folder, changes or {}, sinr, resume) as run:
+        with prepared(model, config, folder, changes or {}, given, resume) as run:
             for change in run.changes.values():
                 note(f"this resume changes {change}")
             return execute(run, no_progress_bar, may_fork=True)
@@ -105,13 +111,13 @@ def prepared(
     source: str | PathLike[str] | None,
     out: Path | None,
     changes: Mapping[str, Any],
-    sinr: str | RateFunction | None,
+    given: Mapping[str, Any],
     resume: bool,
 ) -> Iterator[Run]:
     """Check everything that can be checked before training, and only then touch the folder."""
     folder = RunFolder(out) if out else default_folder(Path(source or "paper").stem, resume)
     resume = resume and not folder.clear_if_incomplete()
-    task = task_for(network, source, changes, sinr, folder if resume else None)
+    task = task_for(network, source, changes, given, folder if resume else None)
     training = task.config.training
     origin = Origin(
         task.data,
@@ -119,6 +125,7 @@ def prepared(
         task.cases.reserved_test_cases if isinstance(task.cases, FileCases) else 0,
         None if network is None else type(network).__name__,
         isinstance(task.problem.rate, UserRate),
+        task.problem.objective.record if task.problem.objective.has_user_function else None,
     )
     network = build_network(task) if network is None else network
     _check_hardware(training)

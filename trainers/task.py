@@ -31,7 +31,6 @@ from starris_torch.networks.fixed_size_checks import NetworkSpec
 from starris_torch.networks.fixed_size_network import DesignNetwork
 from starris_torch.networks.interface import as_input, checked_output, evaluating
 from starris_torch.networks.size_free_network import SizeFreeNetwork, SizeFreeSpec
-from starris_torch.rate.base import RateFunction
 from starris_torch.settings import Config
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.starts import forms_beams
@@ -82,11 +81,12 @@ def task_for(
     network: nn.Module | None,
     source: str | PathLike[str] | None,
     changes: Mapping[str, Any],
-    sinr: str | RateFunction | None,
+    given: Mapping[str, Any],
     resumed: RunFolder | None = None,
 ) -> Task:
     """Return the task for the arguments of `train`.
 
+    `given` holds its keywords `sinr`, `objective` and `subject_to`, with None for one left out.
     The task's config records the chosen rate with all its options, so that the run can be resumed.
     A user's own `network` is tried on the cases, so that a mistake shows before training starts.
     """
@@ -94,7 +94,13 @@ def task_for(
     config, data, cases_for = _read_source(source, changes, resumed)
     cases = cases_for(config)
     first = cases.fewest_and_most_users()[0]
-    layers = (dict(config.design), {} if sinr is None else {"sinr": sinr})
+    if config.design.one_design:
+        raise InputError(
+            "design.one_design does not apply to training, since a network gives each case a "
+            "design of its own; use solve, or train a module that holds one StarRIS"
+        )
+    given = {key: value for key, value in given.items() if value is not None}
+    layers, sinr = (dict(config.design), given), given.get("sinr")
     keywords = names.merge_keywords(*layers, known=is_known(first))
     problem = names.problem_for(first, keywords, seed=config.seed)
     # The config of a resumed run already has the counts that it started with.
@@ -110,6 +116,10 @@ def task_for(
         # Released runs leave maximum ratio out of their configs, and must match when they resume.
         recorded["design.precoder"] = None
     recorded["design.sinr"] = rate.name if rate.name in names.RATES else None
+    if "objective" in given and problem.objective.name in names.OBJECTIVES:
+        options = problem.objective.option_values()
+        recorded |= {f"design.{key}": options.get(key) for key in names.option_keys("objective")}
+        recorded["design.objective"] = problem.objective.name
     task = Task(with_changes(config, recorded), cases, problem, data)
     if network is None:
         return task
@@ -246,7 +256,7 @@ def _check_user_network(network: nn.Module, task: Task) -> bool:
     has_shares = design.power_share is not None
     if space.optimize_power and not has_shares:
         raise InputError(
-            "design.optimize_power is set, but the network gives no power_share; pass it to "
+            "the power is optimised (design.optimize_power), but the network gives no power_share; pass it to "
             "Design.from_coefficients"
         )
     if has_shares and design.uplink != uplink:

@@ -76,13 +76,17 @@ def solve(
         str,
         Option(
             metavar="NAME",
-            help="auto, pgam, lbfgs, global, network; or a baseline: random, split, reflect, none.",
+            help="auto, pgam, lbfgs, global, network, fixed_surface; or a baseline: random, split, "
+            "reflect, none.",
         ),
     ] = "auto",
     model: o.Model = None,
     network: o.Network = None,
     refine: o.Refine = 0,
     starts: o.Starts = 5,
+    start: Annotated[
+        Path | None, Option(metavar="DESIGN", help="A design to start from, or to keep.")
+    ] = None,
     elements: Annotated[
         int | None, Option(metavar="N", help="Elements that transmit (split) or exist (reflect).")
     ] = None,
@@ -98,7 +102,7 @@ def solve(
     from starris_torch.cli.solve import run_solve
 
     stops = {"max_iterations": max_iterations, "tolerance": tolerance, "step_growth": step_growth}
-    options = {"refine": refine, "elements": elements, "starts": starts} | stops
+    options = {"refine": refine, "elements": elements, "starts": starts, "start": start} | stops
     inputs = (source, changes, device, model, network)
     run_solve(*inputs, method.lower(), options, out, export or [], as_json)
 

@@ -50,7 +50,7 @@ def run_compare(
 
 def _packaged_network(problem: Problem) -> dict[str, nn.Module]:
     """Return the first packaged network that was trained for this rate and for such cases."""
-    if problem.space.in_turns or problem.objective != SumSE():
+    if problem.space.in_turns or problem.one_design or problem.objective != SumSE():
         return {}
     for name in PACKAGED:
         network = load_network(packaged_file(name))

@@ -67,6 +67,8 @@ def run_evaluate(
         return
     title = rate_in_words(str(path), rate.link_options())
     print_results(title + (f", simulated on {count:,} draws" if measured else ""), csi, results)
+    if design.objective:
+        print(f"The design was made for: {design.objective}.")
     if is_optional and not measured and fits_subspace(csi):
         print("Add --monte-carlo DRAWS for the ergodic SE of these cases.")
 

@@ -63,9 +63,16 @@ DESIGN_FLAGS = {
     ),
     "phase_bits": _value(int, "Phases on a grid of 2^B.", "B"),
     "coupled": _switch("--coupled", "An element's two phases differ by a quarter turn."),
-    "objective": _value(str, "What to maximise.", "sum|min|proportional"),
+    "objective": _value(
+        str, "What to optimise: sum, min, proportional, power or energy_efficiency.", "NAME"
+    ),
     "weights": _value(str, "One weight for each user, for sum.", "W1,W2,..."),
+    "fixed_power_w": _value(float, "Always taken, for energy_efficiency. [default: 1]", "W"),
+    "element_power_w": _value(float, "Taken by each element, likewise. [default: 0.01]", "W"),
+    "amplifier_efficiency": _value(float, "From 0 to 1, likewise. [default: 0.5]", "SHARE"),
+    "min_se": _value(str, "A floor in bit/s/Hz for all users, or one for each.", "SE1,SE2,..."),
     "optimize_power": _switch("--optimize-power", "Optimise the users' power shares too."),
+    "one_design": _switch("--one-design", "One surface for the mean over all cases."),
 }
 # For `evaluate`, which scores a design and makes none.
 EVALUATION_FLAGS = {
@@ -116,5 +123,6 @@ def _changes(flags: dict[str, Any]) -> dict[str, Any]:
     for name, value in flags.items():
         if value is not None and value is not False:
             key = name if name == "seed" else f"design.{name}"
-            changes[key] = value.split(",") if name == "weights" else value
+            is_list = name == "weights" or (name == "min_se" and "," in value)
+            changes[key] = value.split(",") if is_list else value
     return changes

@@ -10,9 +10,11 @@ from torch import Tensor
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.cli.output import note, print_table
 from starris_torch.experiments.scores import approximation_warning, scores_of
+from starris_torch.files.tables import number
 from starris_torch.rate.base import Rate
+from starris_torch.rate.objective import Objective
 from starris_torch.rate.simulation import Simulation
-from starris_torch.solvers.solution import Solution
+from starris_torch.solvers.solution import Solution, StopReason
 from starris_torch.surface.design import Design, check_sizes
 
 Record = dict[str, Any]
@@ -77,22 +79,31 @@ def note_poor_approximation(csi: StatisticalCSI, design: Design, records: list[R
 
 
 def print_results(
-    title: str, csi: StatisticalCSI, records: list[Record], objective: str | None = None
+    title: str, csi: StatisticalCSI, records: list[Record], objective: Objective | None = None
 ) -> None:
     """Print a row for each case. A single case also gets a row for each user."""
     rows = [
         _case_row(str(index), record, objective)
         for index, record in enumerate(records[:_CASES_SHOWN])
     ]
-    if len(records) > 1:
-        means = {
-            f"SE {form}": f"{fmean(r['sum_se'][form] for r in records):.4f}"
-            for form in records[0]["sum_se"]
+    feasible = [x for x in records if x.get("stop_reason") != StopReason.INFEASIBLE]
+    if len(records) > 1 and feasible:
+        mean: Record = {
+            "sum_se": {
+                form: fmean(x["sum_se"][form] for x in feasible) for form in records[0]["sum_se"]
+            }
         }
-        rows.append(dict.fromkeys(rows[0], "") | {"case": f"mean of {len(records)}"} | means)
+        mean |= {"objective": fmean(x["objective"] for x in feasible)} if objective else {}
+        label = f"mean of {len(feasible)}"
+        rows.append(dict.fromkeys(rows[0], "") | _case_row(label, mean, objective))
     print_table(
         f"{title}. Sum SE in bit/s/Hz:", list(rows[0]), [list(row.values()) for row in rows]
     )
+    if len(feasible) < len(records):
+        print(
+            f"Infeasible: {len(records) - len(feasible)} of {len(records)} cases. Each has the "
+            "design that comes nearest, and is in no mean."
+        )
     if "exact" in (rates := records[0]["sum_se"].keys()) and rates & {"sampled", "ergodic"}:
         print("A closed form is always the bound for maximum ratio with no phase noise.")
     if len(records) > _CASES_SHOWN:
@@ -101,7 +112,7 @@ def print_results(
         _print_users(csi, records[0])
 
 
-def _case_row(label: str, record: Record, objective: str | None) -> dict[str, str]:
+def _case_row(label: str, record: Record, objective: Objective | None) -> dict[str, str]:
     row = {"case": label}
     row |= {f"SE {form}": f"{value:.4f}" for form, value in record["sum_se"].items()}
     errors = record.get("standard_error", {})
@@ -110,8 +121,8 @@ def _case_row(label: str, record: Record, objective: str | None) -> dict[str, st
         row["standard error"] = f"{errors['sum_se']:.4f}"
     if of_ergodic is not None:
         row["error of ergodic"] = f"{of_ergodic:.4f}"
-    if objective:
-        row[objective] = f"{record['objective']:.4f}"
+    if objective and objective.heading:
+        row[objective.heading] = number(objective.shown(record["objective"]))
     if "upper_bound" in record:
         row["upper bound"] = f"{record['upper_bound']:.4f}"
     if "stop_reason" in record:

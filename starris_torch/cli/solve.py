@@ -11,9 +11,10 @@ from starris_torch.cli.results import case_results, note_poor_approximation, pri
 from starris_torch.errors import InputError
 from starris_torch.files import arrays
 from starris_torch.files.atomic import check_writable
-from starris_torch.files.designs import write_design
+from starris_torch.files.designs import load_design, write_design
 from starris_torch.files.exports import EXPORT_SUFFIXES, check_picture_has_one_case, export_design
 from starris_torch.rate.made_for import rate_in_words
+from starris_torch.solvers.one_design import with_one_surface
 from starris_torch.solving import note_if_misleading
 from starris_torch.stored import recorded_rate_options
 
@@ -45,17 +46,21 @@ def run_solve(
             raise InputError(f"{out}: is the input, which would be lost; choose another --out")
     for path in exports:
         check_writable(path, EXPORT_SUFFIXES)
-        check_picture_has_one_case(path, csi.batch_shape)
+        check_picture_has_one_case(path, () if asked.one_design else csi.batch_shape)
+    if options["start"] is not None:
+        options["start"] = load_design(options["start"], csi)
     solver, problem = names.method_for(method, asked, model=network, seed=config.seed, **options)
     with output.progress_bars() as progress_bar:
         began = time.perf_counter()
         solution = solver(problem, progress_bar("solving", csi.num_cases))
         seconds = time.perf_counter() - began
     design = solution.design
+    surface = with_one_surface(solution).design if problem.one_design else design
     if out is not None:
-        write_design(out, design, problem.rate.beams_to_send(csi, design))
+        beams = None if problem.one_design else problem.rate.beams_to_send(csi, design)
+        write_design(out, surface, beams)
     for path in exports:
-        export_design(path, design, csi.surface_shape, csi.element_order)
+        export_design(path, surface, csi.surface_shape, csi.element_order)
     solution, simulation = solver.reported(problem, solution)
     measured = {} if simulation is None else {problem.rate.name: simulation}
     results = case_results(csi, design, problem.rate, solution, measured)
@@ -69,5 +74,5 @@ def run_solve(
         output.print_json({"results": results, "seconds": seconds})
         return
     rate = rate_in_words(design.made_for, recorded_rate_options(design))
-    print_results(f"Designed for {rate} in {seconds:.2f} s", csi, results, problem.objective.label)
+    print_results(f"Designed for {rate} in {seconds:.2f} s", csi, results, problem.objective)
     output.print_written([out, *exports] if out else exports)

@@ -43,7 +43,7 @@ def run_train(
             RunFolder(out).config if resume and out and RunFolder(out).config.is_file() else "paper"
         )
         network = user_network(network_class, read_config(config or stored, changes).seed)
-    with prepared(network, source, out, changes, None, resume) as run:
+    with prepared(network, source, out, changes, {}, resume) as run:
         if run.ranks.rank:
             # The first process reports these.
             with suppress(KeyboardInterrupt, TrainingError):
@@ -66,8 +66,10 @@ def _note_keys(run: Run, changes: dict[str, Any], stated: dict[str, Any], is_own
     per_side = dict.fromkeys(("users.transmit", "users.reflect"), "cases.users_per_side")
     config = run.task.config
     if config.scenario == "paper":
-        output.note_nominal_keys(stated | changes, None if config.design.weights else per_side)
-    elif not config.design.weights:
+        output.note_nominal_keys(
+            stated | changes, None if config.design.is_for_each_user else per_side
+        )
+    elif not config.design.is_for_each_user:
         output.note_nominal_keys(
             {key: changes[key] for key in changes if key.startswith(("users", "cases"))}, per_side
         )

@@ -17,10 +17,10 @@ from starris_torch.experiments.scores import scores_of
 from starris_torch.files.models import load_network
 from starris_torch.networks.interface import as_input, evaluating
 from starris_torch.rate.base import REPORT_DRAWS, RateFunction
-from starris_torch.rate.efficiency import efficiency_of
+from starris_torch.rate.outcome import Outcome
 from starris_torch.solvers import global_search
 from starris_torch.solvers.multistart import Lbfgs
-from starris_torch.solvers.one_shot import FromNetwork
+from starris_torch.solvers.one_shot import FixedSurface, FromNetwork
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solution import Solution
 from starris_torch.solvers.solver import Solver
@@ -31,7 +31,7 @@ from starris_torch.solving import (
     note_if_misleading,
     note_unused_config,
 )
-from starris_torch.surface.design import Design, check_sizes
+from starris_torch.surface.design import Design, check_sizes, space_of
 from starris_torch.surface.protocols import EnergySplitting, ModeSwitching
 
 # The designs of a row come from a solver and the problem that it is given, or they are given.
@@ -40,7 +40,8 @@ Entry = tuple[Solver, Problem] | Design
 ProgressBarFactory = Callable[[str, int], Callable[[int], None]]
 RANDOM, NO_SURFACE = "random phases", "no surface"
 ROW_NAMES = {"random": RANDOM, "none": NO_SURFACE, "reflect": "reflect-only"}
-_KEYWORDS = {"protocol", "objective", "weights", *names.SPACE_KEYWORDS}
+_KEYWORDS = {"protocol", "objective", "weights", "subject_to"}
+_KEYWORDS |= {*names.SPACE_KEYWORDS, *names.PROBLEM_KEYWORDS}
 
 
 def no_progress_bar(label: str, total: int) -> Callable[[int], None]:
@@ -96,7 +97,7 @@ def compare(
         if isinstance(value, nn.Module):
             entries |= network_entries(name, value, problem, refine, seed)
         elif isinstance(value, Design):
-            entries[name] = value
+            entries[name] = _design_entry(value, problem, seed)
         else:
             entries[name] = entry_for(value, problem, starts=starts, seed=seed)
     for name, entry in standard_entries(problem, starts=starts, seed=seed).items():
@@ -114,9 +115,13 @@ def table_of(
 ) -> Comparison:
     """Tabulate the entries. The best solver's designs get the notes that `solve` would give."""
     rows = rows_of([problem.csi], problem, entries, progress_bar)
-    best = max((row for row in rows if row.is_solver), key=lambda row: float(row.objective.mean()))
+    best = max((row for row in rows if row.is_solver), key=_rank)
     note_if_misleading(problem, best.designs[0][1], best.user_se[0], stated)
     return Comparison.of(rows, problem)
+
+
+def _rank(row: MethodResult) -> tuple[int, float]:
+    return int(row.feasible.sum()), float(row.objective.mean())
 
 
 def _loaded(name: str, value: Any) -> nn.Module | Design | str:
@@ -130,6 +135,14 @@ def _loaded(name: str, value: Any) -> nn.Module | Design | str:
     raise InputError(
         f"{name} is a {type(value).__name__}; give a module, a Design, a method's name or a path"
     )
+
+
+def _design_entry(design: Design, problem: Problem, seed: int) -> Entry:
+    """A design is scored as it is, unless it is a surface that leaves the shares to each case."""
+    if not design.shares_per_case:
+        return design
+    space = replace(space_of(design), optimize_power=problem.space.optimize_power)
+    return FixedSurface(start=design, seed=seed), replace(problem, space=space, one_design=False)
 
 
 def entry_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, Problem]:
@@ -214,8 +227,10 @@ def row_of(
 
     The cases of a group have the same users. The time is that of the search, without the scoring.
     """
-    designs, scores, objectives, errors, histories, seconds = [], [], [], [], [], 0.0
+    designs, scores, outcomes, errors, histories, seconds = [], [], [], [], [], 0.0
     rate, is_solver = problem.rate, False
+    # A solver makes its constraints hold on the usual number of draws.
+    least_draws = REPORT_DRAWS if problem.objective.is_constrained else least_draws
     for csi in groups:
         if isinstance(entry, Design):
             design = _checked_design(name, entry, csi)
@@ -233,15 +248,15 @@ def row_of(
             is_solver = solver.optimises and its_problem.space == problem.space
         designs.append((csi, design))
         scores.append(scores_of(csi, design, rate, {} if sampled is None else {rate.name: sampled}))
-        has_channel = efficiency_of(csi).has_channel.detach().cpu()
-        objectives.append(problem.objective.value(scores[-1][rate.name].se, has_channel))
+        outcomes.append(Outcome.of(csi.detach(), design, scores[-1][rate.name].se.to(csi.device)))
         errors += [] if sampled is None else [sampled.sum_se_error.reshape(-1)]
     rates = [key for key in scores[0] if all(key in score for score in scores)]
     return MethodResult(
         method=name,
         sum_se={key: torch.cat([score[key].se.sum(-1) for score in scores]) for key in rates},
         user_se=[score[rate.name].se for score in scores],
-        objective=torch.cat(objectives),
+        objective=torch.cat([problem.objective.of(x).detach().cpu() for x in outcomes]),
+        feasible=torch.cat([problem.objective.is_met(x).cpu() for x in outcomes]),
         sampling_error=torch.cat(errors) if errors else None,
         seconds=None if isinstance(entry, Design) else seconds,
         designs=designs,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ class MethodResult:
 
     Attributes:
         sum_se: the sum SEs under each rate that applies, keyed by the name of the rate.
+        feasible: whether the design meets the constraints. Means leave out the other cases.
         sampling_error: the standard error of a sampled rate's sum SE; else None.
         designs, user_se, histories: the designs, their users' SEs and the solver's `history` for
             each batch of cases. Cases with different users cannot share a batch.
@@ -37,6 +39,7 @@ class MethodResult:
     method: str
     sum_se: dict[str, Tensor]
     objective: Tensor
+    feasible: Tensor
     sampling_error: Tensor | None
     seconds: float | None
     designs: list[tuple[StatisticalCSI, Design]]
@@ -44,6 +47,11 @@ class MethodResult:
     histories: list[Tensor]
     is_solver: bool
     is_random: bool
+
+    @property
+    def objective_if_feasible(self) -> Tensor:
+        """The objective, with NaN for each case whose constraints are not met."""
+        return self.objective.where(self.feasible, torch.nan)
 
     def caution(self) -> str | None:
         """Return a warning if the paper form misjudges these designs; else None."""
@@ -62,8 +70,10 @@ class Comparison(Mapping[str, Summary]):
         gain_share, gain_share_error  mean(objective − random) / mean(best − random)
         ratio_to_best_solver          objective / best: its `mean` and its `worst`
         seconds_per_case              of a network's forward pass, or of a solver's search
+        infeasible                    under constraints, how many cases the row does not meet
 
-    "Best" is the best solver's result for each case. What cannot be measured is None.
+    "Best" is the best solver's result for each case. Means leave out a row's infeasible cases, and
+    the gain share also those of random phases. What cannot be measured is None.
 
     >>> table = st.compare(st.sample("paper", 4))
     >>> table["random phases"]["gain_share"]
@@ -77,6 +87,8 @@ class Comparison(Mapping[str, Summary]):
     objective: str | None  # its name, unless it is the plain sum
     # The commands print these warnings, for the row whose design a user would take.
     cautions: dict[str, str | None]
+    # Each row's mean objective as it is printed, where that is in other units.
+    _shown: Mapping[str, float] | None = None
 
     @classmethod
     def of(
@@ -94,13 +106,16 @@ class Comparison(Mapping[str, Summary]):
         if best is None:
             best = best_objective(rows)
         if random is None:
-            random = next(row.objective for row in rows if row.is_random)
+            random = next(row.objective_if_feasible for row in rows if row.is_random)
+        summaries = [_summary(row, best, random, problem) for row in rows]
+        means = {x["method"]: x["objective"] for x in summaries if x["objective"] is not None}
         return cls(
-            [_summary(row, best, random, problem.rate.name) for row in rows],
+            summaries,
             len(best),
             problem.rate.name,
-            problem.objective.label,
+            problem.objective.heading,
             {row.method: row.caution() for row in rows if row.method in ("auto", "network")},
+            {method: problem.objective.shown(mean) for method, mean in means.items()},
         )
 
     def __getitem__(self, method: str) -> Summary:
@@ -132,11 +147,14 @@ class Comparison(Mapping[str, Summary]):
             for rate, value in summary["sum_se"].items():
                 row[f"SE {rate}"] = _with_error(value, summary["sum_se_error"][rate], 1, 4)
             if self.objective:
-                row[self.objective] = f"{summary['objective']:.4f}"
+                value = (self._shown or {}).get(summary["method"], summary["objective"])
+                row[self.objective] = "-" if value is None else tables.number(value)
+            if "infeasible" in summary:
+                row["infeasible"] = f"{summary['infeasible']} of {self.cases}"
             share, error = summary["gain_share"], summary["gain_share_error"]
             row["gain share %"] = _with_error(share, error, 100, 1)
             for name, ratio in summary["ratio_to_best_solver"].items():
-                row[f"{name} % of best"] = f"{100 * ratio:.2f}"
+                row[f"{name} % of best"] = _with_error(ratio, None, 100, 2)
             if self.cases == 1:
                 del row["worst % of best"]
             row["ms per case"] = _with_error(summary["seconds_per_case"], None, 1000, 2)
@@ -145,41 +163,65 @@ class Comparison(Mapping[str, Summary]):
 
 
 def best_objective(rows: Iterable[MethodResult]) -> Tensor:
-    """Return each case's highest objective among the rows of solvers."""
-    return torch.stack([row.objective for row in rows if row.is_solver]).amax(0)
+    """Return each case's highest objective among the rows of solvers; NaN if none is feasible."""
+    return reduce(torch.fmax, [row.objective_if_feasible for row in rows if row.is_solver])
+
+
+def mean_of(values: Tensor) -> float | None:
+    """Return the mean of the values that are not NaN; None if there are none."""
+    return None if values.isnan().all() else float(values.nanmean())
 
 
 def standard_error(values: Tensor) -> float | None:
-    """Return the standard error of the mean; None for a single value."""
+    """Return the standard error of `mean_of`; None for a single value."""
+    values = values[~values.isnan()]
     return float(values.std()) / math.sqrt(len(values)) if len(values) > 1 else None
 
 
 def gain_share(values: Tensor, best: Tensor, random: Tensor) -> tuple[float | None, float | None]:
     """Return mean(values − random) / mean(best − random), and the standard error of that ratio."""
     gain, best_gain = (values - random).double(), (best - random).double()
-    if best_gain.mean() <= 1e-12 * best.mean().abs():
+    counted = ~(gain + best_gain).isnan()
+    gain, best_gain = gain[counted], best_gain[counted]
+    if not best_gain.mean() > 1e-12 * best[counted].mean().abs():
         return None, None
     share = gain.mean() / best_gain.mean()
     return float(share), standard_error((gain - share * best_gain) / best_gain.mean())
 
 
-def _summary(row: MethodResult, best: Tensor, random: Tensor, rate_name: str) -> Summary:
-    share, share_error = gain_share(row.objective, best, random)
-    ratios = torch.where(best > 0, row.objective / best, 1.0)
-    errors = {rate: standard_error(values) for rate, values in row.sum_se.items()}
+def ratio_to(values: Tensor, best: Tensor) -> Tensor:
+    """Return values / best, or best / values for a cost such as power: below 1 is always worse.
+
+    It is NaN where the best is not positive and a value has another sign.
+    """
+    ratios = torch.where(
+        best > 0, values / best, (best / values).where(best * values > 0, torch.nan)
+    )
+    return ratios.where(values != best, 1.0)
+
+
+def _summary(row: MethodResult, best: Tensor, random: Tensor, problem: Problem) -> Summary:
+    objective = row.objective_if_feasible
+    share, share_error = gain_share(objective, best, random)
+    ratios = ratio_to(objective, best)
+    sums = {rate: values.where(row.feasible, torch.nan) for rate, values in row.sum_se.items()}
+    errors = {rate: standard_error(values) for rate, values in sums.items()}
     # With several cases, their scatter already includes the sampling error.
     if row.sampling_error is not None and len(best) == 1:
-        errors[rate_name] = float(row.sampling_error)
-    return {
+        errors[problem.rate.name] = float(row.sampling_error)
+    summary = {
         "method": row.method,
-        "sum_se": {rate: float(values.mean()) for rate, values in row.sum_se.items()},
+        "sum_se": {rate: mean_of(values) for rate, values in sums.items()},
         "sum_se_error": errors,
-        "objective": float(row.objective.mean()),
+        "objective": mean_of(objective),
         "gain_share": share,
         "gain_share_error": share_error,
-        "ratio_to_best_solver": {"mean": float(ratios.mean()), "worst": float(ratios.min())},
+        "ratio_to_best_solver": {"mean": mean_of(ratios), "worst": mean_of(ratios.sort()[0][0])},
         "seconds_per_case": None if row.seconds is None else row.seconds / len(best),
     }
+    if problem.objective.is_constrained:
+        summary["infeasible"] = int((~row.feasible).sum())
+    return summary
 
 
 def _flat(summary: Summary) -> Summary:

@@ -17,7 +17,8 @@ from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.experiments.compare import Entry, entry_for, network_entries, row_of
 from starris_torch.experiments.comparison import MethodResult, standard_error
 from starris_torch.files.config import with_changes
-from starris_torch.names import problem_for
+from starris_torch.names import objective_for, problem_for
+from starris_torch.rate.objective import Objective
 from starris_torch.rate.simulation import simulate
 from starris_torch.settings import Config, PaperConfig
 from starris_torch.solvers import global_search
@@ -68,7 +69,8 @@ class Experiment:
 
     def problem(self, settings: Settings) -> Problem:
         config = self.varied_config(settings)
-        return problem_for(self.statistics(settings), dict(config.design), seed=config.seed)
+        keywords = dict(config.design) | ({} if self.count else {"one_design": False})
+        return problem_for(self.statistics(settings), keywords, seed=config.seed)
 
     def design(self, settings: Settings) -> Design:
         return self._row(settings).designs[0][1]
@@ -77,13 +79,24 @@ class Experiment:
         """Return the mean sum SE under the rate `design.sinr`, which the settings must name."""
         return float(self._row(settings).sum_se[settings["design.sinr"]].mean())
 
-    def objective(self, settings: Settings) -> tuple[float, float | None]:
-        """Return the mean objective and, if it has one, its standard error."""
-        row = self._row(settings)
-        error = standard_error(row.objective)
-        if error is None and row.sampling_error is not None:
+    def objective(self, settings: Settings) -> tuple[float, float | None, int | None]:
+        """Return the mean objective as it is shown, its standard error, and the infeasible cases.
+
+        Those are left out of the mean, which is NaN if none is left. Their count is None if there
+        are no constraints.
+        """
+        row, objective = self._row(settings), self.stated_objective(settings)
+        values = row.objective_if_feasible
+        mean, error = float(values.nanmean()), standard_error(values)
+        if len(values) == 1 and row.sampling_error is not None and not objective.is_general:
             error = float(row.sampling_error)
-        return float(row.objective.mean()), error
+        if error is not None and objective.shown(mean) != mean:
+            error = abs(objective.shown(mean - error) - objective.shown(mean))
+        infeasible = int((~row.feasible).sum()) if objective.is_constrained else None
+        return objective.shown(mean), error, infeasible
+
+    def stated_objective(self, settings: Settings) -> Objective:
+        return objective_for(dict(self.varied_config(settings).design))
 
     def simulated(self, settings: Settings) -> tuple[float, float]:
         """Return the sum SE of the design by Monte Carlo simulation, and its standard error."""

@@ -35,6 +35,7 @@ class Point(NamedTuple):
     x: float
     y: float
     standard_error: float | None = None
+    infeasible: int | None = None  # under constraints, the cases that y leaves out
 
 
 @dataclass
@@ -57,9 +58,17 @@ class FigureData:
     x_names: list[str] = field(default_factory=list)
     with_error_bars: bool = False
 
-    def add(self, panel: str, curve: str, x: float, y: Any, error: Any = None) -> None:
+    def add(
+        self,
+        panel: str,
+        curve: str,
+        x: float,
+        y: Any,
+        error: Any = None,
+        infeasible: int | None = None,
+    ) -> None:
         error = None if error is None else float(error)
-        self.points.append(Point(panel, curve, x, float(y), error))
+        self.points.append(Point(panel, curve, x, float(y), error, infeasible))
 
     def curve(self, panel: str, name: str) -> list[Point]:
         """Return the points of one curve, in the order of x."""
@@ -82,11 +91,14 @@ def _csv_rows(data: FigureData) -> list[tuple[object, ...]]:
     rows: list[tuple[object, ...]] = [
         ("panel", "curve", "x", "y", "standard_error", "x_label", "y_label", versions.KEY)
     ]
+    is_constrained = any(point.infeasible is not None for point in data.points)
+    rows[0] += ("infeasible",) * is_constrained
     for panel, curve in dict.fromkeys((point.panel, point.curve) for point in data.points):
         labels = (data.x_label, data.y_labels.get(panel, SE_LABEL), versions.FIRST)
-        for _, _, x, y, error in data.curve(panel, curve):
+        for _, _, x, y, error, infeasible in data.curve(panel, curve):
             shown_x = data.x_names[int(x)] if data.x_names else x
-            rows.append((panel, curve, shown_x, y, error, *labels))
+            rows.append((panel, curve, shown_x, None if math.isnan(y) else y, error, *labels))
+            rows[-1] += (infeasible or 0,) * is_constrained
     return rows
 
 
@@ -139,6 +151,11 @@ def _draw_curve(
             x, y, "o", color="0.35", markersize=8.5, fillstyle="none", mew=0.7, label="Monte Carlo"
         )
         return
+    for point in points:
+        if point.infeasible and not math.isnan(point.y):
+            place = {"xytext": (3, 3), "textcoords": "offset points"}
+            text = f"{point.infeasible} infeasible"
+            axes.annotate(text, (point.x, point.y), color=colour, fontsize=6.5, **place)
     if data.with_error_bars:
         errors = [point.standard_error or 0 for point in points]
         axes.errorbar(x, y, errors, fmt="none", ecolor=colour, elinewidth=0.8, capsize=2)

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr
-from starris_torch.errors import InputError, check_choice, error_prefix
+from starris_torch.errors import InputError, check_choice, error_prefix, note
 from starris_torch.experiments.compare import ROW_NAMES, ProgressBarFactory
 from starris_torch.experiments.experiment import Experiment, Settings
 from starris_torch.experiments.figure import SE_LABEL, FigureData
 from starris_torch.files.config_keys import NOMINAL_ONLY, flattened, ignored_key_messages
 from starris_torch.files.yaml_text import parse_yaml
-from starris_torch.names import METHODS, objective_for, option_keys
+from starris_torch.names import METHODS
+from starris_torch.rate.objective import Objective
 from starris_torch.settings import Config, PaperConfig
 
 _TRAINING_ONLY = (
@@ -61,7 +62,7 @@ def curves_for(methods: Iterable[str], refine: int) -> dict[str, Settings]:
     """Return the settings of each method's curve, by its label."""
     curves: dict[str, Settings] = {}
     for method in methods:
-        check_choice("--method", method, METHODS)
+        check_choice("--method", method, [name for name in METHODS if name != "fixed_surface"])
         curves[ROW_NAMES.get(method, method)] = {"method": method}
         if method == "network" and refine:
             curves[f"network + {refine} steps"] = {"method": method, "refine": refine}
@@ -94,25 +95,31 @@ def sweep(
     numbers = [_as_number(value) for value in across.values]
     data = FigureData(across.key, min(len(panels), 3), with_error_bars=True)
     data.x_names = [] if None not in numbers else [_as_text(value) for value in across.values]
-    y_label = _y_label(experiment.config, across.key)
     count = experiment.count
     scope = f"mean of {count} cases, with its standard error" if count else "nominal case"
     advance = progress_bar(across.key, len(points) * len(curves))
+    objectives: dict[str, list[Objective]] = {}
     for panel, index, at in points:
         title = ", ".join(f"{key} = {_as_text(value)}" for key, value in panel.items()) or scope
-        data.y_labels[title] = y_label
+        objectives.setdefault(title, []).append(experiment.stated_objective(at))
+        data.y_labels[title] = _y_label(objectives[title])
         x = index if data.x_names else numbers[index] or 0
-        for label, curve in curves.items():
-            data.add(title, label, x, *experiment.objective(at | curve))
+        for name, curve in curves.items():
+            data.add(title, name, x, *experiment.objective(at | curve))
             advance(1)
+    if count := sum(bool(point.infeasible) for point in data.points):
+        note(
+            f"at {count} of the {len(data.points)} points, some cases are infeasible, and the mean "
+            "is over the others. The figure gives their number beside the point, and so does the CSV"
+        )
     return data
 
 
-def _y_label(config: Config, swept_key: str) -> str:
-    objective = objective_for(dict(config.design))
-    if swept_key.removeprefix("design.") in ("objective", *option_keys("objective")):
-        return f"objective ({objective.unit})"
-    return f"{objective.label} ({objective.unit})" if objective.label else SE_LABEL
+def _y_label(objectives: Sequence[Objective]) -> str:
+    """Return the label of an axis on which all these objectives are plotted."""
+    labels, units = ({getattr(x, key): None for x in objectives} for key in ("label", "unit"))
+    label = next(iter(labels)) if len(labels) == 1 else "objective"
+    return f"{label} ({' or '.join(units)})" if label else SE_LABEL
 
 
 def _check_keys(experiment: Experiment, keys: list[str]) -> None:

@@ -21,22 +21,26 @@ from starris_torch.surface.baselines import ReflectOrAbsent
 from starris_torch.surface.coefficients import TWO_PI, wrap_phase
 from starris_torch.surface.design import SHARES, Design, re_im_of, share_set_of, space_of
 from starris_torch.surface.protocols import is_built_in
+from starris_torch.surface.space import TOLERANCE
 from starris_torch.tensors import as_numbers
 
 # The variables that hold text, each with an example for error messages.
 _TEXTS = {"protocol": "'es'", "made_for": "'paper'", "precoder": "'rzf'"}
-_WHOLE_NUMBERS = ("coupled", "phase_bits", "uplink")
+_OBJECTIVE = "made_for_objective"
+_WHOLE_NUMBERS = ("coupled", "phase_bits", "uplink", "shares_per_case")
 _VARIABLES = (
     "amplitude",
     "phase",
     "batch_size",
     "phase_noise_deg",
+    _OBJECTIVE,
     *_TEXTS,
     *_WHOLE_NUMBERS,
     *SHARES,
 )
 # The beams follow from the design and the channels, so they are written but not read back.
 _BEAMS = "precoders"
+_UNUSED_POWER = "unused power"
 _RATE_NAMES = (*names.RATES, *PRECODERS)
 _SPACE_OPTIONS = names.option_keys("protocol")
 # A design does not record `draws`, since that changes only how well its rate was estimated.
@@ -73,6 +77,8 @@ def write_design(path: Path, design: Design, precoders: torch.Tensor | None) -> 
         "uplink": int(design.uplink) or None,
         "precoder": design.precoder,
         "phase_noise_deg": design.phase_noise_deg,
+        _OBJECTIVE: design.objective,
+        "shares_per_case": int(design.shares_per_case) or None,
     }
     options |= {key: value for key, value in space.option_values().items() if key in _SPACE_OPTIONS}
     options |= design._rate_options or {}
@@ -83,7 +89,16 @@ def write_design(path: Path, design: Design, precoders: torch.Tensor | None) -> 
     words += [name for name in (design.made_for, design.precoder) if name in _RATE_NAMES]
     # Designs of the reflect-only baseline have had the protocol `reflect` from the first version.
     words += [] if design.protocol == ReflectOrAbsent.name else [design.protocol]
+    words += [_UNUSED_POWER] if _leaves_power_unused(design) else []
     arrays.write_arrays(path, content, versions.version_for(words))
+
+
+def _leaves_power_unused(design: Design) -> bool:
+    """Whether a downlink's shares add up to no whole number, which earlier releases refuse."""
+    if design.power_share is None or design.uplink:
+        return False
+    total = design.power_share.sum(-1)
+    return bool(((total - total.round().clamp_min(1)).abs() > 10 * TOLERANCE).any())
 
 
 def checked_cpu_copy(design: Design) -> Design:
@@ -114,15 +129,20 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
             raise InputError(
                 f"phase reaches {design.phase.abs().max():.4g} (degrees?); give it in radians"
             )
+        # In a file that does not claim otherwise, shares that add up to nearly 1 were rounded.
+        may_save = stored.get(versions.KEY, 0) >= versions.version_for([_UNUSED_POWER])
         try:
             design.check(csi)
+            is_rounded = _leaves_power_unused(design) and not may_save
         except InputError:
-            design = _without_rounding(design, csi)
+            is_rounded = True
+        if is_rounded:
+            design = _without_rounding(design, csi, bool(may_save))
             design.check(csi)
         return design
 
 
-def _without_rounding(design: Design, csi: StatisticalCSI | None) -> Design:
+def _without_rounding(design: Design, csi: StatisticalCSI | None, may_save: bool) -> Design:
     """Return the nearest feasible design if rounding explains the distance; else `design`."""
     space, re_im = space_of(design), re_im_of(design)
     nearest = space.project(re_im)
@@ -131,11 +151,15 @@ def _without_rounding(design: Design, csi: StatisticalCSI | None) -> Design:
     distance = float((nearest - re_im).abs().max())
     for name in SHARES:
         shares = getattr(design, name)
-        share_set = None if shares is None else share_set_of(design, name, shares, csi)
-        if share_set is None:
+        if shares is None or share_set_of(design, name, shares, csi) is None:
             continue
-        corrected[name] = share_set.from_weights(shares)
-        distance = max(distance, float((corrected[name] - shares).abs().max()))
+        for saving in (may_save, True):
+            share_set = share_set_of(design, name, shares, csi, saving)
+            assert share_set is not None
+            corrected[name] = share_set.from_weights(shares)
+            if (change := float((corrected[name] - shares).abs().max())) <= ROUNDING_TOLERANCE:
+                break
+        distance = max(distance, change)
     # If the distance is next to nothing, the fault is not one that projecting would mend.
     if not 1e-9 < distance <= ROUNDING_TOLERANCE or design.amplitude.min() < 0:
         return design
@@ -179,6 +203,8 @@ def _options(stored: arrays.Arrays) -> dict[str, Any]:
         if name in stored:
             separator = " " if name == "made_for" else ""
             options[name] = separator.join(arrays.words_of(name, stored[name], example))
+    if _OBJECTIVE in stored:
+        options["objective"] = "".join(map(str, stored[_OBJECTIVE].flat))
     for name in (*_WHOLE_NUMBERS, "phase_noise_deg"):
         if name in stored:
             number, whole = as_numbers(name, stored[name]), name in _WHOLE_NUMBERS

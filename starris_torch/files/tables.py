@@ -55,3 +55,8 @@ def markdown(cells: Cells) -> str:
 
     header, *rows = ("| " + " | ".join(map(escaped, row)) + " |" for row in cells)
     return "\n".join([header, "|" + " --- |" * len(cells[0]), *rows])
+
+
+def number(value: float) -> str:
+    """Return a value with four decimals, or with four digits if it is very small or very large."""
+    return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e6 else f"{value:.3e}"

@@ -127,7 +127,7 @@ class DesignNetwork(nn.Module):
                 self.weigh = nn.Linear(1, width, bias=False)
             if spec.space.optimize_power:
                 self.power = nn.Sequential(_layer(2 * width, width), nn.Linear(width, 1))
-            if spec.space.in_turns and spec.objective.time_share_follows_se:
+            if spec.space.in_turns and spec.objective.learns_time_share:
                 self.time = nn.Linear(width, 1)
 
     @torch.no_grad()
@@ -265,13 +265,14 @@ class DesignNetwork(nn.Module):
         if space.optimize_power:
             logits = self.power(torch.cat((users, on_side.T @ hidden), -1))[..., 0]
             together = self._as_weights(space.served_together(csi.side))
-            options["power_share"] = power_shares(together, rate.uplink).from_logits(logits)
+            share_set = power_shares(together, rate.uplink, may_save=self.spec.objective.is_general)
+            options["power_share"] = share_set.from_logits(logits)
         if space.in_turns:
             options["time_share"] = self._time_share(hidden, on_side)
         return nearest_design(re_im, space, hardness, **options)
 
     def _time_share(self, summary: Tensor, on_side: Tensor) -> Tensor:
-        """Return each side's share of the time. It is learned if the best one depends on the SE."""
-        if not self.spec.objective.time_share_follows_se:
+        """Return each side's share of the time, which is learned for some objectives."""
+        if not self.spec.objective.learns_time_share:
             return default_time_share(on_side)
         return (self.time(summary)[..., 0] + default_time_share(on_side).log()).softmax(-1)

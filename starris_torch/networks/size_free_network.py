@@ -25,8 +25,9 @@ from starris_torch.networks.directions import Directions, J, P, directions_of
 from starris_torch.networks.interface import hardness_at
 from starris_torch.rate.base import Rate
 from starris_torch.rate.defaults import default_rate
-from starris_torch.rate.efficiency import efficiency_of, se_of_design
+from starris_torch.rate.efficiency import se_of_design
 from starris_torch.rate.objective import Objective
+from starris_torch.rate.outcome import Outcome
 from starris_torch.stored import design_labels, stored_form
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, concatenated, nearest_design, re_im_of
@@ -150,6 +151,8 @@ class SizeFreeNetwork(nn.Module):
             self.rounds = nn.ModuleList(_Correction(width) for _ in range(spec.depth))
             if spec.space.optimize_power:
                 self.power = nn.Linear(width, 1)
+            if spec.space.in_turns and spec.objective.is_general:
+                self.time = nn.Linear(width, 1)
 
     @property
     def trained_for(self) -> dict[str, Any]:
@@ -213,6 +216,9 @@ class SizeFreeNetwork(nn.Module):
     @torch.no_grad()
     def _scores(self, csi: StatisticalCSI, candidates: Design, count: int) -> Tensor:
         """Return each candidate's objective, `[count, cases]`."""
+        if self.spec.objective.has_user_function:
+            # A model file does not hold that function, so the predicted order of the leads stands.
+            return -torch.arange(count).to(self.lead)[:, None].repeat(1, csi.num_cases)
         keep_freed_memory()
         rate = self.spec.rate.with_draws(_SCORING_DRAWS, seed=0)
         rate = default_rate(csi) if rate.unsupported_reason(csi) else rate
@@ -222,8 +228,10 @@ class SizeFreeNetwork(nn.Module):
 
         shares = None if candidates.power_share is None else by_candidate(candidates.power_share)
         sinr = rate.kernel(csi, self.spec.space).sinr(by_candidate(re_im_of(candidates)), shares)
-        se = se_of_design(csi, candidates, sinr)
-        return self.spec.objective.value(se, efficiency_of(csi).has_channel)
+        designs = [candidates[index::count] for index in range(count)]
+        pairs = zip(designs, sinr, strict=True)
+        outcomes = [Outcome.of(csi, design, se_of_design(csi, design, x)) for design, x in pairs]
+        return torch.stack([self.spec.objective.training_value(x) for x in outcomes])
 
     def _encoded(self, csi: StatisticalCSI) -> _Encoding:
         weights, like = self.spec.objective.user_weights, self.lead
@@ -273,12 +281,14 @@ class SizeFreeNetwork(nn.Module):
             v = cf.as_complex(space.relaxed.project(cf.from_complex(v)))
             users, v, change = correction(encoding, users, v, wanted, change)
 
-        shares = None
+        options, is_general = design_labels(rate), self.spec.objective.is_general
         if space.optimize_power:
-            logits = self.power(users).flatten(0, 1)[..., 0]
-            shares = power_shares(encoding.together, rate.uplink).from_logits(logits)
-        re_im = cf.from_complex(v.flatten(0, 1))
-        return nearest_design(re_im, space, hardness, power_share=shares, **design_labels(rate))
+            share_set = power_shares(encoding.together, rate.uplink, may_save=is_general)
+            options["power_share"] = share_set.from_logits(self.power(users).flatten(0, 1)[..., 0])
+        if space.in_turns and is_general:
+            logits = self.time(encoding.side_mean @ users).flatten(0, 1)[..., 0]
+            options["time_share"] = (logits + encoding.side_mean.sum(-1).log()).softmax(-1)
+        return nearest_design(cf.from_complex(v.flatten(0, 1)), space, hardness, **options)
 
 
 def _soft_phasor(values: Tensor, softness: float) -> Tensor:

@@ -15,10 +15,9 @@ from starris_torch.errors import InputError
 from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import DesignFunction, Outcome, Trials
 from starris_torch.rate.user_functions import UserFunction
-from starris_torch.surface.design import Design
 from starris_torch.tensors import as_numbers, tiny_for
 
-OWN_CONSTRAINTS = "own constraints"
+OWN_CONSTRAINTS = "own function"
 # In training, a shortfall costs this many times the size of the objective. A network is not exact,
 # so it aims at floors that are higher by the second number, as a share of them.
 _PENALTY, _TRAINING_MARGIN = 5.0, 0.03
@@ -77,6 +76,8 @@ class Constrained(Objective):
     def __post_init__(self) -> None:
         for name in ("name", "unit", "needs_power", "may_starve_users"):
             object.__setattr__(self, name, getattr(self.objective, name))
+        is_own = self.objective.has_user_function or self.subject_to is not None
+        object.__setattr__(self, "has_user_function", is_own)
         if self.floors is not None and torch.tensor(self.floors.min_se).all():
             object.__setattr__(self, "may_starve_users", False)
 
@@ -130,6 +131,11 @@ def with_constraints(
     if floors is not None and not torch.tensor(floors.min_se).any():
         floors = None
     if floors is None and subject_to is None:
+        if objective.needs_constraints:
+            raise InputError(
+                f"the objective {objective.name} needs min_se above 0, or subject_to; without a "
+                "constraint, the best is to send nothing"
+            )
         return objective
     own = None if subject_to is None else UserFunction(subject_to, "subject_to")
     return Constrained(objective, floors, own)

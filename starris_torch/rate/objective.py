@@ -16,8 +16,7 @@ from torch import Tensor
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError
 from starris_torch.rate.outcome import Outcome, Trials
-from starris_torch.stored import Named
-from starris_torch.surface.design import Design
+from starris_torch.stored import Named, objective_in_words
 from starris_torch.surface.shares import default_time_share
 from starris_torch.tensors import Rows, as_numbers, tiny_for
 
@@ -37,6 +36,7 @@ class Objective(Named, ABC):
         may_starve_users: whether the best design may give some users no power or no time.
         learns_time_share: whether the fixed-size network gives time shares of its own.
         needs_power, needs_constraints: whether it means nothing with fixed power, or with none.
+        has_user_function: whether it calls a user's function, which no file can hold.
     """
 
     unit: ClassVar[str] = "bit/s/Hz"
@@ -47,6 +47,7 @@ class Objective(Named, ABC):
     learns_time_share: ClassVar[bool] = True
     needs_power: ClassVar[bool] = False
     needs_constraints: ClassVar[bool] = False
+    has_user_function: ClassVar[bool] = False
 
     @abstractmethod
     def of(self, outcome: Outcome) -> Tensor:
@@ -58,8 +59,18 @@ class Objective(Named, ABC):
 
     @property
     def label(self) -> str | None:
-        """The heading of the value in tables and plots; None if it is the plain sum SE."""
+        """The name of the value in tables and plots; None if it is the plain sum SE."""
         return self.name
+
+    @property
+    def heading(self) -> str | None:
+        """The label with its unit, unless that is the SE's."""
+        return self.label if self.unit in ("", Objective.unit) else f"{self.label} ({self.unit})"
+
+    @property
+    def record(self) -> str | None:
+        """What a design that was made for it records as `Design.objective`."""
+        return objective_in_words(self) if self.is_general else None
 
     def shown(self, value: float) -> float:
         """Return a value, or a mean of values, as tables and plots give it."""

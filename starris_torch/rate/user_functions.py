@@ -12,9 +12,11 @@ from starris_torch.errors import InputError
 from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import DesignFunction, Outcome, Trials
 from starris_torch.surface.design import Design, map_tensors
-from starris_torch.tensors import first_index
+from starris_torch.tensors import first_index, generator, tiny_for
 
 OWN_OBJECTIVE = "own objective"
+# This is added to the SEs that a function gets, so that their roots and logarithms have gradients.
+_LEAST_SE = 1e-30
 
 
 @dataclass(frozen=True)
@@ -84,15 +86,13 @@ class UserFunction:
 
         with torch.enable_grad():
             values = self._call(csi, map_tensors(design, as_input), inputs[0])
-            if not values.requires_grad:
-                raise self._no_gradient()
             if not torch.allclose(self._call(csi, design, se), values, 1e-5, 0, equal_nan=True):
                 raise InputError(
                     f"{self.keyword} gives another value each time it is called; give its random "
                     "draws a fixed seed"
                 )
             # The last design is left out, so a gradient for it shows that the rows are mixed.
-            weights = torch.rand(values.shape, generator=torch.Generator().manual_seed(0))
+            weights = torch.rand(values.shape, generator=generator(0))
             weights[max(1, len(se) - 1) :] = 0
             found = torch.autograd.grad(values, inputs, weights.to(values), allow_unused=True)
         if all(gradient is None for gradient in found):
@@ -107,7 +107,7 @@ class UserFunction:
 
     def _call(self, csi: StatisticalCSI, design: Design, se: Tensor) -> Tensor:
         try:
-            values = self.function(csi, design, se)
+            values = self.function(csi, design, se + max(_LEAST_SE, tiny_for(se)))
         except (AttributeError, TypeError, RuntimeError, IndexError, ValueError) as error:
             hint = f"it is called with se of shape {tuple(se.shape)}, one row for each design"
             if "NoneType" in str(error) and design.power_share is None:
@@ -125,6 +125,8 @@ class UserFunction:
                 f"{self.keyword} returned the shape {tuple(values.shape)} for se of shape "
                 f"{tuple(se.shape)}, but must return {wanted}"
             )
+        if se.requires_grad and torch.is_grad_enabled() and not values.requires_grad:
+            raise self._no_gradient()
         return values.to(se)
 
     def _on_all_cases(self, outcome: Outcome, design: Design, se: Tensor) -> Tensor:
@@ -162,6 +164,7 @@ class UserObjective(Objective):
     name = OWN_OBJECTIVE
     label = "objective"
     unit = ""
+    has_user_function = True
 
     def option_values(self) -> dict[str, object]:
         return {}

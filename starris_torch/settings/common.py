@@ -6,7 +6,16 @@ configs/paper.yaml gives the default and the meaning of each key.
 import re
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    model_validator,
+)
 
 from starris_torch import limits
 
@@ -123,6 +132,11 @@ class DesignSection(Section):
     min_se: Floors | None
     optimize_power: bool
     one_design: bool
+
+    @property
+    def is_for_each_user(self) -> bool:
+        """Whether weights or floors are listed for each user, which fixes the number of users."""
+        return bool(self.weights) or isinstance(self.min_se, tuple)
 
 
 class Network(Section):

@@ -122,7 +122,9 @@ def _nearest(solver: Searcher, problem: PreparedProblem, scale: Tensor) -> Resul
     if solver.has_several_starts:
         for searcher, reach in ((solver.quicker, torch.inf), (solver, _NEARLY_FEASIBLE)):
             rows = ((found.value < 0) & (found.value > -reach)).nonzero()[:, 0]
-            if len(rows) and (searcher is not solver or reach == torch.inf or solver.quicker is not solver):
+            if len(rows) and (
+                searcher is not solver or reach == torch.inf or solver.quicker is not solver
+            ):
                 found = found.with_rows(
                     rows, best_of([found.select(rows), searched(searcher, rows, 1)], len(rows))
                 )
@@ -158,14 +160,18 @@ class _Path:
         if (start := self.solver.given_start(problem)) is not None:
             given = without_steps(start, problem.value(start))._replace(stop=found.stop)
             found = self._best([found, given])
-        return found if problem.rate.report_draws(problem.statistics()) is None else self._held(found)
+        return (
+            found if problem.rate.report_draws(problem.statistics()) is None else self._held(found)
+        )
 
     def _centred(self, found: Result) -> Result:
         """Search under the first barrier, and again if the objective's size has changed much."""
         rows = torch.arange(self.problem.num_rows, device=self.problem.device)
         for _ in range(_SIZING_ROUNDS):
             path, before = self.select(rows), found.select(rows)
-            after = path._stage(before._replace(point=path.problem.as_start(before.point)), 0, before.point)
+            after = path._stage(
+                before._replace(point=path.problem.as_start(before.point)), 0, before.point
+            )
             found = found.with_rows(rows, after)
             rows = rows[path._size(after.point) < path._size(before.point) / 4]
             if not len(rows):
@@ -181,7 +187,10 @@ class _Path:
 
     def _held(self, found: Result) -> Result:
         """Raise the margins until the constraints hold on the draws that are reported, too."""
-        rows, margin = torch.arange(len(found.point), device=found.point.device), self.margin.clone()
+        rows, margin = (
+            torch.arange(len(found.point), device=found.point.device),
+            self.margin.clone(),
+        )
         for attempt in range(_SAMPLING_ROUNDS):
             problem, here = self.problem.select(rows), found.select(rows)
             unseen = _slack(problem, here.point, self.solver.seed)
@@ -234,7 +243,11 @@ class _Path:
     def _best(self, results: list[Result]) -> Result:
         """Return the feasible result with the highest objective, or the first if there is none."""
         ranked = [
-            x._replace(value=x.value.where((_slack(self.problem, x.point) >= self.margin).all(-1), -torch.inf))
+            x._replace(
+                value=x.value.where(
+                    (_slack(self.problem, x.point) >= self.margin).all(-1), -torch.inf
+                )
+            )
             for x in results
         ]
         best = best_of(ranked, self.problem.num_rows)

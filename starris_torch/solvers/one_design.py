@@ -10,7 +10,6 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.rate.outcome import Outcome
-from starris_torch.solvers.constrained import feasibility_stages
 from starris_torch.solvers.one_shot import FixedSurface
 from starris_torch.solvers.points import Points
 from starris_torch.solvers.problem import PreparedProblem, Problem
@@ -147,18 +146,26 @@ class OneDesign(Solver):
             solution,
             history=found.history.expand(cases, -1).clone(),
             iterations=found.iterations.expand(cases).clone(),
-            stop_reason=tuple(x if x is StopReason.INFEASIBLE else reason for x in solution.stop_reason),
+            stop_reason=tuple(
+                x if x is StopReason.INFEASIBLE else reason for x in solution.stop_reason
+            ),
         )
 
     def _for_those_that_can_be_served(
-        self, each_case: Problem, shared: SharedSurface, batches: list[PreparedProblem], found: Result
+        self,
+        each_case: Problem,
+        shared: SharedSurface,
+        batches: list[PreparedProblem],
+        found: Result,
     ) -> tuple[Result, Design]:
         """Solve again for the cases that are feasible under the surface of `found`."""
         surface = shared.design_and_se(found.point)[0]
         fixed = FixedSurface(start=surface, seed=self.seed)
         results = [fixed.solved(batch)[0] for batch in batches]
         served = [(x.stop != StopReason.INFEASIBLE.code).nonzero()[:, 0] for x in results]
-        kept = [batch.select(rows) for batch, rows in zip(batches, served, strict=True) if len(rows)]
+        kept = [
+            batch.select(rows) for batch, rows in zip(batches, served, strict=True) if len(rows)
+        ]
         if not kept:
             return found, surface
         cases = [number for batch in kept for number in batch.case_numbers()]

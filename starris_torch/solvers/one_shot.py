@@ -116,6 +116,14 @@ class FixedSurface(_SharesOnly):
         if self.start is None:
             raise InputError("the method fixed_surface needs a design to keep; give it as start")
         check_start(problem, self.start)
+        start, space = self.start.detach(), problem.space
+        if space_of(start).in_turns != space.in_turns or space.violation(
+            start.amplitude, start.phase
+        ):
+            raise InputError(
+                f"start is a design for the protocol {start.protocol}, and does not obey the "
+                "protocol or the limits that were asked for; give those that it was made for"
+            )
 
     def given_start(self, problem: PreparedProblem) -> Tensor:
         assert self.start is not None

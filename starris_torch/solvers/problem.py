@@ -19,15 +19,12 @@ from starris_torch.rate.efficiency import efficiency_of
 from starris_torch.rate.objective import Objective, SEObjective
 from starris_torch.rate.outcome import Outcome
 from starris_torch.solvers.points import Points
-from starris_torch.stored import design_labels, objective_in_words
+from starris_torch.stored import design_labels
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, nearest_design, re_im_of
 from starris_torch.surface.shares import power_shares
 from starris_torch.surface.space import Space
-from starris_torch.tensors import Rows, chunks, generator, keep_freed_memory, tiny_for, to_device
-
-# A user's function gets SEs of at least this, so that their roots and logarithms have gradients.
-_LEAST_SE = 1e-30
+from starris_torch.tensors import Rows, chunks, generator, keep_freed_memory, to_device
 
 
 @dataclass(frozen=True)
@@ -153,7 +150,11 @@ class PreparedProblem(Points):
     def stages(self) -> list[Self]:
         """Return the smooth problems that a local search solves in turn, in place of this one."""
         objective = self.objective
-        stages = [self] if objective.is_smooth else [*map(self.with_objective, objective.smooth_stages())]
+        stages = (
+            [self]
+            if objective.is_smooth
+            else [*map(self.with_objective, objective.smooth_stages())]
+        )
         if self.space.in_turns and objective.may_starve_users:
             # A side with no time has no gradient, so both sides are first given some.
             stages.insert(0, stages[0].changed(holds_time=True))
@@ -202,7 +203,9 @@ class PreparedProblem(Points):
             csi, design = self.statistics(), self.design_and_se(point)[0]
             draws = self.rate.report_draws(csi)
             assert draws is not None
-            sinr = self.cast(self.rate.simulated(csi, design, draws, seed, self.case_numbers()).sinr)
+            sinr = self.cast(
+                self.rate.simulated(csi, design, draws, seed, self.case_numbers()).sinr
+            )
         outcome = self._outcome(sinr, re_im, shares, self.time_share(point))
         return function(outcome).unsqueeze(point.ndim - 1)
 
@@ -238,8 +241,10 @@ class PreparedProblem(Points):
         """Return the designs at feasible points `[rows, D]`, and their users' SEs."""
         re_im, shares = self.re_im(point), self.shares(point)
         se, time_share = self._se(self.kernel.sinr(re_im, shares), self.time_share(point))
-        words = objective_in_words(self.objective) if self.objective.is_general else None
-        return self._design(*self.space.polar(re_im), shares, time_share, objective=words), se
+        amplitude, phase = self.space.polar(re_im)
+        return self._design(
+            amplitude, phase, shares, time_share, objective=self.objective.record
+        ), se
 
     def _by_autograd(self, *given: Tensor | None) -> tuple[Tensor, list[Any]]:
         """Return the objective for the arguments of `_outcome`, and its gradient for each."""
@@ -258,7 +263,7 @@ class PreparedProblem(Points):
     def _outcome(
         self, sinr: Tensor, re_im: Tensor, shares: Tensor | None, time_share: Tensor | None
     ) -> Outcome:
-        se = self._se(sinr, time_share)[0] + max(_LEAST_SE, tiny_for(sinr))
+        se = self._se(sinr, time_share)[0]
         build = partial(self._flattened, re_im, shares, time_share)
         cases = self._case_of_row + self._first_case
         return Outcome(se, self.efficiency.has_channel, self._all_cases, cases, build)

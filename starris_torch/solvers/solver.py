@@ -20,8 +20,8 @@ from starris_torch.rate.efficiency import se_of_design
 from starris_torch.rate.outcome import Outcome
 from starris_torch.rate.simulation import Simulation
 from starris_torch.solvers.constrained import search_constrained
-from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
 from starris_torch.solvers.discrete import alternating
+from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, concatenated_results
 from starris_torch.solvers.solution import STOP_REASONS, Solution, StopReason

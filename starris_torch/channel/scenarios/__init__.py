@@ -39,8 +39,9 @@ def nominal_user_counts(config: Config) -> tuple[int, int]:
 
 def user_patterns(config: Config) -> list[tuple[int, int]]:
     """Return every pair of (transmit, reflect) user counts that a training batch may have."""
-    # Weights and positions are given for each user, so they fix the number of users.
-    if config.design.weights or (isinstance(config, PhysicalConfig) and config.users.positions_m):
+    if config.design.is_for_each_user or (
+        isinstance(config, PhysicalConfig) and config.users.positions_m
+    ):
         return [nominal_user_counts(config)]
     least, most = config.cases.users_per_side
     counts = range(least, most + 1)
