@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 
+import constrained
 import defaults
 import scaling
 import speed
@@ -42,6 +43,7 @@ def main() -> None:
     for module, works, score in (
         (defaults, defaults.WORKS, "mean SE"),
         (speed, speed.works(network), "mean SE / ours"),
+        (constrained, constrained.WORKS, "mean objective / ours"),
     ):
         print_header("work", "threads", "contender", "ms a case", score, "speed-up")
         for work in (work for work in works if arguments.only in work.label):

@@ -31,7 +31,7 @@ from starris_torch.rate.objective import MinSE, Objective, ProportionalFairness,
 from starris_torch.rate.paper import PaperRate
 from starris_torch.rate.precoding import PRECODERS
 from starris_torch.rate.sampled import SampledRate
-from starris_torch.rate.user_functions import OWN_OBJECTIVE, UserFunction, UserObjective
+from starris_torch.rate.user_functions import UserFunction, UserObjective
 from starris_torch.solvers.auto import Auto, Global
 from starris_torch.solvers.multistart import Lbfgs
 from starris_torch.solvers.one_design import OneDesign
@@ -86,7 +86,7 @@ SPACE_KEYWORDS = ("coupled", "phase_bits", "optimize_power")
 # These apply to every objective. A file or a config cannot hold `subject_to`, which is a function.
 PROBLEM_KEYWORDS = ("min_se", "one_design")
 # What a model records in place of a user's function.
-_OWN_FUNCTIONS = {"objective": OWN_OBJECTIVE, "subject_to": OWN_CONSTRAINTS}
+_OWN_FUNCTIONS = {"objective": UserObjective.name, "subject_to": OWN_CONSTRAINTS}
 _ADVICE = {
     "draws": "; add --sinr sampled or --precoder",
     "perfect_csi": "; add --sinr ergodic",

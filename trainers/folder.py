@@ -182,9 +182,10 @@ class RunFolder:
             remedy = f"add --network FILE.py:{name}" if name else "leave out --network"
             raise InputError(f"{self.path}: is a run of {name or 'our network'}; {remedy}")
         if origin.own_objective != first.own_objective:
+            had = first.own_objective or "the objective in its config"
             raise InputError(
-                f"{self.path}: was trained for {first.own_objective or 'the objective in its config'}; "
-                "give train the objective and subject_to that it had then"
+                f"{self.path}: was trained for {had}; give train the objective and subject_to "
+                "that it had then"
             )
         if origin.own_rate != first.own_rate:
             raise InputError(

@@ -256,8 +256,8 @@ def _check_user_network(network: nn.Module, task: Task) -> bool:
     has_shares = design.power_share is not None
     if space.optimize_power and not has_shares:
         raise InputError(
-            "the power is optimised (design.optimize_power), but the network gives no power_share; pass it to "
-            "Design.from_coefficients"
+            "design.optimize_power is set, or the objective implies it, but the network gives no "
+            "power_share; pass it to Design.from_coefficients"
         )
     if has_shares and design.uplink != uplink:
         raise InputError(f"the network's power_share needs Design(..., uplink={uplink})")

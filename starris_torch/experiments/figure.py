@@ -153,7 +153,7 @@ def _draw_curve(
         return
     for point in points:
         if point.infeasible and not math.isnan(point.y):
-            place = {"xytext": (3, 3), "textcoords": "offset points"}
+            place: dict[str, Any] = {"xytext": (3, 3), "textcoords": "offset points"}
             text = f"{point.infeasible} infeasible"
             axes.annotate(text, (point.x, point.y), color=colour, fontsize=6.5, **place)
     if data.with_error_bars:

@@ -110,7 +110,7 @@ def sweep(
     if count := sum(bool(point.infeasible) for point in data.points):
         note(
             f"at {count} of the {len(data.points)} points, some cases are infeasible, and the mean "
-            "is over the others. The figure gives their number beside the point, and so does the CSV"
+            "is over the others. The figure and the CSV give their number"
         )
     return data
 

@@ -197,7 +197,7 @@ class Rate(Named, ABC):
         case_numbers: Sequence[int] | None = None,
     ) -> Simulation:
         """Measure this rate on draws that no solver has seen. The default is the bound."""
-        link = self.link_options() | {"case_numbers": case_numbers}
+        link: dict[str, Any] = self.link_options() | {"case_numbers": case_numbers}
         return simulate_averages([self.average], csi, design, draws, seed, None, **link)[0]
 
     def link_options(self) -> dict[str, Any]:

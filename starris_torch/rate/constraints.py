@@ -108,7 +108,10 @@ class Constrained(Objective):
 
     def training_value(self, outcome: Outcome) -> Tensor:
         """Return the objective less a penalty in proportion to the shortfalls."""
-        value, size = self.objective.for_training(self.of(outcome))
+        value = self.of(outcome)
+        size = value.detach().abs().mean()
+        if self.objective.spans_decades:
+            value, size = self.objective.logarithm(value), torch.ones_like(size)
         shortfalls = [] if self.floors is None else [self.floors.shortfall(outcome)]
         shortfalls += [] if self.subject_to is None else [-self.subject_to.of(outcome)]
         return value - _PENALTY * size * torch.cat(shortfalls, -1).relu().mean(-1)

@@ -57,6 +57,7 @@ class _CountsPower(Objective):
     """An objective that is written as a user's function would be, and needs free power."""
 
     needs_power = True
+    spans_decades = True
 
     def __call__(self, csi: StatisticalCSI, design: Design, se: Tensor) -> Tensor:
         raise NotImplementedError
@@ -81,9 +82,8 @@ class LeastPower(_CountsPower):
     def shown(self, value: float) -> float:
         return 10 * math.log10(-1000 * value) if value else -math.inf
 
-    def for_training(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The powers of different cases span decades, so a network learns their logarithms."""
-        return -(tiny_for(value) - value).log(), value.new_ones(())
+    def logarithm(self, value: Tensor) -> Tensor:
+        return -super().logarithm(-value)
 
 
 @dataclass(frozen=True)

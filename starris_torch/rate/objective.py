@@ -37,8 +37,10 @@ class Objective(Named, ABC):
         learns_time_share: whether the fixed-size network gives time shares of its own.
         needs_power, needs_constraints: whether it means nothing with fixed power, or with none.
         has_user_function: whether it calls a user's function, which no file can hold.
+        spans_decades: whether it is better optimised as its `logarithm`. It never changes sign.
     """
 
+    name = "own objective"
     unit: ClassVar[str] = "bit/s/Hz"
     is_linear: ClassVar[bool] = False
     is_constrained: ClassVar[bool] = False
@@ -48,6 +50,7 @@ class Objective(Named, ABC):
     needs_power: ClassVar[bool] = False
     needs_constraints: ClassVar[bool] = False
     has_user_function: ClassVar[bool] = False
+    spans_decades: ClassVar[bool] = False
 
     @abstractmethod
     def of(self, outcome: Outcome) -> Tensor:
@@ -89,6 +92,10 @@ class Objective(Named, ABC):
     def is_smooth(self) -> bool:
         return self.smooth_stages()[0] is self
 
+    def default_tolerance(self, of_the_rate: float) -> float:
+        """Return the relative gain at which L-BFGS stops, given the one that the rate asks for."""
+        return of_the_rate
+
     def select(self, rows: Rows) -> Self:
         """Return the objective for some of a solver's rows. Most are the same for all rows."""
         return self
@@ -101,9 +108,9 @@ class Objective(Named, ABC):
         """Return what a network is trained to maximise, `[...]`."""
         return self.of(outcome)
 
-    def for_training(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the values on the scale on which a penalty is subtracted, and their size."""
-        return value, value.detach().abs().mean()
+    def logarithm(self, value: Tensor) -> Tensor:
+        """Return ±log |value|, with the sign for which it rises with the value."""
+        return (value + tiny_for(value)).log()
 
 
 class SEObjective(Objective):

@@ -1,4 +1,4 @@
-"""An objective or a constraint that a user gives as a function, and the checks of what it returns."""
+"""An objective or a constraint that a user gives as a function, and the checks of its result."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,7 +14,6 @@ from starris_torch.rate.outcome import DesignFunction, Outcome, Trials
 from starris_torch.surface.design import Design, map_tensors
 from starris_torch.tensors import first_index, generator, tiny_for
 
-OWN_OBJECTIVE = "own objective"
 # This is added to the SEs that a function gets, so that their roots and logarithms have gradients.
 _LEAST_SE = 1e-30
 
@@ -161,7 +160,6 @@ class UserObjective(Objective):
     """A user's function as an objective."""
 
     function: UserFunction
-    name = OWN_OBJECTIVE
     label = "objective"
     unit = ""
     has_user_function = True

@@ -1,240 +1,225 @@
-"""The search under constraints, by an interior-point method around any solver.
+"""The search under constraints: an interior-point method around any solver.
 
-1. The solver looks for a feasible design. If it finds none, the nearest one is the result.
+1. The solver looks for a feasible design; see feasibility.py. If it finds none, that is the end.
 2. From there, a local search under a logarithmic barrier shows how large the objective and the
    slacks are near an optimum.
 3. The solver does its whole search under a barrier with those sizes.
-4. The better design is searched on as the barrier's weight falls.
-
-barrier.py has the formulas. Only a design that was seen to be feasible is ever kept.
+4. The best design is searched on, as the barrier's weight falls.
+5. Under a rate with draws, the constraints are tightened until they hold on the reported draws too.
 """
 
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from starris_torch.rate.base import Cost
 from starris_torch.rate.constraints import Constrained
+from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import Outcome
-from starris_torch.solvers.barrier import Barrier, Feasibility
+from starris_torch.solvers.feasibility import (
+    Searcher,
+    constraints_of,
+    nearest_feasible,
+    slack_at,
+    slack_scale,
+)
+from starris_torch.solvers.power import favouring_each_user
 from starris_torch.solvers.problem import PreparedProblem
-from starris_torch.solvers.result import Result, best_of, without_steps
+from starris_torch.solvers.result import Result, concatenated_results, without_steps
 from starris_torch.solvers.solution import StopReason
-from starris_torch.solvers.starts import random_starts
-from starris_torch.tensors import tiny_for
+from starris_torch.tensors import Batched, tiny_for
 
-_SHARPNESSES = (2.0, 16.0, 128.0, 2048.0)
-# The barrier's weight is the first of these in steps 2 and 3, and each of the others in step 4.
-_WEIGHTS = (3e-2, 3e-3, 3e-4, 3e-5)
-_SIZING_ROUNDS, _SAMPLING_ROUNDS = 12, 4
-# A shortfall below this share of its scale is worth the solver's widest search.
-_NEARLY_FEASIBLE = 0.3
+# The barrier's weight ε, and the relative gain at which a search under it stops: first for steps
+# 2 and 3, and then for each stage of step 4.
+_STAGES = ((6e-2, 1e-5), (5e-3, 3e-6), (4e-4, 3e-6), (3e-5, 1e-6))
+_SIZING_ROUNDS, _TIGHTENING_ROUNDS = 12, 4
 
 
-class Searcher(Protocol):
-    """What this file needs of a solver; see solver.py."""
+@dataclass(frozen=True)
+class Barrier(Batched, Objective):
+    """1 + (f − f₀) / F + ε · mean_j φ((c_j − margin_j) / δ_j), for the objective f and slacks c_j.
 
-    @property
-    def seed(self) -> int: ...
-    @property
-    def has_several_starts(self) -> bool: ...
-    @property
-    def quicker(self) -> "Searcher": ...
-    def search(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]: ...
-    def improve(self, problem: PreparedProblem, point: Tensor) -> Result: ...
-    def given_start(self, problem: PreparedProblem) -> Tensor | None: ...
+    φ(z) is log z from z = 1 on. Below that it is the parabola that continues it, so a design that
+    breaks a constraint has a value too. The maximum is within ε F of the constrained one, if no
+    slack there is below its δ. See Boyd and Vandenberghe, "Convex Optimization", section 11.2.
+    If `is_logarithmic`, the logarithm of f / f₀ takes the place of (f − f₀) / F.
+    """
+
+    constrained: Constrained
+    objective: Objective  # f, or a smooth stage of it
+    start_value: Tensor  # f₀, [rows]
+    size: Tensor  # F, [rows]
+    is_logarithmic: bool
+    weight: float  # ε
+    tolerance: float
+    threshold: Tensor  # δ, [rows, C]
+    margin: Tensor  # [rows, C]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "may_starve_users", self.constrained.may_starve_users)
+
+    def default_tolerance(self, of_the_rate: float) -> float:
+        return max(of_the_rate, self.tolerance)
+
+    def of(self, outcome: Outcome) -> Tensor:
+        z = (self.constrained.slack(outcome) - self.margin) / self.threshold
+        below = (z - 1).clamp_max(0)
+        phi = z.clamp_min(1).log() + below * (1 - below / 2)
+        value = self.objective.of(outcome)
+        if self.is_logarithmic:
+            gain = self.objective.logarithm(value) - self.objective.logarithm(self.start_value)
+        else:
+            gain = (value - self.start_value) / self.size
+        return torch.add(1 + gain, phi.mean(-1), alpha=self.weight)
 
 
 def search_constrained(solver: Searcher, problem: PreparedProblem) -> Result:
     """Return the best feasible design found for each case, or else the nearest."""
-    scale = _slack_scale(problem)
-    found = _nearest(solver, problem, scale)
-    found = without_steps(found.point, problem.value(found.point))._replace(stop=found.stop)
-    rows = _is_feasible(problem, found.point).nonzero()[:, 0]
-    if len(rows):
-        path = _Path(solver, problem.select(rows), scale[rows], 0 * scale[rows])
-        found = found.with_rows(rows, path.best_from(found.select(rows)))
-    stop = found.stop.where(_is_feasible(problem, found.point), StopReason.INFEASIBLE.code)
-    return found._replace(stop=stop)
-
-
-def _constrained(problem: PreparedProblem) -> Constrained:
-    assert isinstance(problem.objective, Constrained)
-    return problem.objective
-
-
-def _slack(problem: PreparedProblem, point: Tensor, seed: int | None = None) -> Tensor:
-    """Return each constraint's slack `[rows, C]`; for one design, the least among its cases."""
-    return problem.measure(point, _constrained(problem).slack, seed).amin(-2)
-
-
-def _is_feasible(problem: PreparedProblem, point: Tensor) -> Tensor:
-    return _slack(problem, point).amin(-1) >= 0
-
-
-def _slack_scale(problem: PreparedProblem) -> Tensor:
-    """Return the mean modulus of each slack over a few random designs, `[rows, C]`.
-
-    All users get the same SE for this, so that equal floors have equal scales.
-    """
-
-    def slack(outcome: Outcome) -> Tensor:
-        se = outcome.se.mean(-1, keepdim=True).expand_as(outcome.se)
-        return _constrained(problem).slack(replace(outcome, se=se))
-
-    trials = random_starts(problem, 3, 0)
-    scale = problem.measure(trials, slack).abs().nan_to_num(posinf=0).mean((0, -2))
-    return scale.where(scale > tiny_for(scale), 1.0)
-
-
-def feasibility_stages(problem: PreparedProblem, scale: Tensor | None = None) -> list[Feasibility]:
-    scale = _slack_scale(problem) if scale is None else scale
-    return [Feasibility(_constrained(problem), scale, p) for p in _SHARPNESSES]
-
-
-def _nearest(solver: Searcher, problem: PreparedProblem, scale: Tensor) -> Result:
-    """Return designs that are feasible or, failing that, whose largest shortfall is least.
-
-    The value of the result is the least of the slacks over their scales.
-    """
-    stages = feasibility_stages(problem, scale)
-
-    def scored(result: Result, rows: Tensor) -> Result:
-        return result._replace(
-            value=(_slack(problem.select(rows), result.point) / scale[rows]).amin(-1)
-        )
-
-    def searched(searcher: Searcher, rows: Tensor, first: int) -> Result:
-        chosen = problem.with_objective(stages[first]).select(rows)
-        best = last = scored(searcher.search(chosen)[0], rows)
-        for stage in stages[first + 1 :]:
-            if not len(short := (best.value < 0).nonzero()[:, 0]):
-                break
-            chosen = problem.with_objective(stage).select(rows[short])
-            further = scored(solver.improve(chosen, last.point[short]), rows[short])
-            last = last.with_rows(short, further)
-            best = best_of([last, best], len(rows))
-        return best
-
-    every_row = torch.arange(problem.num_rows, device=problem.device)
-    found = searched(solver.quicker, every_row, 0)
-    if solver.has_several_starts:
-        for searcher, reach in ((solver.quicker, torch.inf), (solver, _NEARLY_FEASIBLE)):
-            rows = ((found.value < 0) & (found.value > -reach)).nonzero()[:, 0]
-            if len(rows) and (
-                searcher is not solver or reach == torch.inf or solver.quicker is not solver
-            ):
-                found = found.with_rows(
-                    rows, best_of([found.select(rows), searched(searcher, rows, 1)], len(rows))
-                )
-    return found
+    scale = slack_scale(problem)
+    nearest = nearest_feasible(solver, problem, scale)
+    stop = nearest.stop.where(nearest.value >= 0, StopReason.INFEASIBLE.code)
+    found = without_steps(nearest.point, problem.value(nearest.point))._replace(stop=stop)
+    if not len(rows := (nearest.value >= 0).nonzero()[:, 0]):
+        return found
+    search = _BarrierSearch(solver, problem, scale, torch.zeros_like(scale)).select(rows)
+    return found.with_rows(rows, search.best_from(found.select(rows)))
 
 
 @dataclass(frozen=True)
-class _Path:
-    """Steps 2 to 4, for rows that have a feasible design. Results hold the objective itself."""
+class _BarrierSearch:
+    """Steps 2 to 5, for rows that have a feasible design. Its results hold the objective itself.
+
+    Attributes:
+        scale, margin: each slack's usual size, and the least value that it must have, `[rows, C]`.
+    """
 
     solver: Searcher
     problem: PreparedProblem
     scale: Tensor
     margin: Tensor
 
-    def select(self, rows: Tensor) -> "_Path":
-        return _Path(self.solver, self.problem.select(rows), self.scale[rows], self.margin[rows])
+    def select(self, rows: Tensor) -> "_BarrierSearch":
+        return _BarrierSearch(
+            self.solver, self.problem.select(rows), self.scale[rows], self.margin[rows]
+        )
+
+    @property
+    def _is_logarithmic(self) -> bool:
+        """A mean over cases needs the objective itself."""
+        return (
+            constraints_of(self.problem).objective.spans_decades and self.problem.cases_per_row == 1
+        )
 
     def best_from(self, feasible: Result) -> Result:
-        problem, count = self.problem, self.problem.num_rows
-        centred = self._centred(feasible)
-        if self.solver.has_several_starts:
-            slack = (_slack(problem, centred.point) / self.scale).clamp_min(1e-9)
-            knee = 0.3 * self.scale * slack.amin(-1, keepdim=True)
-            barrier = self._with_barrier(centred.point, 0, knee)
-            other = self.solver.search(barrier)[0]
-            better = (other.value > barrier.value(centred.point)).nonzero()[:, 0]
-            if len(better):
-                other = self.select(better)._after(centred.select(better), other.select(better))
-                centred, kept = centred.with_rows(better, other), [centred]
-                feasible = self._best([feasible, *kept])
-        found = self._best([self._to_the_boundary(centred), feasible])
-        if (start := self.solver.given_start(problem)) is not None:
-            given = without_steps(start, problem.value(start))._replace(stop=found.stop)
-            found = self._best([found, given])
-        return (
-            found if problem.rate.report_draws(problem.statistics()) is None else self._held(found)
-        )
+        problem, inside = self.problem, self._inside(feasible)
+        found = self._to_the_boundary([inside, *self._from_other_starts(inside)])
+        others = [inside, feasible]
+        if (given := self.solver.given_start(problem)) is not None:
+            others.append(without_steps(given, problem.value(given))._replace(stop=found.stop))
+        found = self._best([found, *others])
+        return self._tightened(found) if problem.rate.report_draws(problem.statistics()) else found
 
-    def _centred(self, found: Result) -> Result:
-        """Search under the first barrier, and again if the objective's size has changed much."""
+    def _inside(self, found: Result) -> Result:
+        """Step 2. It is repeated while the objective's size changes much."""
         rows = torch.arange(self.problem.num_rows, device=self.problem.device)
         for _ in range(_SIZING_ROUNDS):
-            path, before = self.select(rows), found.select(rows)
-            after = path._stage(
-                before._replace(point=path.problem.as_start(before.point)), 0, before.point
-            )
-            found = found.with_rows(rows, after)
-            rows = rows[path._size(after.point) < path._size(before.point) / 4]
-            if not len(rows):
+            search, before = self.select(rows), found.select(rows)
+            barrier = search._barrier_at(before.point, 0)
+            later = self.solver.improve(barrier, barrier.as_start(before.point))
+            found = found.with_rows(rows, search._joined(before, later))
+            rows = rows[(search._size(later.point) / search._size(before.point)).log().abs() > 1]
+            if self._is_logarithmic or not len(rows):
                 break
         return found
 
-    def _to_the_boundary(self, found: Result) -> Result:
-        best = found
-        for stage in range(1, len(_WEIGHTS)):
-            found = self._stage(found, stage, found.point)
-            best = self._best([found, best])
-        return best
+    def _from_other_starts(self, found: Result) -> list[Result]:
+        """Step 3. These starts break the constraints, so the barrier's parabola begins early."""
+        if not self.solver.has_several_starts:
+            return []
+        slack = (slack_at(self.problem, found.point) / self.scale).clamp_min(1e-9)
+        barrier = self._barrier_at(found.point, 0, 0.3 * self.scale * slack.amin(-1, keepdim=True))
+        others = [self._joined(found, self.solver.search(barrier)[0])]
+        is_cheap = self.problem.rate.cost(self.problem.statistics()) is not Cost.HIGH
+        if is_cheap and self.solver.quicker is not self.solver and not barrier.space.is_discrete:
+            # The barrier favours designs with much slack, so a lighter one gets a search too.
+            lighter = replace(barrier.objective, weight=_STAGES[0][0] / 4)  # type: ignore[type-var]
+            other = self.solver.quicker.search(barrier.with_objective(lighter))[0]
+            others.append(self._joined(found, other))
+        if is_cheap and constraints_of(self.problem).objective.may_starve_users:
+            starts = favouring_each_user(self.problem, others[0].point)
+            rows = torch.arange(len(starts), device=starts.device) % self.problem.num_rows
+            if len(rows):
+                later = self.solver.improve(barrier.select(rows), starts)
+                others.append(self.select(rows)._joined(others[0].select(rows), later))
+        return others
 
-    def _held(self, found: Result) -> Result:
-        """Raise the margins until the constraints hold on the draws that are reported, too."""
-        rows, margin = (
-            torch.arange(len(found.point), device=found.point.device),
-            self.margin.clone(),
-        )
-        for attempt in range(_SAMPLING_ROUNDS):
-            problem, here = self.problem.select(rows), found.select(rows)
-            unseen = _slack(problem, here.point, self.solver.seed)
-            gap = (_slack(problem, here.point) - unseen) * 1.1 * 1.3**attempt
-            margin[rows] = margin[rows].maximum(gap.where((unseen < 0) | (gap > 0), 0))
-            if not len(rows := rows[unseen.amin(-1) < 0]):
+    def _to_the_boundary(self, starts: list[Result]) -> Result:
+        """Step 4. The first barrier is too coarse to rank the starts, so all take one stage."""
+        found, count = concatenated_results(starts), self.problem.num_rows
+        best = [found]
+        for stage in range(1, len(_STAGES)):
+            search = self.select(torch.arange(len(found.point), device=found.point.device) % count)
+            later = self.solver.improve(search._barrier_at(found.point, stage), found.point)
+            found = self._best([search._joined(found, later)])
+            best.insert(0, found)
+        return self._best(best)
+
+    def _tightened(self, found: Result) -> Result:
+        """Step 5. A slack's margin is how much less it is on the reported draws, and some more."""
+        rows = torch.arange(self.problem.num_rows, device=self.problem.device)
+        margin = self.margin.clone()
+        for attempt in range(_TIGHTENING_ROUNDS):
+            problem, point = self.problem.select(rows), found.point[rows]
+            reported = slack_at(problem, point, self.solver.seed)
+            gap = slack_at(problem, point) - reported
+            margin[rows] = margin[rows].maximum(1.1 * 1.3**attempt * gap)
+            if not len(rows := rows[reported.amin(-1) < 0]):
                 break
-            path = replace(self, margin=margin).select(rows)
-            further = path._to_the_boundary(found.select(rows))
-            kept = _is_feasible(path.problem, further.point)
-            rows, found = rows[kept], found.with_rows(rows[kept], further.select(kept))
-            if not len(rows):
+            search = replace(self, margin=margin).select(rows)
+            further = search._to_the_boundary([found.select(rows)])
+            is_feasible = slack_at(search.problem, further.point).amin(-1) >= 0
+            if not len(rows := rows[is_feasible]):
                 break
+            found = found.with_rows(rows, further.select(is_feasible))
         return found
 
-    def _stage(self, found: Result, stage: int, reference: Tensor) -> Result:
-        slack = _slack(self.problem, reference) - self.margin
-        knee = (1e-3 * slack.abs()).maximum(1e-12 * self.scale)
-        barrier = self._with_barrier(reference, stage, knee)
-        return self._after(found, self.solver.improve(barrier, found.point))
-
-    def _with_barrier(self, point: Tensor, stage: int, knee: Tensor) -> PreparedProblem:
-        constrained = _constrained(self.problem)
+    def _barrier_at(
+        self, point: Tensor, stage: int, threshold: Tensor | None = None
+    ) -> PreparedProblem:
+        """Return the problem under a barrier that has the sizes at these points."""
+        if threshold is None:
+            slack = slack_at(self.problem, point) - self.margin
+            threshold = (1e-3 * slack.abs()).maximum(1e-12 * self.scale)
+        constrained = constraints_of(self.problem)
         smooth = constrained.objective.smooth_stages()
         objective = smooth[min(stage + 1, len(smooth) - 1)]
         sizes = (self.problem.value(point), self._size(point))
-        barrier = Barrier(constrained, objective, *sizes, _WEIGHTS[stage], knee, self.margin)
-        return self.problem.with_objective(barrier)
+        return self.problem.with_objective(
+            Barrier(
+                constrained,
+                objective,
+                *sizes,
+                self._is_logarithmic,
+                *_STAGES[stage],
+                threshold,
+                self.margin,
+            )
+        )
 
     def _size(self, point: Tensor) -> Tensor:
-        """Return the modulus of the objective or, where that is near zero, of its change."""
+        """Return the modulus of the objective or, if that is larger, of its slope in log SE."""
 
         def size(outcome: Outcome) -> Tensor:
-            value, lower = (
-                self.problem.objective.of(replace(outcome, se=factor * outcome.se))
-                for factor in (1, 1.01)
-            )
-            return torch.maximum(value.abs(), 100 * (value - lower).abs())
+            value = self.problem.objective.of(outcome)
+            raised = self.problem.objective.of(replace(outcome, se=1.01 * outcome.se))
+            return torch.maximum(value.abs(), 100 * (raised - value).abs())
 
         found = self.problem.measure(point, size).mean(-1)
         return found.where(found > tiny_for(found), 1.0)
 
-    def _after(self, earlier: Result, later: Result) -> Result:
-        """Join two searches. The history has the objective only at the end of each."""
+    def _joined(self, earlier: Result, later: Result) -> Result:
+        """Join a search under a barrier to the earlier ones. Only its end shows in the history."""
         value = self.problem.value(later.point)
         steps = torch.arange(later.history.shape[1], device=value.device)
         history = value[:, None].where(steps >= later.iterations[:, None], earlier.value[:, None])
@@ -242,13 +227,8 @@ class _Path:
 
     def _best(self, results: list[Result]) -> Result:
         """Return the feasible result with the highest objective, or the first if there is none."""
-        ranked = [
-            x._replace(
-                value=x.value.where(
-                    (_slack(self.problem, x.point) >= self.margin).all(-1), -torch.inf
-                )
-            )
-            for x in results
-        ]
-        best = best_of(ranked, self.problem.num_rows)
-        return best._replace(value=self.problem.value(best.point))
+        found, count = concatenated_results(results), self.problem.num_rows
+        slack = torch.stack([slack_at(self.problem, x) for x in found.as_starts(count)])
+        is_feasible = (slack >= self.margin).all(-1).flatten()
+        winner = found.value.where(is_feasible, -torch.inf).view(-1, count).argmax(0)
+        return found.select(winner * count + torch.arange(count, device=winner.device))

@@ -91,7 +91,8 @@ class LbfgsSearch(StagedSearch):
         The first and last values are computed in double precision. A row whose two last values
         disagree may have been stopped by rounding, so it goes on in double precision.
         """
-        tolerance = problem.kernel.tolerance if self.tolerance is None else self.tolerance
+        default = problem.objective.default_tolerance(problem.kernel.tolerance)
+        tolerance = default if self.tolerance is None else self.tolerance
         run = partial(
             lbfgs.lbfgs,
             max_iterations=self.max_iterations or lbfgs.MAX_ITERATIONS,

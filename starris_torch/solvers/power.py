@@ -26,7 +26,7 @@ _MAX_USERS_FOR_ALL_SETS, _MAX_USERS_FOR_PAIRS = 8, 32
 
 
 def best_power(problem: PreparedProblem, point: Tensor, local: LbfgsSearch) -> Result:
-    """Keep the surfaces of points `[cases, D]`, and optimise those of their shares that are free."""
+    """Keep the surfaces of points `[cases, D]`, and optimise the shares that are free."""
     if not problem.has_shares:
         return from_each_start(problem, point[None], evaluated)
     held = problem.with_surface_held()
@@ -55,6 +55,22 @@ def with_best_users(problem: PreparedProblem, found: Result, local: LbfgsSearch)
     return found
 
 
+def favouring_each_user(problem: PreparedProblem, point: Tensor) -> Tensor:
+    """Return starts `[S · rows, D]` in which one user has most of the power that `point` uses.
+
+    Under floors, each choice of the user that gets more than its floor can be a local optimum.
+    There are no such starts if the power is fixed, or the users are many.
+    """
+    shares, users = problem.shares(point), problem.num_users
+    applies = problem.rate.selects_users and problem.cases_per_row == 1
+    if shares is None or not applies or not 1 < users <= _MAX_USERS_FOR_ALL_SETS:
+        return point[:0]
+    favoured = torch.eye(users).to(shares)[:, None] * shares.sum(-1, keepdim=True)
+    re_im = problem.re_im(point).expand(users, -1, -1, -1, -1)
+    starts = problem.point(re_im, 0.7 * favoured + 0.3 * shares, problem.time_share(point))
+    return problem.as_start(starts).flatten(0, 1)
+
+
 def _other_sets(problem: PreparedProblem, point: Tensor) -> Tensor:
     """Return starts `[S, rows, D]` in which some users change between served and not."""
     shares, users = problem.shares(point), problem.num_users
@@ -65,4 +81,5 @@ def _other_sets(problem: PreparedProblem, point: Tensor) -> Tensor:
     groups = ([*combinations(range(users), size)] for size in range(1, most + 1))
     changes = [one[torch.tensor(group)].any(1) for group in groups]
     weights = torch.where(served ^ torch.cat(changes)[:, None], 1.0, _LEFT_OUT).to(shares)
-    return problem.point(problem.re_im(point).expand(len(weights), -1, -1, -1, -1), weights)
+    re_im = problem.re_im(point).expand(len(weights), -1, -1, -1, -1)
+    return problem.point(re_im, weights, problem.time_share(point))

@@ -1,0 +1,126 @@
+"""Our solver under constraints, beside SciPy's SLSQP on autograd, on known channels."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+import starris_torch as st
+
+_CASES, _TURNS = 64, 2
+# SLSQP is stopped once it is this near to our objective, and to the floors, as shares of them.
+_EQUAL = 1e-3
+
+
+@dataclass(frozen=True)
+class Work:
+    objective: str
+    antennas: int
+    elements: int
+    min_se: float = 1.0
+
+    @property
+    def label(self) -> str:
+        return f"floors, {self.objective}, 64 cases of {self.elements} elements"
+
+    def cases(self) -> st.StatisticalCSI:
+        """Rayleigh draws for four users whose gains differ by 12 dB."""
+        random = torch.Generator().manual_seed(0)
+
+        def normal(*shape: int) -> Tensor:
+            return 1e-3 * torch.randn(_CASES, *shape, dtype=torch.complex128, generator=random)
+
+        strength = torch.tensor([[1.0], [0.4], [0.6], [0.25]]) / self.elements**0.5
+        return st.known_channels(
+            G=normal(self.antennas, self.elements),
+            q=strength * normal(4, self.elements),
+            d=1e-4 * normal(4, self.antennas),
+            side="ttrr",
+            noise_power_w=1e-12,
+            downlink_power_w=10.0,
+        )
+
+
+WORKS = [Work("sum", 4, 16), Work("power", 4, 16), Work("sum", 8, 64), Work("power", 8, 64)]
+
+
+class _Peer:
+    """One case in plain torch. Its variables are angles and phases, and log shares."""
+
+    def __init__(self, work: Work, case: st.StatisticalCSI, goal: float) -> None:
+        self.work, self.goal, self.x = work, goal, np.empty(0)
+        scale = (case.downlink_power_w / case.noise_power_w).sqrt()
+        self.G, self.q, self.d = case.G.T, scale * case.q, scale * case.d
+        self.power = float(case.downlink_power_w)
+
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """Return what is maximised, the slack of each floor, and that of the power."""
+        if not np.array_equal(x, self.x):
+            self.x, self.point, self.rows = x.copy(), torch.tensor(x, requires_grad=True), None
+            angle, *phases = self.point[:-4].view(3, -1)
+            v = torch.stack((angle.cos(), angle.sin())) * torch.exp(1j * torch.stack(phases))
+            h, shares = self.d + (self.q * v[[0, 0, 1, 1]]) @ self.G, self.point[-4:].exp()
+            se = -torch.linalg.inv(torch.eye(4) + shares[:, None] * (h @ h.mH)).diag().real.log2()
+            value = se.sum() if self.work.objective == "sum" else -shares.sum().log()
+            self.values = torch.cat((value[None], se - self.work.min_se, 1 - shares.sum()[None]))
+        return self.values.detach().numpy()
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        self.terms(x)
+        if self.rows is None:
+            each = torch.eye(len(self.values), dtype=torch.float64)
+            self.rows = torch.autograd.grad(self.values, self.point, each, is_grads_batched=True)[0]
+        return self.rows.numpy()
+
+    def objective(self, x: np.ndarray) -> float:
+        """Return what `Solution.objective` would be; NaN if a constraint is broken."""
+        value, *slacks = self.terms(x)
+        value = value if self.work.objective == "sum" else -self.power * np.exp(-value)
+        return value if min(slacks) > -_EQUAL else np.nan
+
+    def solve(self) -> float:
+        def stop_if_equal(x: np.ndarray) -> None:
+            if self.objective(x) > self.goal - _EQUAL * abs(self.goal):
+                raise StopIteration
+
+        count = self.work.elements
+        phases = np.random.default_rng(0).uniform(0, 2 * np.pi, 2 * count)
+        found = scipy.optimize.minimize(
+            lambda x: -self.terms(x)[0],
+            np.r_[np.full(count, np.pi / 4), phases, np.log(np.full(4, 0.25))],
+            jac=lambda x: -self.jacobian(x)[0],
+            method="SLSQP",
+            bounds=[(None, None)] * 3 * count + [(-30, 0)] * 4,
+            constraints={
+                "type": "ineq",
+                "fun": lambda x: self.terms(x)[1:],
+                "jac": lambda x: self.jacobian(x)[1:],
+            },
+            callback=stop_if_equal,
+            options={"maxiter": 1000},
+        )
+        return self.objective(found.x)
+
+
+def measure(work: Work) -> Iterator[dict[str, Any]]:
+    """Both sides have one start. The score is the mean objective over ours."""
+    cases, seconds, theirs = work.cases(), {"SLSQP": 0.0, "ours": 0.0}, []
+    keywords = {"objective": work.objective, "min_se": work.min_se, "starts": 1}
+    st.solve(cases[:2], "lbfgs", **keywords)
+    for turn in np.array_split(np.arange(_CASES), _TURNS):
+        fresh, began = work.cases(), time.perf_counter()
+        ours = st.solve(fresh, "lbfgs", **keywords)
+        seconds["ours"] += (time.perf_counter() - began) / _TURNS
+        began = time.perf_counter()
+        theirs += [_Peer(work, cases[int(i)], float(ours.objective[i])).solve() for i in turn]
+        seconds["SLSQP"] += time.perf_counter() - began
+    assert st.StopReason.INFEASIBLE not in ours.stop_reason
+    assert not np.isnan(theirs).any()
+    for name, mean in (("SLSQP", np.mean(theirs)), ("ours", float(ours.objective.mean()))):
+        row = {"seconds": seconds[name] / _CASES, "se": mean / float(ours.objective.mean())}
+        yield row | {"contender": name, "speed_up": seconds["SLSQP"] / seconds[name]}
