@@ -78,7 +78,7 @@ METHODS = (*SOLVERS, *BASELINES)
 
 # An option is switched off by None, or by the value here.
 OFF = {"precoder": "mr", "phase_noise_deg": 0.0, "uplink": False, "perfect_csi": False}
-OFF |= {"refine": 0, "step_growth": 1}
+OFF |= {"refine": 0, "step_growth": 1, "one_design": False, "min_se": 0}
 # Switching one of these on selects the sampled rate, unless the chosen rate has that option.
 _IMPLY_SAMPLED = ("precoder", "phase_noise_deg")
 # These apply to every space, whatever the protocol.

@@ -74,6 +74,7 @@ def solve(
         changes: override the keys of that config.
         method: `auto` (the best that applies; `network` if a model is given), `pgam`, `lbfgs`,
             `global`, `network`, or a baseline: `random`, `split`, `reflect`, `none`.
+            `fixed_surface` keeps the surface of `start`, and chooses only the shares.
         model: any module from statistics to a design; or a run's folder, a model file, or the
             name of packaged weights.
         refine: how many L-BFGS steps improve the network's design.
@@ -84,6 +85,14 @@ def solve(
             for. `sinr` is a name or a rate, as for `user_sinr`. The other defaults are `"es"`,
             ideal elements, `"sum"` and fixed power, or on known channels optimised power; with a
             model, what it was trained for. The protocol `"reflect"` is the conventional RIS.
+            `objective` is `"sum"`, `"min"`, `"proportional"`, `"power"`, an `EnergyEfficiency`, or
+            a function from `(csi, design, se)` to the value `[...]` to maximise, where `se` holds
+            the users' SEs `[..., K]` in bit/s/Hz. docs/objectives.md has the details.
+        min_se: a floor in bit/s/Hz for all users, or one for each.
+        subject_to: a function from `(csi, design, se)` to `[..., C]`, of which none may be
+            negative. A case whose constraints are not met has the stop reason `"infeasible"`.
+        one_design: one surface for the mean over the cases. The solution's `design` then has no
+            batch axis and no shares; `case_designs` has those of each case.
         elements: how many elements transmit under `split`, or are present under `reflect`.
         max_iterations, tolerance: when the search from one start stops. PGAM's defaults are 200
             and a gain of 1e-5. Those of L-BFGS are 1000, and a relative gain that docs/solvers.md
@@ -159,8 +168,10 @@ def config_and_given(from_config: Keywords, given: Keywords) -> tuple[Keywords, 
     return kept | {"sinr": name}, {key: value for key, value in given.items() if key != "sinr"}
 
 
-def note_unused_config(problem: Problem, given: Collection[str]) -> None:
-    """Give a note if the cases came from a config that asks for what no keyword has decided."""
+def note_unused_config(problem: Problem, given: Keywords) -> None:
+    """Give a note for a keyword, or a key in the config of the cases, that is not followed."""
+    if given.get("optimize_power") is False and problem.objective.needs_power:
+        note(f"the objective {problem.objective.name} implies optimize_power, so that is on")
     if not (asked := content_of(problem.csi).config_design):
         return
     decided = {

@@ -30,6 +30,16 @@ def test_own_rate():
     assert names["aware"].sum_se > names["unaware_se"]
 
 
+def test_secrecy():
+    names = ran("secrecy.py", 30)
+    unaware, secure = (
+        names["secrecy"](names["csi"], found.design, found.user_se)
+        for found in (names["unaware"], names["secure"])
+    )
+    assert unaware.min() < 0.5 <= secure.min()
+    assert secure.sum() > unaware.sum()
+
+
 def test_surface_position():
     names = ran("surface_position.py", 30)
     assert_close(names["x_m"], names["grid_m"][names["best"]], atol=0.25)

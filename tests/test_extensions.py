@@ -33,8 +33,8 @@ class Lossy(Space):
 class Weighted(Objective):
     first: float = 1.0
 
-    def value(self, se, has_channel):
-        return self.first * se[..., 0] + se[..., 1:].sum(-1)
+    def of(self, outcome):
+        return self.first * outcome.se[..., 0] + outcome.se[..., 1:].sum(-1)
 
 
 @pytest.mark.parametrize("options", [{}, {"optimize_power": True}, {"phase_bits": 2}], ids=str)

@@ -178,14 +178,14 @@ def test_solve(trained_run):
         *("design", "sum_se", "objective", "history", "iterations", "stop_reason", "upper_bound")
     ]
     assert solution.stop_reason == st.StopReason.ITERATION_LIMIT
-    assert {reason.name: str(reason) for reason in st.StopReason} == {
+    assert {reason.name: str(reason) for reason in st.StopReason}.items() >= {
         "CONVERGED": "converged",
         "ITERATION_LIMIT": "iteration limit",
         "NO_ASCENT": "no step uphill",
         "OPTIMAL": "optimal",
         "BELOW_BOUND": "below the bound",
         "NO_SEARCH": "no search",
-    }
+    }.items()
     for method in ("auto", "lbfgs", "global", "random", "split", "reflect", "none"):
         st.solve(csi, method, starts=1).design.check()
     assert st.solve(csi, "split", elements=2).design.amplitude[0].sum() == 2

@@ -75,7 +75,7 @@ def note_poor_approximation(csi: StatisticalCSI, design: Design, records: list[R
         form: torch.tensor([record["sum_se"][form] for record in records], dtype=torch.float64)
         for form in records[0]["sum_se"]
     }
-    note(approximation_warning([csi], sums, design.made_for))
+    note(approximation_warning([csi], sums, design))
 
 
 def print_results(

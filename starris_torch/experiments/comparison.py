@@ -56,7 +56,7 @@ class MethodResult:
     def caution(self) -> str | None:
         """Return a warning if the paper form misjudges these designs; else None."""
         groups = [csi for csi, _ in self.designs]
-        return approximation_warning(groups, self.sum_se, self.designs[0][1].made_for)
+        return approximation_warning(groups, self.sum_se, self.designs[0][1])
 
 
 @dataclass(frozen=True, repr=False)

@@ -14,7 +14,7 @@ from starris_torch.experiments.compare import ProgressBarFactory
 from starris_torch.experiments.experiment import Experiment
 from starris_torch.experiments.figure import FigureData, write_figure
 from starris_torch.files.config import read_config
-from starris_torch.names import merge_keywords, rate_for
+from starris_torch.names import merge_keywords, objective_for, rate_for
 from starris_torch.rate.defaults import is_closed_form
 from starris_torch.settings import Config, PaperConfig
 
@@ -56,6 +56,11 @@ def figure_configs(figures: Sequence[str], changes: Mapping[str, Any]) -> dict[s
             )
         if config.design.protocol != "es":
             raise InputError("design.protocol cannot be changed: each curve names its own protocol")
+        if objective_for(dict(config.design)).is_general or config.design.one_design:
+            raise InputError(
+                "the paper's figures show the SE of one case at full power; for floors, power, "
+                "energy efficiency or one design, use `starris sweep`"
+            )
         limits.check_full_rank(max(config.sweep.elements_per_row) ** 2)
         ignored = _IGNORED_KEYS[name]
         for key in ignored.keys() & changes.keys():

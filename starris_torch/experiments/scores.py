@@ -55,19 +55,20 @@ def _exact_se_without_surface(csi: StatisticalCSI) -> Tensor:
 
 
 def approximation_warning(
-    groups: Sequence[StatisticalCSI], sums: dict[str, Tensor], made_for: str | None
+    groups: Sequence[StatisticalCSI], sums: dict[str, Tensor], design: Design
 ) -> str | None:
     """Return a warning if designs for the paper form score otherwise under the exact form.
 
     It is given if the two differ by more than 5%, or if the exact SE is below that of no surface.
     `sums` holds each case's sum SE, by the name of the rate.
     """
-    if made_for not in ("paper", None) or not {"paper", "exact"} <= sums.keys():
+    if design.made_for not in ("paper", None) or not {"paper", "exact"} <= sums.keys():
         return None
     paper, exact = sums["paper"], sums["exact"]
     bare = torch.cat([_exact_se_without_surface(csi) for csi in groups])
     differs = (paper - exact).abs() > NOTABLE_GAP * paper
-    harmful = exact < bare * (1 - 1e-6)
+    # A design that saves power, or obeys constraints, gives up some SE on purpose.
+    harmful = (exact < bare * (1 - 1e-6)) & (design.objective is None)
     if not (differs | harmful).any():
         return None
     if len(paper) == 1:

@@ -33,7 +33,7 @@ def transmit_power(csi: StatisticalCSI, design: Design) -> Tensor:
     in the shares.
 
     >>> csi = st.load("paper")
-    >>> design = st.solve(csi, objective="power", min_se=1.0).design
+    >>> design = st.solve(csi, "lbfgs", objective="power", min_se=1.0, starts=1).design
     >>> bool(st.transmit_power(csi, design) < csi.downlink_power_w)
     True
     """
@@ -99,9 +99,9 @@ class EnergyEfficiency(_CountsPower):
         element_power_w: P_e, what each element takes.
         amplifier_efficiency: η, above 0 and up to 1.
 
-    >>> efficiency = st.EnergyEfficiency(fixed_power_w=1e-6, element_power_w=1e-8)
-    >>> design = st.solve(st.load("paper"), objective=efficiency).design
-    >>> bool(design.power_share.sum() < 1)
+    >>> efficiency = st.EnergyEfficiency(fixed_power_w=0.1, element_power_w=0.001)
+    >>> design = st.solve(st.load("indoor"), "lbfgs", objective=efficiency).design
+    >>> bool(design.power_share.sum() < 0.9)
     True
     """
 

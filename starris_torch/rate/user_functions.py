@@ -44,13 +44,7 @@ class UserFunction:
             values = outcome.apply(lambda _, design, se: self._on_all_cases(outcome, design, se))
         else:
             values = outcome.apply(self._call)
-        if not values.is_meta and (faulty := ~(values < math.inf)).any():
-            se = outcome.se[tuple(first_index(faulty)[: outcome.se.ndim - 1])].tolist()
-            raise InputError(
-                f"{self.keyword} returned {values.detach()[faulty][0]:g} where the users' SEs are "
-                f"{', '.join(f'{x:.3g}' for x in se)}; it must be finite for every design, so look "
-                "for a root or a log of a negative number, or a division by zero"
-            )
+        self._check_finite(values, outcome.se)
         return values
 
     def tried_on(self, csi: StatisticalCSI, trials: Trials) -> Self:
@@ -70,8 +64,7 @@ class UserFunction:
             again = self._call(csi[rows], design[rows], se[rows]).detach()
         except InputError:
             return replace(self, needs_all_cases=True)
-        is_same = torch.allclose(again, values[rows], rtol=1e-4, atol=0, equal_nan=True)
-        return replace(self, needs_all_cases=not is_same)
+        return replace(self, needs_all_cases=not _is_same(again, values[rows]))
 
     def _value_and_gradient(
         self, csi: StatisticalCSI, design: Design, se: Tensor
@@ -85,24 +78,20 @@ class UserFunction:
 
         with torch.enable_grad():
             values = self._call(csi, map_tensors(design, as_input), inputs[0])
-            if not torch.allclose(self._call(csi, design, se), values, 1e-5, 0, equal_nan=True):
-                raise InputError(
-                    f"{self.keyword} gives another value each time it is called; give its random "
-                    "draws a fixed seed"
-                )
-            # The last design is left out, so a gradient for it shows that the rows are mixed.
-            weights = torch.rand(values.shape, generator=generator(0))
-            weights[max(1, len(se) - 1) :] = 0
-            found = torch.autograd.grad(values, inputs, weights.to(values), allow_unused=True)
-        if all(gradient is None for gradient in found):
-            raise self._no_gradient()
-        reaches = torch.stack([x.nan_to_num().flatten(1).any(1) for x in found if x is not None])
-        if len(se) > 1 and reaches[:, -1].any():
+            weights = torch.rand(values.shape, generator=generator(0)).to(values)
+            found = torch.autograd.grad(values, inputs, weights, materialize_grads=True)
+        last = (torch.arange(len(se), device=se.device) == len(se) - 1)[:, None]
+        if not _is_same(self._call(csi, design, se), values):
+            raise InputError(
+                f"{self.keyword} gives another value each time it is called; give its random "
+                "draws a fixed seed"
+            )
+        if not _is_same(self._call(csi, design, se.where(~last, 10 * se))[:-1], values[:-1]):
             raise InputError(
                 f"{self.keyword} mixes the designs of a batch; reduce over the users alone, as in "
                 "se.mean(-1), and index them as in se[..., 0]"
             )
-        return values.detach(), bool(reaches.any() or values.isnan().any())
+        return values.detach(), bool(values.isnan().any()) or any(x.any() for x in found)
 
     def _call(self, csi: StatisticalCSI, design: Design, se: Tensor) -> Tensor:
         try:
@@ -111,12 +100,15 @@ class UserFunction:
             hint = f"it is called with se of shape {tuple(se.shape)}, one row for each design"
             if "NoneType" in str(error) and design.power_share is None:
                 hint = "design.power_share is None unless optimize_power is set"
+            elif "argument" in str(error):
+                hint = "it must be a function of (csi, design, se)"
             raise InputError(f"{self.keyword} failed ({error}); {hint}") from error
         if not isinstance(values, Tensor) or not values.is_floating_point():
             kind = values.dtype if isinstance(values, Tensor) else type(values).__name__
             raise InputError(f"{self.keyword} must return a real torch tensor, not {kind}")
         batch, is_constraint = tuple(se.shape[:-1]), self.keyword != "objective"
-        if values.shape[: len(batch)] != batch or values.ndim != len(batch) + is_constraint:
+        has_axes = values.ndim == len(batch) + is_constraint
+        if not (has_axes and values.shape[: len(batch)] == batch and values.numel()):
             wanted = "[...], one number for each design, as se.sum(-1) does"
             if is_constraint:
                 wanted = "[..., C], as se - 1 does; for one constraint, end with [..., None]"
@@ -125,6 +117,7 @@ class UserFunction:
                 f"{tuple(se.shape)}, but must return {wanted}"
             )
         if se.requires_grad and torch.is_grad_enabled() and not values.requires_grad:
+            self._check_finite(values, se)
             raise self._no_gradient()
         return values.to(se)
 
@@ -148,11 +141,24 @@ class UserFunction:
             waiting = waiting[~torch.isin(waiting, order[-1])]
         return torch.cat(results)[torch.cat(order).argsort()]
 
+    def _check_finite(self, values: Tensor, se: Tensor) -> None:
+        if not values.is_meta and (faulty := ~(values < math.inf)).any():
+            at = se[tuple(first_index(faulty)[: se.ndim - 1])].tolist()
+            raise InputError(
+                f"{self.keyword} returned NaN or infinity where the users' SEs are "
+                f"{', '.join(f'{x:.3g}' for x in at)}; it must be finite for every design, so look "
+                "for a root or a log of a negative number, or a division by zero"
+            )
+
     def _no_gradient(self) -> InputError:
         return InputError(
             f"{self.keyword} returns nothing that depends on the design, or has no gradient for "
             "it; compute it from se or design in torch, without detach, item, numpy or rounding"
         )
+
+
+def _is_same(first: Tensor, second: Tensor) -> bool:
+    return torch.allclose(first, second, rtol=1e-4, atol=0, equal_nan=True)
 
 
 @dataclass(frozen=True)

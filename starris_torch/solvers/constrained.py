@@ -24,7 +24,7 @@ from starris_torch.solvers.feasibility import (
     slack_at,
     slack_scale,
 )
-from starris_torch.solvers.power import favouring_each_user
+from starris_torch.solvers.power import favouring_starts
 from starris_torch.solvers.problem import PreparedProblem
 from starris_torch.solvers.result import Result, concatenated_results, without_steps
 from starris_torch.solvers.solution import StopReason
@@ -147,7 +147,7 @@ class _BarrierSearch:
             other = self.solver.quicker.search(barrier.with_objective(lighter))[0]
             others.append(self._joined(found, other))
         if is_cheap and constraints_of(self.problem).objective.may_starve_users:
-            starts = favouring_each_user(self.problem, others[0].point)
+            starts = favouring_starts(self.problem, others[0].point)
             rows = torch.arange(len(starts), device=starts.device) % self.problem.num_rows
             if len(rows):
                 later = self.solver.improve(barrier.select(rows), starts)
@@ -190,7 +190,7 @@ class _BarrierSearch:
         """Return the problem under a barrier that has the sizes at these points."""
         if threshold is None:
             slack = slack_at(self.problem, point) - self.margin
-            threshold = (1e-3 * slack.abs()).maximum(1e-12 * self.scale)
+            threshold = torch.maximum(1e-3 * slack, -0.03 * slack).maximum(1e-12 * self.scale)
         constrained = constraints_of(self.problem)
         smooth = constrained.objective.smooth_stages()
         objective = smooth[min(stage + 1, len(smooth) - 1)]

@@ -18,6 +18,7 @@ _SHARPNESSES = (2.0, 16.0, 128.0, 2048.0, 32768.0)
 _INSIDE = 0.05
 # A shortfall below this share of its scale is worth the solver's whole search.
 _NEARLY_FEASIBLE = 0.3
+_STARVED, _TOLERANCE = 0.02, 1e-5
 
 
 class Searcher(Protocol):
@@ -45,6 +46,9 @@ class Feasibility(Batched, Objective):
     scale: Tensor  # [rows, C]
     sharpness: float  # p
     may_starve_users = False
+
+    def default_tolerance(self, of_the_rate: float) -> float:
+        return max(of_the_rate, _TOLERANCE)
 
     def of(self, outcome: Outcome) -> Tensor:
         shortfall = (_INSIDE - self.constrained.slack(outcome) / self.scale).clamp_min(1e-9)
@@ -105,8 +109,10 @@ def _searched(
             break
         chosen, point = problem.with_objective(stage).select(rows), last.point[rows]
         further = [solver.improve(chosen, point)]
-        if problem.has_shares and solver.has_several_starts:
-            # Far from the floors, a low sharpness may have left a user with no power or no time.
+        se = chosen.measure(point, lambda outcome: outcome.se)
+        if problem.has_shares and (se.amin(-1) < _STARVED * se.amax(-1)).any():
+            # Far from the floors, a low sharpness can leave a user with no power or no time, and
+            # then with no gradient.
             equal = with_equal_power(chosen, problem.re_im(point)[None])[0]
             further.append(solver.improve(chosen, equal))
         last = last.with_rows(rows, scored(best_of(further, len(rows)), rows))

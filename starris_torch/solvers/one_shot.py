@@ -14,7 +14,7 @@ from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each
 from starris_torch.solvers.power import best_power
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, best_of
-from starris_torch.solvers.solution import Solution
+from starris_torch.solvers.solution import Solution, StopReason
 from starris_torch.solvers.solver import Solver, check_start, start_points
 from starris_torch.solvers.starts import with_equal_power
 from starris_torch.surface import coefficients as cf
@@ -72,8 +72,15 @@ class FromNetwork(Solver):
         return refined(problem, starts, LbfgsSearch(), self.refine), None
 
     def improve(self, problem: PreparedProblem, point: Tensor) -> Result:
-        search = alternating(LbfgsSearch(), self.refine) if self.refine else evaluated
-        return from_each_start(problem, point[None], search)
+        return from_each_start(problem, point[None], alternating(LbfgsSearch(), self.refine))
+
+    def solved(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]:
+        """Without `refine`, a design that breaks a constraint is reported as it is."""
+        if self.refine or not problem.objective.is_constrained:
+            return super().solved(problem)
+        found, _ = self.search(problem)
+        is_met = problem.measure(found.point, problem.objective.is_met)[:, 0]
+        return found._replace(stop=found.stop.where(is_met, StopReason.INFEASIBLE.code)), None
 
     def _check_output(self, problem: PreparedProblem, design: Design) -> None:
         wanted = problem.space

@@ -162,13 +162,15 @@ class GradientAscent(StagedSearch):
         point, variables = start, form.variables(problem, start)
         value, gradient = problem.value_and_gradient(point)
         step = torch.full_like(value, _FIRST_STEP)
+        # Near a constraint the step must be tiny, so it has to be able to grow again.
+        growth = max(self.step_growth, 2 if problem.objective.is_general else 1)
         active = ActiveRows(point, value)
         for _ in range(self.max_iterations):
             previous = value
             variables, value, gradient, step = _backtrack(
                 problem, form, variables, value, gradient, step
             )
-            point, step = form.point(problem, variables), step * self.step_growth
+            point, step = form.point(problem, variables), step * growth
             active.record(value)
             done = value - previous < max(self.tolerance, torch.finfo(value.dtype).tiny)
             if done.any():

@@ -55,20 +55,24 @@ def with_best_users(problem: PreparedProblem, found: Result, local: LbfgsSearch)
     return found
 
 
-def favouring_each_user(problem: PreparedProblem, point: Tensor) -> Tensor:
-    """Return starts `[S · rows, D]` in which one user has most of the power that `point` uses.
+def favouring_starts(problem: PreparedProblem, point: Tensor) -> Tensor:
+    """Return starts `[S · rows, D]` in which one side has most of the time, or one user the power.
 
-    Under floors, each choice of the user that gets more than its floor can be a local optimum.
-    There are no such starts if the power is fixed, or the users are many.
+    Under floors, each choice of who gets more than its floor can be a local optimum.
     """
-    shares, users = problem.shares(point), problem.num_users
-    applies = problem.rate.selects_users and problem.cases_per_row == 1
-    if shares is None or not applies or not 1 < users <= _MAX_USERS_FOR_ALL_SETS:
+    shares, time_share, users = problem.shares(point), problem.time_share(point), problem.num_users
+    if problem.cases_per_row > 1:
         return point[:0]
-    favoured = torch.eye(users).to(shares)[:, None] * shares.sum(-1, keepdim=True)
-    re_im = problem.re_im(point).expand(users, -1, -1, -1, -1)
-    starts = problem.point(re_im, 0.7 * favoured + 0.3 * shares, problem.time_share(point))
-    return problem.as_start(starts).flatten(0, 1)
+
+    def favoured(values: Tensor) -> Tensor:
+        each = torch.eye(values.shape[-1]).to(values)[:, None]
+        return 0.7 * each * values.sum(-1, keepdim=True) + 0.3 * values
+
+    choices = [] if time_share is None else [(shares, x) for x in favoured(time_share)]
+    if shares is not None and problem.rate.selects_users and 1 < users <= _MAX_USERS_FOR_ALL_SETS:
+        choices += [(x, time_share) for x in favoured(shares)]
+    starts = [problem.point(problem.re_im(point), *choice) for choice in choices]
+    return problem.as_start(torch.cat(starts)) if starts else point[:0]
 
 
 def _other_sets(problem: PreparedProblem, point: Tensor) -> Tensor:
