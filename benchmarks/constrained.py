@@ -12,7 +12,7 @@ from torch import Tensor
 
 import starris_torch as st
 
-_CASES, _TURNS = 64, 2
+_CASES, _TURNS = 64, 4
 # SLSQP is stopped once it is this near to our objective, and to the floors, as shares of them.
 _EQUAL = 1e-3
 
@@ -108,19 +108,21 @@ class _Peer:
 
 
 def measure(work: Work) -> Iterator[dict[str, Any]]:
-    """Both sides have one start. The score is the mean objective over ours."""
-    cases, seconds, theirs = work.cases(), {"SLSQP": 0.0, "ours": 0.0}, []
+    """Everyone has one start. A speed-up is that of ours over the contender."""
+    cases, peers = work.cases(), ("SLSQP", "SLSQP stopped at our objective")
+    seconds, values = dict.fromkeys((*peers, "ours"), 0.0), {name: [] for name in peers}
     keywords = {"objective": work.objective, "min_se": work.min_se, "starts": 1}
     st.solve(cases[:2], "lbfgs", **keywords)
     for turn in np.array_split(np.arange(_CASES), _TURNS):
         fresh, began = work.cases(), time.perf_counter()
         ours = st.solve(fresh, "lbfgs", **keywords)
         seconds["ours"] += (time.perf_counter() - began) / _TURNS
-        began = time.perf_counter()
-        theirs += [_Peer(work, cases[int(i)], float(ours.objective[i])).solve() for i in turn]
-        seconds["SLSQP"] += time.perf_counter() - began
+        for name, goals in zip(peers, ([np.nan] * _CASES, ours.objective.tolist()), strict=True):
+            began = time.perf_counter()
+            values[name] += [_Peer(work, cases[int(i)], goals[i]).solve() for i in turn]
+            seconds[name] += time.perf_counter() - began
     assert st.StopReason.INFEASIBLE not in ours.stop_reason
-    assert not np.isnan(theirs).any()
-    for name, mean in (("SLSQP", np.mean(theirs)), ("ours", float(ours.objective.mean()))):
-        row = {"seconds": seconds[name] / _CASES, "se": mean / float(ours.objective.mean())}
-        yield row | {"contender": name, "speed_up": seconds["SLSQP"] / seconds[name]}
+    values["ours"] = ours.objective.tolist()
+    for name, spent in seconds.items():
+        row = {"seconds": spent / _CASES, "se": np.mean(values[name]) / np.mean(values["ours"])}
+        yield row | {"contender": name, "speed_up": spent / seconds["ours"]}
