@@ -1,6 +1,7 @@
 """What format version 3 adds. Never regenerate the files in released/3."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -53,6 +54,37 @@ def test_models_for_the_ergodic_rate_and_the_conventional_ris(file, goal, tmp_pa
     with safetensors.safe_open(tmp_path / "copy.safetensors", "pt") as stored:
         (description,) = stored.metadata().values()
     assert json.loads(description)["format_version"] == 3
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_designs_for_least_power_and_for_many_cases(suffix):
+    csi = st.load(FOLDER / f"known.{suffix}")
+    design = st.load_design(FOLDER / f"power_design.{suffix}", csi)
+    assert (design.objective, design.protocol) == ("power with min_se 0.05", "ts")
+    assert_close(st.user_se(csi, design), np.full((2, csi.num_users), 0.05), rtol=0.01)
+    assert design.power_share.sum(-1).max() < 0.9
+    surface = st.load_design(FOLDER / f"one_design.{suffix}", csi)
+    assert (surface.batch_shape, surface.shares_per_case) == ((), True)
+
+
+def test_a_model_for_energy_efficiency_under_floors():
+    network = st.load_network(FOLDER / "efficiency.safetensors")
+    goal = {"objective": "energy_efficiency", "element_power_w": 0.02, "min_se": 0.05}
+    assert goal.items() <= trained_for(network).items()
+    design = network(st.load(FOLDER / "known.npz"))
+    with np.load(FOLDER / "efficiency_output.npz") as stored:
+        for name in ("power_share", "time_share"):
+            assert_close(getattr(design, name), stored[name], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("shares", "total"), [([0.333] * 3, 1), ([0.2] * 3, 0.6)])
+def test_a_users_rounded_shares_still_add_up_to_one(shares, total, tmp_path):
+    design = random_design(0)
+    np.savez(tmp_path / "x.npz", amplitude=design.amplitude, phase=design.phase, power_share=shares)
+    with pytest.warns(st.InputWarning, match="rounding") if total == 1 else nullcontext():
+        assert_close(st.load_design(tmp_path / "x.npz").power_share.sum(), total)
+    st.save_design(tmp_path / "y.npz", design.replace(power_share=shares))
+    assert_close(st.load_design(tmp_path / "y.npz").power_share, shares)
 
 
 @pytest.mark.parametrize(

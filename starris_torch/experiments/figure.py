@@ -119,7 +119,9 @@ def draw(data: FigureData) -> Figure:
             _draw_curve(axes, data, panel, curve, styles[curve.removesuffix(SIMULATED_SUFFIX)])
         letter = f"({chr(ord('a') + index)}) " if len(panels) > 1 else ""
         axes.set_title(letter + _escape_dollars(panel), fontsize=8.5)
-        axes.set_xlabel(_escape_dollars(data.x_label), fontsize=9)
+        key = "\nin brackets: infeasible cases, which the mean leaves out"
+        key *= any(point.infeasible for point in data.points if point.panel == panel)
+        axes.set_xlabel(_escape_dollars(data.x_label) + key, fontsize=9)
         if data.x_names:
             axes.set_xticks(range(len(data.x_names)), map(_escape_dollars, data.x_names))
         axes.set_ylabel(data.y_labels.get(panel, SE_LABEL), fontsize=9)
@@ -153,8 +155,8 @@ def _draw_curve(
         return
     for point in points:
         if point.infeasible and not math.isnan(point.y):
-            place: dict[str, Any] = {"xytext": (3, 3), "textcoords": "offset points"}
-            text = f"{point.infeasible} infeasible"
+            place: dict[str, Any] = {"xytext": (3, -8), "textcoords": "offset points"}
+            text = f"({point.infeasible})"
             axes.annotate(text, (point.x, point.y), color=colour, fontsize=6.5, **place)
     if data.with_error_bars:
         errors = [point.standard_error or 0 for point in points]

@@ -67,9 +67,11 @@ class Auto(MultiStartSolver):
     def search(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]:
         local, starts = self.local, self.starts or DEFAULT_STARTS
         fixed_power = replace(problem.space, optimize_power=False)
-        stated = Problem(problem.statistics(), problem.rate, problem.objective, fixed_power)
+        stated = Problem(
+            problem.statistics(), problem.rate, problem.objective, fixed_power, problem.one_design
+        )
         found = bound = None
-        if problem.cases_per_row == 1 and not global_search.unsupported_reason(stated):
+        if not global_search.unsupported_reason(stated):
             found, bound = _towards_the_bound(
                 problem.with_space(fixed_power), starts, self.seed, local
             )

@@ -107,9 +107,7 @@ class _BarrierSearch:
     @property
     def _is_logarithmic(self) -> bool:
         """A mean over cases needs the objective itself."""
-        return (
-            constraints_of(self.problem).objective.spans_decades and self.problem.cases_per_row == 1
-        )
+        return constraints_of(self.problem).objective.spans_decades and not self.problem.one_design
 
     def best_from(self, feasible: Result) -> Result:
         problem, inside = self.problem, self._inside(feasible)
@@ -189,23 +187,15 @@ class _BarrierSearch:
     ) -> PreparedProblem:
         """Return the problem under a barrier that has the sizes at these points."""
         if threshold is None:
+            # The parabola begins far below a positive slack, and is steep enough to mend another.
             slack = slack_at(self.problem, point) - self.margin
             threshold = torch.maximum(1e-3 * slack, -0.03 * slack).maximum(1e-12 * self.scale)
         constrained = constraints_of(self.problem)
         smooth = constrained.objective.smooth_stages()
         objective = smooth[min(stage + 1, len(smooth) - 1)]
-        sizes = (self.problem.value(point), self._size(point))
-        return self.problem.with_objective(
-            Barrier(
-                constrained,
-                objective,
-                *sizes,
-                self._is_logarithmic,
-                *_STAGES[stage],
-                threshold,
-                self.margin,
-            )
-        )
+        sizes = (self.problem.value(point), self._size(point), self._is_logarithmic)
+        barrier = Barrier(constrained, objective, *sizes, *_STAGES[stage], threshold, self.margin)
+        return self.problem.with_objective(barrier)
 
     def _size(self, point: Tensor) -> Tensor:
         """Return the modulus of the objective or, if that is larger, of its slope in log SE."""

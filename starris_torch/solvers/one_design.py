@@ -27,6 +27,8 @@ class SharedSurface(PreparedProblem):
     the root of the number of cases, since each case has only that small part in the mean.
     """
 
+    one_design = True
+
     def __init__(self, csi: StatisticalCSI, batches: list[PreparedProblem]) -> None:
         first = batches[0]
         self.rate, self.objective, self.kernel = first.rate, first.objective, first.kernel
@@ -36,7 +38,7 @@ class SharedSurface(PreparedProblem):
         self._first_case = 0
 
     @property
-    def cases_per_row(self) -> int:
+    def _num_cases(self) -> int:
         return sum(batch.num_rows for batch in self._batches)
 
     def select(self, rows: Rows) -> Self:
@@ -89,19 +91,19 @@ class SharedSurface(PreparedProblem):
             yield [*zip(batches, torch.cat((surface, shares), -1).split(sizes, -2), strict=True)]
 
     def _shares_shape(self, re_im: Tensor) -> tuple[int, ...]:
-        return (*re_im.shape[:-3], self.cases_per_row)
+        return (*re_im.shape[:-3], self._num_cases)
 
     def _for_each_case(self, shares: Tensor) -> Tensor:
         return shares[..., None, :]
 
     def _split(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        cases, variables = self.cases_per_row, point[..., 4 * self.num_elements :]
+        cases, variables = self._num_cases, point[..., 4 * self.num_elements :]
         variables = variables.unflatten(-1, (cases, variables.shape[-1] // cases)) * cases**0.5
         end = variables.shape[-1] - self.searches_time
         return variables[..., :end], variables[..., end:]
 
     def _joined(self, re_im: Tensor, power: Tensor, time: Tensor) -> Tensor:
-        variables = torch.cat((power, time), -1).flatten(-2) / self.cases_per_row**0.5
+        variables = torch.cat((power, time), -1).flatten(-2) / self._num_cases**0.5
         return torch.cat((re_im.flatten(-3), variables), -1)
 
 

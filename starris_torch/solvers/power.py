@@ -36,7 +36,7 @@ def best_power(problem: PreparedProblem, point: Tensor, local: LbfgsSearch) -> R
 def with_best_users(problem: PreparedProblem, found: Result, local: LbfgsSearch) -> Result:
     """Improve each case's result by serving other users, for as long as that helps."""
     applies = problem.rate.selects_users and problem.objective.may_starve_users
-    applies = applies and problem.space.optimize_power and problem.cases_per_row == 1
+    applies = applies and problem.space.optimize_power and not problem.one_design
     if not (applies and problem.num_users > 1):
         return found
     rows = torch.arange(problem.num_rows, device=problem.device)
@@ -61,7 +61,7 @@ def favouring_starts(problem: PreparedProblem, point: Tensor) -> Tensor:
     Under floors, each choice of who gets more than its floor can be a local optimum.
     """
     shares, time_share, users = problem.shares(point), problem.time_share(point), problem.num_users
-    if problem.cases_per_row > 1:
+    if problem.one_design:
         return point[:0]
 
     def favoured(values: Tensor) -> Tensor:

@@ -93,6 +93,8 @@ class PreparedProblem(Points):
     converged. points.py says what a point holds.
     """
 
+    one_design = False
+
     def __init__(self, problem: Problem, cases: slice | None = None) -> None:
         keep_freed_memory()
         cases = cases or slice(0, problem.csi.num_cases)
@@ -111,10 +113,6 @@ class PreparedProblem(Points):
     @property
     def num_rows(self) -> int:
         return len(self._case_of_row)
-
-    @property
-    def cases_per_row(self) -> int:
-        return 1
 
     def case_numbers(self) -> list[int]:
         """Return the index of each row's case in the whole Problem."""
@@ -192,9 +190,10 @@ class PreparedProblem(Points):
     def measure(
         self, point: Tensor, function: Callable[[Outcome], Tensor], seed: int | None = None
     ) -> Tensor:
-        """Return a function of the outcome at points, as `[..., rows, cases_per_row, ...]`.
+        """Return a function of the outcome at points, as `[..., rows, cases, ...]`.
 
-        With a `seed`, a rate with draws is simulated on those on which `solve` reports it.
+        A row has one case, except under `one_design`. With a `seed`, a rate with draws is simulated
+        on those on which `solve` reports it.
         """
         re_im, shares = self.re_im(point), self.shares(point)
         if seed is None:

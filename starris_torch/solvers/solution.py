@@ -54,7 +54,8 @@ class Solution:
             on the solver's own draws.
         history: the objective along the search that led to the design, `[..., steps + 1]`.
             A case that stopped early repeats its last value. Rounding is not part of it. Under
-            constraints, it changes only at the end of each stage of the search.
+            constraints, it changes only at the end of each stage. Under `one_design`, it is that of
+            the mean over the cases.
         iterations: the steps of that search.
         stop_reason: one for a single case, a tuple for a batch.
         upper_bound: no feasible design has a higher objective. None where no bound is known.

@@ -123,7 +123,7 @@ def halving_for(
     csi, beams = problem.statistics(), None
     if forms_beams(csi):
         beams = _beam_candidates(csi, seed, _CANDIDATES_PER_START * starts * (1 + wide))
-        if problem.cases_per_row > 1:
+        if problem.one_design:
             beams = beams.sum(1, keepdim=True)
     rounds: tuple[tuple[int, int], ...]
     if problem.rate.cost(csi) is Cost.HIGH:

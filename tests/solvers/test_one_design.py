@@ -78,6 +78,13 @@ def test_a_case_that_cannot_be_served_is_left_out_of_the_mean():
     assert_close(found.objective[[0, 2]], st.solve(cases[[0, 2]], **keywords).objective, rtol=1e-3)
 
 
+def test_it_may_serve_only_one_case():
+    cases = known_cases(2, downlink_power_w=[30, 1e-4])
+    found = st.solve(cases, "lbfgs", min_se=[0.5, 0, 1], starts=2, one_design=True)
+    assert found.stop_reason[1] == "infeasible"
+    assert_close(found.objective[0], st.solve(cases[0], min_se=[0.5, 0, 1]).objective, rtol=0.01)
+
+
 @pytest.mark.parametrize(
     "keywords",
     [

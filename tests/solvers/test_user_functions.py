@@ -56,7 +56,11 @@ def test_a_root_or_a_log_survives_a_user_with_no_channel(function):
     assert found.objective > st.solve(csi, "random", **keywords).objective
 
 
-@pytest.mark.parametrize("keywords", [{}, {"phase_bits": 2}, {"one_design": True}], ids=str)
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, {"one_design": True}, pytest.param({"phase_bits": 2}, marks=pytest.mark.slow)],
+    ids=str,
+)
 def test_a_function_may_hold_data_for_each_case(keywords):
     cases, keywords = random_batch(3), {"optimize_power": True, "starts": 2} | keywords
     floors = 0.03 + 0.1 * torch.eye(3, dtype=torch.float64)
