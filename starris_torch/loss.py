@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from starris_torch.channel.statistics import StatisticalCSI, cached_per_statistics, is_known
-from starris_torch.errors import check_choice
+from starris_torch.errors import check_choice, note
 from starris_torch.names import RATES, check_rate, objective_for, rate_for
 from starris_torch.rate.base import Rate, RateFunction
 from starris_torch.rate.defaults import is_closed_form
@@ -131,5 +131,10 @@ class SumSELoss(nn.Module):
 
     def forward(self, csi: StatisticalCSI, design: Design) -> Tensor:
         outcome = Outcome.of(csi, design, user_se(csi, design, self._rate))
+        if self._objective.needs_power and design.power_share is None:
+            note(
+                f"the design has no power_share, so the objective {self._objective.name} counts "
+                "the full power; give it shares, as StarRIS does with may_save_power"
+            )
         losses = -self._objective.training_value(outcome)
         return losses.mean() if self._reduction == "mean" else losses

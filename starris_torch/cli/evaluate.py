@@ -68,7 +68,7 @@ def run_evaluate(
     title = rate_in_words(str(path), rate.link_options())
     print_results(title + (f", simulated on {count:,} draws" if measured else ""), csi, results)
     if design.objective:
-        print(f"The design was made for: {design.objective}.")
+        print(f"The design was made for: {design.objective}. No constraint is checked here.")
     if is_optional and not measured and fits_subspace(csi):
         print("Add --monte-carlo DRAWS for the ergodic SE of these cases.")
 

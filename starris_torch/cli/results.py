@@ -12,6 +12,7 @@ from starris_torch.cli.output import note, print_table
 from starris_torch.experiments.scores import approximation_warning, scores_of
 from starris_torch.files.tables import number
 from starris_torch.rate.base import Rate
+from starris_torch.rate.energy import transmit_power
 from starris_torch.rate.objective import Objective
 from starris_torch.rate.simulation import Simulation
 from starris_torch.solvers.solution import Solution, StopReason
@@ -60,6 +61,8 @@ def case_results(
     for name in ("power_share", "time_share"):
         shares = getattr(design, name)
         put(None if shares is None else shares.expand(*batch, -1), name)
+    if solution is None and design.objective and design.power_share is not None:
+        put(transmit_power(csi, design), "transmit_power_w")
     if solution is not None:
         for name in ("objective", "upper_bound", "iterations"):
             put(getattr(solution, name), name)
@@ -123,6 +126,8 @@ def _case_row(label: str, record: Record, objective: Objective | None) -> dict[s
         row["error of ergodic"] = f"{of_ergodic:.4f}"
     if objective and objective.heading:
         row[objective.heading] = number(objective.shown(record["objective"]))
+    if "transmit_power_w" in record:
+        row["transmit power (W)"] = number(record["transmit_power_w"])
     if "upper_bound" in record:
         row["upper bound"] = f"{record['upper_bound']:.4f}"
     if "stop_reason" in record:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError
+from starris_torch.errors import InputError, note
 from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import DesignFunction, Outcome, Trials
 from starris_torch.rate.user_functions import UserFunction
@@ -21,6 +21,7 @@ OWN_CONSTRAINTS = "own function"
 # In training, a shortfall costs this many times the size of the objective. A network is not exact,
 # so it aims at floors that are higher by the second number, as a share of them.
 _PENALTY, _TRAINING_MARGIN = 5.0, 0.03
+_IMPLAUSIBLE_SE = 1e4
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class Floors:
             raise InputError(
                 "min_se must be one number in bit/s/Hz, or one for each user, and none negative; "
                 "floors that differ from case to case need subject_to"
+            )
+        if values.max() >= _IMPLAUSIBLE_SE:
+            note(
+                f"min_se is {values.max():g} bit/s/Hz; if that is in bit/s, divide by the bandwidth"
             )
         return cls(tuple(values.tolist()) if values.ndim else float(values))
 
@@ -109,7 +114,7 @@ class Constrained(Objective):
     def training_value(self, outcome: Outcome) -> Tensor:
         """Return the objective less a penalty in proportion to the shortfalls."""
         value = self.of(outcome)
-        size = value.detach().abs().mean()
+        size = value.detach().abs()
         if self.objective.spans_decades:
             value, size = self.objective.logarithm(value), torch.ones_like(size)
         shortfalls = [] if self.floors is None else [self.floors.shortfall(outcome)]

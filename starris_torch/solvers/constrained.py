@@ -123,8 +123,8 @@ class _BarrierSearch:
         rows = torch.arange(self.problem.num_rows, device=self.problem.device)
         for _ in range(_SIZING_ROUNDS):
             search, before = self.select(rows), found.select(rows)
-            barrier = search._barrier_at(before.point, 0)
-            later = self.solver.improve(barrier, barrier.as_start(before.point))
+            start = search.problem.as_start(before.point)
+            later = self.solver.improve(search._barrier_at(start, 0), start)
             found = found.with_rows(rows, search._joined(before, later))
             rows = rows[(search._size(later.point) / search._size(before.point)).log().abs() > 1]
             if self._is_logarithmic or not len(rows):
@@ -187,9 +187,10 @@ class _BarrierSearch:
     ) -> PreparedProblem:
         """Return the problem under a barrier that has the sizes at these points."""
         if threshold is None:
-            # The parabola begins far below a positive slack, and is steep enough to mend another.
+            # A constraint that holds gets a true barrier, or sending nothing could pay. For one
+            # that is broken, the parabola is just steep enough to mend it.
             slack = slack_at(self.problem, point) - self.margin
-            threshold = torch.maximum(1e-3 * slack, -0.03 * slack).maximum(1e-12 * self.scale)
+            threshold = (-0.03 * slack).maximum(1e-12 * self.scale)
         constrained = constraints_of(self.problem)
         smooth = constrained.objective.smooth_stages()
         objective = smooth[min(stage + 1, len(smooth) - 1)]

@@ -128,8 +128,15 @@ class FixedSurface(_SharesOnly):
             start.amplitude, start.phase
         ):
             raise InputError(
-                f"start is a design for the protocol {start.protocol}, and does not obey the "
-                "protocol or the limits that were asked for; give those that it was made for"
+                f"start is a design for the protocol {start.protocol}, and does not obey "
+                f"{space.name} with the present limits; give the protocol and the limits that it "
+                "was made for"
+            )
+        had_power = start.power_share is not None or (start.shares_per_case and not space.in_turns)
+        if had_power and not space.optimize_power:
+            note(
+                "this surface was made with optimised power, but is kept with the default powers; "
+                "give its objective and constraints again, and optimize_power"
             )
 
     def given_start(self, problem: PreparedProblem) -> Tensor:

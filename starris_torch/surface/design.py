@@ -327,7 +327,7 @@ def power_share_of(design: Design, uplink: bool) -> Tensor | None:
         note(
             "this surface was designed with power or time shares for each case, but was scored "
             "with the default shares; to choose them for these cases, solve with the method "
-            "fixed_surface and this design as start"
+            "fixed_surface, this design as start, and the keywords that it was made with"
         )
     if design.power_share is None or design.uplink == uplink:
         return design.power_share

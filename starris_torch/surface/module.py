@@ -34,6 +34,7 @@ class StarRIS(nn.Module):
         side: the users' sides, as in `csi.side`.
         seed: of the starting phases.
         uplink: makes each `power_share` a share of that user's own power limit, from 0 to 1.
+        may_save_power: as `optimize_power`, but the shares may add up to less than 1.
 
     >>> csi, surface = st.load("paper"), st.StarRIS(64)
     >>> st.SumSELoss()(csi, surface()).backward()
@@ -44,6 +45,7 @@ class StarRIS(nn.Module):
     power_share: nn.Parameter | None
     time_share: nn.Parameter | None
     _together: Tensor
+    _may_save = False  # for pickles of earlier releases
 
     def __init__(
         self,
@@ -57,11 +59,13 @@ class StarRIS(nn.Module):
         side: Iterable[str] | None = None,
         seed: int = 0,
         uplink: bool = False,
+        may_save_power: bool = False,
     ) -> None:
         super().__init__()
         check_count("num_elements", num_elements, 1, limits.GRID_ELEMENTS)
         self._space = space_for(protocol, coupled, phase_bits, PROTOCOLS)
-        self._uplink = uplink
+        self._uplink, self._may_save = uplink, may_save_power
+        optimize_power = optimize_power or may_save_power
         if optimize_time and not self._space.in_turns:
             raise InputError("optimize_time needs protocol 'ts'")
         turns = torch.rand(2, num_elements, generator=generator(seed))
@@ -119,7 +123,9 @@ class StarRIS(nn.Module):
         """Return the feasible set of each share that is a parameter, by the parameter's name."""
         sets = {}
         if self.power_share is not None:
-            sets["power_share"] = power_shares(self._together, self._uplink)
+            sets["power_share"] = power_shares(
+                self._together, self._uplink, may_save=self._may_save
+            )
         if self.time_share is not None:
             sets["time_share"] = time_shares(self.time_share)
         return sets

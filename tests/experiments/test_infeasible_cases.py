@@ -71,6 +71,8 @@ def test_solve_prints_how_many_are_infeasible(cases, starris):
     assert_close(first["user_se"]["ergodic"], [0.5, 0, 1], atol=1e-3)
     assert second["stop_reason"] == "infeasible"
     assert_close(st.load_design("x.npz").power_share[0], first["power_share"])
+    scored = starris("evaluate", "cases.npz", "x.npz", "--json").json["results"]
+    assert_close(scored[0]["transmit_power_w"], -first["objective"])
 
 
 def test_flags_and_config_keys_give_the_power_model(starris):

@@ -101,6 +101,34 @@ def test_the_least_power_for_one_user_has_its_closed_form(rate, limit_w, floor):
     assert_close(-found.objective, (2**floor - 1) * arrays["noise_power_w"] / gain, rtol=1e-4)
 
 
+@pytest.mark.parametrize("objective", ["power", lambda c, d, se: -d.power_share.sum(-1).log()])
+def test_the_least_power_is_in_proportion_to_a_low_floor(objective):
+    csi = known_case(0)
+    found = [st.solve(csi, objective=objective, min_se=x, **QUICK) for x in (1e-3, 1e-6)]
+    first, second = (st.transmit_power(csi, solution.design) for solution in found)
+    assert_close(first, 1000 * second, rtol=0.01)
+
+
+def test_a_surface_module_learns_to_save_power():
+    csi, objective = known_case(0), st.EnergyEfficiency(0.1, 0, 0.5)
+    surface = st.StarRIS(6, side=csi.side, may_save_power=True)
+    optimizer, loss = torch.optim.Adam(surface.parameters(), 0.03), st.SumSELoss(None, objective)
+    surface.project_after_step(optimizer)
+    for _ in range(40):
+        optimizer.zero_grad()
+        loss(csi, surface()).backward()
+        optimizer.step()
+    surface().check(csi)
+    assert surface().power_share.sum() < 0.5
+    with pytest.warns(st.InputWarning, match="counts the full power"):
+        loss(csi, st.StarRIS(6)())
+
+
+def test_floors_in_bits_per_second_get_a_note():
+    with pytest.warns(st.InputWarning, match="divide by the bandwidth"):
+        st.SumSELoss(min_se=1e6)
+
+
 def test_an_infeasible_case_is_named_and_leaves_the_others_alone():
     arrays = known_arrays(0, cases=(3,))
     cases = st.known_channels(**arrays | {"downlink_power_w": [20, 1e-3, 20]})

@@ -63,6 +63,8 @@ def test_each_case_has_its_own_power_and_new_cases_get_theirs(tmp_path):
     design = st.load_design(tmp_path / "surface.mat")
     with pytest.warns(st.InputWarning, match="scored with the default shares"):
         assert (st.user_se(cases, design).amin(-1) < found.objective).all()
+    with pytest.warns(st.InputWarning, match="kept with the default powers"):
+        st.solve(cases, "fixed_surface", start=design, optimize_power=False)
     kept = st.solve(cases[1:], "fixed_surface", start=design, **fair)
     assert_close(kept.objective, found.objective[1:], rtol=1e-3)
     assert_close(kept.design.coefficients[0], design.coefficients)

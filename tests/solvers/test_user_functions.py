@@ -127,3 +127,5 @@ def test_a_loss_takes_the_same_functions():
     met, broken = (st.SumSELoss(min_se=x * least)(cases, surface()) for x in (0.9, 1.1))
     assert_close(met, -se.sum(-1).mean())
     assert broken > met
+    each = st.SumSELoss(min_se=9, reduction="none")
+    assert_close(each(cases, surface())[1], each(cases[1], surface()))
