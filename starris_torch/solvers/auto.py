@@ -63,7 +63,7 @@ class Auto(MultiStartSolver):
     @property
     def quicker(self) -> Solver:
         """Its seed differs, so that its starts add to those of this solver."""
-        return Lbfgs(**vars(self) | {"seed": self.seed ^ 1})
+        return replace(Lbfgs(**vars(self)), seed=self.seed ^ 1)
 
     def search(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]:
         local, starts = self.local, self.starts or DEFAULT_STARTS

@@ -9,6 +9,7 @@
 """
 
 from dataclasses import dataclass, replace
+from itertools import permutations
 
 import torch
 from torch import Tensor
@@ -144,13 +145,23 @@ class _BarrierSearch:
             lighter = replace(barrier.objective, weight=_STAGES[0][0] / 4)  # type: ignore[type-var]
             other = self.solver.quicker.search(barrier.with_objective(lighter))[0]
             others.append(self._joined(found, other))
-        if is_cheap and constraints_of(self.problem).objective.may_starve_users:
-            starts = favouring_starts(self.problem, others[0].point)
-            rows = torch.arange(len(starts), device=starts.device) % self.problem.num_rows
-            if len(rows):
-                later = self.solver.improve(barrier.select(rows), starts)
-                others.append(self.select(rows)._joined(others[0].select(rows), later))
+        starts = self._mixed_sides([found, *others]) if barrier.space.in_turns else []
+        if constraints_of(self.problem).objective.may_starve_users:
+            starts += favouring_starts(self.problem, others[0].point)
+        if is_cheap and starts:
+            points = barrier.as_start(torch.cat(starts))
+            rows = torch.arange(len(points), device=points.device) % self.problem.num_rows
+            later = self.solver.improve(barrier.select(rows), points)
+            others.append(self.select(rows)._joined(others[0].select(rows), later))
         return others
+
+    def _mixed_sides(self, results: list[Result]) -> list[Tensor]:
+        """Sides that take turns have local optima of their own, so each pair of them is a start."""
+        starts = []
+        for first, second in permutations(results, 2):
+            sides = (self.problem.re_im(first.point)[:, 0], self.problem.re_im(second.point)[:, 1])
+            starts.append(self.problem.with_re_im(first.point, torch.stack(sides, 1)))
+        return starts
 
     def _to_the_boundary(self, starts: list[Result]) -> Result:
         """Step 4. The first barrier is too coarse to rank the starts, so all take one stage."""

@@ -55,14 +55,14 @@ def with_best_users(problem: PreparedProblem, found: Result, local: LbfgsSearch)
     return found
 
 
-def favouring_starts(problem: PreparedProblem, point: Tensor) -> Tensor:
-    """Return starts `[S · rows, D]` in which one side has most of the time, or one user the power.
+def favouring_starts(problem: PreparedProblem, point: Tensor) -> list[Tensor]:
+    """Return starts `[rows, D]` in which one side has most of the time, or one user the power.
 
     Under floors, each choice of who gets more than its floor can be a local optimum.
     """
     shares, time_share, users = problem.shares(point), problem.time_share(point), problem.num_users
     if problem.one_design:
-        return point[:0]
+        return []
 
     def favoured(values: Tensor) -> Tensor:
         each = torch.eye(values.shape[-1]).to(values)[:, None]
@@ -71,8 +71,7 @@ def favouring_starts(problem: PreparedProblem, point: Tensor) -> Tensor:
     choices = [] if time_share is None else [(shares, x) for x in favoured(time_share)]
     if shares is not None and problem.rate.selects_users and 1 < users <= _MAX_USERS_FOR_ALL_SETS:
         choices += [(x, time_share) for x in favoured(shares)]
-    starts = [problem.point(problem.re_im(point), *choice) for choice in choices]
-    return problem.as_start(torch.cat(starts)) if starts else point[:0]
+    return [problem.point(problem.re_im(point), *choice) for choice in choices]
 
 
 def _other_sets(problem: PreparedProblem, point: Tensor) -> Tensor:
