@@ -94,6 +94,7 @@ def test_one_design_from_the_command_line(cases, starris):
     assert_close(*([x["objective"] for x in run["results"]] for run in (first, again)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_sweep_counts_them_at_each_point(starris):
     cases = st.sample("paper", 4, SMALL)
     fair = st.solve(cases, "lbfgs", objective="min", optimize_power=True).objective.sort().values
@@ -111,6 +112,7 @@ def test_a_sweep_counts_them_at_each_point(starris):
 
 
 @pytest.mark.parametrize("kind", ["fixed", "size_free"])
+@pytest.mark.slow
 def test_a_trained_network_reports_its_unmet_floors(kind, starris):
     flags = ("--objective=power", "--min-se=40", "--protocol=ts", f"--set=network.kind={kind}")
     run = starris("train", "--out=run", *flags, *as_flags(QUICK_TRAINING), "--json").json
@@ -135,6 +137,7 @@ class Surface(torch.nn.Module):
         return self.surface()
 
 
+@pytest.mark.slow
 def test_training_for_functions_of_ones_own(tmp_path):
     functions = {
         "objective": lambda csi, design, se: design.amplitude[..., 0, :].mean(-1),

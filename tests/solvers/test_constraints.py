@@ -83,6 +83,7 @@ def by_slsqp(arrays, objective, floors, seed):
         (st.EnergyEfficiency(0.2, 0.05, 0.4), lambda se, power: se.sum() / (power / 0.4 + 0.4)),
     ],
 )
+@pytest.mark.slow
 def test_slsqp_with_free_beams_finds_the_same_optimum(objective, plain):
     arrays, floors = known_arrays(3, M=3, N=4), [0.3, 0.8, 0.0]
     found = st.solve(st.known_channels(**arrays), objective=objective, min_se=floors)
@@ -165,6 +166,7 @@ def test_floors_just_below_the_max_min_value_are_met():
         (known_case(0), {"phase_bits": 2}),
     ],
 )
+@pytest.mark.slow
 def test_least_power_under_each_rate_and_limit(csi, keywords):
     fair = st.solve(csi, objective="min", optimize_power=True, **QUICK, **keywords)
     floor = 0.5 * float(fair.objective)

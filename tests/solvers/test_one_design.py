@@ -72,6 +72,7 @@ def test_each_case_has_its_own_power_and_new_cases_get_theirs(tmp_path):
     assert row["objective"] > kept.objective.mean()
 
 
+@pytest.mark.slow
 def test_a_case_that_cannot_be_served_is_left_out_of_the_mean():
     cases = known_cases(3, downlink_power_w=[30, 1e-4, 30])
     keywords = {"objective": "power", "min_se": 0.5, **QUICK}
@@ -91,7 +92,7 @@ def test_it_may_serve_only_one_case():
     "keywords",
     [
         {"protocol": "ms", "phase_bits": 2},
-        {"protocol": "ts", "min_se": 0.02},
+        {"protocol": "ts", "min_se": 0.02, "starts": 2},
         {"sinr": st.ErgodicRate(draws=256), "optimize_power": True},
         {"method": "pgam", "coupled": True},
         {"method": "split"},
