@@ -1,6 +1,7 @@
 """The transmit power of a design, and the two objectives that count it."""
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import torch
@@ -59,8 +60,9 @@ class _CountsPower(Objective):
     needs_power = True
     spans_decades = True
 
+    @abstractmethod
     def __call__(self, csi: StatisticalCSI, design: Design, se: Tensor) -> Tensor:
-        raise NotImplementedError
+        """Return the value to maximise, `[...]`."""
 
     def of(self, outcome: Outcome) -> Tensor:
         return outcome.apply(self)

@@ -127,8 +127,10 @@ class _BarrierSearch:
             start = search.problem.as_start(before.point)
             later = self.solver.improve(search._barrier_at(start, 0), start)
             found = found.with_rows(rows, search._joined(before, later))
+            if self._is_logarithmic:
+                break
             rows = rows[(search._size(later.point) / search._size(before.point)).log().abs() > 1]
-            if self._is_logarithmic or not len(rows):
+            if not len(rows):
                 break
         return found
 
@@ -139,8 +141,9 @@ class _BarrierSearch:
         slack = (slack_at(self.problem, found.point) / self.scale).clamp_min(1e-9)
         barrier = self._barrier_at(found.point, 0, 0.3 * self.scale * slack.amin(-1, keepdim=True))
         others = [self._joined(found, self.solver.search(barrier)[0])]
-        is_cheap = self.problem.rate.cost(self.problem.statistics()) is not Cost.HIGH
-        if is_cheap and self.solver.quicker is not self.solver and not barrier.space.is_discrete:
+        if self.problem.rate.cost(self.problem.statistics()) is Cost.HIGH:
+            return others
+        if self.solver.quicker is not self.solver and not barrier.space.is_discrete:
             # The barrier favours designs with much slack, so a lighter one gets a search too.
             lighter = replace(barrier.objective, weight=_STAGES[0][0] / 4)  # type: ignore[type-var]
             other = self.solver.quicker.search(barrier.with_objective(lighter))[0]
@@ -148,7 +151,7 @@ class _BarrierSearch:
         starts = self._mixed_sides([found, *others]) if barrier.space.in_turns else []
         if constraints_of(self.problem).objective.may_starve_users:
             starts += favouring_starts(self.problem, others[0].point)
-        if is_cheap and starts:
+        if starts:
             points = barrier.as_start(torch.cat(starts))
             rows = torch.arange(len(points), device=points.device) % self.problem.num_rows
             later = self.solver.improve(barrier.select(rows), points)

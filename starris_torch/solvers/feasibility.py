@@ -93,6 +93,10 @@ def nearest_feasible(solver: Searcher, problem: PreparedProblem, scale: Tensor) 
     return found.with_rows(rows, best_of([found.select(rows), again], len(rows)))
 
 
+def _starves_a_user(outcome: Outcome) -> Tensor:
+    return outcome.se.amin(-1) < _STARVED * outcome.se.amax(-1)
+
+
 def _searched(
     solver: Searcher, problem: PreparedProblem, scale: Tensor, sharpnesses: tuple[float, ...]
 ) -> Result:
@@ -109,8 +113,7 @@ def _searched(
             break
         chosen, point = problem.with_objective(stage).select(rows), last.point[rows]
         further = [solver.improve(chosen, point)]
-        se = chosen.measure(point, lambda outcome: outcome.se)
-        if problem.has_shares and (se.amin(-1) < _STARVED * se.amax(-1)).any():
+        if problem.has_shares and chosen.measure(point, _starves_a_user).any():
             # Far from the floors, a low sharpness can leave a user with no power or no time, and
             # then with no gradient.
             equal = with_equal_power(chosen, problem.re_im(point)[None])[0]

@@ -139,7 +139,7 @@ class OneDesign(Solver):
             found = self.search(shared)[0]
             start = shared.design_and_se(found.point)[0]
             if found.stop[0] == StopReason.INFEASIBLE.code:
-                found, start = self._for_those_that_can_be_served(each_case, shared, batches, found)
+                found, start = self._for_those_that_can_be_served(each_case, batches, found, start)
         solution = FixedSurface(start=start, seed=self.seed)(each_case, progress)
         reason, cases = STOP_REASONS[int(found.stop[0])], problem.csi.num_cases
         if reason is StopReason.INFEASIBLE:
@@ -154,14 +154,9 @@ class OneDesign(Solver):
         )
 
     def _for_those_that_can_be_served(
-        self,
-        each_case: Problem,
-        shared: SharedSurface,
-        batches: list[PreparedProblem],
-        found: Result,
+        self, each_case: Problem, batches: list[PreparedProblem], found: Result, surface: Design
     ) -> tuple[Result, Design]:
-        """Solve again for the cases that are feasible under the surface of `found`."""
-        surface = shared.design_and_se(found.point)[0]
+        """Solve again for the cases that are feasible under `surface`, the design of `found`."""
         fixed = FixedSurface(start=surface, seed=self.seed)
         results = [fixed.solved(batch)[0] for batch in batches]
         served = [(x.stop != StopReason.INFEASIBLE.code).nonzero()[:, 0] for x in results]

@@ -53,10 +53,6 @@ class Points:
         """Whether a point has any variables beside the surface's."""
         return self.space.optimize_power or self.searches_time
 
-    @property
-    def default_time_share(self) -> Tensor:
-        return self.cast(default_time_share(side_matrix(self._sides)))
-
     def cast(self, values: Tensor) -> Tensor:
         """Return `values` in the problem's precision and on its device."""
         return to_device(values, self.device, self.dtype)
@@ -91,7 +87,8 @@ class Points:
             weights = re_im.new_ones(self.num_users) if weights is None else weights
             power = self._power_set.variables(self._for_each_case(weights).expand(*shape, -1))
         if self.searches_time:
-            time_share = self.default_time_share if time_share is None else time_share
+            if time_share is None:
+                time_share = self.cast(default_time_share(side_matrix(self._sides)))
             time = self._time_set.variables(self._for_each_case(time_share[..., :1]))
         return self._joined(re_im, power, time.expand(*shape, -1))
 

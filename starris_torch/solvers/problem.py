@@ -22,7 +22,7 @@ from starris_torch.solvers.points import Points
 from starris_torch.stored import design_labels
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, nearest_design, re_im_of
-from starris_torch.surface.shares import power_shares
+from starris_torch.surface.shares import default_time_share, power_shares
 from starris_torch.surface.space import Space
 from starris_torch.tensors import Rows, chunks, generator, keep_freed_memory, to_device
 
@@ -292,7 +292,7 @@ class PreparedProblem(Points):
         if not self.space.in_turns:
             return se, None
         if time_share is None and self.holds_time:
-            time_share = self.default_time_share
+            time_share = default_time_share(on_side)
         elif time_share is None:
             assert isinstance(self.objective, SEObjective)
             time_share = self.objective.time_share(se, self.efficiency.has_channel, on_side)

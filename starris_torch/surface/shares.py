@@ -32,11 +32,6 @@ class Shares(ABC):
     together: Tensor
     elements: int = 1
 
-    @property
-    def size(self) -> int:
-        """The number of a solver's variables."""
-        return len(self.together)
-
     @abstractmethod
     def nearest(self, values: Tensor) -> Tensor:
         """Return the Euclidean projection of any `values` onto the set."""
@@ -178,10 +173,6 @@ class SharesUpToTotal(SharesOfTotal):
     logarithmic. With u = 2x/√N, the first K give each user's part, softmax(u), of its group's
     total. The last two give the totals, 1/cosh(u): the second is that of a second group, if any.
     """
-
-    @property
-    def size(self) -> int:
-        return len(self.together) + 2
 
     def nearest(self, values: Tensor) -> Tensor:
         positive = values.clamp_min(0)
