@@ -63,6 +63,8 @@ design:
   protocol: es                    # or ms, ts, reflect
   coupled: false
   phase_bits: null                # null is continuous
+  element: null                   # null is ideal; or a table's path, phase_dependent, or parameters
+                                  # such as {loss_db: 2} or {least: 0.3, steepness: 1.6, offset: 1.35}
   objective: sum                  # or min, proportional, power, energy_efficiency
   weights: null                   # one per user, for sum
   fixed_power_w: null             # for energy_efficiency: what is taken whatever is sent; null is 1

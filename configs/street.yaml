@@ -13,6 +13,7 @@ bs:
   spacing_wavelengths: 0.5        # ours
   position_m: [0, 0, 10]          # height: 38.901, Table 7.2-1
   facing_deg: [20, 0]             # the normal's azimuth from x towards y, and its elevation; ours
+  gain_dbi: 0                     # of each antenna, the same in every direction
 
 surface:
   rows: 16                        # ours: 0.7 m square. `elements: 256` says the same as both keys.
@@ -26,6 +27,7 @@ users:
   transmit: 2                     # dropped in cases.regions_m; ours
   reflect: 2
   positions_m: null               # or [[x, y, z], ...], which then fixes the users of every case
+  gain_dbi: 0                     # of each user's antenna
 
 link:
   carrier_ghz: 3.5                # ours

@@ -58,6 +58,7 @@ _MODULES = {
     "solvers.solution": ("Solution", "StopReason"),
     "solving": ("solve",),
     "surface.design": ("Design",),
+    "surface.elements": ("Element",),
     "surface.module": ("StarRIS",),
     "trainers.run": ("train",),
 }
@@ -66,6 +67,7 @@ __all__ = [
     "Comparison",
     "Design",
     "DesignNetwork",
+    "Element",
     "EnergyEfficiency",
     "ErgodicRate",
     "ExactRate",
@@ -143,6 +145,7 @@ if TYPE_CHECKING:
     from starris_torch.solvers.solution import Solution, StopReason
     from starris_torch.solving import solve
     from starris_torch.surface.design import Design
+    from starris_torch.surface.elements import Element
     from starris_torch.surface.module import StarRIS
     from starris_torch.trainers.run import train
 else:

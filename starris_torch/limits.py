@@ -19,6 +19,7 @@ PER_USER_ENTRIES = 2**24  # the entries of one matrix for each user, summed over
 ARRAY_ENTRIES = 2**27  # the entries of any one array
 STARTS = 1024
 PHASE_BITS = 8
+STATES = 1024  # of a measured element
 SEED = 2**63 - 1
 _FULL_MATRICES = ("r_bs", "r_ris", "r_bs_users", "r_ris_users")
 
@@ -63,6 +64,10 @@ def check_full_matrices(elements: int) -> None:
 def check_starts(starts: int, elements: int) -> None:
     """Check the memory that a search needs for all starting points of one case."""
     check_array("one case's starts", 16 * starts * elements)
+
+
+def check_states(states: int) -> None:
+    _at_most("the number of an element's states", states, STATES, "keep fewer, or fit a function")
 
 
 def check_factors(name: str, users: int, elements: int, rank: int) -> None:

@@ -42,7 +42,8 @@ from starris_torch.solvers.solver import Solver
 from starris_torch.stored import Named, design_labels, objective_in_words, stored_form
 from starris_torch.surface.baselines import ReflectOnly, SplitSurface
 from starris_torch.surface.design import space_of
-from starris_torch.surface.protocols import PROTOCOLS, is_built_in, space_for
+from starris_torch.surface.element_options import element_for
+from starris_torch.surface.protocols import PROTOCOLS, is_built_in, space_for, with_elements
 from starris_torch.surface.space import Space
 
 Keywords = Mapping[str, Any]
@@ -82,7 +83,7 @@ OFF |= {"refine": 0, "step_growth": 1, "one_design": False, "min_se": 0}
 # Switching one of these on selects the sampled rate, unless the chosen rate has that option.
 _IMPLY_SAMPLED = ("precoder", "phase_noise_deg")
 # These apply to every space, whatever the protocol.
-SPACE_KEYWORDS = ("coupled", "phase_bits", "optimize_power")
+SPACE_KEYWORDS = ("coupled", "phase_bits", "optimize_power", "element")
 # These apply to every objective. A file or a config cannot hold `subject_to`, which is a function.
 PROBLEM_KEYWORDS = ("min_se", "one_design")
 # What a model records in place of a user's function.
@@ -113,6 +114,8 @@ def problem_for(
     objective = objective_for(keywords)
     keywords |= {"optimize_power": True} if objective.needs_power else {}
     space = space_from({"optimize_power": is_known(csi) and rate.name in RATES} | keywords)
+    if space.element is not None:
+        space.element.check(csi.num_elements, csi.noise_power_w)
     if not is_built_in(space):
         space.check_methods(csi.num_elements)
     return Problem(csi, rate, objective, space, bool(keywords.get("one_design"))).tried()
@@ -206,6 +209,7 @@ def space_from(keywords: Keywords) -> Space:
     """Return the space that `protocol` names or is, with the hardware limits and the power."""
     space = _made(PROTOCOLS, "protocol", keywords.get("protocol", "es"), keywords)
     space = space_for(space, bool(keywords.get("coupled")), keywords.get("phase_bits"))
+    space = with_elements(space, element_for(keywords.get("element")) or space.element)
     return replace(space, optimize_power=True) if keywords.get("optimize_power") else space
 
 
@@ -327,18 +331,25 @@ def _baseline_space(method: str, problem: Problem, elements: int | None) -> Spac
     space, size = problem.space, {} if elements is None else {"elements": elements}
     if elements is not None:
         check_count("elements", elements, 0, problem.csi.num_elements)
-    smaller = BASELINES[method](**space.common_options, **size)
+    smaller = BASELINES[method](**space.common_options | {"element": None}, **size)
     if space.in_turns:
         raise InputError(
             f"the method {method} serves all users at once, so it cannot use {space.name}"
         )
+    if smaller.has_no_surface:
+        return smaller
+    if space.has_states:
+        raise InputError(
+            f"the method {method} has elements that serve one side alone, so it cannot use a table "
+            "of states; for such a baseline, give a table that has only those states"
+        )
     is_part = space.allows_any_split or space.baseline or type(space) is type(smaller)
-    if not (is_part or smaller.has_no_surface):
+    if not is_part:
         raise InputError(
             f"the method {method} has ideal elements that may serve either side, so it cannot "
             f"use the protocol {space.name}"
         )
-    return smaller
+    return with_elements(smaller, space.element)
 
 
 def _other_training(network: nn.Module, problem: Problem) -> tuple[str, ...]:

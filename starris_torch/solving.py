@@ -36,7 +36,9 @@ from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solution import Solution
 from starris_torch.stored import stored_form
 from starris_torch.surface.design import Design
+from starris_torch.surface.elements import Element
 from starris_torch.surface.space import Space
+from starris_torch.surface.user_element import ElementFunction
 
 
 def solve(
@@ -52,6 +54,7 @@ def solve(
     protocol: str | Space | EllipsisType = ...,
     phase_bits: int | EllipsisType | None = ...,
     coupled: bool | EllipsisType = ...,
+    element: Element | ElementFunction | str | PathLike[str] | EllipsisType | None = ...,
     objective: str | Objective | DesignFunction | EllipsisType = ...,
     weights: Sequence[float] | Tensor | EllipsisType | None = ...,
     optimize_power: bool | EllipsisType = ...,
@@ -88,6 +91,8 @@ def solve(
             `objective` is `"sum"`, `"min"`, `"proportional"`, `"power"`, an `EnergyEfficiency`, or
             a function from `(csi, design, se)` to the value `[...]` to maximise, where `se` holds
             the users' SEs `[..., K]` in bit/s/Hz. docs/objectives.md has the details.
+        element: real elements: an `Element`, the path of a table of states, or a differentiable
+            function from ideal to real complex coefficients `[..., 2, N]`.
         min_se: a floor in bit/s/Hz for all users, or one for each.
         subject_to: a function from `(csi, design, se)` to `[..., C]`, of which none may be
             negative. A case whose constraints are not met has the stop reason `"infeasible"`.
@@ -116,6 +121,7 @@ def solve(
         "protocol": protocol,
         "phase_bits": phase_bits,
         "coupled": coupled,
+        "element": element,
         "objective": objective,
         "weights": weights,
         "optimize_power": optimize_power,
@@ -179,7 +185,7 @@ def note_unused_config(problem: Problem, given: Keywords) -> None:
         *(x for key in ("sinr", "objective") if key in given for x in option_keys(key)),
     }
     used = OFF | stored_form(problem.rate, problem.objective, problem.space)
-    used |= problem.rate.option_values()
+    used |= problem.rate.option_values() | {"element": problem.space.element}
     unused = [
         f"{key}: {value}"
         for key, value in asked.items()

@@ -44,9 +44,12 @@ def stored_form(rate: Named, objective: Named, space: Named) -> dict[str, Any]:
         for key, value in rate.option_values().items()
         if key != "seed" and value != defaults.get(key, False)
     }
+    space_options = space.option_values()
+    if (element := space_options.pop("element")) is not None:
+        space_options["element"] = element.stored()
     return (
         {"sinr": rate.name, "protocol": space.name, "coupled": False}
-        | space.option_values()
+        | space_options
         | {"objective": objective.name, "weights": None}
         | objective.option_values()
         | rate_options

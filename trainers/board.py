@@ -182,7 +182,7 @@ class TensorBoardLog(lightning.Callback):
         case = int(self._references["pgam"].objective[first : first + csi.num_cases].argmax())
         design = row_by_row(design[case], csi.surface_shape, csi.element_order)
         rate = self.task.problem.rate
-        if rate.ignores_common_phase(csi):
+        if rate.ignores_common_phase(csi) and design.element is None:
             design = without_common_phase(design)
         title = f"{name}: {row.sum_se[rate.name][first + case]:.3f} bit/s/Hz ({rate.name})"
         canvas = FigureCanvasAgg(surface_figure(design, csi.surface_shape, title))

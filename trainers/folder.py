@@ -44,6 +44,7 @@ class Origin(NamedTuple):
         network_class: the class name of a user's network. It is compared, and never imported.
         own_rate: whether the run trains for a user's rate function.
         own_objective: in words, the objective if it or a constraint is a user's function.
+        own_element: whether the element is a user's function.
     """
 
     data: Path | None
@@ -52,6 +53,7 @@ class Origin(NamedTuple):
     network_class: str | None
     own_rate: bool
     own_objective: str | None
+    own_element: bool
 
 
 @dataclass(frozen=True)
@@ -122,12 +124,10 @@ class RunFolder:
             "versions": {"starris-torch": __version__, "python": platform.python_version()}
             | {name: metadata.version(name) for name in _PACKAGES},
         }
-        if origin.own_objective:
-            # An earlier release must not resume such a run for the objective in its config.
-            record |= {
-                "own_objective": origin.own_objective,
-                versions.KEY: versions.version_for(["subject_to"]),
-            }
+        for key in ("own_objective", "own_element"):
+            if value := getattr(origin, key):
+                # An earlier release must not resume such a run as its config describes it.
+                record |= {key: value, versions.KEY: versions.version_for([key])}
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             # mkdir is atomic, so only one of two runs that start together gets the folder.
@@ -162,6 +162,7 @@ class RunFolder:
                     record.get("network_class"),
                     bool(record.get("own_rate")),
                     record.get("own_objective"),
+                    bool(record.get("own_element")),
                 )
             except (json.JSONDecodeError, UnicodeError, LookupError, TypeError, AttributeError):
                 raise InputError("is damaged; restore it, or start a new run") from None
@@ -187,10 +188,12 @@ class RunFolder:
                 f"{self.path}: was trained for {had}; give train the objective and subject_to "
                 "that it had then"
             )
-        if origin.own_rate != first.own_rate:
-            raise InputError(
-                f"{self.path}: resume it with the rate that it began with, as train's sinr"
-            )
+        for name, keyword in (("rate", "sinr"), ("element", "element")):
+            if getattr(origin, f"own_{name}") != getattr(first, f"own_{name}"):
+                raise InputError(
+                    f"{self.path}: resume it with the {name} that it began with, as train's "
+                    + keyword
+                )
         before, after = flat_values(stored), flat_values(config)
         changes = {
             key: f"{key} from {before[key]} to {after.get(key)}"

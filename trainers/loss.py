@@ -8,7 +8,8 @@ from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError
 from starris_torch.loss import SumSELoss
 from starris_torch.networks.interface import hardness_at
-from starris_torch.surface.design import Design, nearest_design, re_im_of, space_of
+from starris_torch.surface.coefficients import from_polar
+from starris_torch.surface.design import Design, nearest_design, setting_of, space_of
 from starris_torch.surface.space import Space
 
 
@@ -43,4 +44,6 @@ def project_design(design: Design, space: Space, hardness: float) -> Design:
     if space_of(design) == replace(space, optimize_power=False):
         return design
     shares = {"power_share": design.power_share, "time_share": design.time_share}
-    return nearest_design(re_im_of(design), space, hardness, uplink=design.uplink, **shares)
+    return nearest_design(
+        from_polar(*setting_of(design)), space, hardness, uplink=design.uplink, **shares
+    )

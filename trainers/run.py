@@ -24,6 +24,8 @@ from starris_torch.rate.base import RateFunction
 from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import DesignFunction
 from starris_torch.settings import Training
+from starris_torch.surface.elements import Element
+from starris_torch.surface.user_element import ElementFunction, UserElement
 
 from . import processes
 from .data import FileCases
@@ -59,6 +61,7 @@ def train(
     sinr: str | RateFunction | None = None,
     objective: str | Objective | DesignFunction | None = None,
     subject_to: DesignFunction | None = None,
+    element: Element | ElementFunction | None = None,
     resume: bool = False,
 ) -> Comparison | None:
     """Train any module from statistics to a `Design`, in place, and compare it on unseen cases.
@@ -74,6 +77,7 @@ def train(
         changes: config keys, such as `{"training.steps": 300}`.
         sinr: a name or a rate, in place of the config's.
         objective, subject_to: as for `solve`. Floors are the key `design.min_se`.
+        element: real elements, in place of the config's. The module's output is their setting.
         resume: continue the run in `out`.
 
     >>> class Constant(torch.nn.Module):
@@ -89,7 +93,7 @@ def train(
     if model is None:
         raise InputError("train needs a module; for our own network, run `starris train`")
     folder = None if out is None else Path(out)
-    given = {"sinr": sinr, "objective": objective, "subject_to": subject_to}
+    given = {"sinr": sinr, "objective": objective, "subject_to": subject_to, "element": element}
     try:
         with prepared(model, config, folder, changes or {}, given, resume) as run:
             for change in run.changes.values():
@@ -126,6 +130,7 @@ def prepared(
         None if network is None else type(network).__name__,
         isinstance(task.problem.rate, UserRate),
         task.problem.objective.record if task.problem.objective.has_user_function else None,
+        isinstance(task.problem.space.element, UserElement),
     )
     network = build_network(task) if network is None else network
     _check_hardware(training)

@@ -36,7 +36,8 @@ from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.starts import forms_beams
 from starris_torch.stored import stored_form
 from starris_torch.surface.design import Design, space_of
-from starris_torch.surface.protocols import is_built_in
+from starris_torch.surface.protocols import is_built_in, with_elements
+from starris_torch.surface.user_element import UserElement
 from starris_torch.tensors import seeded
 
 from .data import Cases, FileCases, ScenarioCases
@@ -86,7 +87,7 @@ def task_for(
 ) -> Task:
     """Return the task for the arguments of `train`.
 
-    `given` holds its keywords `sinr`, `objective` and `subject_to`, with None for one left out.
+    `given` holds its keywords `sinr`, `objective`, `subject_to` and `element`; None is left out.
     The task's config records the chosen rate with all its options, so that the run can be resumed.
     A user's own `network` is tried on the cases, so that a mistake shows before training starts.
     """
@@ -120,17 +121,26 @@ def task_for(
         options = problem.objective.option_values()
         recorded |= {f"design.{key}": options.get(key) for key in names.option_keys("objective")}
         recorded["design.objective"] = problem.objective.name
-    task = Task(with_changes(config, recorded), cases, problem, data)
+    task = Task(with_changes(config, recorded | _recorded_element(problem)), cases, problem, data)
     if network is None:
         return task
     explicit = changes | ({} if data or source is None else explicit_values(source))
     is_explicit = "training.precision" in explicit or resumed is not None
     precision = _set_user_precision(network, config, is_explicit)
-    has_shares = _check_user_network(network, task)
-    # A user's network that gives power shares has them trained, whatever the config says.
+    design = _check_user_network(network, task)
+    # A user's network that gives power shares, or has real elements, is trained with them.
+    has_shares = design.power_share is not None
+    space = with_elements(problem.space, design.element or problem.space.element)
+    problem = problem.with_space(replace(space, optimize_power=has_shares))
     recorded = {"training.precision": precision, "design.optimize_power": has_shares}
-    problem = problem.with_space(replace(problem.space, optimize_power=has_shares))
-    return Task(with_changes(task.config, recorded), cases, problem, data)
+    config = with_changes(task.config, recorded | _recorded_element(problem))
+    return Task(config, cases, problem, data)
+
+
+def _recorded_element(problem: Problem) -> dict[str, Any]:
+    """Return the config's key for the problem's element. A config cannot hold a user's function."""
+    element = problem.space.element
+    return {"design.element": None if isinstance(element, UserElement) else element}
 
 
 def _lowered_counts(
@@ -236,8 +246,8 @@ def _set_user_precision(network: nn.Module, config: Config, is_explicit: bool) -
     return config.training.precision if is_explicit else own
 
 
-def _check_user_network(network: nn.Module, task: Task) -> bool:
-    """Check that a user's network can be trained, and return whether it gives power shares."""
+def _check_user_network(network: nn.Module, task: Task) -> Design:
+    """Check that a user's network can be trained, and return one of its designs."""
     space, uplink = task.problem.space, task.problem.rate.uplink
     batches = [as_input(network, batch) for batch in task.cases.fewest_and_most_users()]
     users_vary = len({batch.side for batch in batches}) > 1
@@ -252,6 +262,11 @@ def _check_user_network(network: nn.Module, task: Task) -> bool:
         raise InputError(
             f"the network gives {design.protocol} designs, but design.protocol is {space.name}; "
             "make the two agree"
+        )
+    if design.element and space.element and design.element != space.element:
+        raise InputError(
+            f"the network gives designs on {design.element}, but the run's element is "
+            f"{space.element}; leave out one of the two"
         )
     has_shares = design.power_share is not None
     if space.optimize_power and not has_shares:
@@ -269,7 +284,7 @@ def _check_user_network(network: nn.Module, task: Task) -> bool:
     if hasattr(network, "training_loss"):
         with evaluating(network), seeded(0):
             training_loss(network, batch, task.loss(), space, 0.0)
-    return has_shares
+    return design
 
 
 def _output(network: nn.Module, batch: StatisticalCSI, users_vary: bool) -> Design:

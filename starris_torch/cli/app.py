@@ -231,7 +231,7 @@ def sample(
 
 
 @app.command()
-@o.config_flags({}, seed=False)
+@o.config_flags({"element": o.EVALUATION_FLAGS["element"]}, seed=False)
 def export(
     source: o.Input,
     design: o.DesignFile,

@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from starris_torch.cli import output
-from starris_torch.cli.inputs import read_problem
+from starris_torch.cli.inputs import read_design, read_problem
 from starris_torch.errors import InputError
 from starris_torch.experiments.budget import COLUMNS, layout_figure, link_budget
 from starris_torch.files.atomic import check_writable
-from starris_torch.files.designs import load_design
 from starris_torch.files.inputs import is_statistics_file
 from starris_torch.files.pictures import save_figure
 from starris_torch.solvers.auto import Auto
@@ -29,7 +28,7 @@ def run_budget(
         with output.progress_bars() as progress_bar:
             design = Auto(seed=config.seed)(problem, progress_bar("solving", csi.num_cases)).design
     else:
-        design = load_design(path, csi)
+        design = read_design(path, csi, config)
     budget = link_budget(csi, design, problem.rate.uplink)
     results: list[dict[str, Any]] = [{"side": list(csi.side)} for _ in budget["direct_gain_db"]]
     for name, by_case in budget.items():

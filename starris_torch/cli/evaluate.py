@@ -10,7 +10,7 @@ from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI, is_known
 from starris_torch.channel.subspace import fits_subspace
 from starris_torch.cli import output
-from starris_torch.cli.inputs import read_problem
+from starris_torch.cli.inputs import read_design, read_problem
 from starris_torch.cli.results import case_results, note_poor_approximation, print_results
 from starris_torch.errors import InputError, check_choice, error_prefix
 from starris_torch.files.designs import load_design
@@ -88,7 +88,7 @@ def _read_inputs(
     is_new = asked != "mr" and not (path.is_file() and load_design(path, csi).precoder == asked)
     if draws is None and is_new:
         raise InputError(f"--precoder {asked} has no closed form; add --monte-carlo DRAWS")
-    design = load_design(path, csi)
+    design = read_design(path, csi, config)
     if made_for:
         design = design.replace(made_for=names.problem_for(csi, {"sinr": made_for}).rate.name)
     return csi, design, _rate_to_score_by(csi, design, problem.rate, changes), config.seed

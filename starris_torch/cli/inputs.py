@@ -12,10 +12,12 @@ from starris_torch import names, solving
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.cli import output
 from starris_torch.errors import InputError, error_prefix, suggestion
+from starris_torch.files.designs import load_design
 from starris_torch.files.inputs import design_keywords, load_with_config
 from starris_torch.files.models import load_network
 from starris_torch.settings import Config
 from starris_torch.solvers.problem import Problem
+from starris_torch.surface.design import Design
 from starris_torch.tensors import seeded
 
 
@@ -53,6 +55,15 @@ def read_problem(
     keywords = design_keywords(config, stated)
     problem = names.problem_for(csi, keywords, network=network, seed=config.seed)
     return Inputs(problem, config, network, keywords)
+
+
+def read_design(path: Path, csi: StatisticalCSI, config: Config) -> Design:
+    """Load a design, and put it on the element of the flags or the config if that is another."""
+    design, element = load_design(path, csi), config.design.element
+    if element is None or element == design.element:
+        return design
+    output.note(f"{path} was not made for {element}, and was put on that element")
+    return design.with_element(element)
 
 
 def check_rate_flags(changes: dict[str, Any]) -> None:

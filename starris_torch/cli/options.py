@@ -22,7 +22,9 @@ Input = Annotated[
     str,
     Argument(metavar="INPUT", help="A packaged config's name, or a .yaml, .npz or .mat file."),
 ]
-DesignFile = Annotated[Path, Argument(metavar="DESIGN", help="A .npz or .mat design file.")]
+DesignFile = Annotated[
+    Path, Argument(metavar="DESIGN", help="A .npz or .mat design file, or an exported .csv.")
+]
 Device = Annotated[str | None, _flag("--device", "cpu, cuda, cuda:1, ... [default: cpu]", "NAME")]
 Json = Annotated[bool, _flag("--json", "Print one JSON document and nothing else.")]
 Model = Annotated[
@@ -63,6 +65,12 @@ DESIGN_FLAGS = {
     ),
     "phase_bits": _value(int, "Phases on a grid of 2^B.", "B"),
     "coupled": _switch("--coupled", "An element's two phases differ by a quarter turn."),
+    "element": _value(
+        str,
+        "Real elements: a table of measured states, phase_dependent, or parameters such as "
+        "loss_db=2 or least=0.3,steepness=1.6.",
+        "FILE.csv|MODEL",
+    ),
     "objective": _value(
         str, "What to optimise: sum, min, proportional, power or energy_efficiency.", "NAME"
     ),
@@ -81,6 +89,7 @@ EVALUATION_FLAGS = {
     "perfect_csi": DESIGN_FLAGS["perfect_csi"],
     "uplink": DESIGN_FLAGS["uplink"],
     "sinr": _value(str, "The rate that the design was made for.", _RATES),
+    "element": _value(str, "Put the design on these real elements, as in solve.", "FILE.csv|MODEL"),
 }
 _SET = Annotated[list[str] | None, _flag("--set", "Change a config key; repeatable.", "KEY=VALUE")]
 _SEED = _value(int, "Seed of all random draws. [default: 0]", "N")

@@ -12,7 +12,7 @@ from starris_torch.errors import InputError
 from starris_torch.files import arrays
 from starris_torch.files.atomic import check_writable
 from starris_torch.files.designs import load_design, write_design
-from starris_torch.files.exports import EXPORT_SUFFIXES, check_picture_has_one_case, export_design
+from starris_torch.files.exports import check_export, export_design
 from starris_torch.rate.made_for import rate_in_words
 from starris_torch.solvers.one_design import with_one_surface
 from starris_torch.solving import note_if_misleading
@@ -45,8 +45,7 @@ def run_solve(
         if out.resolve() == Path(source).resolve():
             raise InputError(f"{out}: is the input, which would be lost; choose another --out")
     for path in exports:
-        check_writable(path, EXPORT_SUFFIXES)
-        check_picture_has_one_case(path, () if asked.one_design else csi.batch_shape)
+        check_export(path, () if asked.one_design else csi.batch_shape, asked.space.element)
     if options["start"] is not None:
         options["start"] = load_design(options["start"], csi)
     solver, problem = names.method_for(method, asked, model=network, seed=config.seed, **options)

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from starris_torch.cli import output
-from starris_torch.errors import check_count
+from starris_torch.cli.inputs import read_design
+from starris_torch.errors import InputError, check_count
 from starris_torch.files import arrays
 from starris_torch.files.atomic import check_writable
 from starris_torch.files.config import explicit_values
-from starris_torch.files.designs import load_design
 from starris_torch.files.exports import export_design
-from starris_torch.files.inputs import load, sample
+from starris_torch.files.inputs import load_with_config, sample
 from starris_torch.files.statistics import save_statistics
 
 
@@ -28,8 +28,10 @@ def run_sample(source: str, count: int, out: Path, changes: dict[str, Any], as_j
 def run_export(
     source: str, path: Path, out: Path, case: int | None, changes: dict[str, Any], as_json: bool
 ) -> None:
-    csi = load(source, changes)
-    design = load_design(path, csi)
+    csi, config, _ = load_with_config(source, changes)
+    design = read_design(path, csi, config)
+    if out.resolve() == path.resolve():
+        raise InputError(f"{out}: is the design, which would be lost; choose another --out")
     if case is not None:
         check_count("--case", case, 0, max((1, *design.batch_shape)) - 1)
         design = design[case] if design.batch_shape else design

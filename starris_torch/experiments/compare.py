@@ -11,7 +11,7 @@ from torch import nn
 
 from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, error_prefix
+from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.experiments.comparison import Comparison, MethodResult
 from starris_torch.experiments.scores import scores_of
 from starris_torch.files.models import load_network
@@ -139,6 +139,11 @@ def _loaded(name: str, value: Any) -> nn.Module | Design | str:
 
 def _design_entry(design: Design, problem: Problem, seed: int) -> Entry:
     """A design is scored as it is, unless it is a surface that leaves the shares to each case."""
+    if problem.space.element is not None and design.element is None:
+        note(
+            "a design for ideal elements is scored as it is, beside rows for real ones; "
+            "design.with_element(element) puts it on those"
+        )
     if not design.shares_per_case:
         return design
     space = replace(space_of(design), optimize_power=problem.space.optimize_power)
@@ -151,7 +156,7 @@ def entry_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, Pr
     A table shows its baselines whatever the protocol is.
     """
     space = problem.space
-    if method in names.BASELINES:
+    if method in names.BASELINES and not space.has_states:
         space = EnergySplitting(**space.common_options)
     return names.method_for(method, problem.with_space(space), **options)
 
@@ -187,7 +192,7 @@ def standard_entries(problem: Problem, **options: Any) -> dict[str, Entry]:
 def every_method(problem: Problem, **options: Any) -> dict[str, Entry]:
     """Return an entry for each solver and each baseline that applies to the problem."""
     best = ["auto"] if global_search.unsupported_reason(problem) else ["auto", "global"]
-    methods = [*best, "lbfgs", "pgam", "split", "reflect"]
+    methods = [*best, "lbfgs", "pgam", *(() if problem.space.has_states else ("split", "reflect"))]
     entries: dict[str, Entry] = {
         ROW_NAMES.get(name, name): entry_for(name, problem, **options) for name in methods
     }

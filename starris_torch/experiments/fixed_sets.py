@@ -47,10 +47,11 @@ def scored(
     cases = cases_of_set(record)
     problem = problem_for(cases, {"sinr": record["sinr"]})
     trained = problem_for(cases, network=network)
-    if trained.space.optimize_power or trained.space.in_turns or trained.rate.uplink:
+    space = trained.space
+    if space.optimize_power or space.in_turns or space.element or trained.rate.uplink:
         raise InputError(
-            "the test sets are for the downlink's sum SE at equal power, with both sides served "
-            "at once, and this network is for something else; use compare"
+            "the test sets are for the downlink's sum SE at equal power, with ideal elements and "
+            "both sides served at once, and this network is for something else; use compare"
         )
     found = check_value(cases, record["sinr"])
     if abs(found - record["check"]) > 1e-6 * record["check"]:

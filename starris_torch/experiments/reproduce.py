@@ -56,6 +56,8 @@ def figure_configs(figures: Sequence[str], changes: Mapping[str, Any]) -> dict[s
             )
         if config.design.protocol != "es":
             raise InputError("design.protocol cannot be changed: each curve names its own protocol")
+        if config.design.element is not None:
+            raise InputError("the paper's figures are for ideal elements; for others, use sweep")
         if objective_for(dict(config.design)).is_general or config.design.one_design:
             raise InputError(
                 "the paper's figures show the SE of one case at full power; for floors, power, "

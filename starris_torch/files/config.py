@@ -11,6 +11,7 @@ from contextlib import nullcontext
 from functools import cache
 from importlib import resources
 from os import PathLike
+from os.path import isfile
 from pathlib import Path
 from typing import Any
 
@@ -35,11 +36,12 @@ from starris_torch.settings.physical import EARLIER_NAMES, both_spellings, respe
 
 SUFFIXES = (".yaml", ".yml")
 _DEFAULT_BASE = "paper"
+_ELEMENT = "design.element"
 # The packaged config that holds the defaults of each kind of scenario.
 _DEFAULTS = {"paper": _DEFAULT_BASE, "physical": "street"}
 # The first release refuses these keys, so a written config has them only if they are changed.
 _OMITTED_AT_DEFAULT = (
-    *("scenario", "network.kind", "design.sinr"),
+    *("scenario", "network.kind", "design.sinr", "bs.gain_dbi", "users.gain_dbi"),
     *(f"design.{key}" for key in names.all_keywords() if versions.version_for([key]) > 1),
 )
 
@@ -131,7 +133,7 @@ def config_text(config: Config, with_scenario: bool = True) -> str:
     Without `with_scenario`, only the seed and the sections design, network and training are
     written.
     """
-    defaults = _read_packaged(_DEFAULT_BASE)[0]
+    defaults = _read_packaged(_DEFAULTS["physical"])[0] | _read_packaged(_DEFAULT_BASE)[0]
     kept = {
         respelt(key, EARLIER_NAMES): value
         for key, value in flattened(config.model_dump(mode="json")).items()
@@ -163,6 +165,9 @@ def explicit_values(source: str | PathLike[str], visited: tuple[Path, ...] = ())
             values, base = copy.deepcopy(_read_packaged(source))
         else:
             values, base = _parse_config(_file_bytes(path))
+            # Like a base, an element's table is looked for beside the file that names it.
+            if isinstance(table := values.get(_ELEMENT), str) and isfile(path.parent / table):
+                values[_ELEMENT] = str(path.parent / table)
         base_source = base.lower() if base.lower() in packaged_names() else path.parent / base
         return explicit_values(base_source, (*visited, path.resolve())) | values
 

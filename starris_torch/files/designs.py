@@ -1,5 +1,7 @@
 """Reads and writes design files, in .npz or .mat form. docs/data.md lists their variables.
 
+A table for a controller holds the same variables, and is read here too.
+
 A file holds the fields of a Design. If the design's protocol or rate has further parameters, each
 is one more variable, under the parameter's name.
 """
@@ -16,19 +18,34 @@ from starris_torch.channel.checks import ROUNDING_TOLERANCE
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays, versions
+from starris_torch.files.controller_table import read_controller_table
 from starris_torch.rate.precoding import PRECODERS
 from starris_torch.surface.baselines import ReflectOrAbsent
-from starris_torch.surface.coefficients import TWO_PI, wrap_phase
-from starris_torch.surface.design import SHARES, Design, re_im_of, share_set_of, space_of
-from starris_torch.surface.protocols import is_built_in
+from starris_torch.surface.coefficients import TWO_PI, from_polar, wrap_phase
+from starris_torch.surface.design import (
+    SHARES,
+    Design,
+    re_im_of,
+    setting_of,
+    share_set_of,
+    space_of,
+    with_setting,
+)
+from starris_torch.surface.element_options import PARAMETERS, element_for
+from starris_torch.surface.protocols import is_built_in, with_elements
 from starris_torch.surface.space import TOLERANCE
-from starris_torch.tensors import as_numbers
+from starris_torch.surface.user_element import OWN_ELEMENT
+from starris_torch.tensors import as_numbers, first_index
 
 # The variables that hold text, each with an example for error messages.
 _TEXTS = {"protocol": "'es'", "made_for": "'paper'", "precoder": "'rzf'"}
 _OBJECTIVE = "made_for_objective"
 _WHOLE_NUMBERS = ("coupled", "phase_bits", "uplink", "shares_per_case")
+_SETTING = ("ideal_amplitude", "ideal_phase")
+_OF_ELEMENT = {f"element_{name}": name for name in PARAMETERS}
 _VARIABLES = (
+    *_SETTING,
+    *_OF_ELEMENT,
     "amplitude",
     "phase",
     "batch_size",
@@ -58,12 +75,19 @@ def save_design(path: str | PathLike[str], design: Design) -> None:
 def write_design(path: Path, design: Design, precoders: torch.Tensor | None) -> None:
     """Do the work of `save_design`, and add the beams for known channels if there are any."""
     design = checked_cpu_copy(design)
-    space = space_of(design)
-    if not is_built_in(space):
+    if not is_built_in(space := space_of(design)):
         raise InputError(
             f"a design file cannot hold your own space, {space}; pickle the design, or if it "
             'also obeys energy splitting, save design.replace(protocol="es")'
         )
+    arrays.write_arrays(path, *design_variables(design, precoders))
+
+
+def design_variables(
+    design: Design, precoders: torch.Tensor | None = None
+) -> tuple[dict[str, Any], int]:
+    """Return the variables of a design's file, and the lowest format version that has them."""
+    space = space_of(design)
     values: dict[str, Any] = {
         "amplitude": design.amplitude,
         "phase": wrap_phase(design.phase),
@@ -81,7 +105,7 @@ def write_design(path: Path, design: Design, precoders: torch.Tensor | None) -> 
         "shares_per_case": int(design.shares_per_case) or None,
     }
     options |= {key: value for key, value in space.option_values().items() if key in _SPACE_OPTIONS}
-    options |= design._rate_options or {}
+    options |= dict(design._rate_options or {}) | _element_variables(design)
     options[_BEAMS] = None if precoders is None else precoders.detach().cpu()
     content = {name: value for name, value in (values | options).items() if value is not None}
     # An earlier release would ignore an option that it lacks, so such an option raises the version.
@@ -90,7 +114,18 @@ def write_design(path: Path, design: Design, precoders: torch.Tensor | None) -> 
     # Designs of the reflect-only baseline have had the protocol `reflect` from the first version.
     words += [] if design.protocol == ReflectOrAbsent.name else [design.protocol]
     words += [_UNUSED_POWER] if _leaves_power_unused(design) else []
-    arrays.write_arrays(path, content, versions.version_for(words))
+    return content, versions.version_for(words)
+
+
+def _element_variables(design: Design) -> dict[str, Any]:
+    """Return the states or the ideal setting, and the element unless it is a user's function."""
+    if design.element is None:
+        return {}
+    stored, (amplitude, phase) = design.element.stored(), setting_of(design)
+    found = {} if isinstance(stored, str) else {f"element_{k}": v for k, v in stored.items()}
+    if design.state is not None:
+        return found | {"state": design.state}
+    return found | dict(zip(_SETTING, (amplitude, wrap_phase(phase)), strict=True))
 
 
 def _leaves_power_unused(design: Design) -> bool:
@@ -111,7 +146,7 @@ def checked_cpu_copy(design: Design) -> Design:
 
 
 def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) -> Design:
-    """Read a design file and check that it is feasible, and that it fits `csi` if given.
+    """Read a design file or an exported .csv. It must be feasible, and fit `csi` if that is given.
 
     >>> st.save_design("design.npz", st.solve(st.load("paper")).design)
     >>> st.load_design("design.npz").made_for
@@ -119,11 +154,17 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
     """
     with error_prefix(path):
         wanted = (*_VARIABLES, _BEAMS, *_SPACE_OPTIONS, *_RATE_OPTIONS)
-        stored = arrays.without_empty(arrays.read_arrays(Path(path), wanted))
+        if Path(path).suffix.lower() == ".csv":
+            stored = read_controller_table(Path(path), csi)
+        else:
+            stored = arrays.without_empty(arrays.read_arrays(Path(path), wanted))
         missing = [name for name in ("amplitude", "phase") if name not in stored]
         if missing:
             raise InputError(f"a design file needs {' and '.join(missing)}, which this one lacks")
         design = Design(**_arrays(stored, csi), **_options(stored))
+        # In an earlier format, variables with the names of an element's are the user's own.
+        if stored.get(versions.KEY, 0) >= versions.version_for(["element"]):
+            design = _on_its_element(design, stored, csi)
         # Phases in radians stay within a few turns, so larger values are probably degrees.
         if design.phase.abs().max() > 4 * TWO_PI:
             raise InputError(
@@ -142,13 +183,44 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
         return design
 
 
+def _on_its_element(design: Design, stored: arrays.Arrays, csi: StatisticalCSI | None) -> Design:
+    """Return the design with the element and the ideal setting that its file holds, if any."""
+    parameters = {
+        name: as_numbers(key, stored[key]).squeeze()
+        for key, name in _OF_ELEMENT.items()
+        if key in stored
+    }
+    if not (parameters or stored.keys() & {*_SETTING}):
+        return design
+    space = with_elements(space_of(design), element_for(parameters or OWN_ELEMENT))
+    if space.response is None:
+        design = design.replace(protocol=space)
+        assert design.state is not None
+        # Only a controller's table gives `state`. In other files that name may be the user's own.
+        differs = as_numbers("state", stored.get("state", design.state)) != design.state
+        if differs.any():
+            raise InputError(
+                f"the state of element {first_index(differs)[-1]} does not have its amplitudes and "
+                "phases; to change states, use Design.from_coefficients with the element"
+            )
+        return design
+    if missing := [name for name in _SETTING if name not in stored]:
+        raise InputError(f"a design on real elements needs {missing[0]}, which this one lacks")
+    ideal = arrays.Arrays(stored | {"amplitude": stored[_SETTING[0]], "phase": stored[_SETTING[1]]})
+    setting = _arrays(ideal, csi)
+    both = torch.stack(
+        [setting[name].expand_as(design.phase) for name in ("amplitude", "phase")], -3
+    )
+    return design.replace(protocol=space, _setting=both)
+
+
 def _without_rounding(design: Design, csi: StatisticalCSI | None, may_save: bool) -> Design:
     """Return the nearest feasible design if rounding explains the distance; else `design`."""
-    space, re_im = space_of(design), re_im_of(design)
-    nearest = space.project(re_im)
-    amplitude, phase = space.polar(nearest)
-    corrected = {"amplitude": amplitude, "phase": phase}
-    distance = float((nearest - re_im).abs().max())
+    space, corrected = space_of(design), {}
+    nearest = with_setting(
+        design, space, *space.polar(space.project(from_polar(*setting_of(design))))
+    )
+    distance = float((re_im_of(nearest) - re_im_of(design)).abs().max())
     for name in SHARES:
         shares = getattr(design, name)
         if shares is None or share_set_of(design, name, shares, csi) is None:
@@ -167,7 +239,7 @@ def _without_rounding(design: Design, csi: StatisticalCSI | None, may_save: bool
         f"amplitude, phase or the shares differ from a feasible design by {distance:.1g}; that was "
         "assumed to be rounding, and corrected. Save them in full precision to avoid this"
     )
-    return design.replace(**corrected)
+    return nearest.replace(**corrected)
 
 
 def _arrays(stored: arrays.Arrays, csi: StatisticalCSI | None) -> dict[str, Any]:

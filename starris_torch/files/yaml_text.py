@@ -1,18 +1,11 @@
 """Decodes and parses the YAML of configs, allowing for the ways in which editors save it."""
 
-import codecs
 from typing import Any
 
 import yaml
 
 from starris_torch.errors import InputError
-
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from starris_torch.spreadsheets import decoded
 
 
 class _Loader(yaml.SafeLoader):
@@ -56,14 +49,8 @@ _Loader.add_constructor("tag:yaml.org,2002:float", _construct_float)
 
 
 def decode_text(data: bytes) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, and replace tabs, no-break spaces and Unicode minus signs."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # Undecodable bytes can be replaced safely: keys and values are ASCII, so such a byte is either
-    # in a comment or fails validation later.
-    text = data.decode(encoding or "utf-8-sig", errors="replace")
-    return text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-").expandtabs(2)
+    """Decode a YAML file, and replace its tabs, which YAML does not allow."""
+    return decoded(data).expandtabs(2)
 
 
 def parse_yaml(text: str) -> Any:

@@ -23,7 +23,13 @@ from starris_torch.networks.fixed_size_inputs import (
 from starris_torch.networks.interface import hardness_at
 from starris_torch.stored import design_labels, stored_form
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.design import Design, concatenated, nearest_design
+from starris_torch.surface.design import (
+    Design,
+    concatenated,
+    nearest_design,
+    setting_of,
+    with_setting,
+)
 from starris_torch.surface.shares import default_time_share, power_shares
 from starris_torch.tensors import chunks, seeded, to_device
 
@@ -170,11 +176,11 @@ class DesignNetwork(nn.Module):
         The rate is symmetric in the sides, but the network is not quite, so this one differs.
         """
         design = self(with_variables(csi, {"side": [SIDES[letter == "t"] for letter in csi.side]}))
-        amplitude, phase = design.amplitude.flip(-2), design.phase.flip(-2)
+        amplitude, phase = (values.flip(-2) for values in setting_of(design))
         # A space may treat its two sides differently, and then the swapped design is not in it.
         if self.spec.space.violation(amplitude, phase):
             return []
-        return [design.replace(amplitude=amplitude, phase=phase)]
+        return [with_setting(design, self.spec.space, amplitude, phase)]
 
     def training_loss(
         self, csi: StatisticalCSI, loss: Callable[[StatisticalCSI, Design], Tensor], progress: float

@@ -18,7 +18,7 @@ from starris_torch.rate.defaults import default_rate
 from starris_torch.rate.made_for import OWN_RATE
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, check_sizes
-from starris_torch.surface.protocols import EnergySplitting, TimeSwitching
+from starris_torch.surface.protocols import EnergySplitting, TimeSwitching, with_elements
 from starris_torch.surface.space import Space
 from starris_torch.tensors import Rows, first_index, generator, to_device
 
@@ -35,8 +35,10 @@ class AutogradRate(Rate):
     def kernel(self, csi: StatisticalCSI, space: Space) -> Kernel:
         entries = csi.num_users * min(csi.num_elements, 256) * csi.num_elements
         csi = csi[0] if csi.batch_shape == (1,) else csi
-        # A solver also evaluates relaxed designs, so the formula is told only how time is shared.
-        continuous = TimeSwitching() if space.in_turns else EnergySplitting()
+        # A solver also evaluates relaxed designs, so the formula is told only how time is shared,
+        # and what the element is.
+        ideal = TimeSwitching() if space.in_turns else EnergySplitting()
+        continuous = with_elements(ideal, space.element).relaxed
         kernel = _AutogradKernel(entries, self, csi, continuous)
         row_by_row = kernel.depends_on_the_row()
         if space.in_turns and not has_shared_pilots(csi):
@@ -188,6 +190,5 @@ class _AutogradKernel(Kernel):
         return case, self._design(amplitude, phase)
 
     def _design(self, amplitude: Tensor, phase: Tensor, shares: Tensor | None = None) -> Design:
-        return Design(
-            amplitude, phase, protocol=self.space.name, power_share=shares, uplink=self.rate.uplink
-        )
+        options = self.space.design_keywords()
+        return Design(amplitude, phase, power_share=shares, uplink=self.rate.uplink, **options)

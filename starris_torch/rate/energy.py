@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import (
@@ -17,11 +16,14 @@ from starris_torch.errors import InputError
 from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import Outcome
 from starris_torch.rate.precoding import equal_shares
-from starris_torch.surface.design import Design, check_sizes, space_of, time_share_of
+from starris_torch.surface.design import (
+    Design,
+    check_sizes,
+    present_elements,
+    space_of,
+    time_share_of,
+)
 from starris_torch.tensors import as_numbers, tiny_for, to_device
-
-# An element whose two amplitudes add up to less than this is absent.
-_ABSENT = 1e-6
 
 
 def transmit_power(csi: StatisticalCSI, design: Design) -> Tensor:
@@ -126,7 +128,7 @@ class EnergyEfficiency(_CountsPower):
             )
 
     def __call__(self, csi: StatisticalCSI, design: Design, se: Tensor) -> Tensor:
-        elements = torch.count_nonzero(design.amplitude.sum(-2) > _ABSENT, -1).to(se)
+        elements = present_elements(design).to(se)
         circuits = self.fixed_power_w + elements * self.element_power_w
         consumed = transmit_power(csi, design) / self.amplifier_efficiency + circuits
         return se.sum(-1) / consumed.clamp_min(tiny_for(se))

@@ -80,7 +80,9 @@ def note_if_unreachable(csi: StatisticalCSI, space: Space) -> None:
 
 def _unreachable(csi: StatisticalCSI, space: Space) -> Tensor:
     """Mark the users `[cases, K]` whose only link is by a side that the space never serves."""
-    one_side_each = cf.from_polar(torch.eye(2)[..., None], torch.zeros(csi.num_elements))
+    # The nearest design to a large coefficient on one side uses that side, if any design can.
+    phases = torch.arange(3.0).view(3, 1, 1, 1) * cf.TWO_PI / 3 + torch.zeros(csi.num_elements)
+    one_side_each = cf.from_polar(1e6 * torch.eye(2)[..., None], phases).flatten(0, 1)
     serves = cf.amplitude_of(space.project(one_side_each.double())).amax((0, 2)) > 0
     if serves.all():
         return torch.zeros(1, csi.num_users, dtype=torch.bool)

@@ -13,11 +13,16 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    PlainSerializer,
+    PlainValidator,
     Tag,
     model_validator,
 )
 
 from starris_torch import limits
+from starris_torch.surface.element_options import element_for
+from starris_torch.surface.elements import Element
+from starris_torch.surface.user_element import UserElement
 
 T = TypeVar("T")
 
@@ -54,6 +59,13 @@ def _lower_case(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _storable_element(value: Any) -> Element | None:
+    element = element_for(value)
+    if isinstance(element, UserElement):
+        raise ValueError("a config cannot hold a function; give it as the keyword element")
+    return element
+
+
 AnyCase = BeforeValidator(_lower_case)
 Number = Annotated[float, BeforeValidator(_check_number)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -69,6 +81,10 @@ RangeOf = Annotated[tuple[T, T], BeforeValidator(as_pair), AfterValidator(_check
 Range = RangeOf[Number]
 DecibelRange = RangeOf[Decibels]
 NaturalRange = RangeOf[Natural]
+# A table is read at once, and a written config holds its numbers, so it needs no other file.
+RealElement = Annotated[
+    Any, PlainValidator(_storable_element), PlainSerializer(lambda x: x and x.stored())
+]
 # The tags keep an error to the one form that was meant.
 Floors = Annotated[
     Annotated[NonNegative, Tag("one")]
@@ -124,6 +140,7 @@ class DesignSection(Section):
     protocol: Annotated[str, AnyCase]
     coupled: bool
     phase_bits: Count | None
+    element: RealElement
     objective: Annotated[str, AnyCase]
     weights: tuple[NonNegative, ...] | None
     fixed_power_w: NonNegative | None

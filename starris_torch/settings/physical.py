@@ -68,6 +68,7 @@ Facing = Annotated[
     tuple[Annotated[Number, Field(ge=-360, le=360)], Annotated[Number, Field(ge=-90, le=90)]],
     BeforeValidator(_with_zero_elevation),
 ]
+AntennaGain = Annotated[Number, Field(ge=-100, le=100)]
 Spreads = Annotated[tuple[Spread, Spread], BeforeValidator(as_pair)]
 
 
@@ -79,6 +80,7 @@ class BaseStation(Section):
     spacing_wavelengths: Positive
     position_m: Position
     facing_deg: Facing
+    gain_dbi: AntennaGain
 
     @model_validator(mode="after")
     def _check_rows(self) -> Self:
@@ -107,6 +109,7 @@ class Users(UserCounts):
     positions_m: (
         Annotated[tuple[Position, ...], Field(min_length=1, max_length=limits.USERS)] | None
     )
+    gain_dbi: AntennaGain
 
 
 class Link(Section):

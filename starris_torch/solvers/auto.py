@@ -131,7 +131,7 @@ class _NestedSearch(MultiStart):
             return [self.best_of_nested(smaller).point for smaller in space.smaller_spaces]
         if self.halving is not None or space.optimize_power:
             return []
-        split = problem.with_space(SplitSurface())
+        split = problem.with_space(SplitSurface(element=space.element))
         sizes = torch.tensor([[0], [problem.num_elements]], device=problem.device)
         one_sided = from_each_start(split, block_starts(split, sizes, 0, self.seed), self.local)
         return [one_sided.best_per_case(problem.num_rows).point]
@@ -159,14 +159,16 @@ def _towards_the_bound(
     2. A local search for a design that has the side gains at which the bound is reached.
     3. If `local` is given, the whole search of `auto`.
     """
-    kernel = SideGainKernel.of(problem.statistics(), problem.kernel)
+    element = problem.space.element
+    power_gain = (element and element.power_gain) or 1.0
+    kernel = SideGainKernel.of(problem.statistics(), problem.kernel, power_gain)
     bound = global_search.upper_bound(problem, kernel)
     found = bound.equal_phases
     rows = global_search.below_bound(found, bound.value).nonzero()[:, 0]
     if len(rows):
         chosen = problem.select(rows)
         matched = global_search.match_gains(
-            chosen.with_space(EnergySplitting()),
+            chosen.with_space(EnergySplitting(element=element)),
             kernel.select(rows),
             bound.gains[rows],
             starts,

@@ -1,4 +1,4 @@
-"""Local search in spaces with discrete choices: mode switching, and phases on a grid.
+"""Local search in spaces with discrete choices: mode switching, phase grids and measured states.
 
 A *move* changes the discrete choice of one element, as `Space.moves` lists them. The search
 alternates between making moves and running L-BFGS on the variables that are continuous.
@@ -10,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from starris_torch.rate.base import Cost
 from starris_torch.solvers.lbfgs import lbfgs
 from starris_torch.solvers.local_search import LbfgsSearch, Search, evaluated, from_each_start
 from starris_torch.solvers.problem import PreparedProblem
@@ -25,6 +26,8 @@ _ROUNDS = 12
 _MOVES_PER_ROUND = 200
 # If there are at most 64 moves, all are tried. Otherwise the gradient picks the best 16.
 _ALL_MOVES, _RANKED_MOVES = 64, 16
+# Among more elements than this, a single one's move gains too little to try 16 under a costly rate.
+_MANY_ELEMENTS, _RANKED_MOVES_IF_COSTLY = 256, 4
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,9 @@ def refined(
     problem: PreparedProblem, starts: Tensor, local: LbfgsSearch, steps: int | None = None
 ) -> Result:
     """Improve good designs `[S, cases, D]` by `alternating`, and return each case's best."""
+    if _moves_are_costly(problem):
+        scored = from_each_start(problem, starts, evaluated)
+        starts = scored.best_per_case(problem.num_rows).point[None]
     shifted = problem.as_start(starts)
     found = [from_each_start(problem, shifted, alternating(local, steps))]
     if not torch.equal(shifted, starts):
@@ -107,12 +113,21 @@ def _alternating(
     return result
 
 
+def _moves_are_costly(problem: PreparedProblem) -> bool:
+    """Whether to save on starts, candidates and precision, since hundreds of moves are needed."""
+    is_large = problem.space.has_states and problem.num_elements > _MANY_ELEMENTS
+    return is_large and problem.rate.cost(problem.statistics()) is Cost.HIGH
+
+
 def _take_moves(problem: PreparedProblem, point: Tensor, max_moves: int) -> Result:
     """Go to the best neighbour again and again, while that improves the objective."""
+    ranked = _RANKED_MOVES
+    if _moves_are_costly(problem):
+        problem, ranked = problem.in_single_precision(), _RANKED_MOVES_IF_COSTLY
     value = problem.value(point)
     active = ActiveRows(point, value)
     for _ in range(max_moves):
-        trial, trial_value = _best_neighbour(problem, point)
+        trial, trial_value = _best_neighbour(problem, point, ranked)
         better = trial_value > value * (1 + 100 * torch.finfo(value.dtype).eps * value.sign())
         point, value = trial.where(better[:, None], point), trial_value.where(better, value)
         active.record(value)
@@ -124,7 +139,7 @@ def _take_moves(problem: PreparedProblem, point: Tensor, max_moves: int) -> Resu
     return active.close(point)
 
 
-def _best_neighbour(problem: PreparedProblem, point: Tensor) -> tuple[Tensor, Tensor]:
+def _best_neighbour(problem: PreparedProblem, point: Tensor, ranked: int) -> tuple[Tensor, Tensor]:
     """Return the best neighbouring point of each row, and its value.
 
     The neighbours are single moves, and the 2, 4, 8, ... most promising moves made together. The
@@ -138,7 +153,7 @@ def _best_neighbour(problem: PreparedProblem, point: Tensor) -> tuple[Tensor, Te
     gain = gain.masked_fill(change.abs().amax((-3, -2)) < 1e-4, -torch.inf)
     kinds, rows, elements = gain.shape
     # A candidate says which elements change, and by which kind of move: `[candidates, rows, N]`.
-    count = kinds * elements if kinds * elements <= _ALL_MOVES else _RANKED_MOVES
+    count = kinds * elements if kinds * elements <= _ALL_MOVES else ranked
     singles = gain.transpose(0, 1).flatten(1).topk(count).indices.T[..., None]
     single_changes = singles % elements == torch.arange(elements, device=point.device)
     single_kinds = (singles // elements).expand(-1, -1, elements)

@@ -77,6 +77,8 @@ def unsupported_reason(problem: Problem) -> str | None:
         if name == "R_ris_users":
             return "with per-user correlations at the surface, each user has its own gain"
         return f"it does not support {name}"
+    if space.element is not None and space.element.power_gain is None:
+        return "of real elements, it takes only those with the same loss at every phase"
     if not space.allows_any_split:
         return f"it searches energy splitting, not {space.name}"
     if problem.one_design:

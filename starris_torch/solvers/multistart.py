@@ -8,7 +8,7 @@ from torch import Tensor
 from starris_torch.rate.base import FEW_ELEMENTS
 from starris_torch.solvers.block_size import search_blocks
 from starris_torch.solvers.discrete import refined, round_gradually
-from starris_torch.solvers.local_search import LbfgsSearch, from_each_start
+from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
 from starris_torch.solvers.power import best_power, with_best_users
 from starris_torch.solvers.problem import PreparedProblem
 from starris_torch.solvers.result import Result, best_of, concatenated_results
@@ -21,9 +21,14 @@ from starris_torch.solvers.starts import (
 )
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.space import Space
+from starris_torch.tensors import generator
 
 # A small discrete problem has many local optima and is cheap, so it gets this / N more starts.
 _DISCRETE_STARTS_TIMES_ELEMENTS = 384
+# Measured states lie on no grid, so they have more local optima, and get this many times as many.
+_MORE_FOR_STATES = 4
+# At most this many states are tried as the state of all elements.
+_COMMON_STATES = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,10 +89,16 @@ class MultiStart:
         ]
         if space.baseline is not None:
             starts.append(self.best(space.baseline).point[None])
-        if problem.num_elements <= FEW_ELEMENTS:
-            count = _DISCRETE_STARTS_TIMES_ELEMENTS // max(6, problem.num_elements)
-            starts.append(_random_discrete_starts(problem, count, self.seed))
-        return refined(problem, torch.cat(starts), self.local)
+        if space.has_states:
+            starts.append(_all_in_the_best_state(problem, relaxed.best_per_case(cases).point)[None])
+        if problem.num_elements > FEW_ELEMENTS:
+            return refined(problem, torch.cat(starts), self.local)
+        random = _random_discrete_starts(problem, self.seed)
+        found = refined(problem, torch.cat((*starts, random)), self.local)
+        if space.has_states:
+            nearby = _partly_replaced(problem, found.point, random, self.seed)
+            found = best_of([found, refined(problem, nearby, self.local)], cases)
+        return found
 
     def rounded(self, space: Space) -> Result:
         """Return the best design of the relaxed space, rounded to the nearest one in `space`."""
@@ -121,10 +132,36 @@ def from_given_start(problem: PreparedProblem, point: Tensor, local: LbfgsSearch
     return refined(problem, starts, local)
 
 
-def _random_discrete_starts(problem: PreparedProblem, count: int, seed: int) -> Tensor:
-    """Return random feasible starts in which each element favours a side of its own."""
-    points = random_starts(problem.with_space(problem.space.relaxed), count, seed)
+def _all_in_the_best_state(problem: PreparedProblem, point: Tensor) -> Tensor:
+    """Return the best points `[cases, D]` in which all elements have the same state.
+
+    With correlated elements and no line of sight, that is often the optimum.
+    """
+    evenly = (torch.arange(_COMMON_STATES, dtype=torch.float64) + 0.5) / _COMMON_STATES
+    states = problem.cast(problem.space.random(evenly.view(-1, 1, 1, 1)).unique(dim=0))
+    points = problem.with_re_im(point, states.expand(-1, *problem.re_im(point).shape))
+    return from_each_start(problem, points, evaluated).best_per_case(problem.num_rows).point
+
+
+def _partly_replaced(problem: PreparedProblem, best: Tensor, random: Tensor, seed: int) -> Tensor:
+    """Return starts in which about half the elements of `best` are as in a random start."""
+    kept = (
+        torch.rand(len(random), 1, 1, 1, problem.num_elements, generator=generator(seed, 1)) < 0.5
+    )
+    re_im = problem.re_im(best).where(kept.to(problem.device), problem.re_im(random))
+    return problem.with_re_im(best, re_im)
+
+
+def _random_discrete_starts(problem: PreparedProblem, seed: int) -> Tensor:
+    """Return random feasible starts, in which each element has any state or favours any side."""
+    space, elements = problem.space, problem.num_elements
+    count = _DISCRETE_STARTS_TIMES_ELEMENTS // max(6, elements)
+    count *= _MORE_FOR_STATES if space.has_states else 1
+    points = random_starts(problem.with_space(space.relaxed), count, seed)
     re_im = problem.re_im(points)
+    if space.has_states:
+        draws = torch.rand(count, 1, 3, elements, dtype=torch.float64, generator=generator(seed))
+        return problem.with_re_im(points, problem.cast(space.random(draws)).expand_as(re_im))
     # The random phases of the neighbouring start serve as random amplitudes.
     amplitudes = cf.phase_of(re_im).roll(1, 0).abs()[..., None, :] ** 2
     return problem.project(problem.with_re_im(points, re_im * amplitudes))

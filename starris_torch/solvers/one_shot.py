@@ -17,8 +17,7 @@ from starris_torch.solvers.result import Result, best_of
 from starris_torch.solvers.solution import Solution, StopReason
 from starris_torch.solvers.solver import Solver, check_start, start_points
 from starris_torch.solvers.starts import with_equal_power
-from starris_torch.surface import coefficients as cf
-from starris_torch.surface.design import Design, space_of
+from starris_torch.surface.design import Design, setting_of, space_of
 from starris_torch.tensors import generator
 
 
@@ -124,8 +123,12 @@ class FixedSurface(_SharesOnly):
             raise InputError("the method fixed_surface needs a design to keep; give it as start")
         check_start(problem, self.start)
         start, space = self.start.detach(), problem.space
+        if start.element is not None and space.element is None:
+            raise InputError(
+                f"start is a design on real elements, {start.element}; give that element again"
+            )
         if space_of(start).in_turns != space.in_turns or space.violation(
-            start.amplitude, start.phase
+            *setting_of(start.with_element(space.element))
         ):
             raise InputError(
                 f"start is a design for the protocol {start.protocol}, and does not obey "
@@ -154,14 +157,12 @@ class FixedSurface(_SharesOnly):
 
 @dataclass(frozen=True, kw_only=True)
 class RandomPhases(_SharesOnly):
-    """Uniformly random phases, new for each case, with the amplitudes of `Space.random_split`."""
+    """Uniformly random phases or states, new for each case, as `Space.random` gives them."""
 
     def search(self, problem: PreparedProblem) -> tuple[Result, None]:
         streams = [generator(self.seed, case, 0) for case in problem.case_numbers()]
         draws = torch.stack(
             [torch.rand(3, problem.num_elements, dtype=torch.float64, generator=x) for x in streams]
         )
-        split = problem.space.random_split(draws[:, 2])
-        re_im = cf.from_polar(torch.stack((split, 1 - split), 1).sqrt(), cf.TWO_PI * draws[:, :2])
-        points = problem.project(with_equal_power(problem, re_im[None]))
+        points = problem.project(with_equal_power(problem, problem.space.random(draws)[None]))
         return best_power(problem, points[0], LbfgsSearch()), None

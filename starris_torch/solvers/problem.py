@@ -14,14 +14,14 @@ from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI, cases_of
 from starris_torch.errors import InputError
-from starris_torch.rate.base import Rate
+from starris_torch.rate.base import Backward, Rate
 from starris_torch.rate.efficiency import efficiency_of
 from starris_torch.rate.objective import Objective, SEObjective
 from starris_torch.rate.outcome import Outcome
 from starris_torch.solvers.points import Points
 from starris_torch.stored import design_labels
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.design import Design, nearest_design, re_im_of
+from starris_torch.surface.design import Design, design_in, nearest_design, setting_of
 from starris_torch.surface.shares import default_time_share, power_shares
 from starris_torch.surface.space import Space
 from starris_torch.tensors import Rows, chunks, generator, keep_freed_memory, to_device
@@ -169,14 +169,15 @@ class PreparedProblem(Points):
         """Return the points for coefficients, with the powers that the rate uses by default."""
         if not self.space.optimize_power:
             return self.point(re_im, None, time_share)
-        weights = self.rate.default_power(self.kernel, re_im, self.num_users)
+        weights = self.rate.default_power(self.kernel, self._real(re_im), self.num_users)
         full_power = power_shares(self._power_set.together, self.rate.uplink)
         return self.point(re_im, full_power.from_weights(weights), time_share)
 
     def point_of(self, design: Design) -> Tensor:
         """Return the feasible points `[rows, D]` that are nearest to a design."""
         design = design.detach().to(self.device, self.dtype)
-        re_im = self.space.project(re_im_of(design).expand(self.num_rows, -1, -1, -1))
+        setting = cf.from_polar(*setting_of(design))
+        re_im = self.space.project(setting.expand(self.num_rows, -1, -1, -1))
         if self.rate.can_use_power_of(design):
             return self.point(re_im, design.power_share, design.time_share)
         return self.with_default_power(re_im, design.time_share)
@@ -185,7 +186,7 @@ class PreparedProblem(Points):
         """Return the objective `[..., rows]` at points `[..., rows, D]`."""
         if self.objective.is_general:
             return self.measure(point, self.objective.of)[..., 0]
-        return self.value_of_sinr(self.kernel.sinr(self.re_im(point), self.shares(point)))
+        return self.value_of_sinr(self._sinr(self.re_im(point), self.shares(point)))
 
     def measure(
         self, point: Tensor, function: Callable[[Outcome], Tensor], seed: int | None = None
@@ -197,7 +198,7 @@ class PreparedProblem(Points):
         """
         re_im, shares = self.re_im(point), self.shares(point)
         if seed is None:
-            sinr = self.kernel.sinr(re_im, shares)
+            sinr = self._sinr(re_im, shares)
         else:
             csi, design = self.statistics(), self.design_and_se(point)[0]
             draws = self.rate.report_draws(csi)
@@ -227,7 +228,7 @@ class PreparedProblem(Points):
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Return the objective f and its gradient, which for a complex v is 2 ∂f/∂v*."""
         re_im, shares = self.re_im(point), self.shares(point)
-        sinr, backward = self.kernel.sinr_and_backward(re_im, shares)
+        sinr, backward = self._sinr_and_backward(re_im, shares)
         if not self.objective.is_general:
             value, d_sinr = self.value_and_sinr_gradient(sinr)
             return value, self._gradient(point, *backward(d_sinr), None)
@@ -239,11 +240,37 @@ class PreparedProblem(Points):
     def design_and_se(self, point: Tensor) -> tuple[Design, Tensor]:
         """Return the designs at feasible points `[rows, D]`, and their users' SEs."""
         re_im, shares = self.re_im(point), self.shares(point)
-        se, time_share = self._se(self.kernel.sinr(re_im, shares), self.time_share(point))
+        se, time_share = self._se(self._sinr(re_im, shares), self.time_share(point))
         amplitude, phase = self.space.polar(re_im)
         return self._design(
             amplitude, phase, shares, time_share, objective=self.objective.record
         ), se
+
+    def _real(self, re_im: Tensor) -> Tensor:
+        """Return the coefficients that the channel meets under these settings."""
+        response = self.space.response
+        return re_im if response is None else response.applied(re_im)
+
+    def _sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
+        return self.kernel.sinr(self._real(re_im), shares)
+
+    def _sinr_and_backward(self, re_im: Tensor, shares: Tensor | None) -> tuple[Tensor, Backward]:
+        """Return the kernel's, with the gradient carried back through the element by autograd."""
+        if self.space.response is None:
+            return self.kernel.sinr_and_backward(re_im, shares)
+        setting = re_im.detach().requires_grad_()
+        with torch.enable_grad():
+            real = self._real(setting)
+        sinr, to_real = self.kernel.sinr_and_backward(real.detach(), shares)
+
+        def backward(d_sinr: Tensor) -> tuple[Tensor, Tensor | None]:
+            d_real, d_shares = to_real(d_sinr)
+            (d_setting,) = torch.autograd.grad(real, setting, d_real)
+            if not d_setting.sum().isfinite() and d_real.sum().isfinite():
+                raise InputError("the gradient of element is not finite; look for a root of 0")
+            return d_setting, d_shares
+
+        return sinr, backward
 
     def _by_autograd(self, *given: Tensor | None) -> tuple[Tensor, list[Any]]:
         """Return the objective for the arguments of `_outcome`, and its gradient for each."""
@@ -283,8 +310,8 @@ class PreparedProblem(Points):
         time_share: Tensor | None = None,
         **labels: Any,
     ) -> Design:
-        labels |= self.space.design_keywords() | design_labels(self.rate)
-        return Design(amplitude, phase, power_share=shares, time_share=time_share, **labels)
+        labels |= {"power_share": shares, "time_share": time_share} | design_labels(self.rate)
+        return design_in(self.space, amplitude, phase, **labels)
 
     def _se(self, sinr: Tensor, time_share: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Return the users' SEs and, if the sides take turns, the time shares that they include."""

@@ -83,7 +83,8 @@ class Solver(ABC):
         limits.check_array("the designs", 2 * problem.csi.num_cases * problem.csi.num_elements)
 
     def needs_autograd(self, problem: Problem) -> bool:
-        return problem.objective.is_general or problem.rate.needs_autograd(problem.csi)
+        has_formula = problem.objective.is_general or problem.space.response is not None
+        return has_formula or problem.rate.needs_autograd(problem.csi)
 
     def __call__(self, problem: Problem, progress: Callable[[int], None] | None = None) -> Solution:
         """Solve every case. `progress` is called with the number of cases just finished.

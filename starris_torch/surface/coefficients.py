@@ -9,11 +9,13 @@ because a product with a real correlation matrix then needs less work than a com
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from starris_torch.tensors import tiny_for
+from starris_torch.errors import InputError
+from starris_torch.tensors import as_numbers, tiny_for
 
 SIDE_AXIS, RE_IM_AXIS = -3, -2
 TWO_PI = 2 * math.pi
@@ -73,6 +75,15 @@ def as_complex(re_im: Tensor) -> Tensor:
 
 def from_complex(coefficients: Tensor) -> Tensor:
     return torch.stack((coefficients.real, coefficients.imag), RE_IM_AXIS)
+
+
+def from_any_complex(v: Any) -> Tensor:
+    """Return `re_im` for a user's coefficients `[..., 2, N]`, as a tensor, an array or a list."""
+    if not (isinstance(v, Tensor) and (v.is_complex() or v.is_floating_point())):
+        v = as_numbers("v", v, allow_complex=True)
+    if v.ndim < 2 or v.shape[-2] != 2:
+        raise InputError(f"v has shape {tuple(v.shape)}, but must have (2, N) or (B, 2, N)")
+    return from_complex(v if v.is_complex() else v + 0j)
 
 
 def normalized(vectors: Tensor, axis: int) -> Tensor:

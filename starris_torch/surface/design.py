@@ -1,7 +1,7 @@
 """Design: the setting of a surface, and the shares of power and time that go with it."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -10,15 +10,20 @@ from torch import Tensor
 from starris_torch.channel.statistics import StatisticalCSI, check_statistics, side_matrix
 from starris_torch.errors import InputError, note
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.protocols import is_built_in, space_for
+from starris_torch.surface.element_options import element_for
+from starris_torch.surface.elements import Element
+from starris_torch.surface.protocols import is_built_in, space_for, with_elements
 from starris_torch.surface.shares import Shares, default_time_share, power_shares, time_shares
 from starris_torch.surface.space import TOLERANCE, Space
+from starris_torch.surface.user_element import ElementFunction
 from starris_torch.tensors import as_numbers, resolve_dtype_device, to_device
 
 SHARES = ("power_share", "time_share")
 # A design that exceeds a hardware limit by less than this gets no note. The steps of a finite
 # difference, and rounding to a few digits, stay well within it.
 _NOTABLE_EXCESS = 1e-3
+# An element whose two amplitudes add up to less than this is absent.
+_ABSENT = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +47,9 @@ class Design:
             constraints. This too is only a record.
         shares_per_case: whether it is one surface for many cases, each of which had power or time
             shares of its own. Scoring it with the default shares then gives a note.
+
+    With real elements, `amplitude`, `phase` and `coefficients` are the real ones, which the channel
+    meets. `protocol`, `coupled` and `phase_bits` then describe the ideal setting behind them.
 
     Tensors keep their autograd history. Feasibility is tested by `check`, not on construction,
     so that a rate can be differentiated off the feasible set.
@@ -68,6 +76,8 @@ class Design:
     _space: Space | None = None
     # Those options of the rate `made_for` that have no field above.
     _rate_options: Mapping[str, Any] | None = None
+    # The ideal amplitudes and phases `[..., 2, 2, N]`, if an element has changed them.
+    _setting: Tensor | None = None
 
     def __post_init__(self) -> None:
         space = self._resolve_space()
@@ -87,6 +97,7 @@ class Design:
             ("phase", phase.to(amplitude)),
             ("power_share", _shares("power_share", self.power_share, amplitude)),
             ("time_share", _shares("time_share", self.time_share, amplitude)),
+            ("_setting", _setting(self._setting, amplitude) if space.response else None),
             ("coupled", bool(self.coupled)),
             ("uplink", bool(self.uplink)),
             ("shares_per_case", bool(self.shares_per_case)),
@@ -125,22 +136,57 @@ class Design:
         *,
         coupled: bool = False,
         phase_bits: int | None = None,
+        element: Element | ElementFunction | None = None,
         **options: Any,
     ) -> "Design":
         """Return the feasible design nearest to complex `v`, `[2, N]` or `[B, 2, N]`.
 
         It is differentiable; discrete choices pass the gradient of their continuous relaxation.
+        With an `element`, `v` is the ideal setting, and the design has the real coefficients.
         `options` are the constructor's other keywords.
 
         >>> st.Design.from_coefficients([[3, 0], [4j, 2]]).amplitude.tolist()
         [[0.6000000000000001, 0.0], [0.8, 1.0]]
         """
-        if not (isinstance(v, Tensor) and (v.is_complex() or v.is_floating_point())):
-            v = as_numbers("v", v, allow_complex=True)
-        if v.ndim not in (2, 3) or v.shape[-2] != 2:
-            raise InputError(f"v has shape {tuple(v.shape)}, but must have (2, N) or (B, 2, N)")
-        re_im = cf.from_complex(v if v.is_complex() else v + 0j)
-        return nearest_design(re_im, space_for(protocol, coupled, phase_bits), **options)
+        re_im, space = cf.from_any_complex(v), space_for(protocol, coupled, phase_bits)
+        if re_im.ndim > 4:
+            shape = tuple(re_im[..., 0, :].shape)
+            raise InputError(f"v has shape {shape}, but must have (2, N) or (B, 2, N)")
+        space = with_elements(space, element_for(element) or space.element)
+        return nearest_design(re_im, space, **options)
+
+    def with_element(self, element: Element | ElementFunction | None) -> "Design":
+        """Return what this design's setting gives on other elements, with the same shares.
+
+        Under a table of states, each element takes the state nearest to its (v_t, v_r). None gives
+        ideal elements, and so the setting itself.
+
+        >>> csi, real = st.load("indoor"), st.Element.phase_dependent()
+        >>> unaware = st.solve(csi, "lbfgs", objective="sum").design.with_element(real)
+        >>> aware = st.solve(csi, "lbfgs", objective="sum", element=real).design
+        >>> bool(st.sum_se(csi, unaware) < st.sum_se(csi, aware))
+        True
+        """
+        element, space = element_for(element), space_of(self)
+        if element == space.element:
+            return self
+        # A table's states replace the phase grid and the protocol, unless the sides take turns.
+        if element is not None and element.has_states and not space.in_turns:
+            space = space_for("es")
+        space, setting = with_elements(space, element), setting_of(self)
+        if space.has_states or space_of(self).has_states:
+            setting = space.polar(space.project(cf.from_polar(*setting)))
+        return with_setting(self, space, *setting)
+
+    @property
+    def element(self) -> Element | None:
+        """The real element that the design is on; None for ideal ones."""
+        return None if self._space is None else self._space.element
+
+    @property
+    def state(self) -> Tensor | None:
+        """Each element's state `[..., N]`, as the row of its table from 0; None without a table."""
+        return None if self.element is None else self.element.nearest_state(re_im_of(self))
 
     @property
     def num_elements(self) -> int:
@@ -171,12 +217,17 @@ class Design:
 
     def replace(self, **changes: Any) -> "Design":
         """Return a copy with some of the constructor's arguments changed."""
+        if "element" in changes:
+            raise InputError(
+                "an element changes the coefficients; use design.with_element(element)"
+            )
         return replace(self, **changes)
 
     def check(self, csi: StatisticalCSI | None = None) -> None:
         """Raise InputError, with the reason, unless the design is feasible (and fits `csi`)."""
         values = {name: as_numbers(name, value.detach()) for name, value in _tensors(self).items()}
-        fault = space_of(self).violation(values["amplitude"], values["phase"])
+        exact = self.replace(**values)
+        fault = space_of(self).violation(*setting_of(exact)) or _mismatch(self, TOLERANCE)
         if csi is not None and not fault:
             check_sizes(csi, self)
         for name in SHARES:
@@ -206,18 +257,30 @@ class Design:
         return (
             f"Design(N={self.num_elements}, batch_shape={self.batch_shape}, "
             f"protocol={self.protocol!r}, coupled={self.coupled}, phase_bits={self.phase_bits}, "
-            f"made_for={self.made_for!r}{f', objective={self.objective!r}' * bool(self.objective)})"
+            f"made_for={self.made_for!r}{f', objective={self.objective!r}' * bool(self.objective)}"
+            f"{f', element={self.element!r}' * bool(self.element)})"
         )
 
 
+_SURFACE = ("amplitude", "phase", "protocol", "coupled", "phase_bits", "_space", "_setting")
+_BESIDE_SURFACE = [field.name for field in fields(Design) if field.name not in _SURFACE]
+
+
 def _tensors(design: Design) -> dict[str, Tensor]:
-    names = ("amplitude", "phase", *SHARES)
+    names = ("amplitude", "phase", "_setting", *SHARES)
     return {name: getattr(design, name) for name in names if getattr(design, name) is not None}
 
 
 def map_tensors(design: Design, function: Callable[[Tensor], Tensor]) -> Design:
     """Return a design with `function` applied to each of its tensors."""
     return design.replace(**{name: function(value) for name, value in _tensors(design).items()})
+
+
+def map_elements(design: Design, function: Callable[[Tensor], Tensor]) -> Design:
+    """Return a design with `function` applied to each tensor whose last axis is the elements."""
+    return design.replace(
+        **{k: function(v) for k, v in _tensors(design).items() if k not in SHARES}
+    )
 
 
 def expanded(design: Design, count: int) -> Design:
@@ -237,6 +300,32 @@ def _real(name: str, value: Any) -> Tensor:
             f"{name} is complex, but must be real; for complex v, use Design.from_coefficients(v)"
         )
     return numbers
+
+
+def _setting(setting: Tensor | None, amplitude: Tensor) -> Tensor | None:
+    """Return the ideal setting with the precision and the batch axis of `amplitude`."""
+    shape = (*amplitude.shape[:-1], *amplitude.shape[-2:])
+    if setting is not None and setting.shape not in (shape, shape[-3:]):
+        raise InputError(
+            "a design on real elements cannot change its shape; change design.with_element(None), "
+            "and put that on the elements again"
+        )
+    return None if setting is None else setting.to(amplitude).expand(shape)
+
+
+@torch.no_grad()
+def _mismatch(design: Design, tolerance: float) -> str | None:
+    """Say so if a design's coefficients are not what its element makes of its setting."""
+    if design._setting is None or design.element is None or not design.element.is_known:
+        return None
+    real = re_im_of(design)
+    distance = (cf.from_polar(*design.element.polar(*setting_of(design))) - real).abs().max()
+    if distance <= tolerance * real.abs().max().clamp_min(1):
+        return None
+    return (
+        f"its coefficients are {distance:.3g} away from those that its element gives; change "
+        "design.with_element(None), and put that on the element again"
+    )
 
 
 def _shares(name: str, value: Any, amplitude: Tensor) -> Tensor | None:
@@ -294,14 +383,38 @@ def re_im_of(design: Design) -> Tensor:
     return cf.from_polar(design.amplitude, design.phase)
 
 
+def setting_of(design: Design) -> tuple[Tensor, Tensor]:
+    """Return the amplitudes and phases that lie in a design's space, before any element acts."""
+    if design._setting is None:
+        return design.amplitude, design.phase
+    return design._setting[..., 0, :, :], design._setting[..., 1, :, :]
+
+
+def design_in(space: Space, amplitude: Tensor, phase: Tensor, **options: Any) -> Design:
+    """Return the Design for a setting in `space`. It holds the real coefficients."""
+    keywords = space.design_keywords()
+    if space.element is not None:
+        keywords = {"protocol": with_elements(space_for(**keywords), space.element)}
+    if space.response is not None:
+        keywords["_setting"] = torch.stack((amplitude, phase), -3)
+        amplitude, phase = space.response.polar(amplitude, phase)
+    return Design(amplitude, phase, **keywords, **options)
+
+
+def with_setting(design: Design, space: Space, amplitude: Tensor, phase: Tensor) -> Design:
+    """Return `design_in` with the shares and the records of `design`."""
+    return design_in(
+        space, amplitude, phase, **{key: getattr(design, key) for key in _BESIDE_SURFACE}
+    )
+
+
 def nearest_design(re_im: Tensor, space: Space, hardness: float = 1.0, **options: Any) -> Design:
     """Return the Design in `space` that is nearest to any coefficients.
 
     With a `hardness` below 1, it lies in the relaxed space; see `Space.straight_through`.
     """
     result_space = space if hardness == 1 else space.relaxed
-    amplitude, phase = space.nearest_polar(re_im, hardness)
-    return Design(amplitude, phase, **result_space.design_keywords(), **options)
+    return design_in(result_space, *space.nearest_polar(re_im, hardness), **options)
 
 
 def concatenated(designs: Sequence[Design]) -> Design:
@@ -311,6 +424,12 @@ def concatenated(designs: Sequence[Design]) -> Design:
     return designs[0].replace(
         **{name: torch.cat([getattr(d, name) for d in designs]) for name in _tensors(designs[0])}
     )
+
+
+def present_elements(design: Design) -> Tensor:
+    """Count the elements `[...]`, without those that a baseline leaves out."""
+    is_present = setting_of(design)[0].sum(-2) > _ABSENT
+    return torch.count_nonzero(is_present | space_of(design).has_states, -1)
 
 
 def time_share_of(csi: StatisticalCSI, design: Design) -> Tensor | None:
@@ -370,7 +489,15 @@ def note_if_infeasible(csi: StatisticalCSI, design: Design) -> None:
     """Give a note if a design uses more than its hardware allows. A lossy design gets none."""
     if design.amplitude.is_meta:
         return
-    fault = space_of(design).excess(design.amplitude, design.phase, _NOTABLE_EXCESS)
+    space, fault = space_of(design), _mismatch(design, _NOTABLE_EXCESS)
+    if design._setting is not None or space.response is None:
+        fault = fault or space.excess(*setting_of(design), _NOTABLE_EXCESS)
+    is_unknown = design._setting is not None and design.element and not design.element.is_known
+    if is_unknown and torch.equal(re_im_of(design), cf.from_polar(*setting_of(design))):
+        note(
+            "this design is the ideal setting for a function of your own as element, which a model "
+            "file does not hold; design.with_element(function) gives the real coefficients"
+        )
     for name in SHARES:
         shares = getattr(design, name)
         share_set = None if shares is None else share_set_of(design, name, shares, csi)

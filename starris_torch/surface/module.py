@@ -13,9 +13,12 @@ from starris_torch.channel.statistics import side_matrix
 from starris_torch.errors import InputError, check_count
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, nearest_design
-from starris_torch.surface.protocols import PROTOCOLS, space_for
+from starris_torch.surface.element_options import element_for
+from starris_torch.surface.elements import Element
+from starris_torch.surface.protocols import PROTOCOLS, space_for, with_elements
 from starris_torch.surface.shares import Shares, default_time_share, power_shares, time_shares
 from starris_torch.surface.space import Space
+from starris_torch.surface.user_element import ElementFunction
 from starris_torch.tensors import generator
 
 
@@ -35,6 +38,8 @@ class StarRIS(nn.Module):
         seed: of the starting phases.
         uplink: makes each `power_share` a share of that user's own power limit, from 0 to 1.
         may_save_power: as `optimize_power`, but the shares may add up to less than 1.
+        element: real elements, as for `solve`. The parameters are their ideal setting, and the
+            design has the real coefficients. Under a table, each element takes the nearest state.
 
     >>> csi, surface = st.load("paper"), st.StarRIS(64)
     >>> st.SumSELoss()(csi, surface()).backward()
@@ -60,10 +65,12 @@ class StarRIS(nn.Module):
         seed: int = 0,
         uplink: bool = False,
         may_save_power: bool = False,
+        element: Element | ElementFunction | None = None,
     ) -> None:
         super().__init__()
         check_count("num_elements", num_elements, 1, limits.GRID_ELEMENTS)
-        self._space = space_for(protocol, coupled, phase_bits, PROTOCOLS)
+        space = space_for(protocol, coupled, phase_bits, PROTOCOLS)
+        self._space = with_elements(space, element_for(element) or space.element)
         self._uplink, self._may_save = uplink, may_save_power
         optimize_power = optimize_power or may_save_power
         if optimize_time and not self._space.in_turns:
@@ -106,8 +113,9 @@ class StarRIS(nn.Module):
     def project_after_step(self, optimizer: torch.optim.Optimizer) -> RemovableHandle:
         """Project after every `optimizer.step()`, until the handle is removed.
 
-        Under ms or a phase grid the hook projects onto the continuous relaxation, so that small
-        steps can add up to a switch; the module's output is feasible all the same.
+        Under ms, a phase grid or a table of states the hook projects onto the continuous
+        relaxation, so that small steps can add up to a switch; the module's output is feasible all
+        the same.
         """
         return optimizer.register_step_post_hook(lambda *_: self._project_onto(self._space.relaxed))
 

@@ -15,7 +15,9 @@ from starris_torch.errors import InputError, check_choice
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.baselines import ReflectOnly, ReflectOrAbsent, SplitSurface
 from starris_torch.surface.coefficients import RE_IM_AXIS, SIDE_AXIS, component_along
+from starris_torch.surface.elements import Element
 from starris_torch.surface.space import BinaryAmplitudes, Rule, Space, turned_by_each
+from starris_torch.surface.states import StateTable
 
 
 class _AnySplit(Space):
@@ -134,7 +136,7 @@ class ModeSwitching(BinaryAmplitudes):
 
     @property
     def relaxed(self) -> Space:
-        return EnergySplitting(optimize_power=self.optimize_power)
+        return EnergySplitting(optimize_power=self.optimize_power, element=self.element)
 
     @property
     def baseline(self) -> Space:
@@ -200,9 +202,31 @@ def space_for(
     return space.with_coupled_phases() if coupled and not space.coupled else space
 
 
+def with_elements(space: Space, element: Element | None) -> Space:
+    """Return the space with real elements, or with ideal ones for None."""
+    if element == space.element:
+        return space
+    options: dict[str, Any] = space.common_options | {"element": element}
+    if space.has_states:
+        space = EnergySplitting(optimize_power=space.optimize_power)
+    if element is None or not element.has_states:
+        return replace(space, element=element)
+    if space.in_turns:
+        raise InputError(
+            f"a table of states gives each element one state, but under {space.name} it needs one "
+            "for each side's turn; solve for each side's users alone"
+        )
+    if not space.allows_any_split:
+        raise InputError(
+            f"the protocol {space.name} does not apply to a table of states, which gives the "
+            "amplitudes itself; leave it out, and keep only the states that you want in the table"
+        )
+    return space_for(StateTable(**options), space.coupled)
+
+
 def is_built_in(space: Space) -> bool:
     """Whether a file can record this space by its name. It cannot record a user's own."""
-    return type(space) in (*PROTOCOLS.values(), ReflectOrAbsent, CoupledPhases)
+    return type(space) in (*PROTOCOLS.values(), ReflectOrAbsent, CoupledPhases, StateTable)
 
 
 def _four_numbers(re_im: Tensor) -> Tensor:

@@ -2,9 +2,10 @@
 
 A space says which coefficients the hardware allows, whether the two sides are served at once or
 in turn, and whether the users' power shares are variables. Solvers, networks and StarRIS ask it
-for all of this. protocols.py and baselines.py hold the library's spaces.
+for all of this. protocols.py, baselines.py and states.py hold the library's spaces.
 
-Coefficients are passed as `re_im`, `[..., 2, 2, N]`; see coefficients.py.
+Coefficients are passed as `re_im`, `[..., 2, 2, N]`; see coefficients.py. With real elements, they
+are the ideal setting, and `response` turns them into those that the channel meets.
 """
 
 import math
@@ -21,6 +22,7 @@ from starris_torch.errors import InputError, check_count
 from starris_torch.stored import Named
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.coefficients import RE_IM_AXIS, TWO_PI
+from starris_torch.surface.elements import Element
 from starris_torch.surface.shares import served_together
 from starris_torch.tensors import first_index, generator, tiny_for
 
@@ -37,6 +39,7 @@ class Space(Named, ABC):
     Attributes:
         phase_bits: phases are multiples of 2π/2^phase_bits. None means continuous phases.
         optimize_power: the users' power shares are variables too.
+        element: the real element. None means an ideal one.
         in_turns: the two sides are served one after the other, each for a share of the time.
         allows_any_split: every pair of amplitudes with a_t² + a_r² = 1 is feasible, and no other.
         coupled: an element's two phases differ by ±π/2.
@@ -45,6 +48,7 @@ class Space(Named, ABC):
 
     phase_bits: int | None = None
     optimize_power: bool = False
+    element: Element | None = None
     name: ClassVar[str] = "own space"
     in_turns: ClassVar[bool] = False
     allows_any_split: ClassVar[bool] = False
@@ -82,11 +86,21 @@ class Space(Named, ABC):
     @property
     def common_options(self) -> dict[str, Any]:
         """The options that every space has, for making another kind of space with the same."""
-        return {"phase_bits": self.phase_bits, "optimize_power": self.optimize_power}
+        return {key: getattr(self, key) for key in ("phase_bits", "optimize_power", "element")}
+
+    @property
+    def has_states(self) -> bool:
+        """Whether the element is a table of measured states."""
+        return self.element is not None and self.element.has_states
+
+    @property
+    def response(self) -> Element | None:
+        """What turns a point of this space into real coefficients; None if it holds them itself."""
+        return None if self.has_states else self.element
 
     @property
     def is_ideal(self) -> bool:
-        """Whether this is the paper's surface: any split of the energy, and any two phases."""
+        """Whether the settings are the paper's: any split of the energy, and any two phases."""
         return self.allows_any_split and not self.coupled and not self.phase_bits
 
     @property
@@ -128,6 +142,12 @@ class Space(Named, ABC):
         `uniform` holds one draw from [0, 1) for each element. The default is an equal split.
         """
         return torch.full_like(uniform, 0.5)
+
+    def random(self, uniform: Tensor) -> Tensor:
+        """Return coefficients for `project` from draws `[..., 3, N]` that are uniform on [0, 1)."""
+        split = self.random_split(uniform[..., 2, :])
+        amplitude = torch.stack((split, 1 - split), -2).sqrt()
+        return cf.from_polar(amplitude, TWO_PI * uniform[..., :2, :])
 
     def moves(self, re_im: Tensor, gradient: Tensor) -> Tensor:
         """Return each element's neighbouring discrete choices, `[moves, ..., 2, 2, N]`.

@@ -169,7 +169,7 @@ def _link(
     users with one antenna. A pair of elements at the distance d has the phase −2πd/λ. With the
     wavefront `auto`, d is exact within the Fraunhofer distance 2D²/λ, where D is the sum of both
     apertures, and is that of a plane wave beyond it. A surface element of area A has the gain
-    4πA·cos θ/λ², at the angle θ from its normal.
+    4πA·cos θ/λ², at the angle θ from its normal. An antenna has the same gain in every direction.
     """
     propagation: Propagation = getattr(config, name)
     wavelength_m = placement.wavelength_m(config)
@@ -196,8 +196,11 @@ def _link(
     model, carrier_ghz = propagation.path_loss, config.link.carrier_ghz
     with error_prefix(both_spellings(f"{name}.path_loss")):
         loss_db = path_loss_db(model, source.centre_m, target_m, carrier_ghz, propagation.exponent)
+    antennas_db = config.bs.gain_dbi * (name != "ris_user") + config.users.gain_dbi * (
+        name != "bs_ris"
+    )
     return _Link(
-        gain=from_decibels(-loss_db - propagation.blockage_db) * mean_gain[..., 0, 0],
+        gain=from_decibels(antennas_db - loss_db - propagation.blockage_db) * mean_gain[..., 0, 0],
         los=(pair_gain / mean_gain).sqrt() * phasor(-2 * math.pi * length_m / wavelength_m),
     )
 

@@ -29,17 +29,19 @@ class SideGainKernel(Batched):
     """The SINRs as a function of (g_t, g_r), and the range of g_t + g_r.
 
     Every design under energy splitting has N·λ_min(C) ≤ g_t + g_r ≤ ΣC, the sum of C's entries.
-    These two limits are `least_total` and `most_total`, one for each case.
+    These two limits are `least_total` and `most_total`, one for each case. The gains are those of
+    ideal elements, and `power_gain` is the factor by which an element's loss lowers them.
     """
 
     kernel: RayleighKernel
     least_total: Tensor
     most_total: Tensor
+    power_gain: float
 
     @classmethod
-    def of(cls, csi: StatisticalCSI, kernel: Kernel) -> "SideGainKernel":
+    def of(cls, csi: StatisticalCSI, kernel: Kernel, power_gain: float = 1.0) -> "SideGainKernel":
         assert isinstance(kernel, RayleighKernel)
-        return cls(kernel, *_range_of_total(csi))
+        return cls(kernel, *_range_of_total(csi), power_gain)
 
     @property
     def entries(self) -> int:
@@ -52,7 +54,7 @@ class SideGainKernel(Batched):
 
     def sinr(self, gains: Tensor) -> tuple[Tensor, _Backward]:
         """Return the SINRs for (g_t, g_r), `[..., cases, 2]`, and their backward pass."""
-        on_side = self.kernel.surface.on_side[0]
+        on_side = self.kernel.surface.on_side[0] * self.power_gain
         sinr, backward = self.kernel.sinr_of_terms(SurfaceTerms(gains @ on_side, None))
         return sinr, lambda d_sinr: backward(d_sinr)[0].g @ on_side.T
 

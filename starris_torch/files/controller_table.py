@@ -1,0 +1,209 @@
+"""Writes and reads a design as a table for the controller. docs/hardware.md lists the columns.
+
+The table of ideal elements has the columns of format 1, which hold the surface alone. With real
+elements, a last column holds the other variables of a design file, so that nothing is lost.
+"""
+
+import csv
+import io
+import math
+from collections.abc import Mapping
+from itertools import islice
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qsl, urlencode
+
+import numpy as np
+import torch
+
+from starris_torch import limits
+from starris_torch.channel.fields import SIDES
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import InputError, note
+from starris_torch.files import versions
+from starris_torch.files.arrays import Arrays
+from starris_torch.spreadsheets import SEPARATORS, Row, number_in, rows_of, table_text
+from starris_torch.surface.coefficients import TWO_PI
+from starris_torch.surface.design import SHARES
+from starris_torch.surface.protocols import DESIGN_PROTOCOLS, space_for
+
+_PLACE = ("row", "column", "side")
+# These variables have a column. All but `state` have a value for each side.
+_FOR_EACH_ELEMENT = ("amplitude", "phase", "state", "ideal_amplitude", "ideal_phase")
+_OTHERS = "other_variables"
+_MAX_BYTES = 2**30
+_MAX_TITLE_ROWS = 20
+
+
+def table_order(shape: tuple[int, int], element_order: str) -> torch.Tensor:
+    """Return the index of the element at each place, with the places counted row by row."""
+    order = torch.arange(math.prod(shape))
+    return order if element_order == "rows" else order.view(shape[::-1]).T.flatten()
+
+
+def controller_table(
+    variables: Mapping[str, Any], version: int, shape: tuple[int, int], element_order: str
+) -> str:
+    """Return CSV text for a design file's variables, with a line for each side of each element."""
+    order, elements = table_order(shape, element_order), math.prod(shape)
+    given = {key: variables[key][..., order] for key in _FOR_EACH_ELEMENT if key in variables}
+    if "state" in given:
+        given["state"] = torch.stack((given["state"],) * 2, -2)
+    grid = space_for("es", phase_bits=variables.get("phase_bits"))
+    codes = grid.phase_code(given.get("ideal_phase", given["phase"]))
+    values = {key: x.reshape(-1, 2, elements).mT.flatten(1) for key, x in given.items()}
+    real = [key for key in values if key not in ("amplitude", "phase")]
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    header = (*_PLACE, "amplitude", "phase", "phase_code", "case", versions.KEY)
+    table.writerow((*header, *real, _OTHERS) if real else header)
+    for case, case_codes in enumerate(codes.reshape(-1, 2, elements).mT.flatten(1).tolist()):
+        columns = (x[case].tolist() for x in values.values())
+        others = _others(variables, case, element_order)
+        for line, (amplitude, phase, *further) in enumerate(zip(*columns, strict=True)):
+            place = (*divmod(line // 2, shape[1]), SIDES[line % 2])
+            setting = (amplitude, phase, case_codes[line] if grid.phase_bits else "", case)
+            last = (version, *further, "" if line else others) if real else (versions.FIRST,)
+            table.writerow((*place, *setting, *last))
+    return text.getvalue()
+
+
+def _others(variables: Mapping[str, Any], case: int, element_order: str) -> str:
+    """Return a case's shares and, for the first case, all else. The text has no comma."""
+    found = {key: torch.atleast_2d(variables[key])[case] for key in SHARES if key in variables}
+    if case == 0:
+        found |= {k: v for k, v in variables.items() if k not in (*_FOR_EACH_ELEMENT, *SHARES)}
+        found["element_order"] = element_order
+    return urlencode({k: " ".join(map(str, np.ravel(v).tolist())) for k, v in found.items()})
+
+
+def read_controller_table(path: Path, csi: StatisticalCSI | None) -> Arrays:
+    """Return the variables of a design file for an exported table."""
+    header, rows = _header_and_rows(table_text(path, _MAX_BYTES))
+    columns = {name: [cells[place] for _, cells in rows] for name, place in header.items()}
+
+    def numbers(name: str, whole: bool = False) -> np.ndarray:
+        values = np.array([number_in(cell) for cell in columns.get(name, "0" * len(rows))], float)
+        is_bad = ~np.isfinite(values)
+        is_bad |= whole & ((values != values.round()) | (values < 0) | (values > len(rows) + 2**12))
+        for index in np.flatnonzero(is_bad)[:1]:
+            kind = "a whole number from 0, in the table's range" if whole else "a number"
+            cell = columns[name][index]
+            raise InputError(f"row {rows[index][0]}: {name} is {cell!r}, but must be {kind}")
+        return values.astype(int) if whole else values
+
+    version = numbers(versions.KEY, whole=True).max() or None
+    versions.check_version(version)
+    for (number, _), letter in zip(rows, columns["side"], strict=True):
+        if letter.lower() not in ("t", "r"):
+            raise InputError(f"row {number}: side is {letter!r}, but must be t or r")
+    side = np.array([letter.lower() == "r" for letter in columns["side"]], int)
+    places = (numbers("case", True), side, numbers("row", True), numbers("column", True))
+    sizes = (int(places[0].max()) + 1, 2, int(places[2].max()) + 1, int(places[3].max()) + 1)
+    lines = _line_of_each_place(places, sizes, rows)
+    stored = _other_variables(columns.get(_OTHERS, []), places[0])
+    order = table_order(sizes[2:], _element_order(stored, sizes[2:], csi)).argsort().numpy()
+    lines = lines.reshape(sizes[0], 2, -1)[..., order]
+    lines = lines if sizes[0] > 1 else lines[0]
+    stored |= {name: numbers(name)[lines] for name in _FOR_EACH_ELEMENT if name in header}
+    if "state" in stored:
+        for line in lines[..., 1, :][np.diff(stored["state"], axis=-2)[..., 0, :] != 0][:1]:
+            raise InputError(f"row {rows[line][0]}: state differs from that of the transmit side")
+        stored["state"] = stored["state"][..., 0, :]
+    if "protocol" not in stored:
+        if header.keys() & {"state", "ideal_amplitude"}:
+            raise InputError(f"the column {_OTHERS} is missing or empty; export the design again")
+        codes = numbers("phase_code")[lines] if any(columns.get("phase_code", ())) else None
+        stored |= _recognised_hardware(stored["amplitude"], stored["phase"], codes)
+        note(
+            f"{path} holds a surface alone, so the design has the default shares and rate; to keep "
+            "optimised ones, save it as .npz or .mat"
+        )
+    return Arrays(stored | {versions.KEY: np.asarray(version or versions.FIRST)})
+
+
+def _header_and_rows(text: str) -> tuple[dict[str, int], list[Row]]:
+    """Return the place of each column by its name, and the rows below the header."""
+    needed = {*_PLACE, "amplitude", "phase"}
+    for separator in SEPARATORS:
+        rows = rows_of(text, separator)
+        for _, cells in islice(rows, _MAX_TITLE_ROWS):
+            header = {cell.lower(): place for place, cell in enumerate(cells)}
+            if needed <= header.keys():
+                below = [(number, row + [""] * (len(cells) - len(row))) for number, row in rows]
+                for number, row in below:
+                    if any(row[len(cells) :]):
+                        raise InputError(f"row {number} has more cells than the header")
+                if not below:
+                    raise InputError("has no rows below its header")
+                return header, below
+    raise InputError(
+        "is no exported design: it has no header with row, column, side, amplitude and phase. An "
+        "element's table of states is given as element"
+    )
+
+
+def _line_of_each_place(
+    places: tuple[np.ndarray, ...], sizes: tuple[int, ...], rows: list[Row]
+) -> np.ndarray:
+    """Return the index into `rows` of each case, side, row and column. Each must have just one."""
+    if math.prod(sizes) > len(rows):
+        raise InputError(
+            f"has {len(rows)} rows, but {sizes[0]} cases of {sizes[2]} × {sizes[3]} elements with "
+            f"two sides need {math.prod(sizes)}"
+        )
+    flat = np.ravel_multi_index(places, sizes)
+    lines = np.argsort(flat, kind="stable")
+    for line in lines[1:][np.diff(flat[lines]) == 0][:1]:
+        raise InputError(f"row {rows[line][0]} repeats the case, row, column and side of another")
+    return lines
+
+
+def _other_variables(cells: list[str], case: np.ndarray) -> dict[str, np.ndarray]:
+    """Undo `_others`."""
+    by_case = sorted((case[line], cell) for line, cell in enumerate(cells) if cell)
+    found: dict[str, list[Any]] = {}
+    for key, text in (pair for _, cell in by_case for pair in parse_qsl(cell)):
+        values = [number_in(word) for word in text.split()]
+        found.setdefault(key, []).append(text if None in values else values)
+    try:
+        stored = {key: np.array(x[0] if len(x) == 1 else x) for key, x in found.items()}
+    except ValueError:
+        raise InputError(f"the column {_OTHERS} is damaged; export the design again") from None
+    if any(len(found.get(key, ())) not in (0, case.max() + 1) for key in SHARES):
+        raise InputError(
+            f"the column {_OTHERS} lacks the shares of a case; export the design again"
+        )
+    return stored
+
+
+def _element_order(
+    stored: dict[str, np.ndarray], shape: tuple[int, ...], csi: StatisticalCSI | None
+) -> str:
+    """Return how the design numbers its elements: as `csi` does, or else as when exported."""
+    exported = str(stored.pop("element_order", "rows"))
+    if csi is None or csi.surface_shape is None or shape[0] == 1:
+        return exported
+    if shape != csi.surface_shape:
+        raise InputError(
+            f"is a surface of {shape[0]} × {shape[1]} elements, but the statistics have "
+            f"{csi.surface_shape[0]} × {csi.surface_shape[1]}"
+        )
+    return csi.element_order
+
+
+def _recognised_hardware(
+    amplitude: np.ndarray, phase: np.ndarray, codes: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """Return the protocol and the phase bits that a table of format 1 shows by its numbers."""
+    polar = (torch.from_numpy(amplitude), torch.from_numpy(phase))
+    fits = (
+        name for name in ("ts", "reflect", "ms") if not DESIGN_PROTOCOLS[name]().violation(*polar)
+    )
+    found = {"protocol": np.asarray(next(fits, "es"))}
+    if codes is None:
+        return found
+    for bits in range(1, limits.PHASE_BITS + 1):
+        if np.allclose(np.exp(1j * TWO_PI * codes / 2**bits), np.exp(1j * phase), atol=1e-2):
+            return found | {"phase_bits": np.asarray(bits)}
+    raise InputError("phase_code and phase disagree; change both, or empty the column phase_code")
