@@ -231,3 +231,26 @@ def steady_direct_link():
     R = {"R_bs": np.eye(4), "R_ris": st.correlation.isotropic(6, 6, 0.25)}
     gains = {"gain_direct": 1e-11, "gain_cascade": 1e-11}
     return st.StatisticalCSI(**R, **gains, **sight, **STRONG_PILOTS, pilot_length=1, side="r")
+
+
+def random_states(seed, count=4):
+    """Lossy pairs (t, r) that lie on no grid."""
+    rng = np.random.default_rng(seed)
+    angle, size = rng.uniform(0, np.pi / 2, count), rng.uniform(0.5, 1, count)
+    phases = np.exp(2j * np.pi * rng.random((2, count)))
+    return size * np.stack((np.cos(angle), np.sin(angle))) * phases
+
+
+def leaky(v):
+    """An element that leaks some of each side's signal into the other."""
+    return 0.8 * v + 0.1j * v.flip(-2)
+
+
+def real_elements():
+    """One element of each kind, by name."""
+    return {
+        "loss": st.Element(loss_db=2.0),
+        "phase_dependent": st.Element.phase_dependent(),
+        "states": st.Element.from_states(*random_states(0)),
+        "function": leaky,
+    }

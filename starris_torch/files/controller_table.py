@@ -164,7 +164,7 @@ def _other_variables(cells: list[str], case: np.ndarray) -> dict[str, np.ndarray
     by_case = sorted((case[line], cell) for line, cell in enumerate(cells) if cell)
     found: dict[str, list[Any]] = {}
     for key, text in (pair for _, cell in by_case for pair in parse_qsl(cell)):
-        values = [number_in(word) for word in text.split()]
+        values = [{"True": True, "False": False}.get(x, number_in(x)) for x in text.split()]
         found.setdefault(key, []).append(text if None in values else values)
     try:
         stored = {key: np.array(x[0] if len(x) == 1 else x) for key, x in found.items()}

@@ -147,7 +147,7 @@ def _joined(upper: list[str], lower: list[str]) -> list[str]:
 def _meanings(heading: str) -> set[str]:
     """Return the meanings of a heading's words. An unknown word stands for itself."""
     text = re.sub(r"(?i)s[_ (\[{]*([12])[, ]*([12])", r" s\1\2 ", heading.replace("²", "^2"))
-    text = re.sub(r"d[bB]", " db ", re.sub(r"(?<=[a-z])(?=[A-Z])(?<!d)", " ", text)).lower()
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?i)db", " db ", text)).lower()
     for symbol, word in _SYMBOLS.items():
         text = text.replace(symbol, f" {word} ")
     words = re.findall(r"[^\W_]+|%|\^", text.lstrip("#%! "))

@@ -101,3 +101,9 @@ def test_powers_sides_and_pilots_follow_the_config():
 def test_impossible_scenarios_name_the_key(changes, message):
     with pytest.raises(st.InputError, match=message):
         st.load("street", changes)
+
+
+def test_antenna_gains_enter_each_link_once():
+    plain, gains = (st.load("street", x) for x in ({}, {"bs.gain_dbi": 8, "users.gain_dbi": -3}))
+    for name in ("gain_direct", "gain_cascade"):
+        assert_close(getattr(gains, name), 10**0.5 * getattr(plain, name))

@@ -1,0 +1,118 @@
+"""Real elements: the search beside enumeration, the published losses, and what they cost.
+
+python benchmarks/real_elements.py [--cases 50] [--first-seed 0]
+"""
+
+import argparse
+import itertools
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import starris_torch as st
+
+CELL = Path(__file__).parents[1] / "examples" / "cell.csv"
+# The limits for many elements. The first three are (sin x / x)² at x = π / 2^bits.
+PUBLISHED_LOSSES_DB = {
+    "1 bit": 3.92,
+    "2 bits": 0.91,
+    "3 bits": 0.22,
+    "unaware": 5.51,
+    "aware": 4.36,
+}
+
+
+def gauss(rng, *shape):
+    return (rng.normal(size=(*shape, 2)) @ [1, 1j]) / 2**0.5
+
+
+def small_case(seed, most_designs):
+    """Return a case, the keywords of `solve`, and a table `[2, S]` of two to six states."""
+    rng, states = np.random.default_rng(seed), 2 + seed % 5
+    angle, size = rng.uniform(0, np.pi / 2, states), rng.uniform(0.3, 1, states)
+    table = size * np.stack((np.cos(angle), np.sin(angle))) * np.exp(6.3j * rng.random((2, states)))
+    elements, kind = int(np.log(most_designs) / np.log(states)), seed // 5 % 4
+    shape = {"surface.rows": 1, "surface.columns": elements, "link.direct": False}
+    if kind == 0:
+        return st.sample("directional", 1, shape, seed)[0], {"sinr": "exact"}, table
+    if kind == 1:
+        return st.sample("indoor", 1, shape | {"link.downlink_power_dbm": 50}, seed)[0], {}, table
+    links = {"G": gauss(rng, 4, elements), "q": gauss(rng, 3, elements), "d": gauss(rng, 3, 4) / 3}
+    csi = st.known_channels(**links, side="trt", noise_power_w=0.1, downlink_power_w=1.0)
+    return csi, {"optimize_power": False} | ({"objective": "min"} if kind == 3 else {}), table
+
+
+def share_of_enumeration(seed, most_designs=100_000):
+    """Return the objective of the default solve, over the best of all designs."""
+    csi, keywords, table = small_case(seed, most_designs)
+    every = np.array([*itertools.product(range(table.shape[1]), repeat=csi.num_elements)])
+    v = table[:, every].swapaxes(0, 1)
+    se = st.user_se(csi, st.Design(abs(v), np.angle(v)), keywords.get("sinr"))
+    best = (se.amin(-1) if keywords.get("objective") == "min" else se.sum(-1)).max()
+    return float(st.solve(csi, element=st.Element.from_states(*table), **keywords).objective / best)
+
+
+def losses_db(elements, channels, solved):
+    """Return the loss of mean received power beside ideal phases, for one antenna and one user.
+
+    "aware" gives each element the phase that adds most along the ideal sum. `solve` may also turn
+    that sum, and what it gains over "aware" is measured on the first `solved` channels.
+    """
+    G, q = gauss(np.random.default_rng(0), 2, channels, 1, elements)
+    csi = st.known_channels(G=G, q=q, side="r", noise_power_w=1e4, downlink_power_w=1.0)
+    practical, best_phase = st.Element.phase_dependent(), -np.angle(G * q)
+
+    def reflecting(phase, **options):
+        return st.Design.from_coefficients(np.array([[0], [1]]) * np.exp(1j * phase), **options)
+
+    grid = np.arange(256) * 2 * np.pi / 256
+    on_grid = reflecting(grid, element=practical).coefficients[1].numpy()
+    aware = [grid[(on_grid * np.exp(-1j * x[..., None])).real.argmax(-1)] for x in best_phase]
+    designs = [reflecting(best_phase, phase_bits=bits) for bits in (None, 1, 2, 3)]
+    designs += [reflecting(phase, element=practical) for phase in (best_phase, np.array(aware))]
+    ideal, *powers = (st.user_sinr(csi, design) for design in designs)
+    found = st.solve(csi[:solved], protocol="reflect", element=practical).design
+    ratios = [ideal.mean() / power.mean() for power in powers]
+    ratios += [st.user_sinr(csi[:solved], found).mean() / powers[-1][:solved].mean()]
+    names = [*PUBLISHED_LOSSES_DB, "solver's gain"]
+    return {name: 10 * float(x.log10()) for name, x in zip(names, ratios, strict=True)}
+
+
+def print_costs(elements):
+    """Print the SE on `shopfront` if the design ignores each element, and if it does not."""
+    changes = {"surface.elements": elements}
+    began = time.perf_counter()
+    ideal = st.solve("shopfront", changes=changes)
+    seconds = time.perf_counter() - began
+    print(f"shopfront, {elements} ideal elements: {ideal.sum_se:.2f} bit/s/Hz in {seconds:.1f} s")
+    for element in (st.Element(loss_db=2), st.Element.phase_dependent(), st.Element.from_csv(CELL)):
+        began = time.perf_counter()
+        aware = st.solve("shopfront", changes=changes, element=element)
+        ratio = (time.perf_counter() - began) / seconds
+        kept = {"changes": changes, "element": element, "start": ideal.design}
+        unaware = st.solve("shopfront", "fixed_surface", **kept)
+        print(
+            f"  {element}: aware {aware.sum_se:.2f}, unaware {unaware.sum_se:.2f}; objectives "
+            f"{aware.objective:.3f} and {unaware.objective:.3f}; {ratio:.1f} times the time"
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=50)
+    parser.add_argument("--first-seed", type=int, default=0)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", st.InputWarning)
+    seeds = range(options.first_seed, options.first_seed + options.cases)
+    shares = torch.tensor([share_of_enumeration(seed) for seed in seeds])
+    print(f"Of enumeration: {shares.mean():.3%} on average, and {shares.min():.3%} at least")
+    for name, loss in losses_db(1000, 2000, solved=40).items():
+        print(f"{name}: {loss:.3f} dB; the limit is {PUBLISHED_LOSSES_DB.get(name, 0)}")
+    print_costs(1024)
+
+
+if __name__ == "__main__":
+    main()

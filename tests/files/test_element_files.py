@@ -1,0 +1,199 @@
+"""Designs on real elements in files and controllers' tables, and elements in configs and flags."""
+
+import csv
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from support import ROOT, SMALL, as_flags, assert_close, random_design, real_elements
+
+import starris_torch as st
+from starris_torch.files.config import config_text, read_config
+
+ELEMENTS = real_elements()
+CELL = ROOT / "examples" / "cell.csv"
+
+
+def batch_on(element, **options):
+    v = torch.stack([random_design(seed).coefficients for seed in range(3)])
+    shares = [[0.5, 0.2, 0.3], [1e-20, 0.2, 0.1], [1, 0, 0]]
+    labels = {"made_for": "ergodic", "precoder": "rzf", "objective": "=sum with weights (1, 2); x"}
+    return st.Design.from_coefficients(v, element=element, power_share=shares, **labels, **options)
+
+
+def saved(path, design):
+    if path.suffix == ".csv":
+        st.export_design(path, design, (2, 3), "columns")
+    else:
+        st.save_design(path, design)
+    return st.load_design(path)
+
+
+@pytest.mark.parametrize("name", ELEMENTS)
+@pytest.mark.parametrize("suffix", ["npz", "mat", "csv"])
+@pytest.mark.parametrize("cases", [slice(None), slice(1), 0], ids=["three", "one", "single"])
+def test_a_design_reads_back_whole(tmp_path, name, suffix, cases):
+    limits = (
+        {} if name == "states" else {"protocol": "ts", "phase_bits": 3, "time_share": [0.4, 0.6]}
+    )
+    design = batch_on(ELEMENTS[name], **limits)[cases]
+    back = saved(tmp_path / f"design.{suffix}", design)
+    assert repr(back).partition("element")[0] == repr(design).partition("element")[0]
+    assert back.element == design.element or name == "function"
+    for one, other in ((back, design), (back.with_element(None), design.with_element(None))):
+        assert_close(one.coefficients, other.coefficients, atol=1e-12)
+    for key in ("state", "power_share", "time_share"):
+        assert np.array_equal(getattr(back, key), getattr(design, key))
+    assert back.precoder == "rzf"
+
+
+def test_the_table_lists_states_row_by_row(tmp_path):
+    design = batch_on(ELEMENTS["states"])
+    saved(tmp_path / "x.csv", design)
+    for line in csv.DictReader((tmp_path / "x.csv").read_text().splitlines()):
+        element = int(line["row"]) + 2 * int(line["column"])
+        assert int(line["state"]) == design.state[int(line["case"]), element]
+        assert line["format_version"] == "3"
+    assert np.genfromtxt(tmp_path / "x.csv", delimiter=",", names=True).shape == (36,)
+
+
+@pytest.mark.parametrize("protocol", ["es", "ms", "ts", "reflect"])
+@pytest.mark.parametrize("phase_bits", [None, 2])
+def test_a_table_of_ideal_elements_keeps_its_columns_and_reads_back(tmp_path, protocol, phase_bits):
+    design = st.Design.from_coefficients(
+        random_design(1).coefficients, protocol, phase_bits=phase_bits
+    )
+    st.export_design(tmp_path / "x.csv", design, (2, 3))
+    header = "row,column,side,amplitude,phase,phase_code,case,format_version\n"
+    assert (tmp_path / "x.csv").read_text().startswith(header)
+    with pytest.warns(st.InputWarning, match="surface alone"):
+        back = st.load_design(tmp_path / "x.csv")
+    assert repr(back) == repr(design)
+    assert_close(back.coefficients, design.coefficients, atol=1e-12)
+
+
+def edited(tmp_path, change, separator=","):
+    path = tmp_path / "x.csv"
+    saved(path, batch_on(ELEMENTS["states"]))
+    rows = change([*csv.reader(path.read_text().splitlines())])
+    path.write_text("\n".join(map(separator.join, rows)), encoding="utf-8-sig")
+    return path
+
+
+def with_cell(row, column, text):
+    return lambda rows: [
+        *rows[:row],
+        [*rows[row][:column], text, *rows[row][column + 1 :]],
+        *rows[row + 1 :],
+    ]
+
+
+def test_a_table_that_a_spreadsheet_sorted_and_rounded_reads_back(tmp_path):
+    def change(rows):
+        rounded = [
+            [*x[:3], *(f"{float(y):.4f}".replace(".", ",") for y in x[3:5]), *x[5:]]
+            for x in rows[1:]
+        ]
+        return [["Panel A"], rows[0], *rounded[::-1]]
+
+    with pytest.warns(st.InputWarning, match="rounding"):
+        back = st.load_design(edited(tmp_path, change, ";"))
+    design = batch_on(ELEMENTS["states"])
+    assert_close(back.coefficients, design.coefficients)
+    assert_close(back.power_share, design.power_share)
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda rows: rows[:-1], "has 35 rows, but .* need 36"),
+        (lambda rows: [*rows, rows[5]], "row 38 repeats"),
+        (lambda rows: rows[:1], "no rows"),
+        (lambda rows: rows[1:], "is no exported design"),
+        (lambda rows: [row[:-1] for row in rows], "other_variables is missing"),
+        (lambda rows: [rows[0], *([*x[:8], "9", x[9]] for x in rows[1:])], "state of element 0"),
+        (with_cell(4, 8, "9"), "row 5: state differs"),
+        (with_cell(4, 3, "high"), "row 5: amplitude is 'high'"),
+        (with_cell(4, 2, "x"), "row 5: side is 'x'"),
+        (with_cell(4, 0, "1e30"), "row 5: row is '1e30'"),
+        (with_cell(4, 7, "9"), "upgrade"),
+        (with_cell(13, 9, ""), "lacks the shares of a case"),
+    ],
+)
+def test_a_damaged_table_is_refused(tmp_path, change, reason):
+    with pytest.raises(st.InputError, match=reason):
+        st.load_design(edited(tmp_path, change))
+
+
+def test_variables_of_a_users_own_file_are_not_taken_for_an_element(tmp_path):
+    design = random_design(0)
+    others = {"state": np.array([{}]), "ideal_phase": 1, "element_loss_db": 3}
+    np.savez(tmp_path / "x.npz", amplitude=design.amplitude, phase=design.phase, **others)
+    assert st.load_design(tmp_path / "x.npz").element is None
+
+
+@pytest.mark.parametrize("config", ["paper", "shopfront"])
+def test_from_a_table_to_states_and_back(starris, config):
+    small = [config, *as_flags(SMALL | {"surface.columns": 12}), "--json"]
+    (solved,) = starris("solve", *small, "--element", CELL, "--export=states.csv").json["results"]
+    (scored,) = starris("evaluate", *small, "states.csv").json["results"]
+    assert solved["sum_se"] == pytest.approx({k: scored["sum_se"][k] for k in solved["sum_se"]})
+    assert st.load_design("states.csv").element == st.Element.from_csv(CELL)
+
+
+def test_commands_put_an_ideal_design_on_real_elements(starris):
+    starris("solve", "paper", "--out=ideal.npz")
+    csi, ideal = st.load("paper"), st.load_design("ideal.npz")
+    for text, element in (
+        ("loss_db=2", st.Element(2)),
+        ("Phase_Dependent", st.Element.phase_dependent()),
+        ("least=0.5, loss_db=1", st.Element.phase_dependent(0.5, loss_db=1)),
+        (CELL, st.Element.from_csv(CELL)),
+    ):
+        outcome = starris("evaluate", "paper", "ideal.npz", "--element", text, "--json")
+        assert_close(
+            outcome.json["results"][0]["sum_se"]["paper"],
+            st.sum_se(csi, ideal.with_element(element)),
+        )
+        assert "was put on that element" in outcome.err
+    assert starris("export", "paper", "ideal.npz", "--element", CELL, "--out=x.csv").status == 0
+    assert torch.equal(st.load_design("x.csv").state, ideal.with_element(element).state)
+
+
+def test_an_export_never_replaces_its_input(starris):
+    shutil.copy(CELL, "cell.csv")
+    assert (
+        "would be lost" in starris("solve", "paper", "--element=cell.csv", "--export=cell.csv").err
+    )
+    assert Path("cell.csv").read_bytes() == CELL.read_bytes()
+    starris("solve", "paper", "--export=x.csv")
+    assert "would be lost" in starris("export", "paper", "x.csv", "--out=x.csv").err
+
+
+def test_compare_and_sweep_take_an_element(starris):
+    small = ["paper", *as_flags(SMALL)]
+    rows = starris("compare", *small, "--element", CELL, "--json").json["methods"]
+    names = {row["method"] for row in rows}
+    assert {"auto", "pgam", "no surface"} <= names
+    assert not {"split", "global"} & names
+    over = ["--over=design.element=null,loss_db=3,loss_db=6", "--method=lbfgs", "--count=0"]
+    files = starris("sweep", *small, "--set=link.direct=false", *over, "--json").json["files"]
+    text = Path(next(name for name in files if name.endswith(".csv"))).read_text()
+    means = [float(row["y"]) for row in csv.DictReader(text.splitlines())]
+    assert means[0] > means[1] > means[2]
+    refused = starris("sweep", *small, "--over=seed=0,1", "--method=split", "--element", CELL)
+    assert "cannot use a table" in refused.err
+
+
+def test_a_config_finds_its_table_and_a_written_one_holds_it(tmp_path):
+    shutil.copy(CELL, tmp_path / "mine.csv")
+    (tmp_path / "a.yaml").write_text("design: {element: mine.csv}")
+    (tmp_path / "b.yaml").write_text(config_text(read_config(tmp_path / "a.yaml")))
+    (tmp_path / "mine.csv").unlink()
+    assert st.solve(tmp_path / "b.yaml", "random").design.element == st.Element.from_csv(CELL)
+    assert st.solve(tmp_path / "b.yaml", "random", element=None).design.element is None
+    assert not {"element:", "gain_dbi:"} & {*config_text(read_config("street")).split()}
+    with pytest.raises(st.InputError, match="cannot hold a function"):
+        read_config("paper", {"design.element": ELEMENTS["function"]})

@@ -1,0 +1,136 @@
+"""Tables of states, as people save them."""
+
+import numpy as np
+import pytest
+from support import assert_close
+
+import starris_torch as st
+
+T = np.array([0.6 * np.exp(0.2j), 0.55 * np.exp(-2.9j), 0.1 * np.exp(1.5j)])
+R = np.array([0.62 * np.exp(1.8j), 0.66 * np.exp(-1.3j), 0.9 * np.exp(3j)])
+AS = {
+    "db": lambda x: 20 * np.log10(abs(x)),
+    "abs": abs,
+    "deg": lambda x: np.degrees(np.angle(x)),
+    "rad": np.angle,
+    "re": np.real,
+    "im": np.imag,
+}
+
+
+def lines(first, second):
+    columns = [AS[name](side) for side in (T, R) for name in (first, second)]
+    return [[f"{x:.8f}" for x in row] for row in zip(*columns, strict=True)]
+
+
+def table(header="t_db,t_deg,r_db,r_deg", form=("db", "deg"), separator=","):
+    return "\n".join([header, *map(separator.join, lines(*form))]) + "\n"
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "cell.csv").write_bytes(text.encode(encoding))
+    return st.Element.from_csv(tmp_path / "cell.csv")
+
+
+def assert_states(element):
+    assert_close(np.array([element.t, element.r]), [T, R], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("transmit", "reflect", "form"),
+    [
+        ("S21 (dB),S21 (deg)", "S11 (dB),S11 (deg)", ("db", "deg")),
+        ("S21dB,S21Phase°", "S11dB,∠S11 [°]", ("db", "deg")),
+        ("|S21| (dB),arg S21 (rad)", "|S11| [dB],phase_s11_rad", ("db", "rad")),
+        (
+            '"dB(S(2,1)) []","ang_deg(S(2,1)) [deg]"',
+            '"dB(S(1,1))","cang_deg(S(1,1))"',
+            ("db", "deg"),
+        ),
+        ("S21 Log Mag(dB),S21 Phase(°)", "S11 Log Mag(dB),S11 Phase(°)", ("db", "deg")),
+        ("|t|,t phase (degrees)", "|r|,r phase (degrees)", ("abs", "deg")),
+        ("T_MAG,T_PHASE_RAD", "magR,radR", ("abs", "rad")),
+        ("transmission amplitude,transmission phase in radians", "|Γ|,Γ (rad)", ("abs", "rad")),
+        ("t (linear),phi_t (deg)", "r_lin,θ_r (deg)", ("abs", "deg")),
+        ("Re(t),Im(t)", "r_real,r_imag", ("re", "im")),
+        ("# ReS21,ImS21", "Real part of S_11,Imaginary part of S_{11}", ("re", "im")),
+    ],
+)
+def test_the_header_says_what_the_columns_hold(tmp_path, transmit, reflect, form):
+    assert_states(read(tmp_path, table(f"{transmit},{reflect}", form)))
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "|", " ", "   ", ", "])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_separators_encodings_titles_and_decimal_commas(tmp_path, separator, encoding):
+    text = table(separator.join(("S21_dB", "S21_°", "S11_dB", "S11_°")), separator=separator)
+    text = text if "," in separator else text.replace(".", ",")
+    titled = "Cell B, S21 and S11 in dB; measured at 3.5 GHz\n\n" + text + "\n"
+    assert_states(read(tmp_path, titled.replace("\n", "\r\n"), encoding))
+
+
+def test_other_layouts(tmp_path):
+    rows = lines("db", "deg")
+    assert_states(read(tmp_path, table("S21,,S11,\ndB,deg,dB,deg")))
+    assert_states(read(tmp_path, table("t  ,t phase,r,r phase\n(dB),(°),(dB),(°)")))
+    assert_states(read(tmp_path, table("# t_db t_deg r_db r_deg", separator=" ")))
+    assert_states(read(tmp_path, table("t (dB)  t (deg)  r (dB)  r (deg)", separator="  ")))
+    assert_states(read(tmp_path, table().replace("-", "\N{MINUS SIGN}") + "# by VNA\n,,,\n"))
+    text = "".join(
+        f"{i:02b};3,5;{d}°;{c} dB;ON;{b};{a};-3\n" for i, (a, b, c, d) in enumerate(rows)
+    )
+    assert_states(read(tmp_path, "State;f (GHz);r deg;r dB;diode;t deg;t dB;S22 dB\n" + text))
+    text = "".join(f"{t:.9f},{r:.9f}\n" for t, r in zip(T, R, strict=True))
+    assert_states(read(tmp_path, "t,r\n" + text.replace("j", "i")))
+    both = [",".join(x + y) for x, y in zip(rows, lines("re", "im"), strict=True)]
+    assert_states(read(tmp_path, "\n".join(["t db,t deg,r db,r deg,t re,t im,r re,r im", *both])))
+    assert read(tmp_path, "t_db,t_deg,r_db,r_deg\n-inf,0,0,90").t == (0,)
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("", "no row is a header"),
+        ("0.5,10,0.5,20\n", "no row is a header"),
+        ("t_db,t_deg,r_db,r_deg\n", "no states below its header in row 1"),
+        ("Title\n" + table("t_db,t_phase,r_db,r_deg"), "row 2 does not say whether 't_phase'"),
+        (table("t,t_deg,r,r_deg", ("abs", "deg")), "row 1 does not say whether 't'"),
+        (table("t loss (dB),t_deg,r_db,r_deg"), "row 1 does not say whether 't loss"),
+        (table("|t|²,t_deg,|r|^2,r_deg", ("abs", "deg")), "row 1 does not say"),
+        (table("t_mag (%),t_deg,r_mag,r_deg", ("abs", "deg")), "row 1 does not say"),
+        (table("S21 dB,Phase (deg),S11 dB,Phase (deg)"), "lacks the amplitude or the phase"),
+        (table("a,b,r_db,r_deg"), "no column for the transmission"),
+        ("t,r\n0.5,0.5\n", "row 2: 't' is '0.5', but a column without a unit"),
+        (table("t_mag,t_deg,r_mag,r_deg"), "row 2: 't_mag' .* if it is in dB"),
+        (table("t_db,t_rad,r_db,r_rad"), "row 3: 't_rad' .* degrees"),
+        (table(form=("abs", "deg")), r"row 2 \(state 0\) gives out more than it takes in"),
+        ("Title\n\n" + table() + "-1,0,-2,90\n", r"row 7 \(state 3\) gives out more"),
+        (table() + "-4,,-4,90\n", "row 5: 't_deg' is empty"),
+        (table() + "-4,0,-4\n", "row 5: 'r_deg' is empty"),
+        (table() + "-4,n/a,-4,nan\n", "row 5: 't_deg' is 'n/a'"),
+        (table() + "nan,0,-4,0\n", "row 5: 't_db' is 'nan'"),
+        (table().replace(".", ","), "row 2 has 8 cells.* decimal commas"),
+        ("t_re,t_im,r_re,r_im,t_db,t_deg\n0.5,0,0,0,-3,0", "row 2: .* disagree"),
+        ("Freq [GHz],t_re,t_im,r_re,r_im\n3.4,0,0,1,0\n3.5,1,0,0,0", "several frequencies"),
+        ("state,t_re,t_im,r_re,r_im\nON,0,0,1,0\nON,1,0,0,0", "row 3 repeats the state ON"),
+        ("t_re,t_im,r_re,r_im\n" + "0,0,1,0\n" * 1025, "past the limit of 1,024"),
+        ("PK\x03\x04", "save the sheet as CSV"),
+    ],
+    ids=lambda x: x[:30],
+)
+def test_a_bad_table_is_refused_with_its_row_and_cause(tmp_path, text, reason):
+    with pytest.raises(st.InputError, match=f"cell.csv: .*{reason}"):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        (table(form=("db", "rad")), "if they are radians"),
+        ("t_db,t_deg,r_db,r_deg\n-3,0,-3,90", "row 2 .* taken for rounding"),
+        ("State,t_re,t_im,r_re,r_im\n1,0,0,1,0\n2,1,0,0,0", "number the states by their rows"),
+    ],
+)
+def test_a_doubtful_table_gets_a_note(tmp_path, text, doubt):
+    with pytest.warns(st.InputWarning, match=doubt):
+        read(tmp_path, text)
