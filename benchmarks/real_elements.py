@@ -15,6 +15,7 @@ import torch
 import starris_torch as st
 
 CELL = Path(__file__).parents[1] / "examples" / "cell.csv"
+PRACTICAL = st.Element.phase_dependent()
 # The limits for many elements. The first three are (sin x / x)² at x = π / 2^bits.
 PUBLISHED_LOSSES_DB = {
     "1 bit": 3.92,
@@ -55,30 +56,36 @@ def share_of_enumeration(seed, most_designs=100_000):
     return float(st.solve(csi, element=st.Element.from_states(*table), **keywords).objective / best)
 
 
-def losses_db(elements, channels, solved):
-    """Return the loss of mean received power beside ideal phases, for one antenna and one user.
-
-    "aware" gives each element the phase that adds most along the ideal sum. `solve` may also turn
-    that sum, and what it gains over "aware" is measured on the first `solved` channels.
-    """
+def one_link(elements, channels):
+    """Return known channels for one antenna and one user, and each element's ideal phase."""
     G, q = gauss(np.random.default_rng(0), 2, channels, 1, elements)
     csi = st.known_channels(G=G, q=q, side="r", noise_power_w=1e4, downlink_power_w=1.0)
-    practical, best_phase = st.Element.phase_dependent(), -np.angle(G * q)
+    return csi, -np.angle(G * q)
 
-    def reflecting(phase, **options):
-        return st.Design.from_coefficients(np.array([[0], [1]]) * np.exp(1j * phase), **options)
 
+def reflecting(phase, **options):
+    return st.Design.from_coefficients(np.array([[0], [1]]) * np.exp(1j * phase), **options)
+
+
+def aware_design(best_phase):
+    """Give each phase-dependent element the phase that adds most along the ideal sum."""
     grid = np.arange(256) * 2 * np.pi / 256
-    on_grid = reflecting(grid, element=practical).coefficients[1].numpy()
-    aware = [grid[(on_grid * np.exp(-1j * x[..., None])).real.argmax(-1)] for x in best_phase]
-    designs = [reflecting(best_phase, phase_bits=bits) for bits in (None, 1, 2, 3)]
-    designs += [reflecting(phase, element=practical) for phase in (best_phase, np.array(aware))]
-    ideal, *powers = (st.user_sinr(csi, design) for design in designs)
-    found = st.solve(csi[:solved], protocol="reflect", element=practical).design
-    ratios = [ideal.mean() / power.mean() for power in powers]
-    ratios += [st.user_sinr(csi[:solved], found).mean() / powers[-1][:solved].mean()]
-    names = [*PUBLISHED_LOSSES_DB, "solver's gain"]
-    return {name: 10 * float(x.log10()) for name, x in zip(names, ratios, strict=True)}
+    on_grid = reflecting(grid, element=PRACTICAL).coefficients[1].numpy()
+    phases = [grid[(on_grid * np.exp(-1j * x[..., None])).real.argmax(-1)] for x in best_phase]
+    return reflecting(np.array(phases), element=PRACTICAL)
+
+
+def ratio_db(csi, design, other):
+    """Return the mean received power of one design over that of another."""
+    return 10 * float((st.user_sinr(csi, design).mean() / st.user_sinr(csi, other).mean()).log10())
+
+
+def losses_db(elements, channels):
+    """Return each loss of PUBLISHED_LOSSES_DB, beside ideal elements with ideal phases."""
+    csi, best_phase = one_link(elements, channels)
+    ideal, *designs = (reflecting(best_phase, phase_bits=bits) for bits in (None, 1, 2, 3))
+    designs += [ideal.with_element(PRACTICAL), aware_design(best_phase)]
+    return dict(zip(PUBLISHED_LOSSES_DB, (ratio_db(csi, ideal, x) for x in designs), strict=True))
 
 
 def print_costs(elements):
@@ -88,7 +95,7 @@ def print_costs(elements):
     ideal = st.solve("shopfront", changes=changes)
     seconds = time.perf_counter() - began
     print(f"shopfront, {elements} ideal elements: {ideal.sum_se:.2f} bit/s/Hz in {seconds:.1f} s")
-    for element in (st.Element(loss_db=2), st.Element.phase_dependent(), st.Element.from_csv(CELL)):
+    for element in (st.Element(loss_db=2), PRACTICAL, st.Element.from_csv(CELL)):
         began = time.perf_counter()
         aware = st.solve("shopfront", changes=changes, element=element)
         ratio = (time.perf_counter() - began) / seconds
@@ -109,8 +116,12 @@ def main():
     seeds = range(options.first_seed, options.first_seed + options.cases)
     shares = torch.tensor([share_of_enumeration(seed) for seed in seeds])
     print(f"Of enumeration: {shares.mean():.3%} on average, and {shares.min():.3%} at least")
-    for name, loss in losses_db(1000, 2000, solved=40).items():
-        print(f"{name}: {loss:.3f} dB; the limit is {PUBLISHED_LOSSES_DB.get(name, 0)}")
+    for name, loss in losses_db(1000, 2000).items():
+        print(f"{name}: {loss:.3f} dB; the limit is {PUBLISHED_LOSSES_DB[name]}")
+    csi, best_phase = one_link(1000, 40)
+    found = st.solve(csi, protocol="reflect", element=PRACTICAL).design
+    gain = ratio_db(csi, found, aware_design(best_phase))
+    print(f"solve, which also chooses the phase of the sum: {gain:.3f} dB better than aware")
     print_costs(1024)
 
 

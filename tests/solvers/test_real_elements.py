@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from real_elements import share_of_enumeration
+from real_elements import one_link, share_of_enumeration
 from support import (
     REFERENCE,
     assert_close,
@@ -49,6 +49,16 @@ def test_the_best_known_values(name, best):
 @pytest.mark.parametrize("seed", range(1, 20, 3))
 def test_a_table_reaches_enumeration(seed):
     assert 0.995 < share_of_enumeration(seed, 3000) < 1 + 1e-9
+
+
+def test_phase_dependent_elements_reach_the_optimum_of_one_link():
+    """Once the phase of the sum is fixed, each element has its own best phase."""
+    (csi, _), element = one_link(100, 1), ELEMENTS["phase_dependent"]
+    grid = torch.polar(torch.ones(360).double(), torch.arange(360.0).double().deg2rad())
+    paths = (csi.G * csi.q).view(-1, 1) * element(torch.stack((grid, grid)))[1]
+    largest = max((paths / turn).real.amax(-1).sum() for turn in grid)
+    design = st.solve(csi, protocol="reflect", element=element).design
+    assert_close(st.user_sinr(csi, design).squeeze(), largest**2 / 1e4, rtol=0.01)
 
 
 @pytest.mark.parametrize("method", ["auto", "global"])

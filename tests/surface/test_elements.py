@@ -49,9 +49,8 @@ def test_each_element_follows_its_formula():
 
 def test_the_published_losses_of_imperfect_elements():
     """Wu and Zhang (2020), and Abeywickrama et al. (2020), for many elements and one user."""
-    found = losses_db(1000, 200, solved=1)
+    found = losses_db(1000, 200)
     assert_close([found[x] for x in PUBLISHED_LOSSES_DB], [*PUBLISHED_LOSSES_DB.values()], atol=0.1)
-    assert 0 <= found["solver's gain"] < 0.5
 
 
 @pytest.mark.parametrize("name", ["loss", "phase_dependent", "function"])
@@ -126,7 +125,9 @@ def test_a_torch_optimiser_improves_a_surface_of_real_elements(element):
     surface().check()
     best = float(st.solve(csi, "lbfgs", sinr="exact", element=element).sum_se)
     assert surface().element == element
-    assert max(values) - values[0] > 0.7 * (best - values[0]) > 0.01
+    # Under a table, the gradient is only that of the relaxation.
+    share = 0.5 if element is ELEMENTS["states"] else 0.7
+    assert max(values) - values[0] > share * (best - values[0]) > 0.01
 
 
 @pytest.mark.parametrize(
