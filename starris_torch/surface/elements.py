@@ -79,7 +79,7 @@ class Element(ElementModel):
     """A real element. This one scales both coefficients by 10^(−loss_db/20).
 
     Give it as `element` to `solve`, `compare`, `train` or `StarRIS`. Calling it on ideal complex
-    coefficients `[..., 2, N]` returns the real ones. docs/hardware.md describes the models.
+    coefficients `[..., 2, N]` returns the real ones. docs/elements.md describes the models.
 
     Args:
         loss_db: the loss of power in dB, 0 or more.
@@ -146,7 +146,7 @@ class Element(ElementModel):
         """Return the element of `from_states` for a table with one row for each state.
 
         The header says what each column holds, as in `S21 (dB)`, `t_phase_deg` or `Re(r)`.
-        docs/hardware.md lists the forms that are read.
+        docs/elements.md lists the forms that are read.
 
         >>> with open("cell.csv", "w") as file:
         ...     _ = file.write("S21 dB;S21 deg;S11 dB;S11 deg\\n-4,1;12;-4,4;98\\n-4,5;190;-4;-75")

@@ -1,4 +1,4 @@
-"""Reads the table of an element's measured states. docs/hardware.md lists the forms that it takes.
+"""Reads the table of an element's measured states. docs/elements.md lists the forms that it takes.
 
 Each column's heading is split into words. They must name a side, and say what the numbers are.
 """
