@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import safetensors
-from support import ROOT, assert_close, known_case, random_design
+from support import ROOT, SMALL, assert_close, known_case, random_design
 
 import starris_torch as st
 from starris_torch.files.models import save_network
@@ -105,3 +105,22 @@ def test_a_file_carries_the_lowest_version_that_holds_it(save, content, version,
     save(tmp_path / "x.npz", content)
     with np.load(tmp_path / "x.npz") as stored:
         assert stored["format_version"] == version
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "csv"])
+@pytest.mark.parametrize("name", ["states_design", "lossy_design"])
+def test_designs_on_real_elements(name, suffix):
+    csi = st.load(FOLDER / "known.npz")
+    design = st.load_design(FOLDER / f"{name}.{suffix}", csi)
+    assert_close(st.user_se(csi, design), expected(name))
+    if name == "lossy_design":
+        assert design.element == st.Element.phase_dependent(0.3, loss_db=1)
+        assert design.with_element(None).phase_bits == 2
+    else:
+        with np.load(FOLDER / f"{name}.npz") as stored:
+            assert design.state.tolist() == stored["state"].tolist()
+
+
+def test_a_model_for_measured_states():
+    design = st.load_network(FOLDER / "states.safetensors")(st.load("paper", SMALL))
+    assert design.state.tolist() == expected("states.safetensors")
