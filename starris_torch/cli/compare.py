@@ -32,7 +32,7 @@ def run_compare(
     problem, config, network, stated = read_problem(
         source, changes, device, model_path, network_class
     )
-    output.check_tables(tables)
+    output.check_tables(tables, problem.space.element and problem.space.element.source)
     networks = _packaged_network(problem) if network is None else {"network": network}
     if refine and not networks:
         raise InputError("--refine improves a network's design; add --model DIR")

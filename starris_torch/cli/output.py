@@ -16,7 +16,7 @@ from rich.table import Table
 
 from starris_torch.experiments.compare import ProgressBarFactory
 from starris_torch.experiments.comparison import TABLE_SUFFIXES, Comparison
-from starris_torch.files.atomic import check_writable
+from starris_torch.files.atomic import check_is_not, check_writable
 from starris_torch.files.config_keys import NOMINAL_ONLY
 
 _NOMINAL_ONLY = NOMINAL_ONLY | {"users.line_length_m": "cases.x_m"}
@@ -56,9 +56,10 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     Console(markup=False, emoji=False, highlight=False, width=width).print(table)
 
 
-def check_tables(paths: Sequence[Path]) -> None:
+def check_tables(paths: Sequence[Path], element_file: object = None) -> None:
     for path in paths:
         check_writable(path, TABLE_SUFFIXES)
+        check_is_not(path, element_file, "the element's table")
 
 
 def report_comparison(

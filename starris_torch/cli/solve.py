@@ -8,9 +8,8 @@ from starris_torch import names
 from starris_torch.cli import output
 from starris_torch.cli.inputs import read_problem
 from starris_torch.cli.results import case_results, note_poor_approximation, print_results
-from starris_torch.errors import InputError
 from starris_torch.files import arrays
-from starris_torch.files.atomic import check_writable
+from starris_torch.files.atomic import check_is_not, check_writable
 from starris_torch.files.designs import load_design, write_design
 from starris_torch.files.exports import check_export, export_design
 from starris_torch.rate.made_for import rate_in_words
@@ -42,8 +41,7 @@ def run_solve(
     csi = asked.csi
     if out is not None:
         check_writable(out, arrays.SUFFIXES)
-        if out.resolve() == Path(source).resolve():
-            raise InputError(f"{out}: is the input, which would be lost; choose another --out")
+        check_is_not(out, source, "the input")
     for path in exports:
         check_export(path, () if asked.one_design else csi.batch_shape, asked.space.element)
     if options["start"] is not None:

@@ -34,9 +34,10 @@ def run_train(
     if device and ":" in device:
         raise InputError(f"--device {device}: train takes cuda; pick one with CUDA_VISIBLE_DEVICES")
     check_rate_flags(changes)
-    output.check_tables(tables)
     changes = changes | ({"training.accelerator": device} if device else {})
     config = None if source is None or is_statistics_file(source) else source
+    written = explicit_values(config) if config else {}
+    output.check_tables(tables, (written | changes).get("design.element"))
     network = None
     if network_class is not None:
         stored = (
@@ -49,7 +50,7 @@ def run_train(
             with suppress(KeyboardInterrupt, TrainingError):
                 execute(run, no_progress_bar)
             return
-        _note_keys(run, changes, explicit_values(config) if config else {}, network is not None)
+        _note_keys(run, changes, written, network is not None)
         table = _executed(run, network_class)
     output.note(table.cautions["network"])
     title = f"Mean sum SE in bit/s/Hz on {table.cases} unseen cases, designed for {table.sinr}"

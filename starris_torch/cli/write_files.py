@@ -5,9 +5,9 @@ from typing import Any
 
 from starris_torch.cli import output
 from starris_torch.cli.inputs import read_design
-from starris_torch.errors import InputError, check_count
+from starris_torch.errors import check_count
 from starris_torch.files import arrays
-from starris_torch.files.atomic import check_writable
+from starris_torch.files.atomic import check_is_not, check_writable
 from starris_torch.files.config import explicit_values
 from starris_torch.files.exports import export_design
 from starris_torch.files.inputs import load_with_config, sample
@@ -30,8 +30,7 @@ def run_export(
 ) -> None:
     csi, config, _ = load_with_config(source, changes)
     design = read_design(path, csi, config)
-    if out.resolve() == path.resolve():
-        raise InputError(f"{out}: is the design, which would be lost; choose another --out")
+    check_is_not(out, path, "the design")
     if case is not None:
         check_count("--case", case, 0, max((1, *design.batch_shape)) - 1)
         design = design[case] if design.batch_shape else design

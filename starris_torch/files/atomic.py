@@ -55,6 +55,12 @@ def check_writable_folder(folder: Path) -> None:
         raise _unwritable(folder, error) from None
 
 
+def check_is_not(path: Path, source: object, name: str) -> None:
+    """Raise an InputError if `path` is the file `source`, which the message calls `name`."""
+    if isinstance(source, str | Path) and os.path.realpath(path) == os.path.realpath(source):
+        raise InputError(f"{path}: is {name}, which would be lost; write to another file")
+
+
 def check_writable(path: Path, suffixes: tuple[str, ...]) -> None:
     """Raise an InputError if `path` has none of the `suffixes`, or could not be written."""
     if path.suffix.lower() not in suffixes:

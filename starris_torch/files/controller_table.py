@@ -17,6 +17,7 @@ import numpy as np
 import torch
 
 from starris_torch import limits
+from starris_torch.channel.checks import checked_element_order
 from starris_torch.channel.fields import SIDES
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, note
@@ -178,10 +179,10 @@ def _other_variables(cells: list[str], case: np.ndarray) -> dict[str, np.ndarray
 
 
 def _element_order(
-    stored: dict[str, np.ndarray], shape: tuple[int, ...], csi: StatisticalCSI | None
+    stored: dict[str, np.ndarray], shape: tuple[int, int], csi: StatisticalCSI | None
 ) -> str:
     """Return how the design numbers its elements: as `csi` does, or else as when exported."""
-    exported = str(stored.pop("element_order", "rows"))
+    exported = checked_element_order(str(stored.pop("element_order", "rows")), shape)
     if csi is None or csi.surface_shape is None or shape[0] == 1:
         return exported
     if shape != csi.surface_shape:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from starris_torch.channel.checks import checked_element_order, checked_surface_shape
 from starris_torch.errors import InputError
-from starris_torch.files.atomic import check_writable, write_text
+from starris_torch.files.atomic import check_is_not, check_writable, write_text
 from starris_torch.files.controller_table import controller_table, table_order
 from starris_torch.files.designs import checked_cpu_copy, design_variables
 from starris_torch.surface.design import Design, map_elements
@@ -53,10 +53,7 @@ def row_by_row(design: Design, shape: tuple[int, int] | None, element_order: str
 def check_export(path: Path, batch_shape: tuple[int, ...], element: Element | None) -> None:
     """Raise InputError unless such designs can be exported to `path`."""
     check_writable(path, EXPORT_SUFFIXES)
-    if element is not None and element.source == path.resolve():
-        raise InputError(
-            f"{path}: is the element's table, which would be lost; choose another name"
-        )
+    check_is_not(path, element and element.source, "the element's table")
     if path.suffix.lower() != ".csv" and batch_shape > (1,):
         raise InputError(
             f"{path}: a picture shows one case, but there are {batch_shape[0]}; export a .csv, "

@@ -2,7 +2,7 @@
 
 A file carries the lowest version that holds all of it. Readers ignore variables that
 they do not know, so only a higher version keeps an earlier release from misreading a new file.
-Configs refuse unknown keys by themselves, and stay at the first version, as tables do.
+Configs refuse unknown keys by themselves, and stay at the first version, as tables of results do.
 """
 
 from collections.abc import Iterable

@@ -119,6 +119,7 @@ def test_a_table_that_a_spreadsheet_sorted_and_rounded_reads_back(tmp_path):
         (with_cell(4, 2, "x"), "row 5: side is 'x'"),
         (with_cell(4, 0, "1e30"), "row 5: row is '1e30'"),
         (with_cell(4, 7, "9"), "upgrade"),
+        (lambda rows: [[x.replace("=columns", "=col") for x in y] for y in rows], "element_order"),
         (with_cell(13, 9, ""), "lacks the shares of a case"),
     ],
 )
@@ -164,9 +165,10 @@ def test_commands_put_an_ideal_design_on_real_elements(starris):
 
 def test_an_export_never_replaces_its_input(starris):
     shutil.copy(CELL, "cell.csv")
-    assert (
-        "would be lost" in starris("solve", "paper", "--element=cell.csv", "--export=cell.csv").err
-    )
+    for command, flag in (("solve", "--export"), ("compare", "--table"), ("train", "--table")):
+        assert (
+            "would be lost" in starris(command, "paper", "--element=cell.csv", flag, "cell.csv").err
+        )
     assert Path("cell.csv").read_bytes() == CELL.read_bytes()
     starris("solve", "paper", "--export=x.csv")
     assert "would be lost" in starris("export", "paper", "x.csv", "--out=x.csv").err
