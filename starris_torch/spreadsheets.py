@@ -15,8 +15,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# The last two stand for runs of two or more spaces, and of any spaces.
-SEPARATORS = ("\t", ";", ",", "|", r"\s{2,}", r"\s+")
+# The last three stand for two or more spaces, any spaces, and spaces before anything but a bracket.
+SEPARATORS = ("\t", ";", ",", "|", r"\s{2,}", r"\s+", r"\s+(?![\s(\[])")
 # A row's number in its file, from 1, and its cells.
 Row = tuple[int, list[str]]
 

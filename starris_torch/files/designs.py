@@ -165,6 +165,11 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
         # In an earlier format, variables with the names of an element's are the user's own.
         if stored.get(versions.KEY, 0) >= versions.version_for(["element"]):
             design = _on_its_element(design, stored, csi)
+        elif unread := [name for name in _OF_ELEMENT if name in stored]:
+            note(
+                f"{unread[0]} in {path} was not read, since the file has no format_version of 3; "
+                "to put the design on real elements, use with_element or --element"
+            )
         # Phases in radians stay within a few turns, so larger values are probably degrees.
         if design.phase.abs().max() > 4 * TWO_PI:
             raise InputError(

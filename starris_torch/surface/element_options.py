@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import asdict, fields
 from os import PathLike
 from os.path import isfile
 from pathlib import Path
@@ -44,17 +44,21 @@ def element_for(given: Any) -> Element | None:
     text = str(given).strip().lower()
     if text == OWN_ELEMENT:
         return UserElement()
-    if text.replace("-", "_") == _PHASE_DEPENDENT:
-        return PhaseDependent()
-    if isfile(given) or (Path(given).suffix and "=" not in text):
+    parts = [part.strip() for part in text.split(",")]
+    is_phase_dependent = parts[0].replace("-", "_") == _PHASE_DEPENDENT
+    if not is_phase_dependent and (isfile(given) or (Path(given).suffix and "=" not in text)):
         return Element.from_csv(given)
-    pairs = [part.partition("=") for part in text.split(",")]
+    pairs = [part.partition("=") for part in parts[is_phase_dependent:]]
     if not all(equals for _, equals, _ in pairs):
         raise InputError(
             f"element {given} is no file; give a table's path, {_PHASE_DEPENDENT}, or parameters "
-            "such as loss_db=2.5,least=0.3"
+            "such as loss_db=2.5,least=0.3. For ideal elements leave it out, or set the config's "
+            "design.element to null"
         )
-    return _from_parameters({key.strip(): value for key, _, value in pairs})
+    values = {key.strip(): value for key, _, value in pairs}
+    if len(values) < len(pairs):
+        raise InputError(f"element {given} gives a parameter twice")
+    return _from_parameters((asdict(PhaseDependent()) if is_phase_dependent else {}) | values)
 
 
 def _from_parameters(given: Mapping[str, Any]) -> Element:

@@ -213,7 +213,7 @@ class MeasuredStates(Element):
     power_gain, has_states = None, True
 
     def __repr__(self) -> str:
-        return f"MeasuredStates({len(self.t)} states)"
+        return f"a {len(self.t)}-state table"
 
     @cached_property
     def table(self) -> np.ndarray:

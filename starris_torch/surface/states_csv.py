@@ -17,6 +17,7 @@ from starris_torch.spreadsheets import SEPARATORS, Row, number_in, rows_of, tabl
 
 _MAX_BYTES = 2**22
 _MAX_TITLE_ROWS = 100
+_COMMENT_MARKS = ("#", "%", "!")
 # Two forms of one coefficient, such as dB and linear, must agree to this.
 _AGREEMENT = 0.02
 _WORDS = {
@@ -31,7 +32,7 @@ _WORDS = {
     "rad": "rad radian radians",
     "re": "re real",
     "im": "im imag imaginary",
-    "": "coefficient coeff coef part in of complex",
+    "": "coefficient coeff coef part in of complex shift measured simulated u",
 }
 _MEANING = {word: meaning for meaning, words in _WORDS.items() for word in words.split()}
 _SYMBOLS = {"°": "deg", "º": "deg", "∠": "phase", "φ": "phase", "θ": "phase", "γ": "r", "|": "abs"}
@@ -62,12 +63,13 @@ class _Column(NamedTuple):
 
 
 class _Table(NamedTuple):
-    """A header with its row's number, and the rows below it."""
+    """A header with its row's number, the rows below it, and whether it is as wide as they are."""
 
     number: int
     headings: list[str]
     columns: list[_Column]
     rows: Iterator[Row]
+    fits: bool
 
     def forms(self, side: str) -> list[tuple[_Column, ...]]:
         """Return each set of columns that gives the side's complex coefficient."""
@@ -81,9 +83,12 @@ class _Table(NamedTuple):
         ]
 
     @property
-    def score(self) -> tuple[int, int]:
-        """The row with the highest score is the header."""
-        return bool(self.forms("t")) + bool(self.forms("r")), len(self.columns)
+    def score(self) -> tuple[int, ...]:
+        """The row and separator with the highest score give the header."""
+        forms = [found for found in map(self.forms, "tr") if found]
+        # A heading that was split at its spaces leaves a bare side, so that counts for less.
+        is_clear = sum(len(found[0]) == 2 for found in forms) == 2
+        return is_clear, self.fits and len(self.columns) > 1, len(forms), len(self.columns)
 
 
 def read_states(path: Path) -> tuple[list[complex], list[complex], list[int]]:
@@ -95,7 +100,7 @@ def read_states(path: Path) -> tuple[list[complex], list[complex], list[int]]:
             f"that says what each column holds, {_EXAMPLE}"
         )
     _check_header(table)
-    rows = [row for row in table.rows if not row[1][0].startswith(("#", "%", "!"))]
+    rows = list(_rows_of_states(table))
     if not rows:
         raise InputError(f"has no states below its header in row {table.number}")
     limits.check_states(len(rows))
@@ -111,6 +116,25 @@ def read_states(path: Path) -> tuple[list[complex], list[complex], list[int]]:
     return t, r, [number for number, _ in rows]
 
 
+def _is_remark(cells: list[str]) -> bool:
+    """Whether a row is a comment, a line of dashes, or an analyser's END."""
+    is_line = all(re.fullmatch("[-=_]{3,}|END|", cell) for cell in cells)
+    return is_line or cells[0].startswith(_COMMENT_MARKS)
+
+
+def _rows_of_states(table: _Table) -> Iterator[Row]:
+    """Yield the rows that are no remarks. To skip a state would change the numbers of the rest."""
+    places = {column.place for side in "tr" for column in table.forms(side)[0]}
+    for row in table.rows:
+        if not _is_remark(row[1]):
+            yield row
+        elif 2 * sum(bool(re.match(r"#|[-+.,(]*\d", _cell(x, row))) for x in places) > len(places):
+            raise InputError(
+                f"row {row[0]} starts with {row[1][0]!r} like a comment, but goes on like a state; "
+                "correct that cell, or delete the row"
+            )
+
+
 def _possible_tables(text: str) -> Iterator[_Table]:
     """Yield the table for each separator and each row that might be its header."""
     for separator in SEPARATORS:
@@ -121,12 +145,13 @@ def _possible_tables(text: str) -> Iterator[_Table]:
             if below and all(number_in(cell) is None for cell in below):
                 headers.insert(0, (2, _joined(cells, below)))
             for height, headings in headers:
-                # numpy writes its header as a comment.
-                headings = headings[headings[0] in ("#", "%", "!") :]
+                width = next((len(x) for _, x in first[index + height :] if not _is_remark(x)), 0)
+                # numpy writes its header as a comment, but # may also head a column of labels.
+                headings = headings[headings[0] in _COMMENT_MARKS and len(headings) > width :]
                 columns = [x for x in map(_column, range(len(headings)), headings) if x]
                 rows = islice(rows_of(text, separator), index + height, None)
                 if height == 1 or _adds_units(cells, below):
-                    yield _Table(number, headings, columns, rows)
+                    yield _Table(number, headings, columns, rows, len(headings) == width)
 
 
 def _adds_units(upper: list[str], lower: list[str]) -> bool:
@@ -147,7 +172,8 @@ def _joined(upper: list[str], lower: list[str]) -> list[str]:
 def _meanings(heading: str) -> set[str]:
     """Return the meanings of a heading's words. An unknown word stands for itself."""
     text = re.sub(r"(?i)s[_ (\[{]*([12])[, ]*([12])", r" s\1\2 ", heading.replace("²", "^2"))
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?i)db", " db ", text)).lower()
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?i)db(20)?", " db ", text)).lower()
+    text = re.sub(r"trc\d+", " ", text)  # an analyser's number for the trace
     for symbol, word in _SYMBOLS.items():
         text = text.replace(symbol, f" {word} ")
     words = re.findall(r"[^\W_]+|%|\^", text.lstrip("#%! "))
@@ -177,6 +203,8 @@ def _check_header(table: _Table) -> None:
                 f"does not say whether '{unclear[0]}' is an amplitude in dB or linear, a phase in "
                 "degrees or radians, or a real or imaginary part"
             )
+            if unknown := sorted(_meanings(unclear[0]) - _WORDS.keys()):
+                cause += f" ('{unknown[0]}' is not understood)"
         raise InputError(f"the header in row {table.number} {cause}; name the columns {_EXAMPLE}")
 
 
@@ -254,6 +282,12 @@ def _check_other_columns(table: _Table, rows: list[Row]) -> None:
         for index, cell in enumerate(cells):
             if cell and cell in cells[:index]:
                 raise InputError(f"row {rows[index][0]} repeats the state {cell}; give each once")
+        odd = [index for index, cell in enumerate(cells) if number_in(cell) is None]
+        if 0 < len(odd) < len(cells):
+            note(
+                f"row {rows[odd[0]][0]} of the table has no number under '{heading}', unlike "
+                f"others, and was taken as state {odd[0]}; delete the row if it is no state"
+            )
         in_order = (
             all(x.lstrip("0") == f"{i:{base}}".lstrip("0") for i, x in enumerate(cells))
             for base in "db"

@@ -147,6 +147,7 @@ def test_a_torch_optimiser_improves_a_surface_of_real_elements(element):
         (lambda: st.StarRIS(4, element=st.Element.phase_dependent), "brackets"),
         (lambda: st.StarRIS(4, element="los_db=2"), "did you mean loss_db"),
         (lambda: st.StarRIS(4, element="lossy"), "is no file"),
+        (lambda: st.StarRIS(4, element="loss_db=1,loss_db=5"), "a parameter twice"),
         (lambda: st.StarRIS(4, element="absent.csv"), "cannot be read"),
         (lambda: st.StarRIS(4, element=ELEMENTS["states"], phase_bits=2), "gives the phases"),
         (lambda: st.StarRIS(4, element=ELEMENTS["states"], coupled=True), "gives the phases"),
@@ -158,3 +159,13 @@ def test_a_torch_optimiser_improves_a_surface_of_real_elements(element):
 def test_bad_elements_are_refused(make, reason):
     with pytest.raises(st.InputError, match=reason):
         make()
+
+
+def test_the_phase_dependent_model_is_named_with_or_without_parameters():
+    for text, expected in {
+        "phase_dependent": st.Element.phase_dependent(),
+        "phase-dependent, least=0.3": st.Element.phase_dependent(least=0.3),
+        "least=0.3": st.Element.phase_dependent(least=0.3),
+        "phase_dependent,loss_db=0": st.Element.phase_dependent(),
+    }.items():
+        assert st.StarRIS(4, element=text)().element == expected

@@ -53,6 +53,9 @@ def assert_states(element):
         ("transmission amplitude,transmission phase in radians", "|Γ|,Γ (rad)", ("abs", "rad")),
         ("t (linear),phi_t (deg)", "r_lin,θ_r (deg)", ("abs", "deg")),
         ("Re(t),Im(t)", "r_real,r_imag", ("re", "im")),
+        ("re:Trc1_S21,im:Trc1_S21", "S11 measured re,S11 measured im", ("re", "im")),
+        ("S21 Lin Mag(U),S21 phase shift (deg)", "|r|,r phase shift (deg)", ("abs", "deg")),
+        ("dB20(S21),S21 (deg)", "dB20(S11),S11 (deg)", ("db", "deg")),
         ("# ReS21,ImS21", "Real part of S_11,Imaginary part of S_{11}", ("re", "im")),
     ],
 )
@@ -75,6 +78,12 @@ def test_other_layouts(tmp_path):
     assert_states(read(tmp_path, table("t  ,t phase,r,r phase\n(dB),(°),(dB),(°)")))
     assert_states(read(tmp_path, table("# t_db t_deg r_db r_deg", separator=" ")))
     assert_states(read(tmp_path, table("t (dB)  t (deg)  r (dB)  r (deg)", separator="  ")))
+    assert_states(read(tmp_path, table("t (dB) t (deg) r (dB) r (deg)", separator=" ")))
+    assert_states(read(tmp_path, table("t_db,t_deg,r_db,r_deg\n-------") + "END\n"))
+    assert_states(read(tmp_path, table("t_db t_deg r_db r_deg\n# all at 3 GHz", separator=" ")))
+    for separator in ", ":
+        labelled = [["#", "t_db", "t_deg", "r_db", "r_deg"], *(["7", *row] for row in rows)]
+        assert_states(read(tmp_path, "\n".join(map(separator.join, labelled))))
     assert_states(read(tmp_path, table().replace("-", "\N{MINUS SIGN}") + "# by VNA\n,,,\n"))
     text = "".join(
         f"{i:02b};3,5;{d}°;{c} dB;ON;{b};{a};-3\n" for i, (a, b, c, d) in enumerate(rows)
@@ -108,6 +117,11 @@ def test_other_layouts(tmp_path):
         (table() + "-4,,-4,90\n", "row 5: 't_deg' is empty"),
         (table() + "-4,0,-4\n", "row 5: 'r_deg' is empty"),
         (table() + "-4,n/a,-4,nan\n", "row 5: 't_deg' is 'n/a'"),
+        (table() + "#N/A,0,-4,0\n", "row 5 starts with '#N/A' like a comment"),
+        (table() + "#NUM!,#NUM!,#NUM!,#NUM!\n", "row 5 starts with '#NUM!'"),
+        ("state,t,r\n#1,0.5j,0.5j\n2,0.1j,0.5j", "row 2 starts with '#1'"),
+        (table("t (dB),t tilt (deg),r (dB),r (deg)"), r"'t tilt \(deg\)' .*'tilt' is not under"),
+        (table("t dB10,t_deg,r_db,r_deg"), "does not say whether 't dB10'"),
         (table() + "nan,0,-4,0\n", "row 5: 't_db' is 'nan'"),
         (table().replace(".", ","), "row 2 has 8 cells.* decimal commas"),
         ("t_re,t_im,r_re,r_im,t_db,t_deg\n0.5,0,0,0,-3,0", "row 2: .* disagree"),
@@ -129,6 +143,7 @@ def test_a_bad_table_is_refused_with_its_row_and_cause(tmp_path, text, reason):
         (table(form=("db", "rad")), "if they are radians"),
         ("t_db,t_deg,r_db,r_deg\n-3,0,-3,90", "row 2 .* taken for rounding"),
         ("State,t_re,t_im,r_re,r_im\n1,0,0,1,0\n2,1,0,0,0", "number the states by their rows"),
+        ("State,t,r\n0,0,1j\n1,1j,0\nAverage,0.5j,0.5j", "row 4 .* was taken as state 2"),
     ],
 )
 def test_a_doubtful_table_gets_a_note(tmp_path, text, doubt):
