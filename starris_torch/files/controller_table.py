@@ -60,7 +60,7 @@ def controller_table(
     table.writerow((*header, *real, _OTHERS) if real else header)
     for case, case_codes in enumerate(codes.reshape(-1, 2, elements).mT.flatten(1).tolist()):
         columns = (x[case].tolist() for x in values.values())
-        others = _others(variables, case, element_order)
+        others = _others(variables, case, element_order) if real else ""
         for line, (amplitude, phase, *further) in enumerate(zip(*columns, strict=True)):
             place = (*divmod(line // 2, shape[1]), SIDES[line % 2])
             setting = (amplitude, phase, case_codes[line] if grid.phase_bits else "", case)

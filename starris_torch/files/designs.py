@@ -123,8 +123,8 @@ def _element_variables(design: Design) -> dict[str, Any]:
         return {}
     stored, (amplitude, phase) = design.element.stored(), setting_of(design)
     found = {} if isinstance(stored, str) else {f"element_{k}": v for k, v in stored.items()}
-    if design.state is not None:
-        return found | {"state": design.state}
+    if (state := design.state) is not None:
+        return found | {"state": state}
     return found | dict(zip(_SETTING, (amplitude, wrap_phase(phase)), strict=True))
 
 
@@ -200,9 +200,10 @@ def _on_its_element(design: Design, stored: arrays.Arrays, csi: StatisticalCSI |
     space = with_elements(space_of(design), element_for(parameters or OWN_ELEMENT))
     if space.response is None:
         design = design.replace(protocol=space)
-        assert design.state is not None
+        state = design.state
+        assert state is not None
         # Only a controller's table gives `state`. In other files that name may be the user's own.
-        differs = as_numbers("state", stored.get("state", design.state)) != design.state
+        differs = as_numbers("state", stored.get("state", state)) != state
         if differs.any():
             raise InputError(
                 f"the state of element {first_index(differs)[-1]} does not have its amplitudes and "

@@ -83,14 +83,15 @@ class MultiStart:
         relaxed = self.local_optima(space.relaxed)
         if not space.is_discrete:
             return relaxed.best_per_case(cases)
+        best_relaxed = relaxed.best_per_case(cases).point
         starts = [
-            problem.project(relaxed.best_per_case(cases).point)[None],
+            problem.project(best_relaxed)[None],
             from_each_start(problem, relaxed.as_starts(cases), round_gradually).as_starts(cases),
         ]
         if space.baseline is not None:
             starts.append(self.best(space.baseline).point[None])
         if space.has_states:
-            starts.append(_all_in_the_best_state(problem, relaxed.best_per_case(cases).point)[None])
+            starts.append(_all_in_the_best_state(problem, best_relaxed)[None])
         if problem.num_elements > FEW_ELEMENTS:
             return refined(problem, torch.cat(starts), self.local)
         random = _random_discrete_starts(problem, self.seed)

@@ -113,9 +113,10 @@ def _statistics(
     _check_size(config, count, num_users)
     bs, surface, link = placement.base_station(config), placement.surface(config), config.link
     ris_m, users_m = surface.centre_m.expand(1, 1, 3), users.positions_m
-    bs_ris = _link(config, "bs_ris", bs, ris_m, surface)
-    ris_user = _link(config, "ris_user", surface, users_m, None)
-    direct = _link(config, "direct", bs, users_m, None)
+    bs_dbi, user_dbi = config.bs.gain_dbi, config.users.gain_dbi
+    bs_ris = _link(config, "bs_ris", bs, ris_m, surface, bs_dbi)
+    ris_user = _link(config, "ris_user", surface, users_m, None, user_dbi)
+    direct = _link(config, "direct", bs, users_m, None, bs_dbi + user_dbi)
 
     def scattered(
         name: str, panel: Panel, towards_m: Tensor, spread_deg: tuple[float, float]
@@ -161,7 +162,12 @@ def _statistics(
 
 
 def _link(
-    config: PhysicalConfig, name: str, source: Panel, target_m: Tensor, target: Panel | None
+    config: PhysicalConfig,
+    name: str,
+    source: Panel,
+    target_m: Tensor,
+    target: Panel | None,
+    antennas_db: float,
 ) -> _Link:
     """Return the link of the section `name`, from the array `source` to the points `target_m`.
 
@@ -169,7 +175,8 @@ def _link(
     users with one antenna. A pair of elements at the distance d has the phase −2πd/λ. With the
     wavefront `auto`, d is exact within the Fraunhofer distance 2D²/λ, where D is the sum of both
     apertures, and is that of a plane wave beyond it. A surface element of area A has the gain
-    4πA·cos θ/λ², at the angle θ from its normal. An antenna has the same gain in every direction.
+    4πA·cos θ/λ², at the angle θ from its normal. `antennas_db` is the gain of the link's antennas
+    together, which is the same in every direction.
     """
     propagation: Propagation = getattr(config, name)
     wavelength_m = placement.wavelength_m(config)
@@ -196,9 +203,6 @@ def _link(
     model, carrier_ghz = propagation.path_loss, config.link.carrier_ghz
     with error_prefix(both_spellings(f"{name}.path_loss")):
         loss_db = path_loss_db(model, source.centre_m, target_m, carrier_ghz, propagation.exponent)
-    antennas_db = config.bs.gain_dbi * (name != "ris_user") + config.users.gain_dbi * (
-        name != "bs_ris"
-    )
     return _Link(
         gain=from_decibels(antennas_db - loss_db - propagation.blockage_db) * mean_gain[..., 0, 0],
         los=(pair_gain / mean_gain).sqrt() * phasor(-2 * math.pi * length_m / wavelength_m),
