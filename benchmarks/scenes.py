@@ -3,10 +3,12 @@
 A ray scene is a hall in which each link has a line of sight and nine weaker paths.
 """
 
+from dataclasses import replace
+
 import numpy as np
+import torch
 
 import starris_torch as st
-from starris_torch.channel.statistics import stacked_cases
 
 AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
 LINK = {"noise_power_w": 4e-14, "pilot_power_w": 0.2, "downlink_power_w": 1.0}
@@ -22,6 +24,12 @@ def rays(random: np.random.Generator, gain_db: float, paths: int = 10) -> st.Ray
     return st.Rays(amplitude, *ends, line_of_sight=np.arange(paths) == 0)
 
 
+def on_one_face(link: st.Rays, end: str, side: str = "r") -> st.Rays:
+    """Mirror the paths at one end through the x-z plane, so that all are on this side of it."""
+    azimuth = (getattr(link, f"{end}_azimuth_deg") + 180) % 360 - 180
+    return replace(link, **{f"{end}_azimuth_deg": abs(azimuth) * (1 if side == "r" else -1)})
+
+
 def scene(
     seed: int, rows: int = 8, columns: int | None = None, side: str = "ttrr", antennas: int = 16
 ) -> st.StatisticalCSI:
@@ -29,8 +37,9 @@ def scene(
     return st.statistics_from_rays(
         bs_positions=st.correlation.linear_array(antennas),
         surface_positions=st.correlation.planar_array(rows, columns, 0.5),
-        feed=rays(random, -82),  # since_release.py needs this spelling of bs_ris
-        users=[rays(random, random.uniform(-86, -78)) for _ in side],
+        # since_release.py needs this spelling of bs_ris.
+        feed=on_one_face(rays(random, -82), "arrival"),
+        users=[on_one_face(rays(random, random.uniform(-86, -78)), "departure", s) for s in side],
         direct=[rays(random, random.uniform(-140, -132)) for _ in side],
         side=side,
         pilot_length=len(side),
@@ -41,4 +50,6 @@ def scene(
 
 
 def scenes(count: int, rows: int = 8, side: str = "ttrr") -> st.StatisticalCSI:
-    return stacked_cases([scene(seed, rows, side=side) for seed in range(count)])
+    cases = [scene(seed, rows, side=side) for seed in range(count)]
+    # since_release.py runs this with a release that has no st.stack.
+    return torch.utils.data.default_collate(cases)

@@ -34,6 +34,7 @@ _MODULES = {
     "channel.paths": ("Paths", "statistics_from_paths"),
     "channel.rays": ("Rays", "statistics_from_rays"),
     "channel.samples": ("statistics_from_samples",),
+    "channel.stacking": ("stack",),
     "channel.statistics": ("StatisticalCSI",),
     "errors": ("InputError", "InputWarning", "OutOfRangeWarning"),
     "experiments.compare": ("compare",),
@@ -103,6 +104,7 @@ __all__ = [
     "score",
     "simulate",
     "solve",
+    "stack",
     "statistics_from_paths",
     "statistics_from_rays",
     "statistics_from_samples",
@@ -121,6 +123,7 @@ if TYPE_CHECKING:
     from starris_torch.channel.paths import Paths, statistics_from_paths
     from starris_torch.channel.rays import Rays, statistics_from_rays
     from starris_torch.channel.samples import statistics_from_samples
+    from starris_torch.channel.stacking import stack
     from starris_torch.channel.statistics import StatisticalCSI
     from starris_torch.errors import InputError, InputWarning, OutOfRangeWarning
     from starris_torch.experiments.compare import compare

@@ -3,8 +3,10 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+
+_NOT_THE_CALLER = ("starris_torch.", "torch.", "lightning.", "contextlib")
 
 
 class InputError(ValueError):
@@ -47,7 +49,7 @@ class InputWarning(UserWarning):
 def note(message: str) -> None:
     """Issue an InputWarning that points at the calling line outside this library and torch."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("starris_torch.", "torch.")):
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_CALLER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InputWarning, stacklevel=level)
 
@@ -82,3 +84,8 @@ def check_count(name: str, value: object, least: int, most: int | None = None) -
     if count < least or (most is not None and count > most):
         allowed = f"at least {least}" if most is None else f"from {least} to {most}"
         raise InputError(f"{name} must be {allowed}, not {count}")
+
+
+def listed(items: Sequence[str], most: int = 4) -> str:
+    """Join items with commas. Those after the first `most` are only counted."""
+    return ", ".join(items[:most]) + f" and {len(items) - most} more" * (len(items) > most)

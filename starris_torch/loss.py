@@ -17,11 +17,13 @@ from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import DesignFunction, Outcome
 from starris_torch.surface.design import Design, check_sizes, note_if_infeasible
 from starris_torch.tensors import inside_func_transform, tracks_gradient
+from starris_torch.torch_modes import as_written
 
 # Once a closed form has agreed with a case's samples or rays this often, it is trusted for them.
 _AGREEMENTS = 4
 
 
+@as_written
 def user_sinr(
     csi: StatisticalCSI, design: Design, sinr: str | RateFunction | None = None
 ) -> Tensor:
@@ -73,6 +75,7 @@ def _agreements(csi: StatisticalCSI) -> Counter[Rate]:
     return Counter()
 
 
+@as_written
 def user_se(csi: StatisticalCSI, design: Design, sinr: str | RateFunction | None = None) -> Tensor:
     """Return the users' SEs (1 − τ/τ_c) · log2(1 + SINR_k) in bit/s/Hz, `[..., K]`.
 
@@ -129,6 +132,7 @@ class SumSELoss(nn.Module):
             {"objective": objective, "weights": weights, "min_se": min_se, "subject_to": subject_to}
         )
 
+    @as_written
     def forward(self, csi: StatisticalCSI, design: Design) -> Tensor:
         outcome = Outcome.of(csi, design, user_se(csi, design, self._rate))
         if self._objective.needs_power and design.power_share is None:

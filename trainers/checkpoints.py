@@ -49,6 +49,7 @@ class Checkpoints(lightning.Callback):
         self.path, self.every = path, every
         self.interrupted = False
         self._signalled = False
+        self._masked = 0
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
@@ -61,6 +62,8 @@ class Checkpoints(lightning.Callback):
             self._set_handlers(before)
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        # A network may be built with infinite entries, such as those of an attention mask.
+        self._masked = _entries_not_finite(module)
         # Lightning has just installed its own SIGTERM handler, which would exit with status 0.
         self._set_handlers(dict.fromkeys(_STOP_SIGNALS, self._on_signal))
 
@@ -71,7 +74,7 @@ class Checkpoints(lightning.Callback):
         step = trainer.global_step
         self.interrupted = trainer.strategy.reduce_boolean_decision(self._signalled, all=False)
         if self.interrupted or step % self.every == 0 or step == trainer.max_steps:
-            if not all(weight.isfinite().all() for weight in module.parameters()):
+            if _entries_not_finite(module) > self._masked:
                 raise TrainingError(f"the weights are not finite after step {step}")
             trainer.save_checkpoint(self.path, weights_only=False)
         trainer.should_stop = self.interrupted
@@ -85,3 +88,8 @@ class Checkpoints(lightning.Callback):
         if threading.current_thread() is threading.main_thread():
             for number, handler in handlers.items():
                 signal.signal(number, handler)
+
+
+def _entries_not_finite(module: torch.nn.Module) -> int:
+    trained = (weight for weight in module.parameters() if weight.requires_grad)
+    return sum(int((~weight.isfinite()).sum()) for weight in trained)

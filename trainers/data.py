@@ -17,7 +17,7 @@ from starris_torch.tensors import generator
 
 # Each purpose has its own random stream.
 _TRAINING, _VALIDATION, _TEST, _CALIBRATION, _SPLIT = range(1, 6)
-_CALIBRATION_CASES = 768
+CALIBRATION_CASES = 768
 _MIN_FILE_CASES = 3
 
 
@@ -61,7 +61,7 @@ class ScenarioCases:
         return [self._draw(2, users, random) for users in (self.patterns[0], self.patterns[-1])]
 
     def calibration(self) -> Iterator[StatisticalCSI]:
-        return self._groups(max(_CALIBRATION_CASES, len(self.patterns)), _CALIBRATION)
+        return self._groups(max(CALIBRATION_CASES, len(self.patterns)), _CALIBRATION)
 
     def validation(self) -> list[StatisticalCSI]:
         return list(self._groups(self.config.training.validation_cases, _VALIDATION))

@@ -37,7 +37,9 @@ def fit(
     saver = Checkpoints(folder.checkpoint, task.config.training.checkpoint_every)
     with _quiet_and_restored(), saver.catching_signals():
         trainer = _trainer(task, folder, ranks, [*callbacks, saver])
-        trainer.fit(DesignModule(network, task), ckpt_path=folder.checkpoint if resume else None)
+        module = DesignModule(network, task)
+        module.is_calibrated = True
+        trainer.fit(module, ckpt_path=folder.checkpoint if resume else None)
     if saver.interrupted:
         raise KeyboardInterrupt
 

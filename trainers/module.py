@@ -12,14 +12,16 @@ import torch
 from torch import Tensor, nn
 
 from starris_torch import limits
-from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import TrainingError
+from starris_torch.channel.statistics import StatisticalCSI, as_batch
+from starris_torch.errors import InputError, TrainingError, note
 from starris_torch.networks.interface import as_input, set_trained_for
 from starris_torch.rate.base import RateFunction
 from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import DesignFunction
 from starris_torch.tensors import seeded, stream_seed
 
+from .calibration import calibrate
+from .data import CALIBRATION_CASES
 from .loss import project_design, training_loss
 from .task import Task, task_for
 
@@ -34,7 +36,9 @@ class DesignModule(lightning.LightningModule):
 
     The arguments are those of `train`. Given no loader, it draws the config's cases without end,
     so set the Trainer's `max_steps`; a `DataLoader` of statistics takes their place. Schedules are
-    functions of the step, and so hold no state.
+    functions of the step, and so hold no state. Before the first step, the network is calibrated
+    on its training cases, unless it has been already. Lightning's mixed precisions apply to your
+    layers only: the rate and the library's networks stay in full precision.
 
     >>> from starris_torch.trainers import DesignModule
     >>> module = DesignModule(st.load_network("paper"), "paper")  # for Trainer(max_steps=...).fit
@@ -56,7 +60,32 @@ class DesignModule(lightning.LightningModule):
             config if isinstance(config, Task) else task_for(network, config, changes or {}, given)
         )
         self.network, self.first_step = network.train(), 0
+        self.is_calibrated = False
         set_trained_for(network, self.task.stored_form())
+
+    def setup(self, stage: str) -> None:
+        # A checkpoint is restored after this, and so keeps its own calibration.
+        if stage == "fit" and not self.is_calibrated:
+            calibrate(self.network, self._calibration_batches, afresh=False)
+            self.is_calibrated = True
+
+    def _calibration_batches(self) -> list[StatisticalCSI]:
+        """Return the first cases of the Trainer's loader, or else some of the config's."""
+        loader: Any = self.trainer.fit_loop._data_source.dataloader()
+        if isinstance(loader, Iterator):
+            note(
+                "the training batches can be read only once, so the network was calibrated on the "
+                "config's cases; give a DataLoader, or call the network's calibrate yourself"
+            )
+        if isinstance(loader, _Loader | Iterator):
+            return list(self.task.cases.calibration())
+        batches, count = [], 0
+        with seeded(self.task.config.seed):
+            for batch in loader:
+                batches.append(as_batch(batch))
+                if (count := count + batch.num_cases) >= CALIBRATION_CASES:
+                    break
+        return batches
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Lightning asks for batches before it restores its own count of steps.
@@ -97,12 +126,17 @@ class DesignModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         real = all(weight.is_floating_point() for weight in self._trained)
-        return torch.optim.Adam(self._trained, betas=(0.9, 0.99), fused=real or None)
+        if self._scaler is not None and not real:
+            raise InputError("torch cannot scale complex gradients for 16-mixed; use bf16-mixed")
+        # Lightning leaves the gradient scaled for a fused optimiser, so it could not be clipped.
+        fused = (real and self._scaler is None) or None
+        return torch.optim.Adam(self._trained, betas=(0.9, 0.99), fused=fused)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         foreach = self.device.type in ("cpu", "cuda") or None
         norm = torch.nn.utils.clip_grad_norm_(self._trained, _GRADIENT_LIMIT, foreach=foreach)
-        if not norm.isfinite():
+        # If a scaled gradient overflows, the scaler skips the step and lowers its scale.
+        if not norm.isfinite() and (self._scaler is None or self._scaler.get_scale() < 1):
             raise TrainingError(
                 f"the loss or its gradient is not finite at step {self.global_step + 1}"
             )
@@ -115,6 +149,11 @@ class DesignModule(lightning.LightningModule):
         warm = min(1.0, (self._progress + 1 / self._steps) / _WARM_UP)
         peak = self.task.config.training.learning_rate
         return peak * warm * (1 + math.cos(math.pi * self._progress)) / 2
+
+    @property
+    def _scaler(self) -> torch.amp.GradScaler | None:
+        """What scales the loss under the precision `16-mixed`."""
+        return getattr(self._trainer and self.trainer.precision_plugin, "scaler", None)
 
     @property
     def _trained(self) -> list[nn.Parameter]:

@@ -17,7 +17,8 @@ from starris_torch.experiments.compare import ProgressBarFactory, no_progress_ba
 from starris_torch.experiments.comparison import Comparison
 from starris_torch.files import versions
 from starris_torch.files.atomic import check_writable_folder, write_text
-from starris_torch.files.models import MODEL_NAME, save_network
+from starris_torch.files.inputs import check_source
+from starris_torch.files.models import MODEL_NAME, save_network, storable_weights
 from starris_torch.networks.interface import set_trained_for
 from starris_torch.rate.autograd import UserRate
 from starris_torch.rate.base import RateFunction
@@ -28,6 +29,7 @@ from starris_torch.surface.elements import Element
 from starris_torch.surface.user_element import ElementFunction, UserElement
 
 from . import processes
+from .calibration import calibrate
 from .data import FileCases
 from .folder import Origin, RunFolder, default_folder, digest_of, read_checkpoint
 from .processes import Ranks
@@ -119,6 +121,7 @@ def prepared(
     resume: bool,
 ) -> Iterator[Run]:
     """Check everything that can be checked before training, and only then touch the folder."""
+    check_source("paper" if source is None else source)
     folder = RunFolder(out) if out else default_folder(Path(source or "paper").stem, resume)
     resume = resume and not folder.clear_if_incomplete()
     task = task_for(network, source, changes, given, folder if resume else None)
@@ -133,6 +136,7 @@ def prepared(
         isinstance(task.problem.space.element, UserElement),
     )
     network = build_network(task) if network is None else network
+    storable_weights(network)  # a network that cannot be saved is refused before it trains
     _check_hardware(training)
     ranks = processes.ranks_of(training)
     applied = folder.resumed_changes(task.config, origin) if resume else {}
@@ -146,8 +150,8 @@ def prepared(
         steps_done = 0
         if resume and folder.checkpoint.exists():
             steps_done = _restored(network, folder, training, applied)
-        elif hasattr(network, "calibrate"):
-            network.calibrate(task.cases.calibration())  # type: ignore[operator]
+        else:
+            calibrate(network, task.cases.calibration, afresh=True)
         if resume and ranks.rank == 0:
             folder.reopen(task.config, origin)
         set_trained_for(network, task.stored_form())

@@ -40,6 +40,7 @@ from starris_torch.surface.protocols import is_built_in, with_elements
 from starris_torch.surface.user_element import UserElement
 from starris_torch.tensors import seeded
 
+from .calibration import note_unused_training_loss
 from .data import Cases, FileCases, ScenarioCases
 from .folder import RunFolder
 from .loss import project_design, training_loss
@@ -128,6 +129,7 @@ def task_for(
     is_explicit = "training.precision" in explicit or resumed is not None
     precision = _set_user_precision(network, config, is_explicit)
     design = _check_user_network(network, task)
+    note_unused_training_loss(network)
     # A user's network that gives power shares, or has real elements, is trained with them.
     has_shares = design.power_share is not None
     space = with_elements(problem.space, design.element or problem.space.element)

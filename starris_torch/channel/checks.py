@@ -3,7 +3,8 @@
 Input that is valid but probably a mistake gets a note from plausibility.py instead.
 """
 
-from collections.abc import Iterable, Mapping
+import inspect
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel.fields import (
     ALIASES,
+    FIELDS,
+    METADATA,
     SIDES,
     VARIABLES,
     Kind,
@@ -20,7 +23,7 @@ from starris_torch.channel.fields import (
     describe_index,
 )
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation
-from starris_torch.errors import InputError, check_choice, note
+from starris_torch.errors import InputError, check_choice, note, suggestion
 from starris_torch.tensors import as_numbers, chunks, real_trace, tracks_gradient
 
 # These are relative errors of a correlation matrix. Errors up to the first can come from single
@@ -95,6 +98,15 @@ def check_consistency(
     if (faulty := block <= length).any():
         place = describe_index("coherence_length", faulty, faulty)
         raise InputError(f"coherence_length must exceed pilot_length{place}, or no data is sent")
+
+
+def check_keywords(given: Iterable[str], function: Callable[..., Any]) -> None:
+    """Refuse a `given` keyword that is no argument of `function`, nor of StatisticalCSI."""
+    own = [name for name in inspect.signature(function).parameters if name != "link"]
+    known = dict.fromkeys((*own, *FIELDS, *ALIASES, *METADATA))
+    for name in given:
+        if name not in known:
+            raise InputError(f"{function.__name__} has no {name}; {suggestion(name, known)}")
 
 
 def check_not_derived(given: Iterable[str], derived: Mapping[str, Any], source: str) -> None:

@@ -42,6 +42,7 @@ from starris_torch.tensors import (
     stack_times_matrix,
     to_float32,
 )
+from starris_torch.torch_modes import outside_func_transforms
 
 
 class ChannelDraws(NamedTuple):
@@ -167,7 +168,8 @@ class ChannelSampler(Batched, ABC):
         if not self.phase_noise_rad:
             return user
         draws, _, elements = user.shape[-3:]
-        errors = torch.randn(draws, 2, elements, generator=random, dtype=torch.float32)
+        with outside_func_transforms():
+            errors = torch.randn(draws, 2, elements, generator=random, dtype=torch.float32)
         rotations = phasor(self.phase_noise_rad * errors.double()).to(user.device)
         return user * rotations[:, self.side_index]
 
@@ -326,6 +328,11 @@ class _MatrixTimesVectors(torch.autograd.Function):
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
         context.save_for_backward(inputs[0])
+        context.save_for_forward(inputs[0])
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Tensor) -> Tensor:
+        return _MatrixTimesVectors.forward(context.saved_tensors[0], tangents[1])
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[None, Tensor]:
@@ -384,11 +391,13 @@ def sampler_for(
     return ModelSampler(*common, entries, subspace, direct_paths, isinstance(own, PathCorrelation))
 
 
+@outside_func_transforms()
 def complex_normal(random: torch.Generator, *shape: int) -> Tensor:
     """Draw i.i.d. CN(0, 1) numbers, as complex128."""
     # Drawing in single precision is several times faster, and its rounding does not matter here.
     return torch.randn(shape, dtype=torch.complex64, generator=random).to(torch.complex128)
 
 
+@outside_func_transforms()
 def _uniform_phasors(random: torch.Generator, *shape: int) -> Tensor:
     return phasor(2 * math.pi * torch.rand(shape, dtype=torch.float64, generator=random))

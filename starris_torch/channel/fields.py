@@ -70,6 +70,8 @@ CHANNELS = {
     "d": Field(Kind.CHANNEL, "KM", format_version=3),
 }
 VARIABLES = FIELDS | CHANNELS
+# These are common to all cases of a batch.
+METADATA = ("side", "pilot_index", "surface_shape", "element_order")
 # Maps each alias to its name in FIELDS. The manual uses the aliases; files and pickles do not.
 ALIASES = {
     "los_bs_ris": "los_feed",

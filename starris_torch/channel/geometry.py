@@ -28,6 +28,24 @@ def array_response(positions: Tensor, directions: Tensor) -> Tensor:
     return phasor(2 * math.pi * positions @ directions.mT)
 
 
+def wave_response(positions: Tensor, directions: Tensor, curvature: Tensor) -> Tensor:
+    """Return a = (L/r) exp(−j 2π (r − L)), `[n, P]`, for the distances r = ‖L k − u‖.
+
+    A path of length L is a spherical wave about the point L k. `curvature` `[P]` is 1/L, in
+    1/wavelengths. Where it is 0, the wave is plane, and this is `array_response`.
+    """
+    along, squared = positions @ directions.T, positions.square().sum(-1, keepdim=True)
+    ratio = (1 - 2 * curvature * along + curvature.square() * squared).clamp_min(1e-12).sqrt()
+    # This is r − L, in a form that keeps its digits for long paths.
+    further = (curvature * squared - 2 * along) / (ratio + 1)
+    return phasor(-2 * math.pi * further) / ratio
+
+
+def element_gain(area_wavelengths2: Tensor | float, cosine: Tensor | float = 1.0) -> Any:
+    """Return 4πA·|cos θ|/λ², the power gain of a surface element at the angle θ to its normal."""
+    return 4 * math.pi * area_wavelengths2 * abs(cosine)  # type: ignore[operator]
+
+
 def checked_positions(name: str, positions: Any) -> Tensor:
     """Return finite positions `[n, 3]`. An array `[3, n]` is transposed, unless n is 3."""
     points = as_numbers(name, positions)

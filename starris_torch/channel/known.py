@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel import checks, layout, plausibility
+from starris_torch.channel import checks, layout, link_layouts, plausibility
 from starris_torch.channel.fields import CHANNELS, Kind, Link, Value, names_of
 from starris_torch.channel.matrices import FactoredCorrelation
 from starris_torch.channel.statistics import Content, StatisticalCSI, from_content
@@ -41,7 +41,7 @@ _HIGHEST_SNR_DB = 120
 def known_channels(
     *,
     G: Any,
-    q: Any,
+    q: Any = None,
     d: Any = None,
     side: Iterable[str],
     noise_power_w: Any = None,
@@ -59,7 +59,8 @@ def known_channels(
 
     Args:
         G, q, d: complex `[M, N]`, `[K, N]` and `[K, M]`, with their gains, in linear scale. Each
-            may have a leading axis of cases. Without `d`, the direct links are blocked.
+            may have a leading axis of cases. Other orders of the axes are found from the sizes,
+            with a note. Without `d`, the direct links are blocked.
         side: `"t"` or `"r"` for each user.
         noise_power_w, downlink_power_w: σ², and the base station's total power ρ. Both are needed.
         uplink_power_w: each user's largest power, which the uplink needs.
@@ -83,6 +84,8 @@ class KnownContent(Content):
         for name in sorted(given.keys() - {*CHANNELS, *POWERS, *LABELS}):
             known = ", ".join((*CHANNELS, *POWERS))
             raise InputError(f"known channels have no {name}; their variables are {known}")
+        if given.get("G") is not None and given.get("q") is None:
+            raise link_layouts.cascaded_error("there is no q")
         for name in REQUIRED:
             if given.get(name) is None:
                 raise InputError(f"known channels need {name}")
@@ -179,7 +182,7 @@ def _channel_arrays(given: Mapping[str, Any], users: int) -> dict[str, Tensor]:
     for name in present:
         limits.check_array(name, math.prod(getattr(given[name], "shape", ())))
     arrays = {k: torch.atleast_2d(as_double(k, given[k], allow_complex=True)) for k in present}
-    check_shapes({name: tuple(array.shape) for name, array in arrays.items()}, users)
+    arrays = _in_documented_order(arrays, users, given.get("surface_shape"))
     antennas, elements = arrays["G"].shape[-2:]
     limits.check_system(antennas, elements, users)
     for name, array in arrays.items():
@@ -188,27 +191,58 @@ def _channel_arrays(given: Mapping[str, Any], users: int) -> dict[str, Tensor]:
     return arrays | {"d": arrays.get("d", arrays["G"].new_zeros(users, antennas))}
 
 
-def check_shapes(shapes: Mapping[str, tuple[int, ...]], users: int) -> None:
-    """Raise InputError, with the likely cause, unless the shapes of G, q and any d agree."""
+def _in_documented_order(
+    arrays: dict[str, Tensor], users: int, surface_shape: Any
+) -> dict[str, Tensor]:
+    """Return G, q and any d as they are if their shapes agree, and else rearranged."""
+    shapes = {name: tuple(array.shape) for name, array in arrays.items()}
+    if (fault := shape_fault(shapes, users)) is None:
+        return arrays
+    link_layouts.check_not_cascaded(shapes)
+    if not (fitting := case_readings(shapes, users, surface_shape)):
+        found = ", ".join(f"{name} is {shape}" for name, shape in shapes.items())
+        raise InputError(f"{fault}. No other order of the axes fits either: {found}")
+    taken, *rivals = fitting
+    if not taken.is_usual:
+        note(link_layouts.how_it_was_read(taken, next(iter(rivals), None), "cases"))
+    return {name: taken.arranged(name, array) for name, array in arrays.items()}
+
+
+def case_readings(
+    shapes: link_layouts.Shapes, users: int, surface_shape: Any
+) -> list[link_layouts.Reading]:
+    """Return the `readings` in which no matrix has cases. MATLAB drops d's axis of one antenna."""
+    return [
+        reading
+        for reading in link_layouts.readings(shapes, users, surface_shape)
+        if all(
+            "S" not in axes or len(shapes[name]) > 2 or (name, reading.sizes["M"]) == ("d", 1)
+            for name, axes in reading.letters.items()
+        )
+    ]
+
+
+def shape_fault(shapes: link_layouts.Shapes, users: int) -> str | None:
+    """Say why G, q and any d do not have the documented shapes; None if they have."""
     for name, shape in shapes.items():
-        if len(shape) > 3 or 0 in shape:
+        if len(shape) not in (2, 3) or 0 in shape:
             axes = "×".join(CHANNELS[name].axes)
-            raise InputError(f"{name} has shape {shape}, but must be {axes}, or cases×{axes}")
+            return f"{name} has shape {shape}, but must be {axes}, or cases×{axes}"
     for name in (name for name in "qd" if name in shapes and shapes[name][-2] != users):
-        cause = "it looks transposed" if shapes[name][-1] == users else "check side"
-        raise InputError(
+        return (
             f"{name} has shape {shapes[name]}, but needs a row for each of the {users} users of "
-            f"side; {cause}"
+            "side; check side"
         )
     (antennas, columns), elements = shapes["G"][-2:], shapes["q"][-1]
     if columns != elements:
-        cause = "G looks transposed: give" if antennas == elements else "G must be"
-        raise InputError(
-            f"G has shape {shapes['G']}, but q has {elements} elements; {cause} M×N, with a row "
+        return (
+            f"G has shape {shapes['G']}, but q has {elements} elements; G must be M×N, with a row "
             "for each antenna and a column for each element"
         )
     if "d" in shapes and shapes["d"][-1] != antennas:
-        raise InputError(
+        return (
             f"d has shape {shapes['d']}, but G has {antennas} antennas, so d must be "
             f"{users}×{antennas}"
         )
+    cases = {name: shape[0] for name, shape in shapes.items() if len(shape) == 3}
+    return str(layout.cases_differ(cases)) if len(set(cases.values())) > 1 else None

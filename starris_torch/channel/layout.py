@@ -92,7 +92,7 @@ def consistent_layouts(choices: Mapping[str, list[Layout]]) -> dict[str, list[La
         }
         if all(fitting.values()):
             return fitting
-    raise _cases_differ({name: first.cases for name, (first, *_) in choices.items() if first.cases})
+    raise cases_differ({name: first.cases for name, (first, *_) in choices.items() if first.cases})
 
 
 def statistics_layouts(
@@ -131,7 +131,7 @@ def batch_shape_of(values: Mapping[str, Value]) -> tuple[int, ...]:
     """Return (cases,), or () if no variable has a batch axis."""
     sizes = batch_sizes(values)
     if len(set(sizes.values())) > 1:
-        raise _cases_differ(sizes)
+        raise cases_differ(sizes)
     return tuple(set(sizes.values()))
 
 
@@ -141,6 +141,6 @@ def _fits(actual: tuple[int, ...], shape: tuple[int | None, ...]) -> bool:
     return 0 not in actual and wanted in (actual, actual[1:])
 
 
-def _cases_differ(sizes: Mapping[str, int]) -> InputError:
+def cases_differ(sizes: Mapping[str, int]) -> InputError:
     listed = ", ".join(f"{name} has {count}" for name, count in sizes.items())
     return InputError(f"the numbers of cases differ: {listed}")

@@ -267,11 +267,3 @@ def expand_offsets(by_offset: Tensor) -> Tensor:
     flat = by_offset.reshape(-1, height * width)
     full = flat.gather(1, index.flatten().expand(len(flat), -1))
     return full.view(*by_offset.shape[:-2], *index.shape)
-
-
-def stacked_correlations(parts: list[Correlation]) -> Correlation:
-    """Stack correlations on a new first axis. Factors of one class stay factors."""
-    kind = type(parts[0])
-    if issubclass(kind, FactoredCorrelation) and all(type(part) is kind for part in parts):
-        return kind(factors.stacked([part.stored for part in parts]))
-    return Correlation(torch.stack([part.matrix for part in parts]))

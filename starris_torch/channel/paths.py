@@ -11,18 +11,20 @@ import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel import plausibility
-from starris_torch.channel.checks import checked_side
+from starris_torch.channel import faces, plausibility
+from starris_torch.channel.checks import check_keywords, checked_side
 from starris_torch.channel.fields import resolve_alias
 from starris_torch.channel.geometry import (
     array_response,
     checked_positions,
     direction,
+    element_gain,
     paths_without_padding,
 )
 from starris_torch.channel.matrices import Correlation
-from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.channel.statistics import StatisticalCSI, with_records
 from starris_torch.errors import InputError, error_prefix
+from starris_torch.tensors import reciprocal_or_zero
 
 
 class Paths(NamedTuple):
@@ -47,6 +49,7 @@ def statistics_from_paths(
     users_at_surface: Sequence[Paths | None],
     users_at_bs: Sequence[Paths | None] | None = None,
     side: Iterable[str],
+    element_area_wavelengths2: float | None = None,
     feed_at_bs: Paths | EllipsisType = ...,
     feed_at_surface: Paths | EllipsisType = ...,
     **link: Any,
@@ -61,11 +64,13 @@ def statistics_from_paths(
         users_at_bs: for each user, its direct paths. By default all direct links are blocked.
             `None` blocks one user's link, and paths with a gain of NaN are ignored as padding.
         side: `"t"` or `"r"` for each user.
+        element_area_wavelengths2: as for `statistics_from_rays`.
         feed_at_bs, feed_at_surface: other names for `bs_ris_at_bs` and `bs_ris_at_surface`.
         link: the powers, lengths and `surface_shape` of `StatisticalCSI`.
 
     The result is Rayleigh fading, in which a line of sight fades like any other path. Use
-    `statistics_from_rays` to keep it fixed.
+    `statistics_from_rays` to keep it fixed. At a flat surface, each link keeps only the paths on
+    its own face; docs/rays.md gives the rules.
 
     >>> st.statistics_from_paths(
     ...     bs_positions=st.correlation.linear_array(8),
@@ -76,6 +81,7 @@ def statistics_from_paths(
     ...     coherence_length=200).R_ris_users.shape
     torch.Size([1, 16, 16])
     """
+    check_keywords(link, statistics_from_paths)
     sides = checked_side(side)
     antennas = checked_positions("bs_positions", bs_positions)
     elements = checked_positions("surface_positions", surface_positions)
@@ -92,16 +98,28 @@ def statistics_from_paths(
     plausibility.note_positions("bs_positions", antennas)
     plausibility.note_positions("surface_positions", elements)
 
-    (bs_ris_gain,), R_bs = _gains_and_correlations(antennas, bs_tables)
-    (gain_at_surface,), conjugate_R_ris = _gains_and_correlations(elements, surface_tables)
-    if not torch.allclose(bs_ris_gain, gain_at_surface, rtol=1e-4, atol=0):
+    at_bs_gain, at_surface_gain = bs_tables[0][0], surface_tables[0][0]
+    if not torch.allclose(at_bs_gain.sum(), at_surface_gain.sum(), rtol=1e-4, atol=0):
         raise InputError(f"{bs_name} and {surface_name} are one link, but their total gains differ")
+
+    plane = faces.plane_of(elements)
+    area = faces.checked_area(element_area_wavelengths2, plane)
+    weights = _weights_at_surface([*surface_tables, *user_tables], plane, area, sides)
+    bs_weights = _weights_at_bs(at_bs_gain, at_surface_gain, weights[0])
+    bs_table, surface_table, *user_tables = (
+        (gain * weight, *angles)
+        for (gain, *angles), weight in zip(
+            (*bs_tables, *surface_tables, *user_tables), (bs_weights, *weights), strict=True
+        )
+    )
+    (bs_ris_gain,), R_bs = _gains_and_correlations(antennas, [bs_table])
+    _, conjugate_R_ris = _gains_and_correlations(elements, [surface_table])
     user_gain, R_ris_users = _gains_and_correlations(elements, user_tables)
     direct: dict[str, Any] = {"gain_direct": torch.zeros(len(sides))}
     if direct_tables:
         direct_gain, R_bs_users = _gains_and_correlations(antennas, direct_tables)
         direct = {"gain_direct": direct_gain, "R_bs_users": R_bs_users}
-    return StatisticalCSI(
+    csi = StatisticalCSI(
         R_bs=R_bs[0],
         R_ris=conjugate_R_ris[0].conj(),
         R_ris_users=R_ris_users,
@@ -109,6 +127,36 @@ def statistics_from_paths(
         gain_cascade=bs_ris_gain * user_gain,
         **direct | link,
     )
+    return with_records(csi, element_gain=faces.assumed_gain(area))
+
+
+def _weights_at_surface(
+    tables: Sequence[tuple[Tensor, ...]],
+    plane: faces.Plane | None,
+    area: Tensor | None,
+    side: tuple[str, ...],
+) -> list[Tensor]:
+    """Return each path's factor of gain: 0 on the wrong face, and else that of an element."""
+    links, weights = [], []
+    for gain, *angles in tables:
+        directions, weight = direction(*angles), torch.ones_like(gain)
+        if area is not None and plane is not None:
+            weight = element_gain(area, directions @ plane.normal)
+        links.append(faces.Incidence(gain * weight, directions, torch.zeros_like(gain) > 0))
+        weights.append(weight)
+    return list(map(torch.mul, weights, faces.paths_on_their_faces(plane, links, side)[0]))
+
+
+def _weights_at_bs(gain: Tensor, at_surface: Tensor, weights: Tensor) -> Tensor:
+    """Carry the `weights` of the paths at the surface over to the base station's end of them.
+
+    Paths are matched by their gains. If the two ends list different paths, all get the mean weight.
+    """
+    if len(gain) == len(at_surface):
+        matching = at_surface.argsort(stable=True)[gain.argsort(stable=True).argsort()]
+        if torch.allclose(gain, at_surface[matching], rtol=1e-4, atol=0):
+            return weights[matching]
+    return (at_surface * weights).sum() * reciprocal_or_zero(at_surface.sum())
 
 
 def _tables(name: str, links: Sequence[Paths | None], count: int) -> list[tuple[Tensor, ...]]:

@@ -216,6 +216,21 @@ def note_positions(name: str, positions: Tensor) -> None:
             )
 
 
+def note_element_area(name: str, area: float, cell: float) -> None:
+    """Issue a note if an element's area does not fit its cell. Both are in square wavelengths."""
+    if area > 1.05 * cell:
+        note(
+            f"{name} gives each element {area:.3g} λ², which was taken as it is, but the spacing "
+            f"leaves it only {cell:.3g} λ², so the surface collects more power than falls on it"
+        )
+    # A sparse array may have elements far smaller than its cells, but not than half a wavelength.
+    elif area < 0.2 * min(cell, 0.25):
+        note(
+            f"{name} gives each element {area:.3g} λ², which was taken as it is, but the spacing "
+            f"leaves it {cell:.3g} λ²; check the unit, since 1 λ² is the wavelength squared in m²"
+        )
+
+
 def note_weak_link(best_snr: Tensor, remedy: str) -> None:
     """Issue a note if every user is far below the noise, whatever the design.
 

@@ -4,42 +4,45 @@ Each correlation is stored as a factor with one column for each path, so no N×N
 symbols are defined in channel/__init__.py.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from types import EllipsisType
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel import factors, plausibility, tracers
-from starris_torch.channel.checks import check_not_derived, checked_side
+from starris_torch.channel import faces, factors, plausibility, tracers
+from starris_torch.channel.checks import check_keywords, check_not_derived, checked_side
 from starris_torch.channel.fields import Link, resolve_alias
-from starris_torch.channel.geometry import (
-    array_response,
-    checked_positions,
-    direction,
-    paths_without_padding,
-)
+from starris_torch.channel.geometry import checked_positions, paths_without_padding
 from starris_torch.channel.matrices import PathCorrelation
-from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, error_prefix
-from starris_torch.tensors import abs2, as_numbers, reciprocal_or_zero, safe_sqrt
+from starris_torch.channel.ray_links import Array, RayTable, Scene, user_link
+from starris_torch.channel.ray_notes import note_doubtful_rays, note_traced_point
+from starris_torch.channel.statistics import StatisticalCSI, with_records
+from starris_torch.errors import InputError, check_choice, error_prefix
+from starris_torch.tensors import as_double, as_numbers
 
 
 @dataclass(frozen=True, eq=False)
 class Rays:
-    """The paths of one link. Each argument is a vector with an entry for each path.
+    """The paths of one link. All but the last two arguments have an entry for each path.
 
     Args:
-        amplitude: complex, with the carrier's phase; its squared modulus is the path's gain.
-            NaN marks padding, and a link with no path is blocked.
+        amplitude: complex, with the carrier's phase; its squared modulus is the path's gain. In
+            free space, a path of d wavelengths has exp(−j 2π d)/(4π d). NaN marks padding, and a
+            link with no path is blocked.
         departure_azimuth_deg, departure_elevation_deg: at the end nearer the base station,
             pointing away from it. Azimuth is from x towards y, elevation from the horizontal.
         arrival_azimuth_deg, arrival_elevation_deg: at the other end, pointing away from it. Only
             the link from base station to surface needs them.
         line_of_sight: True for each path that keeps its phase. All others fade.
+        length_wavelengths: each path's whole length, which is its delay times the carrier
+            frequency. With it, the paths are spherical waves; without it, or at inf, plane ones.
+        phase_sign: +1 if a path of d wavelengths has the phase exp(+j 2π d) in your data, as in
+            tools whose time factor is exp(−jωt). The amplitudes are then conjugated.
+        ends_wavelengths: the traced points at the link's start and end, `[2, 3]`. They serve to
+            check that the links meet.
 
     >>> st.Rays([1e-4, 2e-5j], [30, 80], [-10, -25], line_of_sight=[True, False]).amplitude[1]
     2e-05j
@@ -51,39 +54,28 @@ class Rays:
     arrival_azimuth_deg: Any = None
     arrival_elevation_deg: Any = None
     line_of_sight: Any = None
+    length_wavelengths: Any = None
+    phase_sign: int = -1
+    ends_wavelengths: Any = None
 
     @classmethod
     def from_sionna(cls, paths: Any, rx: int = 0, tx: int = 0) -> "Rays":
         """Read one link of Sionna RT's `Paths`, from transmitter `tx` to receiver `rx`.
 
         The transmitter must be the link's end nearer the base station. Trace with one isotropic
-        antenna at each end.
+        antenna at each end. The rays get the carrier's phase, their lengths and their ends. A
+        straight path through a wall or a window counts as a line of sight.
         """
         return cls(**tracers.read_sionna(paths, rx, tx))
 
     @classmethod
     def from_deepmimo(cls, dataset: Any, user: int = 0) -> "Rays":
-        """Read the link to one receiver from a DeepMIMO `Dataset` of a single transmitter."""
+        """Read the link to one receiver from a DeepMIMO `Dataset` of a single transmitter.
+
+        A dataset that was converted from Sionna RT gives the rays of `from_sionna`. The phases of
+        other tracers are taken as they are.
+        """
         return cls(**tracers.read_deepmimo(dataset, user))
-
-
-class _Table(NamedTuple):
-    """The P checked rays of a link. The angles are (azimuth, elevation) in degrees, `[P, 2]`."""
-
-    amplitude: Tensor
-    is_los: Tensor
-    departure: Tensor
-    arrival: Tensor
-
-
-class _Link(NamedTuple):
-    """A link split into its line of sight and its scattered paths."""
-
-    gain: Tensor  # the total of line of sight and scattering
-    rician: Tensor  # κ
-    los_response: Tensor  # the line-of-sight response, with entries of mean square 1
-    weights: Tensor  # the root of each scattered path's share of the scattered power
-    scattered: Tensor  # True for each scattered path, [P]
 
 
 def statistics_from_rays(
@@ -93,8 +85,9 @@ def statistics_from_rays(
     bs_ris: Rays | EllipsisType | None = ...,
     users: Sequence[Rays | None],
     direct: Sequence[Rays | None] | None = None,
-    side: Iterable[str],
+    side: Iterable[str] | None = None,
     element_area_wavelengths2: float | None = None,
+    traced_point: str | None = None,
     feed: Rays | EllipsisType | None = ...,
     **link: Any,
 ) -> StatisticalCSI:
@@ -102,18 +95,23 @@ def statistics_from_rays(
 
     Lines of sight keep their phase, and every other path has a uniform random phase. The closed
     forms treat the scattered paths as Gaussian. The statistics keep the paths, so `simulate` and
-    `SampledRate` draw them one by one.
+    `SampledRate` draw them one by one. At a flat surface, each link keeps only the paths on its
+    own face; docs/rays.md gives the rules.
 
     Args:
-        bs_positions, surface_positions: `[M, 3]` and `[N, 3]`, in wavelengths, relative to the
-            points that were traced and along the tracer's axes.
+        bs_positions, surface_positions: `[M, 3]` and `[N, 3]`, in wavelengths, along the tracer's
+            axes.
         bs_ris: the rays from the base station to the surface. It is required; `None` blocks it.
         users: for each user, the rays from the surface to it.
         direct: for each user, the rays from the base station to it. `None` blocks one link, or all.
-        side: `"t"` or `"r"` for each user.
+        side: for each user, `"r"` if it is on the base station's side of the surface, and else
+            `"t"`. By default the rays decide.
         element_area_wavelengths2: an element's area A/λ², such as 0.25. Give it if the trace
             treated the surface as one isotropic antenna. Each path to or from the surface then gets
             the gain 4πA·cos θ/λ², where θ is its angle to the surface's normal.
+        traced_point: `"centre"` if each array was traced at its centre, or `"origin"` if at its
+            position (0, 0, 0). By default it is the origin, unless a corner element is there, as
+            in `planar_array` and `linear_array`: such an array was traced at its centre.
         feed: another name for `bs_ris`.
         link: the powers, lengths, `pilot_index` and `surface_shape` of `StatisticalCSI`.
 
@@ -127,54 +125,45 @@ def statistics_from_rays(
     >>> round(float(csi.rician_bs_ris))
     16
     """
-    sides = checked_side(side)
+    check_keywords(link, statistics_from_rays)
+    sides = None if side is None else checked_side(side)
     antennas = checked_positions("bs_positions", bs_positions)
     elements = checked_positions("surface_positions", surface_positions)
-    limits.check_system(len(antennas), len(elements), len(sides))
-    limits.check_array("los_feed", len(antennas) * len(elements))
     spelling, bs_ris_rays = resolve_alias({"bs_ris": bs_ris, "feed": feed})
     with error_prefix(spelling):
         bs_ris_table = _table(bs_ris_rays, needs_arrivals=True)
-    ris_user_tables = _tables("users", users, len(sides))
-    direct_tables = [] if direct is None else _tables("direct", direct, len(sides))
-    max_paths = max(len(table.amplitude) for table in (bs_ris_table, *ris_user_tables))
-    limits.check_factors("the rays", len(sides), len(elements), max_paths)
-    tables = (bs_ris_table, *ris_user_tables, *direct_tables)
-    angles = torch.cat([bs_ris_table.arrival, *(table.departure for table in tables)])
+    user_tables = _tables("users", users, len(sides or ()))
+    direct_tables = [] if direct is None else _tables("direct", direct, len(user_tables))
+    limits.check_system(len(antennas), len(elements), len(user_tables))
+    limits.check_array("los_feed", len(antennas) * len(elements))
+    max_paths = max(len(table.amplitude) for table in (bs_ris_table, *user_tables))
+    limits.check_factors("the rays", len(user_tables), len(elements), max_paths)
+    tables = (bs_ris_table, *user_tables, *direct_tables)
+    angles = torch.cat([bs_ris_table.angles[:, 2:], *(table.angles[:, :2] for table in tables)])
     plausibility.note_angles("the rays' angles", *angles.T)
     plausibility.note_positions("bs_positions", antennas)
     plausibility.note_positions("surface_positions", elements)
     plausibility.note_amplitudes(table.amplitude for table in tables)
-    if element_area_wavelengths2 is not None:
-        aperture = _aperture(elements, element_area_wavelengths2)
-        bs_ris_table = aperture(bs_ris_table, bs_ris_table.arrival)
-        ris_user_tables = [aperture(table, table.departure) for table in ris_user_tables]
 
-    at_bs = _response(antennas, bs_ris_table.departure)
-    at_surface = _response(elements, bs_ris_table.arrival)
-    los_matrix = (at_bs * bs_ris_table.amplitude * bs_ris_table.is_los) @ at_surface.T
-    bs_ris_link = _link(bs_ris_table, los_matrix)
-    variables = _user_variables(
-        elements, ris_user_tables, "gain_cascade", "R_ris_users", Link.RIS_USER
-    )
-    variables["gain_cascade"] = bs_ris_link.gain * variables["gain_cascade"]
-    variables["R_bs"] = PathCorrelation(_factor(at_bs, bs_ris_link))
-    variables["R_ris"] = PathCorrelation(_factor(at_surface.conj(), bs_ris_link))
-    if bs_ris_link.rician > 0:
-        variables |= {"los_feed": bs_ris_link.los_response, "rician_feed": bs_ris_link.rician}
-    variables["gain_direct"] = 0.0
-    if direct_tables:
-        variables |= _user_variables(
-            antennas, direct_tables, "gain_direct", "R_bs_users", Link.DIRECT
-        )
+    plane = faces.plane_of(elements)
+    area = faces.checked_area(element_area_wavelengths2, plane)
+    surface = Array(elements, None if plane is None else plane.normal, area)
+    scene = Scene(Array(antennas), surface, bs_ris_table, user_tables, direct_tables)
+    scene = _from_traced_points(scene, traced_point)
+    note_doubtful_rays(scene)
+    masks, sides = faces.paths_on_their_faces(plane, scene.incidences(), sides)
+    bs_ris_table, *user_tables = map(RayTable.select, (bs_ris_table, *user_tables), masks)
+    variables = _variables(scene._replace(bs_ris=bs_ris_table, users=user_tables))
     check_not_derived(link, variables, "rays")
-    return StatisticalCSI(side=sides, **variables, **link)
+    csi = StatisticalCSI(side=sides, **variables, **link)
+    return with_records(csi, element_gain=faces.assumed_gain(area))
 
 
-def _tables(name: str, links: Sequence[Rays | None], count: int) -> list[_Table]:
-    """Check the rays of `count` users, and return a table for each. Errors mention `name`."""
-    if isinstance(links, Rays) or len(links) != count:
-        raise InputError(f"{name} must be a list with one Rays for each of side's {count} users")
+def _tables(name: str, links: Sequence[Rays | None], count: int) -> list[RayTable]:
+    """Check the rays of `count` users, or of any number if that is 0."""
+    if not hasattr(links, "__len__") or len(links) != (count or max(1, len(links))):
+        whom = f"each of the {count} users" if count else "each user"
+        raise InputError(f"{name} must be a list with one Rays for {whom}")
     tables = []
     for user, rays in enumerate(links):
         with error_prefix(f"{name}, user {user}"):
@@ -182,7 +171,7 @@ def _tables(name: str, links: Sequence[Rays | None], count: int) -> list[_Table]
     return tables
 
 
-def _table(rays: Rays | None, needs_arrivals: bool) -> _Table:
+def _table(rays: Rays | None, needs_arrivals: bool) -> RayTable:
     """Check a link's rays and drop the padding. A blocked link gives an empty table."""
     rays = Rays([], [], [], [], []) if rays is None else rays
     if not isinstance(rays, Rays):
@@ -190,9 +179,14 @@ def _table(rays: Rays | None, needs_arrivals: bool) -> _Table:
     arrivals = (rays.arrival_azimuth_deg, rays.arrival_elevation_deg) if needs_arrivals else (0, 0)
     if any(angles is None for angles in arrivals):
         raise InputError("needs arrival_azimuth_deg and arrival_elevation_deg, seen at the surface")
-    amplitude, is_los, *angles = paths_without_padding(
+    if rays.phase_sign not in (-1, 1):
+        raise InputError(f"phase_sign must be -1 or +1, not {rays.phase_sign!r}")
+    has_lengths = rays.length_wavelengths is not None
+    length = as_double("length_wavelengths", rays.length_wavelengths if has_lengths else torch.inf)
+    amplitude, is_los, curvature, *angles = paths_without_padding(
         amplitude=rays.amplitude,
         line_of_sight=False if rays.line_of_sight is None else rays.line_of_sight,
+        length_wavelengths=1 / length.where(length != 0, -1.0),
         departure_azimuth_deg=rays.departure_azimuth_deg,
         departure_elevation_deg=rays.departure_elevation_deg,
         arrival_azimuth_deg=arrivals[0],
@@ -200,74 +194,88 @@ def _table(rays: Rays | None, needs_arrivals: bool) -> _Table:
     )
     if ((is_los != 0) & (is_los != 1)).any():
         raise InputError("line_of_sight must be True or False for each path, not a path's number")
-    ends = torch.stack(angles, -1)
-    return _Table(amplitude.to(torch.complex128), is_los > 0, ends[:, :2], ends[:, 2:])
-
-
-def _aperture(elements: Tensor, area: float) -> Callable[[_Table, Tensor], _Table]:
-    """Return a function that gives each ray an element's gain, 4π · area · |cos θ|.
-
-    θ is the ray's angle to the normal of the plane through the positions `elements`.
-    """
-    area_wavelengths2 = as_numbers("element_area_wavelengths2", area)
-    if area_wavelengths2.ndim or area_wavelengths2 <= 0:
-        raise InputError(f"element_area_wavelengths2 must be one positive number, not {area}")
-    centred = (elements - elements.mean(0)).detach()
-    extent, axes = torch.linalg.eigh(centred.T @ centred)
-    if not extent[0] <= 1e-8 * extent[2] < extent[1]:
+    if (((curvature < 0) | (curvature > 1)) & (amplitude != 0)).any():
         raise InputError(
-            "element_area_wavelengths2 needs surface_positions that span a plane, which gives the "
-            "elements' normal; for another shape, scale the rays' amplitudes yourself"
+            "length_wavelengths must be at least 1; for delays in seconds, multiply them by the "
+            "carrier frequency in hertz"
         )
-
-    def with_aperture(table: _Table, angles: Tensor) -> _Table:
-        gain = 4 * torch.pi * area_wavelengths2 * (direction(*angles.T) @ axes[:, 0]).abs()
-        return table._replace(amplitude=table.amplitude * safe_sqrt(gain))
-
-    return with_aperture
-
-
-def _response(positions: Tensor, angles: Tensor) -> Tensor:
-    return array_response(positions, direction(*angles.T))
-
-
-def _link(table: _Table, los_response: Tensor) -> _Link:
-    """Split a link, given the sum `los_response` of its lines of sight at their amplitudes."""
-    los, gains = abs2(los_response).mean(), abs2(table.amplitude)
-    scattered = (gains * ~table.is_los).sum()
-    # With no scattered path, the lines of sight give the correlation, which κ = ∞ then cancels.
-    chosen = (gains > 0) & (~table.is_los if scattered > 0 else table.is_los)
-    return _Link(
-        gain=los + scattered,
-        rician=los / scattered if scattered > 0 else los.new_tensor(torch.inf if los else 0),
-        los_response=los_response * reciprocal_or_zero(safe_sqrt(los)),
-        weights=(gains[chosen] / gains[chosen].sum()).sqrt(),
-        scattered=chosen,
+    ends = rays.ends_wavelengths
+    if ends is not None and (ends := as_numbers("ends_wavelengths", ends)).shape != (2, 3):
+        raise InputError(f"ends_wavelengths has shape {tuple(ends.shape)}, but must have (2, 3)")
+    amplitude = amplitude.to(torch.complex128)
+    return RayTable(
+        amplitude if rays.phase_sign == -1 else amplitude.conj().resolve_conj(),
+        is_los > 0,
+        torch.stack(angles, -1),
+        curvature.clamp(0, 1),
+        has_lengths,
+        ends,
     )
 
 
-def _factor(response: Tensor, link: _Link) -> Tensor:
-    """Return a factor of the link's correlation, from all its paths' responses `[n, P]`."""
-    if not link.scattered.any():
-        return response.new_zeros(len(response), 1)
-    return response[:, link.scattered] * link.weights
+def _from_traced_points(scene: Scene, traced_point: str | None) -> Scene:
+    """Return the scene with each array's positions counted from its traced point."""
+    if traced_point is not None:
+        check_choice("traced_point", traced_point, ("centre", "origin"))
+        return scene if traced_point == "origin" else _centred(scene, ("bs", "surface"))
+    off_centre: list[str] = []
+    at_corner: list[str] = []
+    for name, (positions, *_) in (("bs", scene.bs), ("surface", scene.surface)):
+        centre = positions.mean(0)
+        is_corner = (positions - centre).norm(dim=-1).max() < (1 + 1e-6) * centre.norm()
+        if centre.norm() > 1e-3:
+            has_origin = positions.norm(dim=-1).min() < 1e-6
+            (at_corner if is_corner and has_origin else off_centre).append(name)
+    taken = _centred(scene, at_corner)
+    if off_centre:
+        how = "are not centred, and the traced point was taken to be their origin"
+        note_traced_point(taken, _centred(taken, off_centre), f"{_arguments(off_centre)} {how}")
+    # Rays with ends come from a tracer, and the tracers place an array by its centre.
+    elif at_corner and scene.bs_ris.ends is None:
+        how = "start at a corner, and the traced point was taken to be their centre"
+        note_traced_point(taken, scene, f"{_arguments(at_corner)} {how}")
+    return taken
+
+
+def _centred(scene: Scene, arrays: Iterable[str]) -> Scene:
+    for name in arrays:
+        array = getattr(scene, name)
+        centred = array._replace(positions=array.positions - array.positions.mean(0))
+        scene = scene._replace(**{name: centred})
+    return scene
+
+
+def _arguments(arrays: Iterable[str]) -> str:
+    return " and ".join(f"{name}_positions" for name in arrays)
+
+
+def _variables(scene: Scene) -> dict[str, Any]:
+    """Return the arguments of StatisticalCSI that come from the rays."""
+    bs_ris = scene.bs_ris_link()
+    variables = _user_variables(
+        scene.surface, scene.users, "gain_cascade", "R_ris_users", Link.RIS_USER
+    )
+    variables["gain_cascade"] = bs_ris.gain * variables["gain_cascade"]
+    variables["R_bs"], variables["R_ris"] = map(PathCorrelation, bs_ris.factors)
+    if bs_ris.rician > 0:
+        variables |= {"los_feed": bs_ris.los_response, "rician_feed": bs_ris.rician}
+    if not scene.direct:
+        return variables | {"gain_direct": 0.0}
+    direct = _user_variables(scene.bs, scene.direct, "gain_direct", "R_bs_users", Link.DIRECT)
+    return variables | direct
 
 
 def _user_variables(
-    positions: Tensor, tables: Sequence[_Table], gain: str, correlation: str, link: str
+    array: Array, tables: Sequence[RayTable], gain: str, correlation: str, link: str
 ) -> dict[str, Any]:
-    """Return the StatisticalCSI arguments of one link for each user, at the array `positions`.
+    """Return the StatisticalCSI arguments of one link for each user, which starts at `array`.
 
     `gain` and `correlation` are the names of those arguments, and `link` is one of Link.
     """
-    links, columns = [], []
-    for table in tables:
-        response = _response(positions, table.departure)
-        links.append(_link(table, response @ (table.amplitude * table.is_los)))
-        columns.append(_factor(response, links[-1]))
+    links = [user_link(array, table) for table in tables]
     variables = {
         gain: torch.stack([each.gain for each in links]),
-        correlation: PathCorrelation(factors.stacked(columns)),
+        correlation: PathCorrelation(factors.stacked([each.factors[0] for each in links])),
     }
     if any(each.rician > 0 for each in links):
         variables[f"los_{link}"] = torch.stack([each.los_response for each in links])

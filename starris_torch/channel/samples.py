@@ -4,41 +4,45 @@ The symbols are defined in channel/__init__.py, and S counts the samples.
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from starris_torch import limits
-from starris_torch.channel.checks import check_not_derived, checked_side
+from starris_torch.channel import drift, link_layouts
+from starris_torch.channel.checks import check_keywords, check_not_derived, checked_side
 from starris_torch.channel.fields import Link
 from starris_torch.channel.matrices import Correlation
-from starris_torch.channel.statistics import Samples, StatisticalCSI, content_of, from_content
+from starris_torch.channel.statistics import Samples, StatisticalCSI, with_records
 from starris_torch.errors import InputError, note
 from starris_torch.tensors import abs2, as_numbers, reciprocal_or_zero
 
 _HELD_OUT_SHARE = 0.25
 _MIN_SAMPLES = 8
+# An axis that is shorter than this is more likely to count elements than samples.
+_FEW_SAMPLES = 80
 # The chance of finding a line of sight where there is none is about exp(−7), or 0.1%, at most.
 _SIGNIFICANCE = 7.0
 
 
 def statistics_from_samples(
-    *, G: Any, q: Any, d: Any = None, side: Iterable[str], **link: Any
+    *, G: Any, q: Any = None, d: Any = None, side: Iterable[str], **link: Any
 ) -> StatisticalCSI:
     """Make the statistics of one case from S independent samples of G, q and d.
 
     The channel is h_k = d_k + G Φ_k q_k, and the samples include their gains. The closed forms use
     fitted statistics: a link's sample mean is its line of sight if it is statistically significant,
     and the rest gives the correlations, with a Kronecker model for G. `SampledRate` uses the first
-    three quarters of the samples themselves, and `simulate` the last quarter.
+    three quarters of the samples themselves, and `simulate` the last quarter. Samples whose
+    statistics drift along their order are shuffled first, with a note.
 
     Args:
-        G, q, d: `[S, M, N]`, `[S, K, N]` and `[S, K, M]`, or with the draws last. Without `d`,
-            the direct links are blocked. Data in downlink form, y = (g Φ H + d) x, enters by plain
-            transposes: G = Hᵀ.
+        G, q, d: `[S, M, N]`, `[S, K, N]` and `[S, K, M]`, or with the draws last. Other orders
+            of the axes, and a fixed link without the axis S, are found from the sizes, with a note.
+            Without `d`, the direct links are blocked. Data in downlink form, y = (g Φ H + d) x,
+            enters by plain transposes: G = Hᵀ.
         side: `"t"` or `"r"` for each user.
         link: the powers, lengths, `pilot_index` and `surface_shape` of `StatisticalCSI`.
 
@@ -47,8 +51,25 @@ def statistics_from_samples(
     ...     downlink_power_w=1.0, pilot_length=2, coherence_length=200).num_elements
     16
     """
+    check_keywords(link, statistics_from_samples)
+    given = {name: value for name, value in {"G": G, "q": q, "d": d}.items() if value is not None}
+    return fitted_statistics(given, side, link, is_documented=False)
+
+
+def fitted_statistics(
+    given: Mapping[str, Any], side: Iterable[str], link: Mapping[str, Any], is_documented: bool
+) -> StatisticalCSI:
+    """Do the work of `statistics_from_samples`. A file may say that its layout `is_documented`."""
     sides = checked_side(side)
-    samples = _checked_samples(G, q, d, len(sides))
+    samples = _checked_samples(given, len(sides), link.get("surface_shape"), is_documented)
+    if drifting := drift.drifting_link(samples):
+        note(
+            f"the statistics of {drifting} drift along the samples, as along a user's track. The "
+            "samples were shuffled, so a design and its SE are for the whole track; to design for "
+            "each place, split the track, or shuffle it yourself to avoid this note"
+        )
+        order = drift.shuffling_order(samples)
+        samples = Samples(*(values[order] for values in samples))
     bs_ris_gain = abs2(samples.G).mean()
     user_gain, direct_gain = (abs2(values).mean((0, 2)) for values in samples[1:])
     unit = Samples(
@@ -64,8 +85,7 @@ def statistics_from_samples(
         **(_fitted_users(unit.d, "R_bs_users", Link.DIRECT) if direct_gain.any() else {}),
     }
     check_not_derived(link, fitted, "samples")
-    csi = StatisticalCSI(side=sides, **fitted, **link)
-    return from_content(replace(content_of(csi), samples=unit))
+    return with_records(StatisticalCSI(side=sides, **fitted, **link), samples=unit)
 
 
 def split_samples(samples: Samples) -> tuple[Samples, Samples]:
@@ -74,57 +94,65 @@ def split_samples(samples: Samples) -> tuple[Samples, Samples]:
     return Samples(*(x[:count] for x in samples)), Samples(*(x[count:] for x in samples))
 
 
-def _checked_samples(G: Any, q: Any, d: Any, users: int) -> Samples:
+def _checked_samples(
+    given: Mapping[str, Any], users: int, surface_shape: Any, is_documented: bool
+) -> Samples:
     """Check the shapes and the number of the samples, and return them with the draws first."""
-    given = {"G": G, "q": q} | ({} if d is None else {"d": d})
     for name, value in given.items():
         limits.check_array(name, math.prod(getattr(value, "shape", ())))
     arrays = {
         name: as_numbers(name, value, allow_complex=True).detach().to(torch.complex128)
         for name, value in given.items()
     }
-    fitting = list(_layouts(arrays, users))
-    if not fitting:
-        shapes = ", ".join(f"{name} is {tuple(value.shape)}" for name, value in arrays.items())
-        raise InputError(
-            f"{shapes}, but with {users} users they must be S×M×N, S×{users}×N and S×{users}×M, or "
-            "all have the S draws last. Data in downlink form enters by plain transposes"
-        )
-    samples, *others = fitting
-    if any(x.G.shape != samples.G.shape or not torch.equal(x.G, samples.G) for x in others):
-        note(
-            f"the axes of G and q are ambiguous; they were read as {len(samples.G)} draws on the "
-            "first axis. If the draws are last, move them to the first"
-        )
-    count, antennas, elements = samples.G.shape
+    shapes = {name: tuple(array.shape) for name, array in arrays.items()}
+    reading = _reading(shapes, users, surface_shape, is_documented)
+    count, antennas, elements = (reading.sizes[axis] for axis in "SMN")
     limits.check_dense("the fitted R_ris", elements)
     limits.check_per_user("the fitted R_ris_users", users, elements)
+    limits.check_array("the samples", count * max(antennas, users) * elements)
     needed = max(_MIN_SAMPLES, math.ceil((antennas + 1) / (1 - _HELD_OUT_SHARE)))
     if count < needed:
         raise InputError(
             f"G has {count} samples, too few for the covariance of {antennas} antennas once a "
             f"quarter is held back; give at least {needed}, and ten times that for a good design"
         )
-    return samples
+    arrays = {name: reading.arranged(name, array) for name, array in arrays.items()}
+    arrays.setdefault("d", arrays["G"].new_zeros(users, antennas))
+    return Samples(**{name: array.expand(count, -1, -1) for name, array in arrays.items()})
 
 
-def _layouts(arrays: dict[str, Tensor], users: int) -> Iterable[Samples]:
-    """Yield the samples read with the draws first, then last, wherever the shapes fit."""
-    for draws_last in (False, True):
-        moved = {
-            name: x.movedim(-1, 0) if draws_last and x.ndim else x for name, x in arrays.items()
-        }
-        G, q = moved["G"], moved["q"]
-        if not (q.numel() and 2 <= q.ndim <= 3 and 2 <= G.ndim <= 3 and len(G) == len(q)):
-            continue
-        # MATLAB drops axes of length 1, so the sizes come from the numbers of entries.
-        count, elements = len(q), max(1, q[0].numel() // users)
-        antennas = G[0].numel() // elements
-        d = moved.get("d", G.new_zeros(count, users, antennas))
-        shapes = ((count, antennas, elements), (count, users, elements), (count, users, antennas))
-        pairs = list(zip((G, q, d), shapes, strict=True))
-        if all(x.squeeze().shape == tuple(n for n in shape if n != 1) for x, shape in pairs):
-            yield Samples(*(x.reshape(shape).contiguous() for x, shape in pairs))
+def _reading(
+    shapes: link_layouts.Shapes, users: int, surface_shape: Any, is_documented: bool
+) -> link_layouts.Reading:
+    """Choose how to read the axes. A reading that is unusual, or has a rival, gets a note."""
+    link_layouts.check_not_cascaded(shapes)
+    fitting = link_layouts.readings(shapes, users, surface_shape) if "G" in shapes else []
+    if not (fitting := [x for x in fitting if x.sizes["S"] > 1]):
+        found = ", ".join(f"{name} is {shape}" for name, shape in shapes.items())
+        raise InputError(
+            f"{found}, but with {users} users, G, q and d must be S×M×N, S×{users}×N and "
+            f"S×{users}×M for S samples, with their axes in any order"
+        )
+
+    fitting.sort(key=lambda reading: reading.sizes["S"] < _MIN_SAMPLES)
+
+    def has_few(reading: link_layouts.Reading) -> bool:
+        return reading.sizes["S"] < _FEW_SAMPLES
+
+    usual = [x for x in fitting if x.is_usual and all("S" in axes for axes in x.letters.values())]
+    if is_documented and usual:
+        return usual[0]
+    taken, *rivals = sorted(usual, key=has_few) or fitting
+    if usual and has_few(taken):
+        rivals += [x for x in fitting if not has_few(x)]
+    if rivals or not usual:
+        note(link_layouts.how_it_was_read(taken, next(iter(rivals), None), "samples"))
+    elif taken.sizes["N"] == 1 and len(shapes["G"]) == 2 and surface_shape is None:
+        note(
+            f"the surface was taken to have one element, with {taken.in_words('samples')}; for "
+            "one case of known channels, use known_channels, or a file with no pilot variables"
+        )
+    return taken
 
 
 def _fitted_bs_ris(G: Tensor) -> dict[str, Any]:

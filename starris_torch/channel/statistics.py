@@ -18,8 +18,8 @@ from starris_torch.channel.fields import (
     ALIASES,
     CHANNELS,
     FIELDS,
+    METADATA,
     SIDES,
-    VARIABLES,
     Kind,
     Link,
     Value,
@@ -27,7 +27,7 @@ from starris_torch.channel.fields import (
     names_of,
     resolve_alias,
 )
-from starris_torch.channel.matrices import Correlation, stacked_correlations
+from starris_torch.channel.matrices import Correlation
 from starris_torch.errors import InputError, suggestion
 from starris_torch.tensors import (
     as_double,
@@ -40,7 +40,6 @@ from starris_torch.tensors import (
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_METADATA = ("side", "pilot_index", "surface_shape", "element_order")
 
 
 class Samples(NamedTuple):
@@ -60,7 +59,10 @@ class Content:
 
     `values` maps names in FIELDS to double-precision values on the CPU. `dtype` and `device` apply
     only to what is computed from them. The library reads the values without copying them.
+    `samples` are common to all cases; `case_samples` are those of each case of a stacked batch.
     `config_design` holds the keys that the config of these cases set in its section `design`.
+    `element_gain` is the broadside gain of one element that the library has put into each hop of
+    `gain_cascade`, if that is known. These two are only records, and change no result.
     """
 
     values: Mapping[str, Value]
@@ -73,6 +75,8 @@ class Content:
     dtype: torch.dtype = torch.float64
     device: torch.device = field(default=torch.device("cpu"))
     config_design: Mapping[str, Any] | None = None
+    element_gain: float | None = None
+    case_samples: tuple[Samples | None, ...] | None = None
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], warn_about: Iterable[str]) -> "Content":
@@ -81,7 +85,7 @@ class Content:
 
     def arguments(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         """Return the arguments of `checked` that give this content with some changes."""
-        return {**self.values, **{name: getattr(self, name) for name in _METADATA}, **changes}
+        return {**self.values, **{name: getattr(self, name) for name in METADATA}, **changes}
 
     @property
     def statistics(self) -> Mapping[str, Value]:
@@ -309,7 +313,12 @@ class StatisticalCSI:
                 name: value[chosen] if is_batched(name, value) else value
                 for name, value in self._content.values.items()
             }
-        return from_content(replace(self._content, values=values, batch_shape=tuple(chosen.shape)))
+        content = replace(self._content, values=values, batch_shape=tuple(chosen.shape))
+        if content.case_samples is not None:
+            own = tuple(content.case_samples[case] for case in chosen.flatten().tolist())
+            shared, by_case = (own[0], None) if len(own) == 1 else (None, own)
+            content = replace(content, samples=shared, case_samples=by_case)
+        return from_content(content)
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -355,6 +364,11 @@ def from_content(content: Content) -> StatisticalCSI:
     return csi
 
 
+def with_records(csi: StatisticalCSI, **changes: Any) -> StatisticalCSI:
+    """Return the statistics with other values of those fields of Content that need no check."""
+    return from_content(replace(csi._content, **changes))
+
+
 def generated_statistics(**given: Any) -> StatisticalCSI:
     """Make statistics from values that a scenario computed: they are checked, with no warnings."""
     return from_content(_checked_content(given, warn_about=()))
@@ -370,9 +384,9 @@ def with_variables(
     old = csi._content
     new = old.checked(old.arguments(changes), warn_about)
     fitted_to_samples = names_of(Kind.CORRELATION, Kind.LINE_OF_SIGHT, Kind.RICIAN_FACTOR)
-    samples = None if changes.keys() & fitted_to_samples else old.samples
-    kept = {name: getattr(old, name) for name in ("dtype", "device", "config_design")}
-    return from_content(replace(new, samples=samples, **kept))
+    kept = ["dtype", "device", "config_design", "element_gain"]
+    kept += [] if changes.keys() & fitted_to_samples else ["samples", "case_samples"]
+    return from_content(replace(new, **{name: getattr(old, name) for name in kept}))
 
 
 def _without_aliases(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -387,8 +401,8 @@ def _without_aliases(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _checked_content(given: Mapping[str, Any], warn_about: Iterable[str]) -> Content:
-    for name in given.keys() - {*FIELDS, *_METADATA}:
-        hint = suggestion(name, [*FIELDS, *ALIASES, *_METADATA])
+    for name in given.keys() - {*FIELDS, *METADATA}:
+        hint = suggestion(name, [*FIELDS, *ALIASES, *METADATA])
         raise InputError(f"statistics have no variable {name}; {hint}")
     for name in ("side", *FIELDS):
         if given.get(name) is None and (name == "side" or FIELDS[name].required):
@@ -426,10 +440,15 @@ def content_of(csi: StatisticalCSI) -> Content:
 
 def check_statistics(csi: object) -> None:
     if not isinstance(csi, StatisticalCSI):
-        raise InputError(
-            f"statistics must be a StatisticalCSI, not {type(csi).__name__}; load a config or a "
-            "file with st.load"
-        )
+        remedy = "load a config or a file with st.load"
+        if isinstance(csi, list | tuple | Iterator):
+            remedy = "join several cases into one batch with st.stack"
+        raise InputError(f"statistics must be a StatisticalCSI, not {type(csi).__name__}; {remedy}")
+
+
+def has_samples(csi: StatisticalCSI) -> bool:
+    """Whether any case keeps a caller's channel samples."""
+    return csi._content.samples is not None or any(csi._content.case_samples or ())
 
 
 def has_variable(csi: StatisticalCSI, name: str) -> bool:
@@ -568,34 +587,16 @@ def cases_of(csi: StatisticalCSI, part: slice) -> StatisticalCSI:
 
 def as_batch(csi: StatisticalCSI) -> StatisticalCSI:
     """Return a single case as a batch of one, and a batch as it is."""
-    return csi if csi.batch_shape else stacked_cases([csi])
+    check_statistics(csi)
+    return csi if csi.batch_shape else _collated([csi])
 
 
-def stacked_cases(cases: Sequence[StatisticalCSI], **_: Any) -> StatisticalCSI:
-    """Stack single cases into one batch.
+def _collated(cases: Sequence[StatisticalCSI], **_: Any) -> StatisticalCSI:
+    # stacking.py imports this module.
+    from starris_torch.channel.stacking import stack
 
-    A variable that is the same object in all cases gets no batch axis. The gains, and known
-    channels, always get one.
-    """
-    first = cases[0]._content
-    for other in (case._content for case in cases):
-        if other.batch_shape or other.samples is not first.samples:
-            raise InputError("only single cases without samples of their own make a batch")
-        for name in _METADATA:
-            if getattr(other, name) != getattr(first, name):
-                raise InputError(f"{name} differs from case to case, but a batch has only one")
-        for name in {*first.values, *other.values}:
-            if len({getattr(c.values.get(name), "shape", None) for c in (first, other)}) > 1:
-                raise InputError(f"{name} must be given in every case of a batch, in one shape")
-    values = dict(first.values)
-    for name in values:
-        parts: list[Any] = [case._content.values[name] for case in cases]
-        is_shared = all(part is parts[0] for part in parts)
-        if VARIABLES[name].kind in (Kind.GAIN, Kind.CHANNEL) or not is_shared:
-            stack = torch.stack if isinstance(parts[0], Tensor) else stacked_correlations
-            values[name] = stack(parts)
-    return from_content(replace(first, values=values, batch_shape=(len(cases),)))
+    return stack(cases)
 
 
 # This lets a DataLoader collate single cases into a batch.
-default_collate_fn_map[StatisticalCSI] = stacked_cases
+default_collate_fn_map[StatisticalCSI] = _collated

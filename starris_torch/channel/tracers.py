@@ -4,94 +4,164 @@ Only attributes of their objects are read, so neither tracer has to be installed
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from starris_torch.channel.geometry import SPEED_OF_LIGHT
 from starris_torch.errors import InputError, check_count, note
 
+# Both tracers have this code for passing through a wall or a window, which leaves a path straight.
+_TRANSMISSION = 4
 
-def read_sionna(paths: Any, rx: int, tx: int) -> dict[str, np.ndarray]:
-    """Return the arguments of `Rays` for the link from transmitter `tx` to receiver `rx`.
 
-    Each amplitude is multiplied by its carrier phase, exp(−j 2π · length/λ). The paths are sorted
-    by strength, because Sionna's own order changes between calls.
-    """
+class _Trace(NamedTuple):
+    """The paths of one link as a tracer gives them. What it does not give is None."""
+
+    amplitude: np.ndarray
+    is_straight: np.ndarray
+    angles_deg: list[np.ndarray]  # azimuth and zenith angle of departure, then of arrival
+    delay_s: np.ndarray | None
+    ends_m: np.ndarray | None  # the positions of the transmitter and the receiver, [2, 3]
+
+    @property
+    def length_m(self) -> np.ndarray | None:
+        """Delays in float32 are too coarse for a long path's phase, so the ends are used too."""
+        if self.delay_s is None:
+            return None
+        length_m = SPEED_OF_LIGHT * self.delay_s
+        if self.ends_m is None:
+            return length_m
+        distance_m = np.linalg.norm(self.ends_m[1] - self.ends_m[0])
+        # No path is shorter, unless the tracer counts its delays from that of the first path.
+        if len(length_m) and length_m.min() == 0:
+            length_m = length_m + distance_m
+        is_direct = self.is_straight & np.isclose(length_m, distance_m, rtol=1e-4, atol=0)
+        return np.where(is_direct, distance_m, length_m)
+
+
+def read_sionna(paths: Any, rx: int, tx: int) -> dict[str, Any]:
+    """Return the arguments of `Rays` for the link from transmitter `tx` to receiver `rx`."""
     real, imaginary = (_array(part) for part in _attribute(paths, "a", "Sionna RT's Paths"))
     if real.ndim != 5:
         raise InputError(f"paths.a has {real.ndim} axes, but Sionna RT's Paths give five")
     check_count("rx", rx, 0, real.shape[0] - 1)
     check_count("tx", tx, 0, real.shape[2] - 1)
+    ends_m = None
     if real.shape[1] * real.shape[3] > 1:
         note(
             "the trace has several antennas at one end, and only the first was read; trace with "
             "one, and give the array as bs_positions or surface_positions"
         )
+    elif hasattr(paths, "sources"):
+        ends_m = np.stack((_array(paths.sources)[:, tx], _array(paths.targets)[:, rx]))
 
     def of_link(name: str, leading: int = 0) -> np.ndarray:
+        if not real.shape[-1]:
+            return np.empty((0,) * (1 + leading))
         values = _array(_attribute(paths, name, "Sionna RT's Paths"))
         synthetic = values.ndim - leading == 3
         return values[..., rx, tx, :] if synthetic else values[..., rx, 0, tx, 0, :]
 
-    if not real.shape[-1]:
-        return _strongest_first(*np.empty((6, 0)))
-    valid = of_link("valid") > 0
-    amplitude = (real + 1j * imaginary)[rx, 0, tx, 0][valid]
     # A line of sight has no interactions. Padding has none either, so `valid` must exclude it.
-    is_los = of_link("interactions", leading=1).sum(0)[valid] == 0
-    length_m = SPEED_OF_LIGHT * of_link("tau")[valid]
-    if real.shape[1] * real.shape[3] == 1 and hasattr(paths, "sources"):
-        # Delays in float32 are too coarse for the phase of a long path, so use its end points.
-        ends = _array(paths.targets)[:, rx] - _array(paths.sources)[:, tx]
-        length_m[is_los] = np.linalg.norm(ends)
-    angles = [np.rad2deg(of_link(name)[valid]) for name in ("phi_t", "theta_t", "phi_r", "theta_r")]
-    cycles = length_m / _wavelength_m(paths, amplitude[is_los], length_m[is_los])
-    return _strongest_first(amplitude * np.exp(-2j * math.pi * cycles), is_los, *angles)
-
-
-def _wavelength_m(paths: Any, los: np.ndarray, length_m: np.ndarray) -> float:
-    """Return the carrier's wavelength, from the trace's frequency or else from a line of sight."""
+    valid = of_link("valid") > 0
+    interactions = of_link("interactions", leading=1)[:, valid]
+    trace = _Trace(
+        (real + 1j * imaginary)[rx, 0, tx, 0][valid],
+        np.asarray(np.isin(interactions, (0, _TRANSMISSION)).all(0)),
+        [np.rad2deg(of_link(name)[valid]) for name in ("phi_t", "theta_t", "phi_r", "theta_r")],
+        of_link("tau")[valid],
+        ends_m,
+    )
     if hasattr(paths, "_frequency"):
-        return SPEED_OF_LIGHT / float(_array(paths._frequency).flat[0])
-    # A line of sight of length d has the modulus λ/4πd. Without one, no phase is needed.
-    return float(4 * math.pi * length_m[0] * abs(los[0])) if los.any() else math.inf
+        return _arguments(trace, _wavelength_m(paths._frequency), add_carrier_phase=True)
+    # In the open, a line of sight has the modulus λ/4πd. Without one, no phase is known.
+    is_open, length_m = np.asarray(~interactions.any(0)), trace.length_m
+    if length_m is None or not trace.amplitude[is_open].any():
+        return _arguments(trace._replace(is_straight=is_open), None, add_carrier_phase=False)
+    wavelength_m = 4 * math.pi * (length_m * abs(trace.amplitude))[is_open][0]
+    return _arguments(trace, wavelength_m, add_carrier_phase=True)
 
 
-def read_deepmimo(dataset: Any, user: int) -> dict[str, np.ndarray]:
-    """Return the arguments of `Rays` for the link to one receiver, strongest path first."""
+def read_deepmimo(dataset: Any, user: int) -> dict[str, Any]:
+    """Return the arguments of `Rays` for the link to one receiver."""
     names = ("power", "phase", "inter", "aod_az", "aod_el", "aoa_az", "aoa_el")
     tables = [_attribute(dataset, name, "a DeepMIMO Dataset") for name in names]
     if isinstance(tables[0], list) and np.ndim(tables[0][0]) > 1:
         raise InputError("the dataset holds several transmitters; pick one, as in dataset[0]")
     check_count("user", user, 0, len(tables[0]) - 1)
     columns = np.array([np.atleast_1d(_array(table[user])) for table in tables])
-    gain_db, phase_deg, interactions, *angles = columns[:, ~np.isnan(columns[0])]
-    amplitude = 10 ** (gain_db / 20) * np.exp(1j * np.deg2rad(phase_deg))
-    return _strongest_first(amplitude, interactions == 0, *angles)
+    valid = ~np.isnan(columns[0])
+    gain_db, phase_deg, interactions, *angles = columns[:, valid]
+    delay, start, end = (_optional(dataset, name) for name in ("delay", "tx_pos", "rx_pos"))
+    ends_m = None
+    if start is not None and end is not None:
+        ends_m = np.stack((_array(start).reshape(-1, 3)[0], _array(end).reshape(-1, 3)[user]))
+    trace = _Trace(
+        10 ** (gain_db / 20) * np.exp(1j * np.deg2rad(phase_deg)),
+        # `inter` has a decimal digit for each interaction.
+        np.array([set(f"{code:.0f}") <= {"0", str(_TRANSMISSION)} for code in interactions], bool),
+        angles,
+        None if delay is None else np.atleast_1d(_array(delay[user]))[valid],
+        ends_m,
+    )
+    parameters = _optional(dataset, "rt_params") or {}
+    wavelength_m = _wavelength_m(parameters.get("frequency"))
+    tracer = str(parameters.get("raytracer_name") or "").lower()
+    # DeepMIMO's converter copies the phase of Sionna RT's `a`, which lacks that of the carrier.
+    can_add_phase = "sionna" in tracer and wavelength_m is not None and delay is not None
+    may_lack_phase = not can_add_phase and ("sionna" in tracer or not tracer)
+    if may_lack_phase and (abs(phase_deg[interactions == 0]) < 1e-3).any():
+        note(
+            "a line of sight has the phase 0, as in datasets from Sionna RT, which lack the "
+            "carrier's phase. It was taken as it is; to add that phase, the dataset needs delay, "
+            "and rt_params with frequency and raytracer_name"
+        )
+    return _arguments(trace, wavelength_m, add_carrier_phase=can_add_phase)
 
 
-def _strongest_first(
-    amplitude: np.ndarray, is_los: np.ndarray, *azimuths_and_zeniths_deg: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Sort the paths by strength, and convert their zenith angles to elevations."""
+def _arguments(
+    trace: _Trace, wavelength_m: float | None, add_carrier_phase: bool
+) -> dict[str, Any]:
+    """Return the arguments of `Rays`, strongest path first, since Sionna RT's own order varies."""
+    amplitude, length_m = trace.amplitude.astype(complex), trace.length_m
     order = np.argsort(-abs(amplitude), kind="stable")
-    out_azimuth, out_zenith, in_azimuth, in_zenith = (x[order] for x in azimuths_and_zeniths_deg)
-    return {
-        "amplitude": amplitude[order].astype(complex),
+    geometry: dict[str, Any] = {}
+    if wavelength_m is not None and length_m is not None:
+        if add_carrier_phase:
+            amplitude = amplitude * np.exp(-2j * math.pi * length_m / wavelength_m)
+        if (length_m >= wavelength_m).all():
+            geometry["length_wavelengths"] = length_m[order] / wavelength_m
+    if wavelength_m is not None and trace.ends_m is not None and np.isfinite(trace.ends_m).all():
+        geometry["ends_wavelengths"] = trace.ends_m / wavelength_m
+    out_azimuth, out_zenith, in_azimuth, in_zenith = (x[order] for x in trace.angles_deg)
+    return geometry | {
+        "amplitude": amplitude[order],
         "departure_azimuth_deg": out_azimuth,
         "departure_elevation_deg": 90 - out_zenith,
         "arrival_azimuth_deg": in_azimuth,
         "arrival_elevation_deg": 90 - in_zenith,
-        "line_of_sight": is_los[order].astype(bool),
+        "line_of_sight": trace.is_straight[order],
     }
 
 
-def _attribute(source: Any, name: str, kind: str) -> Any:
+def _wavelength_m(frequency_hz: Any) -> float | None:
+    hertz = 0.0 if frequency_hz is None else float(_array(frequency_hz).flat[0])
+    return SPEED_OF_LIGHT / hertz if hertz > 0 else None
+
+
+def _optional(source: Any, name: str) -> Any:
+    """Return an attribute, or None. DeepMIMO raises a KeyError for a missing one."""
     try:
         return getattr(source, name)
     except (AttributeError, KeyError):
-        raise InputError(f"this {type(source).__name__} has no {name}; give {kind}") from None
+        return None
+
+
+def _attribute(source: Any, name: str, kind: str) -> Any:
+    if (value := _optional(source, name)) is None:
+        raise InputError(f"this {type(source).__name__} has no {name}; give {kind}")
+    return value
 
 
 def _array(values: Any) -> np.ndarray:

@@ -237,6 +237,16 @@ def export(
     design: o.DesignFile,
     out: Annotated[Path, Option(metavar="FILE", help="A .csv, .png or .pdf file.")],
     case: Annotated[int | None, Option(metavar="I", help="One case of a batch, from 0.")] = None,
+    count_from: Annotated[
+        str,
+        Option(
+            metavar="CORNER",
+            help="The table starts at bottom-left, top-left, bottom-right or top-right.",
+        ),
+    ] = "bottom-left",
+    count_by: Annotated[
+        str, Option(metavar="ORDER", help="The table goes by rows, or by columns.")
+    ] = "rows",
     *,
     changes: dict[str, Any],
     as_json: o.Json = False,
@@ -244,7 +254,8 @@ def export(
     """Write a design as a controller's table, or as a picture."""
     from starris_torch.cli.write_files import run_export
 
-    run_export(source, design, out, case, changes, as_json)
+    order = {"count_from": count_from.lower(), "count_by": count_by.lower()}
+    run_export(source, design, out, case, order, changes, as_json)
 
 
 @app.command()

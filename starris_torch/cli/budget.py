@@ -7,7 +7,7 @@ from typing import Any
 from starris_torch.cli import output
 from starris_torch.cli.inputs import read_design, read_problem
 from starris_torch.errors import InputError
-from starris_torch.experiments.budget import COLUMNS, layout_figure, link_budget
+from starris_torch.experiments.budget import COLUMNS, element_gain_db, layout_figure, link_budget
 from starris_torch.files.atomic import check_writable
 from starris_torch.files.inputs import is_statistics_file
 from starris_torch.files.pictures import save_figure
@@ -37,7 +37,7 @@ def run_budget(
     if out is not None:
         save_figure(out, layout_figure(config, csi.side))
     if as_json:
-        output.print_json({"results": results})
+        output.print_json({"results": results, "element_gain_db": element_gain_db(csi)})
         return
     rows = [
         [str(user), side, *(f"{values[0, user]:.1f}" for values in budget.values())]
@@ -50,6 +50,18 @@ def run_budget(
         rows,
     )
     print("The data SNR is for the whole power, before beamforming; -inf is a blocked link.")
+    print(_element_gain_in_words(element_gain_db(csi)))
     if len(results) > 1:
         print(f"The first of {len(results)} cases is shown; --json lists all.")
     output.print_written([out] if out else [])
+
+
+def _element_gain_in_words(gain_db: float | None) -> str:
+    if gain_db is None:
+        return "No element gain was added: the cascade's gain is taken to include it."
+    if gain_db == 0:
+        return (
+            "The element gain assumed is 0 dB on each hop: the paths were taken as traced. For a "
+            "trace with an isotropic surface, give element_area_wavelengths2."
+        )
+    return f"The element gain assumed is {gain_db:.1f} dB on each hop, times cos θ off the normal."

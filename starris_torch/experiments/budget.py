@@ -9,7 +9,7 @@ from torch import Tensor
 
 from starris_torch.channel.scaling import data_noise, link_gains, pilot_noise
 from starris_torch.channel.scenarios import paper, physical, placement
-from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.channel.statistics import StatisticalCSI, content_of
 from starris_torch.rate.channels import channel_gains
 from starris_torch.settings import Config, PaperConfig
 from starris_torch.surface.design import Design
@@ -38,6 +38,12 @@ def link_budget(csi: StatisticalCSI, design: Design, uplink: bool) -> dict[str, 
         total / data_noise(csi, uplink)[..., None],
     )
     return {name: 10 * x.log10().expand_as(total) for name, x in zip(COLUMNS, ratios, strict=True)}
+
+
+def element_gain_db(csi: StatisticalCSI) -> float | None:
+    """Return the broadside gain that the library gave an element; None if there is no record."""
+    gain = content_of(csi).element_gain
+    return None if gain is None else 10 * math.log10(gain)
 
 
 def layout_figure(config: Config, side: tuple[str, ...]) -> Figure:

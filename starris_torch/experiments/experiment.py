@@ -12,7 +12,8 @@ from typing import Any
 from torch import nn
 
 from starris_torch.channel import scenarios
-from starris_torch.channel.statistics import StatisticalCSI, stacked_cases
+from starris_torch.channel.stacking import stack
+from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.experiments.compare import Entry, entry_for, network_entries, row_of
 from starris_torch.experiments.comparison import MethodResult, standard_error
@@ -125,7 +126,7 @@ class Experiment:
             problem = self.problem(settings)
             csi, entry = problem.csi, self._entry(problem, settings, config.seed)
             if settings.get("method") == "random" and not self.count:
-                csi = stacked_cases([csi] * _RANDOM_DESIGNS)
+                csi = stack([csi] * _RANDOM_DESIGNS)
             self._rows[key] = row_of("", [csi], problem, entry)
         return self._rows[key]
 

@@ -8,8 +8,10 @@ import math
 import re
 import zipfile
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from types import MappingProxyType
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -30,10 +32,13 @@ class Arrays(dict[str, np.ndarray]):
         struct_cases: the length of the MATLAB struct array that held the variables, with one
             element for each case, or None if there was none.
         per_case: the variables that differ between those elements. Their first axis is the case.
+        shapes: by its name in the file, the shape of every variable, also of those that were not
+            loaded. It is None for text and objects.
     """
 
     struct_cases: int | None = None
     per_case: frozenset[str] = frozenset()
+    shapes: Mapping[str, tuple[int, ...] | None] = MappingProxyType({})
 
 
 def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
@@ -51,12 +56,12 @@ def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
         raise InputError(f"cannot be read ({error.strerror})") from None
     try:
         if path.suffix.lower() == ".npz":
-            (found, all_names), stacked = _read_npz(path, names), list[str]()
+            (found, shapes), stacked = _read_npz(path, names), list[str]()
         else:
             from starris_torch.files.matlab import read_mat
 
             with np.errstate(all="ignore"):
-                found, stacked, all_names = read_mat(path, names)
+                found, stacked, shapes = read_mat(path, names)
     except (InputError, InputWarning):
         raise
     except Exception as error:
@@ -65,16 +70,19 @@ def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
             f"is truncated, damaged or not a {path.suffix} file ({error}); save it again"
         ) from None
     arrays = Arrays()
+    arrays.shapes = shapes
     # A name in exactly the wanted letter case hides others, as R_ris hides a distance r_ris.
     exact = {name for name, _ in found} & set(names.values())
     for name, value in found:
         if name not in exact and names[name.lower()] in exact:
             continue
+        if isinstance(value, InputError):
+            raise value
         if names[name.lower()] in arrays:
             raise InputError(f"the variable {names[name.lower()]} is repeated; keep one of the two")
         arrays[names[name.lower()]] = value
     absent = {key: name for key, name in names.items() if name not in arrays}
-    plausibility.note_misspelt({name.lower() for name in all_names} - names.keys(), absent)
+    plausibility.note_misspelt({name.lower() for name in shapes} - names.keys(), absent)
     if stacked:
         _record_struct_cases(arrays, {names[name.lower()] for name in stacked})
     version = arrays.get(versions.KEY)
@@ -131,9 +139,12 @@ def stored_batch_size(stored: Arrays) -> int | None:
     return stored.struct_cases or (1 if is_batch_of_one else None)
 
 
-def _read_npz(path: Path, names: Collection[str]) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
-    """Return the (name, array) pairs whose lower-case names are in `names`, and all names."""
-    found = []
+def _read_npz(
+    path: Path, names: Collection[str]
+) -> tuple[list[tuple[str, np.ndarray | InputError]], dict[str, tuple[int, ...] | None]]:
+    """Return the variables whose lower-case names are in `names`, and `Arrays.shapes`."""
+    found: list[tuple[str, np.ndarray | InputError]] = []
+    shapes: dict[str, tuple[int, ...] | None] = {}
     with path.open("rb") as file:
         head = file.read(6)
     if head == npy.MAGIC_PREFIX:
@@ -141,22 +152,34 @@ def _read_npz(path: Path, names: Collection[str]) -> tuple[list[tuple[str, np.nd
     if head == b"MATLAB":
         raise InputError("is a MATLAB file; end its name in .mat")
     with zipfile.ZipFile(path) as archive:
-        all_names = [filename.removesuffix(".npy") for filename in archive.namelist()]
-        for name, member in zip(all_names, archive.infolist(), strict=True):
-            if name.lower() not in names:
-                continue
-            with archive.open(member) as entry:
+        for member in archive.infolist():
+            name = member.filename.removesuffix(".npy")
+            shapes[name], is_wanted = None, name.lower() in names
+            # A variable that is not used must not stop the file from loading.
+            with suppress(*() if is_wanted else (Exception,)), archive.open(member) as entry:
                 is_v1 = npy.read_magic(entry) == (1, 0)
                 read_header = npy.read_array_header_1_0 if is_v1 else npy.read_array_header_2_0
                 shape, _, dtype = read_header(entry)
-                if dtype.hasobject:
-                    raise InputError(
-                        f"{name} holds Python objects, which would have to be unpickled; "
-                        "save it as a plain array of numbers or strings"
-                    )
-                limits.check_stored(name, shape)
-                if math.prod(shape) * dtype.itemsize > min(member.file_size, 2**32):
-                    raise EOFError(f"{name} is shorter than its header says")
-                entry.seek(0)
-                found.append((name, npy.read_array(entry, allow_pickle=False)))
-    return found, all_names
+                shapes[name] = shape if dtype.kind in "biufc" else None
+                if is_wanted:
+                    found.append((name, _npy_array(name, entry, shape, dtype, member.file_size)))
+    return found, shapes
+
+
+def _npy_array(
+    name: str, entry: IO[bytes], shape: tuple[int, ...], dtype: np.dtype, size: int
+) -> np.ndarray | InputError:
+    """Load an array of `size` bytes whose header has been read, or return why it is refused."""
+    if dtype.hasobject:
+        return InputError(
+            f"{name} holds Python objects, which would have to be unpickled; "
+            "save it as a plain array of numbers or strings"
+        )
+    try:
+        limits.check_stored(name, shape)
+    except InputError as error:
+        return error
+    if math.prod(shape) * dtype.itemsize > min(size, 2**32):
+        raise EOFError(f"{name} is shorter than its header says")
+    entry.seek(0)
+    return npy.read_array(entry, allow_pickle=False)

@@ -17,10 +17,10 @@ import numpy as np
 import torch
 
 from starris_torch import limits
-from starris_torch.channel.checks import checked_element_order
+from starris_torch.channel.checks import ELEMENT_ORDERS, checked_element_order
 from starris_torch.channel.fields import SIDES
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, note
+from starris_torch.errors import InputError, check_choice, note
 from starris_torch.files import versions
 from starris_torch.files.arrays import Arrays
 from starris_torch.spreadsheets import SEPARATORS, Row, number_in, rows_of, table_text
@@ -31,6 +31,8 @@ from starris_torch.surface.protocols import DESIGN_PROTOCOLS, space_for
 _PLACE = ("row", "column", "side")
 # These variables have a column. All but `state` have a value for each side.
 _FOR_EACH_ELEMENT = ("amplitude", "phase", "state", "ideal_amplitude", "ideal_phase")
+# For each corner at which a controller may start, the axes of (row, column) that it reverses.
+_CORNERS = {"bottom-left": (), "top-left": (0,), "bottom-right": (1,), "top-right": (0, 1)}
 _OTHERS = "other_variables"
 _MAX_BYTES = 2**30
 _MAX_TITLE_ROWS = 20
@@ -42,11 +44,29 @@ def table_order(shape: tuple[int, int], element_order: str) -> torch.Tensor:
     return order if element_order == "rows" else order.view(shape[::-1]).T.flatten()
 
 
+def counted_places(shape: tuple[int, int], count_from: str, count_by: str) -> torch.Tensor | None:
+    """Return the places of `table_order` as a controller counts them; None if that is as we do."""
+    check_choice("count_from", count_from, _CORNERS)
+    check_choice("count_by", count_by, ELEMENT_ORDERS)
+    if (count_from, count_by) == ("bottom-left", "rows"):
+        return None
+    places = torch.arange(math.prod(shape)).view(shape).flip(_CORNERS[count_from])
+    return (places if count_by == "rows" else places.T).flatten()
+
+
 def controller_table(
-    variables: Mapping[str, Any], version: int, shape: tuple[int, int], element_order: str
+    variables: Mapping[str, Any],
+    version: int,
+    shape: tuple[int, int],
+    element_order: str,
+    places: torch.Tensor | None,
 ) -> str:
-    """Return CSV text for a design file's variables, with a line for each side of each element."""
+    """Return CSV text for a design file's variables, with a line for each side of each element.
+
+    With `counted_places`, the lines are in that order, and a further column counts them.
+    """
     order, elements = table_order(shape, element_order), math.prod(shape)
+    order, listed = (order, range(elements)) if places is None else (order[places], places.tolist())
     given = {key: variables[key][..., order] for key in _FOR_EACH_ELEMENT if key in variables}
     if "state" in given:
         given["state"] = torch.stack((given["state"],) * 2, -2)
@@ -57,15 +77,15 @@ def controller_table(
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
     header = (*_PLACE, "amplitude", "phase", "phase_code", "case", versions.KEY)
-    table.writerow((*header, *real, _OTHERS) if real else header)
+    table.writerow([*header, *(real and [*real, _OTHERS]), *["index"] * (places is not None)])
     for case, case_codes in enumerate(codes.reshape(-1, 2, elements).mT.flatten(1).tolist()):
         columns = (x[case].tolist() for x in values.values())
         others = _others(variables, case, element_order) if real else ""
         for line, (amplitude, phase, *further) in enumerate(zip(*columns, strict=True)):
-            place = (*divmod(line // 2, shape[1]), SIDES[line % 2])
+            place = (*divmod(listed[line // 2], shape[1]), SIDES[line % 2])
             setting = (amplitude, phase, case_codes[line] if grid.phase_bits else "", case)
             last = (version, *further, "" if line else others) if real else (versions.FIRST,)
-            table.writerow((*place, *setting, *last))
+            table.writerow((*place, *setting, *last, *[line // 2] * (places is not None)))
     return text.getvalue()
 
 

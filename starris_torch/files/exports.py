@@ -6,7 +6,7 @@ from pathlib import Path
 from starris_torch.channel.checks import checked_element_order, checked_surface_shape
 from starris_torch.errors import InputError
 from starris_torch.files.atomic import check_is_not, check_writable, write_text
-from starris_torch.files.controller_table import controller_table, table_order
+from starris_torch.files.controller_table import controller_table, counted_places, table_order
 from starris_torch.files.designs import checked_cpu_copy, design_variables
 from starris_torch.surface.design import Design, map_elements
 from starris_torch.surface.elements import Element
@@ -19,12 +19,19 @@ def export_design(
     design: Design,
     surface_shape: tuple[int, int] | None = None,
     element_order: str = "rows",
+    *,
+    count_from: str = "bottom-left",
+    count_by: str = "rows",
 ) -> None:
     """Write a controller's table (.csv), or a picture of a single case (.png or .pdf).
 
     `surface_shape` is (rows, columns), as in `csi.surface_shape`; without it there is one row.
-    `element_order` is `csi.element_order`. The table always goes row by row, and `load_design`
-    reads it back.
+    `element_order` is `csi.element_order`. Row 0 is at the bottom and column 0 on the left, as in
+    the picture.
+
+    The table lists the elements as the controller counts them: from the corner `count_from`, which
+    is `"bottom-left"`, `"top-left"`, `"bottom-right"` or `"top-right"`, and `count_by` `"rows"` or
+    `"columns"`. `load_design` reads it back in any order.
 
     >>> csi = st.load("paper")
     >>> st.export_design("surface.csv", st.solve(csi).design, csi.surface_shape)
@@ -33,9 +40,14 @@ def export_design(
     check_export(path, design.batch_shape, design.element)
     shape = checked_surface_shape(surface_shape, design.num_elements) or (1, design.num_elements)
     checked_element_order(element_order, surface_shape)
+    places = counted_places(shape, count_from, count_by)
     if path.suffix.lower() == ".csv":
-        write_text(path, controller_table(*design_variables(design), shape, element_order))
+        if places is not None and surface_shape is None:
+            raise InputError("count_from and count_by need surface_shape, the rows and columns")
+        write_text(path, controller_table(*design_variables(design), shape, element_order, places))
         return
+    if places is not None:
+        raise InputError("count_from and count_by order a table, so they do not apply to a picture")
     design = row_by_row(design, shape, element_order)
     # matplotlib takes a second to import.
     from starris_torch.files.pictures import save_figure, surface_figure

@@ -1,19 +1,13 @@
 """The public `load` and `sample`, which make channel statistics from a config or a file."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr, from_decibels, watts
-from starris_torch.channel.statistics import (
-    StatisticalCSI,
-    content_of,
-    from_content,
-    with_variables,
-)
+from starris_torch.channel.statistics import StatisticalCSI, with_records, with_variables
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays
 from starris_torch.files.config import SUFFIXES, build_config, explicit_values, read_config
@@ -60,7 +54,7 @@ def _with_unused_design(
             "give it to st.solve as a keyword, or give st.solve the config and the changes"
         )
     keywords = design_keywords(config, {k: v for k, v in stated.items() if k not in changed})
-    return from_content(replace(content_of(csi), config_design=keywords)) if keywords else csi
+    return with_records(csi, config_design=keywords) if keywords else csi
 
 
 def load_with_config(
@@ -102,6 +96,7 @@ def sample(
     >>> st.sample("paper", 100, seed=1).gain_direct.shape
     torch.Size([100, 4])
     """
+    check_source(config)
     explicit = explicit_values(config)
     settings = build_config(explicit, changes or {}, config)
     random = generator(settings.seed if seed is None else seed)
@@ -115,8 +110,9 @@ def sample(
 def _note_implausible_config(
     csi: StatisticalCSI, config: Config, explicit: Tree, changes: Tree
 ) -> None:
-    """Warn of a bandwidth that looks like megahertz, of ignored changes, and of a very low SNR."""
+    """Warn of a doubtful bandwidth or element area, of ignored changes, and of a very low SNR."""
     plausibility.note_bandwidth(config.link.bandwidth_hz)
+    scenarios.note_element_area(config)
     for message in ignored_key_messages(config, changes):
         note(message)
     # A low SNR that the user has set is intended, unless a changed wavelength may be its cause.
@@ -125,8 +121,18 @@ def _note_implausible_config(
         plausibility.note_weak_link(best_snr(csi), scenarios.low_snr_advice(config))
 
 
+def check_source(source: object) -> None:
+    """Refuse anything but a name or a path, where a config or a statistics file is meant."""
+    if not isinstance(source, str | PathLike):
+        raise InputError(
+            f"a config or a file is given by its name, not as a {type(source).__name__}; for cases "
+            "of your own, write one with st.save_statistics('cases.npz', st.stack(cases))"
+        )
+
+
 def is_statistics_file(source: str | PathLike[str]) -> bool:
     """Return whether `source` names a .npz or .mat file. A suffix that is not known is refused."""
+    check_source(source)
     suffix = Path(source).suffix.lower()
     if suffix and suffix not in arrays.SUFFIXES + SUFFIXES:
         raise InputError(f"{source}: unknown kind of file; give a .yaml, .npz or .mat file")

@@ -23,7 +23,7 @@ from starris_torch.files import versions
 from starris_torch.files.atomic import atomic_file
 from starris_torch.networks.fixed_size_checks import NetworkSpec
 from starris_torch.networks.fixed_size_network import DesignNetwork
-from starris_torch.networks.interface import set_trained_for, trained_for
+from starris_torch.networks.interface import set_trained_for, trained_for, uncompiled
 from starris_torch.networks.size_free_network import SizeFreeNetwork, SizeFreeSpec
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -31,6 +31,7 @@ MODEL_NAME = "model.safetensors"
 PACKAGED = ("paper", "exact", "sight")
 _ALIASES = {"los": "sight"}
 _KEY = "starris_torch"
+_COMPLEX = "complex128"
 _OBJECTS = ("rate", "objective", "space")
 _HOW_TO_LOAD_OWN = (
     "load them into a module of that class, with load_network(path, into=CLASS()) or "
@@ -50,6 +51,7 @@ _DAMAGE = (
 
 def save_network(path: Path, network: nn.Module, provenance: dict[str, Any] | None = None) -> None:
     """Write a trained network. `provenance` says how packaged weights were made."""
+    network = uncompiled(network)
     trained = trained_for(network)
     assert trained is not None
     description: dict[str, Any] = {"kind": "own", "class": type(network).__name__}
@@ -66,13 +68,35 @@ def save_network(path: Path, network: nn.Module, provenance: dict[str, Any] | No
     version = versions.version_for([*trained, *choices])
     if {"kind", "provenance"} & description.keys():
         version = max(version, 2)
+    weights = storable_weights(network)
+    # safetensors has no complex128, so such a tensor gets a last axis for its two parts.
+    if paired := [name for name, value in weights.items() if value.dtype == torch.complex128]:
+        weights |= {name: torch.view_as_real(weights[name]) for name in paired}
+        description[_COMPLEX], version = paired, max(version, 3)
     # There is one key only, since safetensors writes several in an order that varies.
     metadata = {_KEY: json.dumps({versions.KEY: version} | description)}
-    weights = {
-        name: value.cpu().contiguous().clone() for name, value in network.state_dict().items()
-    }
     with atomic_file(path) as file:
         file.write(safetensors.torch.save(weights, metadata))
+
+
+def storable_weights(network: nn.Module) -> dict[str, Tensor]:
+    """Return dense copies of a network's state on the CPU. Raise InputError if it has any other."""
+    weights = {}
+    for name, value in network.state_dict().items():
+        if not isinstance(value, Tensor) or value.is_quantized or value.dtype == torch.complex32:
+            kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
+            raise InputError(
+                f"the network's {name} is a {kind}, which a model file cannot hold; keep it as a "
+                "tensor of ordinary numbers, or out of state_dict"
+            )
+        dense = value.cpu().to_dense().resolve_conj().resolve_neg()
+        weights[_uncompiled_name(name)] = dense.contiguous().clone()
+    return weights
+
+
+def _uncompiled_name(name: str) -> str:
+    """Return a weight's name without what `torch.compile` adds to it."""
+    return ".".join(part for part in name.split(".") if part != "_orig_mod")
 
 
 @overload
@@ -104,9 +128,11 @@ def load_network(path: str | PathLike[str], into: nn.Module | None = None) -> nn
             raise
         except _DAMAGE:
             raise _damaged() from None
+        if into is not None:
+            return _filled(into, description, trained, weights).eval()
         if not all(weight.isfinite().all() for name, weight in weights.items() if name != "seen"):
-            raise InputError("its weights contain NaN or infinity; train it again")
-        return (network if into is None else _filled(into, description, trained, weights)).eval()
+            raise _not_finite()
+        return network.eval()
 
 
 def model_file(path: str | PathLike[str]) -> Path:
@@ -138,7 +164,7 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             text = (stored.metadata() or {}).get(_KEY)
             # Without the copy, the weights would be mapped from the file, and change with it.
             keys = stored.keys()
-            weights = {name: stored.get_tensor(name).clone() for name in keys}
+            weights = {_uncompiled_name(name): stored.get_tensor(name).clone() for name in keys}
         if text is None:
             raise InputError(
                 "holds weights that `train` did not write; load them into your module with "
@@ -146,6 +172,8 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             )
         description = json.loads(text)
         versions.check_version(description.pop(versions.KEY))
+        for name in description.pop(_COMPLEX, ()):
+            weights[name] = torch.view_as_complex(weights[name])
     except InputError:
         raise
     except _DAMAGE:
@@ -155,6 +183,10 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 def _damaged() -> InputError:
     return InputError(f"is truncated, damaged or not a model file; give a run's {MODEL_NAME}")
+
+
+def _not_finite() -> InputError:
+    return InputError("its weights contain NaN or infinity; train it again")
 
 
 def _rebuilt(
@@ -192,7 +224,8 @@ def _filled(
     if not isinstance(module, nn.Module):
         raise InputError(f"into must be a module, such as MyNetwork(), not {module!r}")
     # The shapes are checked first, since load_state_dict would leave the module half filled.
-    own = module.state_dict()
+    state = module.state_dict(keep_vars=True)
+    own = {_uncompiled_name(name): value for name, value in state.items()}
     misfits = [
         name
         for name in {**own, **weights}
@@ -206,6 +239,14 @@ def _filled(
             f"holds the weights of {trained}, which do not fit this {type(module).__name__}: "
             f"{', '.join(misfits[:3])} differ in name or shape"
         )
-    module.load_state_dict(weights)
+    for name, weight in weights.items():
+        # A buffer may hold anything, such as a mask of −∞. So may a weight that was built with it.
+        if own[name].requires_grad and not weight.isfinite().all():
+            is_mask = not nn.parameter.is_lazy(own[name]) and own[name].isinf().any()
+            if weight.isnan().any() or not is_mask:
+                raise _not_finite()
+        if own[name].layout != torch.strided:
+            weights[name] = weight.to_sparse(layout=own[name].layout)
+    module.load_state_dict({name: weights[_uncompiled_name(name)] for name in state})
     set_trained_for(module, trained)
     return module

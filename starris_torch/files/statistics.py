@@ -12,31 +12,32 @@ import numpy as np
 import torch
 
 from starris_torch import limits
-from starris_torch.channel import known, layout, plausibility
+from starris_torch.channel import layout, plausibility
 from starris_torch.channel.checks import checked_side, mixed_sides_error
-from starris_torch.channel.fields import ALIASES, CHANNELS, FIELDS, VARIABLES, Kind, Value, names_of
+from starris_torch.channel.fields import ALIASES, FIELDS, VARIABLES, Kind, Value, names_of
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation, PathCorrelation
-from starris_torch.channel.samples import statistics_from_samples
 from starris_torch.channel.statistics import (
     Samples,
     StatisticalCSI,
     as_value,
     check_statistics,
     content_of,
+    has_samples,
     is_known,
+    with_records,
 )
 from starris_torch.errors import InputError, note
 from starris_torch.files import arrays, versions
 from starris_torch.files.arrays import Arrays, stored_batch_size, without_empty, words_of
-from starris_torch.files.known import with_cases_first
+from starris_torch.files.channels import from_channels, read_channels
 from starris_torch.tensors import as_numbers
 
 # A correlation R may be stored as a factor F, with R = F Fᴴ, under its name with such a suffix.
 _FACTOR_TYPES = {"_paths": PathCorrelation, "_factor": FactoredCorrelation}
 _FACTOR_NAMES = tuple(name + end for name in names_of(Kind.CORRELATION) for end in _FACTOR_TYPES)
 _METADATA = ("side", "pilot_index", "surface_shape", "element_order", "batch_size")
+_ELEMENT_GAIN = "assumed_element_gain"
 _SCALARS = names_of(Kind.POWER, Kind.LENGTH)
-_PILOT_VARIABLES = {*_SCALARS, "pilot_index"} - {*known.POWERS}
 _REQUIRED = ("side", *(name for name, field in FIELDS.items() if field.required))
 
 
@@ -49,6 +50,8 @@ def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
     """
     check_statistics(csi)
     content = content_of(csi.detach())
+    if csi.batch_shape and has_samples(csi):
+        raise InputError("a file of channel samples is one case; save each of the batch apart")
     stored: dict[str, Any] = {}
     for name, value in content.values.items():
         if content.samples is None or name in _SCALARS:
@@ -63,6 +66,9 @@ def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
     fields = VARIABLES if is_known(csi) else FIELDS
     version = max(fields[name].format_version if name in fields else 2 for name in stored)
     stored["side"] = list(csi.side)
+    # Only `starris budget` shows this record, so a release that ignores it misreads nothing.
+    if content.element_gain is not None:
+        stored[_ELEMENT_GAIN] = content.element_gain
     if csi.surface_shape:
         stored["surface_shape"] = csi.surface_shape
     if csi.batch_shape:
@@ -83,8 +89,6 @@ def _arrays_of(name: str, value: Value) -> dict[str, np.ndarray]:
 
 def _arrays_of_samples(csi: StatisticalCSI, samples: Samples) -> dict[str, np.ndarray]:
     """Return the channel samples G, q and d in physical units, with the links' gains put back."""
-    if csi.batch_shape:
-        raise InputError("a file of channel samples is one case; save each of the batch apart")
     cascade, direct = (gain.sqrt()[:, None] for gain in (csi.gain_cascade, csi.gain_direct))
     stored = {"G": samples.G.numpy(), "q": (samples.q * cascade).numpy()}
     return stored | ({"d": (samples.d * direct).numpy()} if direct.any() else {})
@@ -95,24 +99,22 @@ def read_statistics(path: Path) -> StatisticalCSI:
 
     Those are samples if the file has pilot variables, and known channels if it has none.
     """
-    wanted = (*FIELDS, *ALIASES, *_FACTOR_NAMES, *_METADATA)
+    wanted = (*FIELDS, *ALIASES, *_FACTOR_NAMES, *_METADATA, _ELEMENT_GAIN)
     stored = without_empty(arrays.read_arrays(path, wanted), _REQUIRED)
     _resolve_aliases(stored)
     from_matlab = path.suffix.lower() == ".mat"
     present = {name.removesuffix("_paths").removesuffix("_factor") for name in stored}
-    # Samples are read only if needed, since a workspace may hold large unrelated arrays G or H.
-    if not {"R_bs", "R_ris"} <= present:
-        samples = without_empty(arrays.read_arrays(path, (*Samples._fields, "H")))
-        if {"G", "q"} & samples.keys() and not {"R_bs", "R_ris"} & present:
-            _check_beside_channels(stored, samples)
-            read = _from_samples if _PILOT_VARIABLES & stored.keys() else _from_known
-            return read(stored, samples, from_matlab)
+    # G and q are read only if needed, since a workspace may hold large unrelated arrays.
+    if not {"R_bs", "R_ris"} & present and (channels := read_channels(path, stored)):
+        return from_channels(stored, channels, lambda: _labels(stored, from_matlab))
     missing = [name for name in _REQUIRED if name not in present]
     if len(missing) == len(_REQUIRED):
         raise InputError(f"has none of {', '.join(missing[:4])}, ...; is it a statistics file?")
     if missing:
         raise InputError(f"a statistics file needs {', '.join(missing)}, which this one lacks")
-    return _from_correlations(stored, from_matlab)
+    csi, gain = _from_correlations(stored, from_matlab), stored.get(_ELEMENT_GAIN, np.zeros(0))
+    is_gain = gain.size == 1 and gain.dtype.kind == "f" and 0 < gain.item() < math.inf
+    return with_records(csi, element_gain=gain.item()) if is_gain else csi
 
 
 def _resolve_aliases(stored: Arrays) -> None:
@@ -186,54 +188,6 @@ def _factor(name: str, array: np.ndarray, axes: int) -> torch.Tensor:
     if factor.ndim not in (axes, axes + 1):
         raise InputError(f"{name} has shape {array.shape}, but needs {axes} axes, its columns last")
     return factor
-
-
-def _check_beside_channels(stored: Arrays, channels: Arrays) -> None:
-    """Refuse variables that contradict G and q, or that show another convention for them."""
-    if "q" not in channels and "H" in channels:
-        raise InputError(
-            "H and G look like channels in downlink form, whose G is not ours; save G as H with "
-            "its first two axes exchanged, the users' rows of the old G as q, and D as d, all "
-            "without a conjugate"
-        )
-    if unused := [name for name in FIELDS if name in stored and name not in _SCALARS]:
-        raise InputError(
-            f"{', '.join(unused)} cannot stand beside G and q, which hold the gains "
-            "and the lines of sight; keep one or the other"
-        )
-
-
-def _from_known(stored: Arrays, channels: Arrays, from_matlab: bool) -> StatisticalCSI:
-    """Build known channels from G, q and d, and from the powers and labels in `stored`."""
-    if missing := [name for name in known.REQUIRED if name not in {**stored, **channels}]:
-        raise InputError(
-            f"a file of known channels needs {', '.join(missing)}, which this one lacks"
-        )
-    labels = {k: v for k, v in _labels(stored, from_matlab).items() if k != "pilot_index"}
-    given: dict[str, Any] = {name: channels[name] for name in CHANNELS if name in channels}
-    is_documented = versions.KEY in stored or channels.struct_cases is not None
-    given = with_cases_first(given, len(labels["side"]), is_documented)
-    powers: dict[str, Any] = {
-        name: stored[name].squeeze() for name in known.POWERS if name in stored
-    }
-    if (cases := stored_batch_size(stored)) and given["G"].ndim == 2:
-        powers["noise_power_w"] = np.broadcast_to(powers["noise_power_w"], cases)
-    return known.known_channels(**given, **powers, **labels)
-
-
-def _from_samples(stored: Arrays, samples: Arrays, from_matlab: bool) -> StatisticalCSI:
-    """Build one case from the samples G, q and d, and from the powers and labels in `stored`."""
-    needed = ("G", "q", *(name for name in _REQUIRED if name in ("side", *_SCALARS)))
-    if missing := [name for name in needed if name not in {**stored, **samples}]:
-        raise InputError(
-            f"a file of samples needs {', '.join(missing)}, which this one lacks; known channels "
-            "have no pilot variables at all"
-        )
-    link = {name: stored[name].squeeze() for name in _SCALARS if name in stored}
-    if several := [name for name, value in link.items() if value.ndim]:
-        raise InputError(f"a file of samples is one case, so {several[0]} must be one number")
-    drawn: dict[str, Any] = {name: samples.get(name) for name in Samples._fields}
-    return statistics_from_samples(**drawn, **link, **_labels(stored, from_matlab))
 
 
 def _labels(stored: Arrays, from_matlab: bool) -> dict[str, Any]:

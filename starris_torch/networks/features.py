@@ -20,8 +20,10 @@ from starris_torch.channel.statistics import (
     stored_array,
 )
 from starris_torch.tensors import to_device
+from starris_torch.torch_modes import as_written
 
 
+@as_written
 def features(csi: StatisticalCSI, dtype: torch.dtype | None = None) -> Tensor:
     """Return 24 real inputs of order 1 for each user, `[..., K, 24]`, for any statistics.
 

@@ -8,7 +8,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from starris_torch.channel.statistics import StatisticalCSI, beyond_the_paper, has_variable
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    beyond_the_paper,
+    check_statistics,
+    has_variable,
+)
 from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.networks.fixed_size_inputs import RANGE_SOURCES
 from starris_torch.rate.base import Rate
@@ -33,6 +38,7 @@ class NetworkSpec:
 
 def check_fit(spec: NetworkSpec, csi: StatisticalCSI) -> None:
     """Raise InputError if the network cannot read these statistics."""
+    check_statistics(csi)
     shapes, weights = (spec.surface_shape, csi.surface_shape), spec.objective.user_weights
     if feature := beyond_the_paper(csi):
         expected = f"Rayleigh fading with orthogonal pilots, and cannot read {feature}"

@@ -32,6 +32,7 @@ from starris_torch.surface.design import (
 )
 from starris_torch.surface.shares import default_time_share, power_shares
 from starris_torch.tensors import chunks, seeded, to_device
+from starris_torch.torch_modes import as_written
 
 # A feature may leave its training range by this share of the range before there is a warning.
 _MARGIN, _LEAST_MARGIN = 0.1, 0.02
@@ -150,12 +151,17 @@ class DesignNetwork(nn.Module):
         self.spread.copy_(values.std(0, correction=0).clamp_min(0.25))
         self.seen.copy_(torch.stack((low - margin, high + margin)))
 
+    @as_written
     def forward(self, csi: StatisticalCSI) -> Design:
         check_fit(self.spec, csi)
         entries = csi.num_users * max(self.spec.width, 4 * self.spec.elements)
         parts = chunks(csi.num_cases, entries, 2**22)
         design = concatenated([self._design(cases_of(csi, part)) for part in parts])
         return design if csi.batch_shape else design[0]
+
+    @property
+    def is_calibrated(self) -> bool:
+        return bool(self.centre.any())
 
     @property
     def has_modes(self) -> bool:
@@ -182,6 +188,7 @@ class DesignNetwork(nn.Module):
             return []
         return [with_setting(design, self.spec.space, amplitude, phase)]
 
+    @as_written
     def training_loss(
         self, csi: StatisticalCSI, loss: Callable[[StatisticalCSI, Design], Tensor], progress: float
     ) -> tuple[Tensor, Tensor]:

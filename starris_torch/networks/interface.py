@@ -4,7 +4,8 @@ A module needs nothing but `forward`. If it has one of the following, that is us
 
     extra_starts(csi)                   further designs from which refinement also starts; the
                                         earlier name `second_opinions` still works
-    calibrate(batches)                  called once before training, with some training cases
+    calibrate(batches)                  called once before training, with some training cases; an
+                                        inner module's is called if the outer one has none
     training_loss(csi, loss, progress)  used in place of loss(csi, self(csi)); it returns the mean
                                         loss to minimise, and the mean loss to show
 
@@ -34,8 +35,13 @@ def trained_for(network: nn.Module) -> Mapping[str, Any] | None:
 
 def set_trained_for(network: nn.Module, stored: Mapping[str, Any]) -> None:
     """Record what a user's module was trained for. Our networks are built for one thing only."""
-    if not hasattr(type(network), "trained_for"):
+    if not hasattr(type(uncompiled(network)), "trained_for"):
         network.trained_for = dict(stored)  # type: ignore[assignment]
+
+
+def uncompiled(network: nn.Module) -> nn.Module:
+    """Return the module that `torch.compile` has wrapped, or else the network itself."""
+    return getattr(network, "_orig_mod", network)
 
 
 def hardness_at(progress: float) -> float:
@@ -46,9 +52,11 @@ def hardness_at(progress: float) -> float:
 
 def as_input(network: nn.Module, csi: StatisticalCSI) -> StatisticalCSI:
     """Return the cases as a batch, in the precision and on the device of the network's weights."""
-    weight = next((p for p in network.parameters() if p.is_floating_point()), None)
-    csi = as_batch(csi)
-    return csi if weight is None else csi.to(weight.device, weight.dtype)
+    csi, weights = as_batch(csi), [*network.parameters()]
+    for weight in sorted(weights, key=lambda weight: not weight.is_floating_point()):
+        if weight.is_floating_point() or weight.is_complex():
+            return csi.to(weight.device, weight.dtype.to_real())
+    return csi.to(next(network.buffers(), csi).device)
 
 
 def network_designs(

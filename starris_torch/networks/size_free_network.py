@@ -34,6 +34,7 @@ from starris_torch.surface.design import Design, concatenated, nearest_design, r
 from starris_torch.surface.shares import power_shares
 from starris_torch.surface.space import Space
 from starris_torch.tensors import abs2, chunks, keep_freed_memory, seeded, to_device
+from starris_torch.torch_modes import as_written
 
 # A forward pass makes 2 candidates. Refinement starts from up to 4.
 _CANDIDATES, _WITH_EXTRA_STARTS = 2, 4
@@ -169,6 +170,7 @@ class SizeFreeNetwork(nn.Module):
         """Return the candidates of the four best leads, without the one that `forward` gives."""
         return self._ranked(csi, _WITH_EXTRA_STARTS, without_output=True)
 
+    @as_written
     def training_loss(
         self, csi: StatisticalCSI, loss: Callable[[StatisticalCSI, Design], Tensor], progress: float
     ) -> tuple[Tensor, Tensor]:
@@ -193,6 +195,7 @@ class SizeFreeNetwork(nn.Module):
         total = weight * (best + _WORSE_CANDIDATE_WEIGHT * worst + ranking_loss)
         return total.mean(), best.mean()
 
+    @as_written
     def _ranked(
         self, csi: StatisticalCSI, count: int, without_output: bool = False
     ) -> list[Design]:

@@ -21,11 +21,13 @@ from starris_torch.surface.design import Design, check_sizes
 from starris_torch.surface.protocols import EnergySplitting, TimeSwitching, with_elements
 from starris_torch.surface.space import Space
 from starris_torch.tensors import Rows, first_index, generator, to_device
+from starris_torch.torch_modes import as_written, has_values
 
 
 class AutogradRate(Rate):
     """A rate that needs only `plain`. A subclass is a frozen dataclass with a `name`."""
 
+    @as_written
     def __call__(self, csi: StatisticalCSI, design: Design) -> Tensor:
         shape = (*check_sizes(csi, design), csi.num_users)
         sinr = self.plain(csi, design.to(csi.device, csi.dtype))
@@ -75,7 +77,7 @@ def _check_sinr(sinr: object, shape: tuple[int, ...]) -> None:
             f"the rate returned shape {tuple(sinr.shape)}, but must give one SINR for each case "
             f"and user, {shape}"
         )
-    if not sinr.is_meta and (faulty := ~(sinr >= 0) | sinr.isinf()).any():
+    if has_values(sinr) and (faulty := ~(sinr >= 0) | sinr.isinf()).any():
         raise InputError(
             f"the rate returned {sinr.detach()[faulty][0]:g} for user {first_index(faulty)[-1]}; "
             "SINRs must be linear, finite and not negative"

@@ -29,6 +29,7 @@ from starris_torch.stored import Named
 from starris_torch.surface.design import Design, check_sizes, power_share_of, re_im_of, space_of
 from starris_torch.surface.space import Space
 from starris_torch.tensors import Batched, chunks, keep_freed_memory
+from starris_torch.torch_modes import as_written
 
 # What a user may give as a rate: any function from statistics and a design to SINRs `[..., K]`.
 RateFunction = Callable[[StatisticalCSI, Design], Tensor]
@@ -130,6 +131,7 @@ class Rate(Named, ABC):
     def kernel(self, csi: StatisticalCSI, space: Space) -> Kernel:
         """Prepare the rate for these cases. `space` says which users are served together."""
 
+    @as_written
     def __call__(self, csi: StatisticalCSI, design: Design) -> Tensor:
         """Return the SINRs `[..., K]` from the kernel. They are differentiable in the design."""
         batch = check_sizes(csi, design)

@@ -17,6 +17,7 @@ from starris_torch.rate.fast.surface_terms import surface_kernel_of
 from starris_torch.surface.coefficients import as_complex
 from starris_torch.surface.design import Design, check_sizes, re_im_of
 from starris_torch.tensors import abs2, chunks, generator, real_trace, to_device
+from starris_torch.torch_modes import as_written
 
 
 def paired_cases(csi: StatisticalCSI, design: Design) -> Iterator[tuple[StatisticalCSI, Design]]:
@@ -30,6 +31,7 @@ def paired_cases(csi: StatisticalCSI, design: Design) -> Iterator[tuple[Statisti
         yield case, design[index] if design.batch_shape else design
 
 
+@as_written
 def draw_channels(
     csi: StatisticalCSI, design: Design, draws: int, seed: int = 0, *, phase_noise_deg: float = 0.0
 ) -> ChannelDraws:

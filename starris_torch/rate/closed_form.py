@@ -6,6 +6,7 @@ from starris_torch.channel.matrices import FactoredCorrelation
 from starris_torch.channel.statistics import StatisticalCSI, correlations
 from starris_torch.rate.base import Rate
 from starris_torch.surface.design import Design
+from starris_torch.torch_modes import as_written
 
 
 class ClosedForm(Rate):
@@ -13,6 +14,7 @@ class ClosedForm(Rate):
 
     is_bound = True
 
+    @as_written
     def __call__(self, csi: StatisticalCSI, design: Design) -> Tensor:
         self.check_applies(csi)
         if _needs_plain_formula(csi):

@@ -21,16 +21,18 @@ from starris_torch.channel.drawing import (
     sampler_for,
 )
 from starris_torch.channel.scaling import best_snr, normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, cached_per_statistics
+from starris_torch.channel.statistics import StatisticalCSI, cached_per_statistics, content_of
 from starris_torch.channel.subspace import has_low_rank
 from starris_torch.errors import InputError, check_count
 from starris_torch.rate.averaging import Average
 from starris_torch.rate.base import REPORT_DRAWS, Cost, Kernel, Rate
+from starris_torch.rate.channels import paired_cases
 from starris_torch.rate.precoding import check_precoder, check_zero_forcing
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, check_sizes, space_of
 from starris_torch.surface.space import Space
-from starris_torch.tensors import chunks, generator, memoized, phasor
+from starris_torch.tensors import Rows, chunks, generator, inside_func_transform, memoized, phasor
+from starris_torch.torch_modes import outside_func_transforms
 
 # Draws are kept if they fit in this many numbers. Otherwise each evaluation makes them again.
 _KEPT_ENTRIES = 2**23
@@ -85,6 +87,9 @@ class DrawnRate(Rate):
         count = math.prod(check_sizes(csi, design))
         entries = count * self.draws * csi.num_users * csi.num_antennas
         limits.check_array(f"{self.draws:,} draws", entries)
+        if content_of(csi).case_samples:
+            each = [self._all_draws(*pair) for pair in paired_cases(csi, design)]
+            return ChannelDraws(*map(torch.cat, zip(*each, strict=True)))
         cases = csi.to("cpu", torch.float64)
         kernel = self.kernel(cases, space_of(design))
         assert isinstance(kernel, _DrawnKernel)
@@ -94,6 +99,9 @@ class DrawnRate(Rate):
         return ChannelDraws(*(to_si * torch.cat(parts, -3) for parts in zip(*drawn, strict=True)))
 
     def _new_kernel(self, csi: StatisticalCSI, space: Space) -> Kernel:
+        if content_of(csi).case_samples:
+            kernels = tuple(self._new_kernel(case, space) for case in csi)
+            return _CaseByCaseKernel(max(kernel.entries for kernel in kernels), kernels)
         sampler, average = self._sampler(csi), self._checked_average(csi, space)
         fits = self.draws * sampler.entries <= _KEPT_ENTRIES
         parts = list(chunks(self.draws, sampler.entries, _KEPT_ENTRIES // (1 if fits else 8)))
@@ -115,7 +123,9 @@ class DrawnRate(Rate):
         """Return `average` for these cases, unless the precoder cannot separate their users."""
         average = self.average.of(csi, space, self.precoder, self.uplink)
         if self.precoder == "zf":
-            phases = torch.rand(1, 2, csi.num_elements, generator=generator(0), dtype=torch.float64)
+            with outside_func_transforms():
+                shape = (1, 2, csi.num_elements)
+                phases = torch.rand(shape, generator=generator(0), dtype=torch.float64)
             any_design = math.sqrt(0.5) * phasor(cf.TWO_PI * phases).to(csi.device)
             any_design = any_design.expand(csi.num_cases, -1, -1)
             together, at_mean_power = average.together[0], average.at_mean_power
@@ -192,7 +202,8 @@ class _DrawnKernel(Kernel):
         def total() -> list[Tensor]:
             return self._sum(self.draw(index), design_terms, shares)
 
-        if not torch.is_grad_enabled():
+        # torch.func cannot run a checkpoint, so there all chunks stay in memory.
+        if not torch.is_grad_enabled() or inside_func_transform():
             return total()
         return checkpoint(total, use_reentrant=False, preserve_rng_state=False)
 
@@ -210,3 +221,26 @@ class _SinglePrecisionKernel(_DrawnKernel):
         draws = self.single_sampler.combine(drawn, design_terms.to_float32())
         terms = self.single_average.terms(draws, None if shares is None else shares.float())
         return [x.sum(-3, dtype=torch.promote_types(x.dtype, torch.float64)) for x in terms]
+
+
+@dataclass(frozen=True)
+class _CaseByCaseKernel(Kernel):
+    """A kernel for each case, since each has channel samples of its own."""
+
+    kernels: tuple[Kernel, ...]
+    fine_tolerance: ClassVar[float] = _DrawnKernel.fine_tolerance
+    lbfgs_memory: ClassVar[int] = _DrawnKernel.lbfgs_memory
+
+    def select(self, rows: Rows) -> Self:
+        chosen = torch.arange(len(self.kernels))[rows.cpu() if isinstance(rows, Tensor) else rows]
+        return replace(self, kernels=tuple(self.kernels[row] for row in chosen.tolist()))
+
+    def sinr(self, re_im: Tensor, shares: Tensor | None) -> Tensor:
+        count = len(self.kernels)
+        each = [None] * count if shares is None else shares.split(1, -2)
+        cases = zip(self.kernels, re_im.split(1, -4), each, strict=True)
+        return torch.cat([kernel.sinr(own, its_shares) for kernel, own, its_shares in cases], -2)
+
+    def estimate_power(self, re_im: Tensor) -> Tensor:
+        cases = zip(self.kernels, re_im.split(1, -4), strict=True)
+        return torch.cat([kernel.estimate_power(own) for kernel, own in cases], -2)

@@ -13,9 +13,9 @@ from starris_torch.channel.matrices import PathCorrelation
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     cached_per_statistics,
-    content_of,
     correlation,
     correlations,
+    has_samples,
     has_variable,
     is_known,
     side_index,
@@ -156,7 +156,7 @@ def note_if_unlike_the_data(csi: StatisticalCSI, design: Design, rate: Rate, se:
 
 def data_source(csi: StatisticalCSI) -> str | None:
     """Return "samples" or "rays" if draws come from those, and not from a Gaussian model."""
-    if content_of(csi).samples is not None:
+    if has_samples(csi):
         return "samples"
     has_rays = any(isinstance(value, PathCorrelation) for value in correlations(csi).values())
     return "rays" if has_rays else None

@@ -13,6 +13,7 @@ from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import DesignFunction, Outcome, Trials
 from starris_torch.surface.design import Design, map_tensors
 from starris_torch.tensors import first_index, generator, tiny_for
+from starris_torch.torch_modes import has_values
 
 # This is added to the SEs that a function gets, so that their roots and logarithms have gradients.
 _LEAST_SE = 1e-30
@@ -142,7 +143,7 @@ class UserFunction:
         return torch.cat(results)[torch.cat(order).argsort()]
 
     def _check_finite(self, values: Tensor, se: Tensor) -> None:
-        if not values.is_meta and (faulty := ~(values < math.inf)).any():
+        if has_values(values) and (faulty := ~(values < math.inf)).any():
             at = se[tuple(first_index(faulty)[: se.ndim - 1])].tolist()
             raise InputError(
                 f"{self.keyword} returned NaN or infinity where the users' SEs are "

@@ -27,6 +27,7 @@ from starris_torch.solvers.result import Result, concatenated_results
 from starris_torch.solvers.solution import STOP_REASONS, Solution, StopReason
 from starris_torch.surface.design import Design, check_sizes, concatenated, map_tensors
 from starris_torch.tensors import to_device
+from starris_torch.torch_modes import as_written
 
 DEFAULT_STARTS = 5
 # A design has overfitted if it does better on its own draws by this share of its SE, and also by
@@ -86,6 +87,7 @@ class Solver(ABC):
         has_formula = problem.objective.is_general or problem.space.response is not None
         return has_formula or problem.rate.needs_autograd(problem.csi)
 
+    @as_written
     def __call__(self, problem: Problem, progress: Callable[[int], None] | None = None) -> Solution:
         """Solve every case. `progress` is called with the number of cases just finished.
 

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from starris_torch.errors import InputError
-from starris_torch.tensors import as_numbers, tiny_for
+from starris_torch.tensors import as_numbers, tiny_for, tracks_gradient
+from starris_torch.torch_modes import at_least_single, has_values
 
 SIDE_AXIS, RE_IM_AXIS = -3, -2
 TWO_PI = 2 * math.pi
@@ -32,7 +33,7 @@ def amplitude_of(re_im: Tensor) -> Tensor:
     """Return |v|, `[..., 2, N]`. Its gradient is 0 where v is 0."""
     real, imaginary = re_im.unbind(RE_IM_AXIS)
     squared = torch.addcmul(real * real, imaginary, imaginary)
-    if not re_im.requires_grad:
+    if not tracks_gradient(re_im):
         return squared.sqrt_()
     floor = torch.finfo(re_im.dtype).tiny
     return squared.clamp_min(floor).sqrt() * (squared > floor)
@@ -83,6 +84,7 @@ def from_any_complex(v: Any) -> Tensor:
         v = as_numbers("v", v, allow_complex=True)
     if v.ndim < 2 or v.shape[-2] != 2:
         raise InputError(f"v has shape {tuple(v.shape)}, but must have (2, N) or (B, 2, N)")
+    v = at_least_single(v)
     return from_complex(v if v.is_complex() else v + 0j)
 
 
@@ -90,8 +92,7 @@ def normalized(vectors: Tensor, axis: int) -> Tensor:
     """Scale the vectors along `axis` to unit length. One too short for that becomes (1, 0, ...)."""
     squared_norm = vectors.square().sum(axis, keepdim=True)
     floor = tiny_for(vectors)
-    # A tensor on the meta device has no values to test.
-    if vectors.is_meta or squared_norm.min() > floor:
+    if has_values(vectors) and squared_norm.min() > floor:
         return vectors * squared_norm.rsqrt()
     first = torch.zeros_like(vectors)
     first.select(axis, 0).fill_(1.0)

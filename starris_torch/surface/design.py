@@ -17,6 +17,7 @@ from starris_torch.surface.shares import Shares, default_time_share, power_share
 from starris_torch.surface.space import TOLERANCE, Space
 from starris_torch.surface.user_element import ElementFunction
 from starris_torch.tensors import as_numbers, resolve_dtype_device, to_device
+from starris_torch.torch_modes import as_written, at_least_single, has_values
 
 SHARES = ("power_share", "time_share")
 # A design that exceeds a hardware limit by less than this gets no note. The steps of a finite
@@ -95,8 +96,8 @@ class Design:
         for name, value in (
             ("amplitude", amplitude),
             ("phase", phase.to(amplitude)),
-            ("power_share", _shares("power_share", self.power_share, amplitude)),
-            ("time_share", _shares("time_share", self.time_share, amplitude)),
+            ("power_share", _shares("power_share", self.power_share, amplitude, not self.uplink)),
+            ("time_share", _shares("time_share", self.time_share, amplitude, True)),
             ("_setting", _setting(self._setting, amplitude) if space.response else None),
             ("coupled", bool(self.coupled)),
             ("uplink", bool(self.uplink)),
@@ -129,6 +130,7 @@ class Design:
         return space
 
     @classmethod
+    @as_written
     def from_coefficients(
         cls,
         v: Any,
@@ -292,8 +294,8 @@ def expanded(design: Design, count: int) -> Design:
 
 
 def _real(name: str, value: Any) -> Tensor:
-    if isinstance(value, Tensor) and value.dtype in (torch.float32, torch.float64):
-        return value
+    if isinstance(value, Tensor) and value.is_floating_point():
+        return at_least_single(value)
     numbers = as_numbers(name, value, allow_complex=True)
     if numbers.is_complex():
         raise InputError(
@@ -328,7 +330,7 @@ def _mismatch(design: Design, tolerance: float) -> str | None:
     )
 
 
-def _shares(name: str, value: Any, amplitude: Tensor) -> Tensor | None:
+def _shares(name: str, value: Any, amplitude: Tensor, has_total: bool) -> Tensor | None:
     """Return shares as a tensor with the precision and the batch axis of `amplitude`."""
     if value is None:
         return None
@@ -338,6 +340,10 @@ def _shares(name: str, value: Any, amplitude: Tensor) -> Tensor | None:
             f"{name} has shape {tuple(shares.shape)}, which does not fit amplitude's "
             f"{tuple(amplitude.shape)}"
         )
+    if has_total and isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16):
+        # A softmax under autocast adds up to 1 only to within its few digits.
+        total = shares.sum(-1, keepdim=True)
+        shares = shares / total.where((total - 1).abs() <= torch.finfo(value.dtype).eps, 1.0)
     return shares.expand(*batch, -1)
 
 
@@ -408,6 +414,7 @@ def with_setting(design: Design, space: Space, amplitude: Tensor, phase: Tensor)
     )
 
 
+@as_written
 def nearest_design(re_im: Tensor, space: Space, hardness: float = 1.0, **options: Any) -> Design:
     """Return the Design in `space` that is nearest to any coefficients.
 
@@ -487,7 +494,7 @@ def check_sizes(csi: StatisticalCSI, design: Design) -> tuple[int, ...]:
 @torch.no_grad()
 def note_if_infeasible(csi: StatisticalCSI, design: Design) -> None:
     """Give a note if a design uses more than its hardware allows. A lossy design gets none."""
-    if design.amplitude.is_meta:
+    if not all(map(has_values, _tensors(design).values())):
         return
     space, fault = space_of(design), _mismatch(design, _NOTABLE_EXCESS)
     if design._setting is not None or space.response is None:

@@ -20,6 +20,7 @@ from starris_torch.surface.shares import Shares, default_time_share, power_share
 from starris_torch.surface.space import Space
 from starris_torch.surface.user_element import ElementFunction
 from starris_torch.tensors import generator
+from starris_torch.torch_modes import as_written
 
 
 class StarRIS(nn.Module):
@@ -98,6 +99,7 @@ class StarRIS(nn.Module):
         state = {key.replace("_constraint", "_space"): value for key, value in state.items()}
         super().__setstate__(state)  # type: ignore[no-untyped-call]
 
+    @as_written
     def forward(self) -> Design:
         shares = {
             name: feasible.from_weights(getattr(self, name))

@@ -102,7 +102,7 @@ class SharesOfTotal(Shares):
         return by_group.softmax(-1).diagonal(dim1=-2, dim2=-1)
 
     def totals(self, shares: Tensor) -> Tensor:
-        return shares @ self.together
+        return _group_sums(shares, self.together)
 
     def violation(self, shares: Tensor, tolerance: float) -> str | None:
         if shares.min() >= 0 and (self.totals(shares) - 1).abs().max() <= tolerance:
@@ -195,11 +195,11 @@ class SharesUpToTotal(SharesOfTotal):
 
     def shares(self, x: Tensor) -> Tensor:
         u = _logarithms(x, self.elements)
-        return super().from_logits(u[..., :-2]) / (u[..., -2:] @ self._groups).cosh()
+        return super().from_logits(u[..., :-2]) / _group_sums(u[..., -2:], self._groups.T).cosh()
 
     def variables(self, weights: Tensor) -> Tensor:
         shares = self.from_weights(weights).clamp_min(_LEAST_SHARE)
-        totals = (shares @ self._groups.T).clamp(_LEAST_SHARE, 1)
+        totals = _group_sums(shares, self._groups).clamp(_LEAST_SHARE, 1)
         parts = shares / self.totals(shares)
         return torch.cat((parts.log(), (1 / totals).acosh()), -1) * math.sqrt(self.elements) / 2
 
@@ -207,7 +207,7 @@ class SharesUpToTotal(SharesOfTotal):
         u, shares = _logarithms(x, self.elements), self.shares(x)
         d_logs = d_shares * shares
         d_parts = d_logs - shares / self.totals(shares) * self.totals(d_logs)
-        d_totals = -(d_logs @ self._groups.T) * u[..., -2:].tanh()
+        d_totals = -_group_sums(d_logs, self._groups) * u[..., -2:].tanh()
         return torch.cat((d_parts, d_totals), -1) * (2 / math.sqrt(self.elements))
 
     def project(self, x: Tensor) -> Tensor:
@@ -243,6 +243,14 @@ class LogSharesOfLimit(SharesOfLimit):
 
     def as_start(self, x: Tensor) -> Tensor:
         return _below_full_power(x, self.elements)
+
+
+def _group_sums(values: Tensor, groups: Tensor) -> Tensor:
+    """Sum `values` `[..., K]` over each row of the zeros and ones `groups` `[G, K]`.
+
+    A product of matrices would keep only three digits on a GPU that uses TF32.
+    """
+    return (values[..., None, :] * groups).sum(-1)
 
 
 def _logarithms(x: Tensor, elements: int) -> Tensor:

@@ -24,7 +24,7 @@ from starris_torch.surface import coefficients as cf
 from starris_torch.surface.coefficients import RE_IM_AXIS, TWO_PI
 from starris_torch.surface.elements import Element
 from starris_torch.surface.shares import served_together
-from starris_torch.tensors import first_index, generator, tiny_for
+from starris_torch.tensors import first_index, generator, tiny_for, tracks_gradient
 
 # Designs saved in single precision, or printed with six digits, are feasible to about this.
 TOLERANCE = 1e-5
@@ -209,7 +209,7 @@ class Space(Named, ABC):
         nearest = self.straight_through(re_im, hardness)
         reached = self if hardness == 1 else self.relaxed
         amplitude, phase = reached.polar(nearest)
-        if not (self.is_discrete or nearest.requires_grad):
+        if not (self.is_discrete or tracks_gradient(nearest)):
             return amplitude, phase
         phasors, unused = self.nearest_phasors(re_im.detach()), amplitude == 0
         along = cf.component_along(nearest - nearest.detach(), phasors).squeeze(RE_IM_AXIS)

@@ -10,6 +10,7 @@ from starris_torch.errors import InputError
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.elements import Element
 from starris_torch.tensors import generator, to_device
+from starris_torch.torch_modes import has_values
 
 ElementFunction = Callable[[Tensor], Tensor]
 # What a file records in place of the function.
@@ -58,7 +59,7 @@ class UserElement(Element):
                 f"element returned {kind}, but must return a torch tensor in the shape of its "
                 f"argument, {tuple(v.shape)}"
             )
-        if not (real.is_meta or real.isfinite().all()):
+        if has_values(real) and not real.isfinite().all():
             raise InputError("element returned NaN or infinity")
         # An element that a baseline leaves out sends nothing, whatever the function says.
         return cf.from_complex(real.to(v.dtype)) * re_im.detach().any((-3, -2), keepdim=True)

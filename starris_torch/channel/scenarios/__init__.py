@@ -6,6 +6,7 @@ that a config describes, and random cases are drawn from the ranges in its secti
 
 import torch
 
+from starris_torch.channel import plausibility
 from starris_torch.channel.scenarios import paper, physical, placement
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import check_count
@@ -46,6 +47,14 @@ def user_patterns(config: Config) -> list[tuple[int, int]]:
     least, most = config.cases.users_per_side
     counts = range(least, most + 1)
     return [(transmit, reflect) for transmit in counts for reflect in counts if transmit + reflect]
+
+
+def note_element_area(config: Config) -> None:
+    """Give a note if the area does not fit the spacing. In the paper, it only scales the gains."""
+    if isinstance(config, PhysicalConfig):
+        area = physical.element_area_wavelengths2(config)
+        spacing = config.surface.spacing_wavelengths
+        plausibility.note_element_area("surface.element_area_m2", area, spacing**2)
 
 
 def low_snr_advice(config: Config) -> str:

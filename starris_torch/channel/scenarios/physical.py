@@ -14,13 +14,13 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel.fields import Link
-from starris_torch.channel.geometry import array_response, direction
+from starris_torch.channel.geometry import array_response, direction, element_gain
 from starris_torch.channel.matrices import FactoredCorrelation
 from starris_torch.channel.scaling import from_decibels, watts
 from starris_torch.channel.scenarios import placement
 from starris_torch.channel.scenarios.path_loss import path_loss_db
 from starris_torch.channel.scenarios.placement import Panel, Users
-from starris_torch.channel.statistics import StatisticalCSI, generated_statistics
+from starris_torch.channel.statistics import StatisticalCSI, generated_statistics, with_records
 from starris_torch.errors import error_prefix
 from starris_torch.settings import PhysicalConfig, Propagation
 from starris_torch.settings.physical import both_spellings
@@ -146,7 +146,7 @@ def _statistics(
         values["pilot_index"] = torch.arange(num_users) % pilots
     if link.uplink_power_dbm is not None:
         values["uplink_power_w"] = watts(link.uplink_power_dbm + offsets.power)
-    return generated_statistics(
+    csi = generated_statistics(
         side=users.side,
         gain_direct=direct.gain * from_decibels(-offsets.direct_blockage)[:, None] * link.direct,
         gain_cascade=bs_ris.gain * ris_user.gain,
@@ -159,6 +159,7 @@ def _statistics(
         surface_shape=(config.surface.rows, config.surface.columns),
         **values,
     )
+    return with_records(csi, element_gain=element_gain(element_area_wavelengths2(config)))
 
 
 def _link(
@@ -197,8 +198,8 @@ def _link(
     pair_gain = (distance_m / ray_m.norm(dim=-1)).square()
     surface = target if name == "bs_ris" else source if name == "ris_user" else None
     if surface is not None:
-        cosine = (ray_m @ surface.normal).abs() / ray_m.norm(dim=-1)
-        pair_gain = pair_gain * 4 * math.pi * element_area_m2(config) / wavelength_m**2 * cosine
+        cosine = (ray_m @ surface.normal) / ray_m.norm(dim=-1)
+        pair_gain = pair_gain * element_gain(element_area_wavelengths2(config), cosine)
     mean_gain = pair_gain.mean((-2, -1), keepdim=True)
     model, carrier_ghz = propagation.path_loss, config.link.carrier_ghz
     with error_prefix(both_spellings(f"{name}.path_loss")):
@@ -209,10 +210,10 @@ def _link(
     )
 
 
-def element_area_m2(config: PhysicalConfig) -> float:
+def element_area_wavelengths2(config: PhysicalConfig) -> float:
     """Return the area of one element, which is the spacing squared unless the config gives it."""
-    pitch_m = config.surface.spacing_wavelengths * placement.wavelength_m(config)
-    return config.surface.element_area_m2 or pitch_m**2
+    given = (config.surface.element_area_m2 or 0) / placement.wavelength_m(config) ** 2
+    return given or config.surface.spacing_wavelengths**2
 
 
 def _scattering_factor(

@@ -7,7 +7,7 @@ may be at the top level, inside structs, or in a struct array with one element f
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -17,20 +17,19 @@ import scipy.sparse
 from starris_torch import limits
 from starris_torch.errors import InputError
 from starris_torch.files.matlab import octave_text, v5, v73
-from starris_torch.files.matlab.structs import all_names, merge_scopes
-from starris_torch.files.matlab.workspace import Scope, unsupported_format
+from starris_torch.files.matlab.structs import all_shapes, merge_scopes
+from starris_torch.files.matlab.workspace import Scope, Skipped, unsupported_format
 
 
 def read_mat(
     path: Path, names: Collection[str]
-) -> tuple[list[tuple[str, np.ndarray]], list[str], list[str]]:
+) -> tuple[list[tuple[str, np.ndarray | InputError]], list[str], dict[str, tuple[int, ...] | None]]:
     """Read the variables whose lower-case names are in `names`.
 
-    The result is their (name, array) pairs, the names of those that were stacked from a struct
-    array, and the names of all variables and fields in the file.
+    The result is that of `merge_scopes`, and then `all_shapes` of the file.
     """
     workspace = _read_workspace(path, names)
-    return *merge_scopes(workspace), list(all_names(workspace))
+    return *merge_scopes(workspace), dict(all_shapes(workspace))
 
 
 def write_mat(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
@@ -67,5 +66,6 @@ def _read_v4(path: Path, names: Collection[str]) -> Scope:
     wanted = [name for name in shapes if name.lower() in names]
     for name in wanted:
         limits.check_stored(name, shapes[name])
-    found = dict.fromkeys(shapes) | scipy.io.loadmat(path, appendmat=False, variable_names=wanted)
+    found: dict[str, Any] = {name: Skipped(shape) for name, shape in shapes.items()}
+    found |= scipy.io.loadmat(path, appendmat=False, variable_names=wanted)
     return {k: v.toarray() if scipy.sparse.issparse(v) else v for k, v in found.items()}

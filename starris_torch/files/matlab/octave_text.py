@@ -12,7 +12,7 @@ from typing import BinaryIO
 import numpy as np
 
 from starris_torch.files.matlab import workspace
-from starris_torch.files.matlab.workspace import MAX_DEPTH, Node, Scope, Structs
+from starris_torch.files.matlab.workspace import MAX_DEPTH, Node, Scope, Skipped, Structs
 
 _KEYWORD = re.compile(rb"[#%] *([a-z]+): *(.*?)\s*")
 _SEPARATORS = bytes.maketrans(b"(),", b"   ")
@@ -33,7 +33,7 @@ class _Parser:
         return bool(self.line)
 
     def variable(self, depth: int, cell_of: str | None = None) -> tuple[str, Node | None]:
-        """Read the next variable, and return its name and its value, or None if it is not wanted.
+        """Read the next variable, and return its name and, if it is wanted, its value.
 
         A cell has no name of its own, and takes the name `cell_of`.
         """
@@ -50,7 +50,9 @@ class _Parser:
         if not kind.endswith(_NUMERIC):
             self._skip_object(depth)
             return name, workspace.unreadable_object(name) if is_wanted else None
-        return name, self._numbers(name, kind) if is_wanted else None
+        if is_wanted:
+            return name, self._numbers(name, kind)
+        return name, Skipped(self._shape()) if self._is_at("rows") or self._is_at("ndims") else None
 
     def _container(self, name: str, kind: str, depth: int, is_wanted: bool) -> Node | None:
         """Read a cell array, a single struct or a struct array."""

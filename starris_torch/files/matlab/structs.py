@@ -12,8 +12,10 @@ from starris_torch.errors import InputError, note
 from starris_torch.files.matlab.workspace import (
     Node,
     Scope,
+    Skipped,
     Structs,
     can_stack,
+    is_loaded,
     size_error,
     unreadable_object,
 )
@@ -22,8 +24,10 @@ _TOP = "the top level"
 _Variables = dict[str, np.ndarray | InputError]
 
 
-def merge_scopes(workspace: Scope) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
+def merge_scopes(workspace: Scope) -> tuple[list[tuple[str, np.ndarray | InputError]], list[str]]:
     """Return the (name, array) pairs of all scopes, and the names stacked from a struct array.
+
+    A variable that cannot be read has its error in place of the array.
 
     The scope with the most wanted variables is taken first. The top level, and then the other
     structs, add what it lacks. A variable with two different values gets a note, or an error if it
@@ -47,20 +51,15 @@ def merge_scopes(workspace: Scope) -> tuple[list[tuple[str, np.ndarray]], list[s
         if where == _TOP or not conflicts:
             chosen, by_case = chosen | new, by_case + [key for key in stacked if key in new]
             source |= {key.lower(): where for key in new}
-    found = []
-    for key, value in chosen.items():
-        if isinstance(value, InputError):
-            raise value
-        found.append((key, value))
-    return found, by_case
+    return list(chosen.items()), by_case
 
 
-def all_names(scope: Scope) -> Iterator[str]:
-    """Yield the name of every variable and of every struct's field, loaded or not."""
+def all_shapes(scope: Scope) -> Iterator[tuple[str, tuple[int, ...] | None]]:
+    """Yield the name of every variable and field, loaded or not, and its shape if it is numeric."""
     for name, node in scope.items():
-        yield name
+        yield name, tuple(node.shape) if isinstance(node, np.ndarray | Skipped) else None
         for element in node.elements if isinstance(node, Structs) else ():
-            yield from all_names(element)
+            yield from all_shapes(element)
 
 
 def _scopes(where: str, elements: list[Scope]) -> Iterator[tuple[str, _Variables, list[str]]]:
@@ -70,7 +69,7 @@ def _scopes(where: str, elements: list[Scope]) -> Iterator[tuple[str, _Variables
     """
     variables: _Variables = {}
     inner = []
-    loaded = [{k: node for k, node in element.items() if node is not None} for element in elements]
+    loaded = [{k: x for k, x in element.items() if is_loaded(x)} for element in elements]
     for key in dict.fromkeys(key for element in loaded for key in element):
         nodes = [element.get(key, np.empty(0)) for element in loaded]
         if structs := [s for node in nodes if isinstance(node, Structs) for s in node.elements]:
@@ -83,7 +82,7 @@ def _scopes(where: str, elements: list[Scope]) -> Iterator[tuple[str, _Variables
         yield from _scopes(name, structs)
 
 
-def _stacked(name: str, nodes: list[Node]) -> np.ndarray | InputError:
+def _stacked(name: str, nodes: list[Node | None]) -> np.ndarray | InputError:
     """Stack one field over the elements of a struct array, or return the error that prevents it.
 
     Row and column vectors may be mixed. The field of a single struct gets no new axis.

@@ -10,13 +10,14 @@ import math
 import struct
 import zlib
 from collections.abc import Collection
+from functools import partial
 from typing import BinaryIO
 
 import numpy as np
 
 from starris_torch import limits
 from starris_torch.files.matlab import workspace
-from starris_torch.files.matlab.workspace import MAX_DEPTH, Node, Scope, Structs
+from starris_torch.files.matlab.workspace import MAX_DEPTH, Node, Scope, Skipped, Structs
 
 HEADER_BYTES = 128
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
@@ -24,7 +25,7 @@ _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f
 _NUMBERS |= {13: "u8", 16: "u1", 17: "u2", 18: "u4"}
 _CELL, _STRUCT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
 _NUMERIC = range(6, 16)
-_IS_COMPLEX = 0x800
+_IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
 _CHUNK_BYTES, _LONGEST_HEADER = 2**20, 2**20
 
 
@@ -83,7 +84,7 @@ class _Parser:
         return struct.unpack(f"{self.order}II", self.stream.read(8))
 
     def variable(self) -> tuple[str, Node | None]:
-        """Return the variable's name and value. The value is None if it is not wanted."""
+        """Return the variable's name and value. The value is not loaded unless it is wanted."""
         flags, shape, name = self._header()
         return name, self._body(name, flags, shape, 0)
 
@@ -115,11 +116,11 @@ class _Parser:
             return self._structs(count, depth + 1)
         if kind == _CELL:
             cells: list[Node | None] = []
-            while len(cells) < count and (not cells or cells[-1] is not None):
+            while len(cells) < count and (not cells or workspace.is_loaded(cells[-1])):
                 cells.append(self._nested(name, depth + 1))
             return workspace.from_cells(name, cells, shape) if cells or is_wanted else None
         if not is_wanted:
-            return None
+            return Skipped(shape) if kind in (_SPARSE, *_NUMERIC) else None
         if kind not in (_CHAR, _SPARSE, *_NUMERIC):
             return workspace.unreadable_object(name)
         if error := workspace.size_error(name, shape):
@@ -128,7 +129,8 @@ class _Parser:
             return self._text(shape)
         if kind == _SPARSE:
             rows, starts = self._numbers(limits.ARRAY_ENTRIES), self._numbers(shape[1] + 1)
-            return workspace.from_sparse(self._values(flags, len(rows)), rows, starts, shape)
+            read = self._truth_values if flags & _IS_LOGICAL else partial(self._values, flags)
+            return workspace.from_sparse(read(len(rows)), rows, starts, shape)
         return self._values(flags, count).reshape(shape, order="F")
 
     def _structs(self, count: int, depth: int) -> Structs:
@@ -163,6 +165,11 @@ class _Parser:
         values = real.astype(np.complex128)
         values.imag = self._numbers(max_count).reshape(real.shape)
         return values
+
+    def _truth_values(self, count: int) -> np.ndarray:
+        """Read a logical sparse matrix's values. MATLAB stores bytes, but tags them as doubles."""
+        kind, data = self._element(8 * count)
+        return np.frombuffer(data, "u1" if len(data) <= count else self.order + _NUMBERS[kind])
 
     def _numbers(self, max_count: int) -> np.ndarray:
         kind, data = self._element(8 * max_count)

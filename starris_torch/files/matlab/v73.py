@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from starris_torch.files.matlab import workspace
-from starris_torch.files.matlab.workspace import MAX_DEPTH, Node, Scope, Structs
+from starris_torch.files.matlab.workspace import MAX_DEPTH, Node, Scope, Skipped, Structs
 
 
 def read(path: Path, names: Collection[str]) -> Scope:
@@ -37,7 +37,7 @@ def _scope(members: dict[str, Any], names: Collection[str], depth: int) -> Scope
 
 
 def _node(name: str, node: Any, names: Collection[str], depth: int) -> Node | None:
-    """Convert an HDF5 group or dataset by its MATLAB class, or return None if it is not wanted."""
+    """Convert an HDF5 group or dataset by its MATLAB class, and load it if it is wanted."""
     kind = node.attrs.get("MATLAB_class", b"")
     kind = kind.decode() if isinstance(kind, bytes) else kind
     is_object = "MATLAB_object_decode" in node.attrs or kind == "string"
@@ -51,7 +51,8 @@ def _node(name: str, node: Any, names: Collection[str], depth: int) -> Node | No
     if not is_sparse and h5py.check_ref_dtype(node.dtype):
         return _cells(name, node, names, depth + 1)
     if not is_wanted:
-        return None
+        is_numeric = not (is_sparse or kind == "char" or node.attrs.get("MATLAB_empty", 0))
+        return Skipped(tuple(node.shape or ())[::-1]) if is_numeric else None
     if is_sparse:
         return _sparse(name, node)
     if node.attrs.get("MATLAB_empty", 0):
@@ -90,7 +91,7 @@ def _cells(name: str, node: h5py.Dataset, names: Collection[str], depth: int) ->
     cells = []
     for link in _values(node).flatten("F"):
         cells.append(_node(name, node.file[link], names, depth))
-        if cells[-1] is None:
+        if not workspace.is_loaded(cells[-1]):
             break
     return workspace.from_cells(name, cells, node.shape[::-1])
 

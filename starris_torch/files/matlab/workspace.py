@@ -20,9 +20,15 @@ class Structs(NamedTuple):
     elements: list["Scope"]
 
 
+class Skipped(NamedTuple):
+    """A numeric array that is not wanted, of which only the shape was read."""
+
+    shape: tuple[int, ...]
+
+
 # A variable that cannot be read is kept as its error, which is raised only if the variable is used.
-Node = Union[np.ndarray, Structs, InputError]  # noqa: UP007
-# The variables of the top level, or the fields of a struct. Those that were not loaded are None.
+Node = Union[np.ndarray, Structs, InputError, Skipped]  # noqa: UP007
+# The variables of the top level, or the fields of a struct. One of which nothing was read is None.
 Scope = dict[str, Node | None]
 
 
@@ -54,11 +60,15 @@ def size_error(name: str, shape: Sequence[int]) -> InputError | None:
     return None
 
 
+def is_loaded(node: Node | None) -> bool:
+    return node is not None and not isinstance(node, Skipped)
+
+
 def put(scope: Scope, name: str, node: Node | None) -> None:
     """Add a variable to `scope`. A name that is loaded twice holds an error in place of a value."""
-    if scope.get(name) is None:
+    if not is_loaded(scope.get(name)):
         scope[name] = node
-    elif node is not None:
+    elif is_loaded(node):
         scope[name] = InputError(f"the variable {name} is repeated; keep one of the two")
 
 
@@ -71,6 +81,8 @@ def from_cells(name: str, cells: Sequence[Node | None], shape: Sequence[int]) ->
     if cells and all(isinstance(cell, Structs) for cell in cells):
         return Structs([s for cell in cells if isinstance(cell, Structs) for s in cell.elements])
     for cell in cells:
+        if isinstance(cell, Skipped):
+            return Skipped((*shape, *cell.shape))
         if not isinstance(cell, np.ndarray):
             return cell if not isinstance(cell, Structs) else unreadable_object(name)
     arrays = [cell for cell in cells if isinstance(cell, np.ndarray)]

@@ -1,0 +1,142 @@
+"""`stack`: one batch from separate cases."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from starris_torch import limits
+from starris_torch.channel import factors
+from starris_torch.channel.fields import METADATA, VARIABLES, Kind, Value
+from starris_torch.channel.matrices import (
+    Correlation,
+    FactoredCorrelation,
+    GridCorrelation,
+    PathCorrelation,
+)
+from starris_torch.channel.statistics import (
+    Content,
+    StatisticalCSI,
+    check_statistics,
+    content_of,
+    from_content,
+    is_known,
+)
+from starris_torch.errors import InputError, error_prefix, note
+from starris_torch.tensors import outside_inference_mode
+
+
+def stack(cases: Iterable[StatisticalCSI]) -> StatisticalCSI:
+    """Join cases, or batches of them, into one batch, in which each case keeps its own SE.
+
+    They must have the same antennas, elements, sides and pilots. Only some of them need have a line
+    of sight, a direct link, correlations for each user, or samples. `stack([csi])` makes a batch of
+    one case. The precision and the device are those of the first.
+
+    >>> cases = st.stack([st.load("paper", {"link.snr_db": snr}) for snr in (50, 60, 70)])
+    >>> cases.batch_shape
+    (3,)
+    """
+    given = [cases] if isinstance(cases, StatisticalCSI) else cases
+    if not isinstance(given, Iterable) or not (given := list(given)):
+        raise InputError("stack needs a list of statistics, with at least one case")
+    singles: list[StatisticalCSI] = []
+    for index, csi in enumerate(given):
+        with error_prefix(f"item {index}"):
+            check_statistics(csi)
+        singles += csi if csi.batch_shape else [csi]
+    for index, case in enumerate(singles):
+        _check_alike(singles[0], case, index)
+    contents = [content_of(case) for case in singles]
+    names = dict.fromkeys(name for content in contents for name in content.values)
+    with outside_inference_mode():
+        values = {name: _stacked(name, _values_of(name, singles)) for name in names}
+    first = contents[0]
+    changes: dict[str, Any] = {"values": values, "batch_shape": (len(singles),)}
+    if any(content.samples is not first.samples for content in contents):
+        changes |= {"samples": None, "case_samples": tuple(x.samples for x in contents)}
+    if any(content.element_gain != first.element_gain for content in contents):
+        changes["element_gain"] = None
+    return from_content(replace(first, **changes))
+
+
+def _check_alike(first: StatisticalCSI, case: StatisticalCSI, index: int) -> None:
+    if is_known(case) != is_known(first):
+        raise InputError("known channels and statistics cannot share a batch; stack each apart")
+    for name in ("num_antennas", "num_elements", *METADATA):
+        one, other = (_comparable(csi, name) for csi in (first, case))
+        if one != other:
+            raise InputError(
+                f"{name} differs from case to case, but a batch has only one: case 0 has {one}, "
+                f"and case {index} has {other}; keep each kind in a batch of its own"
+            )
+
+
+def _comparable(csi: StatisticalCSI, name: str) -> object:
+    if name != "pilot_index":
+        return "".join(csi.side) if name == "side" else getattr(csi, name)
+    # Only who shares a pilot matters, and not the pilots' numbers.
+    pilots = list(content_of(csi).pilot_index or range(csi.num_users))
+    return [pilots.index(pilot) for pilot in pilots]
+
+
+def _values_of(name: str, cases: Sequence[StatisticalCSI]) -> list[Value]:
+    """Return a variable of each case. Where it is absent, return what its absence stands for."""
+    given = [content_of(case).values.get(name) for case in cases]
+    like = next(value for value in given if value is not None)
+
+    def default(content: Content) -> Value:
+        if isinstance(like, Correlation):
+            shared = content.values[name.removesuffix("_users")]
+            assert isinstance(shared, Correlation)
+            return _for_each_user(shared, len(content.side))
+        if VARIABLES[name].kind is not Kind.POWER:
+            return torch.zeros_like(like)
+        if "pilot_power_w" not in content.values:
+            raise InputError(f"{name} must be given in every case of known channels, or in none")
+        return content.values["pilot_power_w"]
+
+    pairs = zip(cases, given, strict=True)
+    return [default(content_of(case)) if value is None else value for case, value in pairs]
+
+
+def _for_each_user(shared: Correlation, users: int) -> Correlation:
+    if isinstance(shared, FactoredCorrelation):
+        return type(shared)(shared.stored.expand(users, -1, -1))
+    limits.check_per_user("the users' correlations", users, shared.size)
+    return Correlation(shared.matrix.expand(users, -1, -1))
+
+
+def _stacked(name: str, parts: list[Any]) -> Value:
+    """Stack one variable. If all cases share it, it gets no batch axis, unless it is a gain."""
+    first = parts[0]
+    is_shared = all(part is first or _are_one_large_grid(part, first) for part in parts)
+    if is_shared and VARIABLES[name].kind not in (Kind.GAIN, Kind.CHANNEL):
+        return first
+    if isinstance(first, Tensor):
+        limits.check_array(name, len(parts) * first.numel())
+        return torch.stack(parts)
+    # A blocked link has no paths, and so no kind of its own.
+    kinds = {type(part) for part in parts if part.stored.any()} or {type(first)}
+    if PathCorrelation in kinds and len(kinds) > 1:
+        note(
+            f"{name} is made of traced paths in some cases only, so the batch draws all of them as "
+            "Gaussian, which changes the rates sampled and ergodic; keep rays in their own batch"
+        )
+    if all(isinstance(part, FactoredCorrelation) for part in parts):
+        rank = max(part.stored.shape[-1] for part in parts)
+        limits.check_array(name, len(parts) * math.prod(first.shape[:-1]) * rank)
+        kind = PathCorrelation if kinds == {PathCorrelation} else FactoredCorrelation
+        return kind(factors.stacked([part.stored for part in parts]))
+    limits.check_array(name, len(parts) * math.prod(first.shape))
+    return Correlation(torch.stack([part.matrix for part in parts]))
+
+
+def _are_one_large_grid(one: Value, other: Value) -> bool:
+    """Whether both are the correlation of the same grid, which is too large to be stacked."""
+    if not (isinstance(one, GridCorrelation) and isinstance(other, GridCorrelation)):
+        return False
+    return one.size > limits.EXACT_ELEMENTS and torch.equal(one.stored, other.stored)

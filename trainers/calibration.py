@@ -1,0 +1,69 @@
+"""Calibrates a network and the modules inside it before training, and says what a wrapper loses."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from torch import nn
+
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import note
+from starris_torch.networks.interface import uncompiled
+
+
+def calibrate(
+    network: nn.Module, batches: Callable[[], Iterable[StatisticalCSI]], afresh: bool
+) -> None:
+    """Call `calibrate` on the network, or else on the outermost modules inside it that have it.
+
+    A module that is frozen or says that it `is_calibrated` has trained weights that rest on its
+    present inputs. It is left alone, unless it is the network itself and is to start `afresh`.
+    """
+    for name, module in _outermost_with("calibrate", network):
+        if name:
+            if _needs_calibration(module):
+                _try_to_calibrate(name, module, batches())
+        elif afresh or _needs_calibration(module):
+            module.calibrate(batches())  # type: ignore[operator]
+
+
+def note_unused_training_loss(network: nn.Module) -> None:
+    """Give a note if an inner module has a `training_loss`, which the trainer cannot call."""
+    for name, module in _outermost_with("training_loss", network):
+        if name and not _is_frozen(module):
+            note(
+                f"{name} ({type(module).__name__}) is trained through your module's forward, so "
+                "its own training_loss and extra_starts are not used. Its choice of the sides or "
+                "users to serve then does not learn, and it may end far lower; give your module "
+                "those two methods, and let them call the inner ones"
+            )
+
+
+def _try_to_calibrate(name: str, module: nn.Module, batches: Iterable[StatisticalCSI]) -> None:
+    # A layer from another library may have a method of this name for another purpose.
+    try:
+        module.calibrate(batches)  # type: ignore[operator]
+    except Exception as error:
+        note(
+            f"{name}.calibrate fails on batches of statistics ({error}), so training goes on "
+            "without it; give your module a calibrate of its own to decide what is called"
+        )
+
+
+def _outermost_with(
+    method: str, module: nn.Module, name: str = ""
+) -> Iterator[tuple[str, nn.Module]]:
+    """Yield the module, with an empty name, if it has the method; else those inside that have."""
+    module = uncompiled(module)
+    if callable(getattr(module, method, None)):
+        yield name, module
+        return
+    for child_name, child in module.named_children():
+        yield from _outermost_with(method, child, f"{name}.{child_name}".lstrip("."))
+
+
+def _needs_calibration(module: nn.Module) -> bool:
+    return not (_is_frozen(module) or getattr(module, "is_calibrated", False))
+
+
+def _is_frozen(module: nn.Module) -> bool:
+    trained = [weight.requires_grad for weight in module.parameters()]
+    return bool(trained) and not any(trained)
