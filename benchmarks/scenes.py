@@ -13,6 +13,9 @@ import starris_torch as st
 AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
 LINK = {"noise_power_w": 4e-14, "pilot_power_w": 0.2, "downlink_power_w": 1.0}
 
+# The release that since_release.py runs has plane waves only, and no such argument.
+_PLANE_WAVES = {"length_wavelengths": np.inf} if hasattr(st.Rays, "length_wavelengths") else {}
+
 
 def rays(random: np.random.Generator, gain_db: float, paths: int = 10) -> st.Rays:
     levels_db = gain_db - np.append(0, random.uniform(12, 24, paths - 1))
@@ -21,7 +24,7 @@ def rays(random: np.random.Generator, gain_db: float, paths: int = 10) -> st.Ray
         random.uniform(*bounds) + np.append(0, random.normal(0, spread, paths - 1))
         for bounds, spread in (((20, 160), 50), ((-35, 5), 15)) * 2
     ]
-    return st.Rays(amplitude, *ends, line_of_sight=np.arange(paths) == 0)
+    return st.Rays(amplitude, *ends, line_of_sight=np.arange(paths) == 0, **_PLANE_WAVES)
 
 
 def on_one_face(link: st.Rays, end: str, side: str = "r") -> st.Rays:
@@ -34,9 +37,11 @@ def scene(
     seed: int, rows: int = 8, columns: int | None = None, side: str = "ttrr", antennas: int = 16
 ) -> st.StatisticalCSI:
     random, columns = np.random.default_rng(seed), columns or rows
+    line = st.correlation.linear_array(antennas)
+    plane = st.correlation.planar_array(rows, columns, 0.5)
     return st.statistics_from_rays(
-        bs_positions=st.correlation.linear_array(antennas),
-        surface_positions=st.correlation.planar_array(rows, columns, 0.5),
+        bs_positions=line - line.mean(0),
+        surface_positions=plane - plane.mean(0),
         # since_release.py needs this spelling of bs_ris.
         feed=on_one_face(rays(random, -82), "arrival"),
         users=[on_one_face(rays(random, random.uniform(-86, -78)), "departure", s) for s in side],

@@ -1,6 +1,7 @@
 """Random cases, and the model written out literally in numpy, for the tests to compare with."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -254,3 +255,9 @@ def real_elements():
         "states": st.Element.from_states(*random_states(0)),
         "function": leaky,
     }
+
+
+def with_notes(function, *arguments, **keywords):
+    """Return the function's result, and the text of the notes that it gave."""
+    with warnings.catch_warnings(record=True, action="always", category=st.InputWarning) as notes:
+        return function(*arguments, **keywords), "\n".join(str(note.message) for note in notes)

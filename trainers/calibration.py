@@ -23,18 +23,24 @@ def calibrate(
                 _try_to_calibrate(name, module, batches())
         elif afresh or _needs_calibration(module):
             module.calibrate(batches())  # type: ignore[operator]
+    for _, module in _with_unused_training_loss(network):
+        getattr(module, "prepare_for_plain_loss", lambda: None)()
 
 
 def note_unused_training_loss(network: nn.Module) -> None:
     """Give a note if an inner module has a `training_loss`, which the trainer cannot call."""
-    for name, module in _outermost_with("training_loss", network):
-        if name and not _is_frozen(module):
-            note(
-                f"{name} ({type(module).__name__}) is trained through your module's forward, so "
-                "its own training_loss and extra_starts are not used. Its choice of the sides or "
-                "users to serve then does not learn, and it may end far lower; give your module "
-                "those two methods, and let them call the inner ones"
-            )
+    for name, module in _with_unused_training_loss(network):
+        note(
+            f"{name} ({type(module).__name__}) is trained through your module's forward, so its "
+            "own training_loss and extra_starts are not used. It then does not learn which sides "
+            "or users to serve, and may end lower; give your module those two methods, and let "
+            "them call the inner ones"
+        )
+
+
+def _with_unused_training_loss(network: nn.Module) -> list[tuple[str, nn.Module]]:
+    found = _outermost_with("training_loss", network)
+    return [(name, module) for name, module in found if name and not _is_frozen(module)]
 
 
 def _try_to_calibrate(name: str, module: nn.Module, batches: Iterable[StatisticalCSI]) -> None:

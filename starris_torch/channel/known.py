@@ -202,7 +202,7 @@ def _in_documented_order(
     if not (fitting := case_readings(shapes, users, surface_shape)):
         found = ", ".join(f"{name} is {shape}" for name, shape in shapes.items())
         raise InputError(f"{fault}. No other order of the axes fits either: {found}")
-    taken, *rivals = fitting
+    taken, *rivals = (x for x in fitting if x.reordered == fitting[0].reordered)
     if not taken.is_usual:
         note(link_layouts.how_it_was_read(taken, next(iter(rivals), None), "cases"))
     return {name: taken.arranged(name, array) for name, array in arrays.items()}

@@ -143,6 +143,7 @@ def _reading(
     if is_documented and usual:
         return usual[0]
     taken, *rivals = sorted(usual, key=has_few) or fitting
+    rivals = [x for x in rivals if x.reordered <= taken.reordered]
     if usual and has_few(taken):
         rivals += [x for x in fitting if not has_few(x)]
     if rivals or not usual:

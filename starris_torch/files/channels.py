@@ -28,8 +28,13 @@ _NAME_OF_CASCADE = re.compile(r"(?!gain).*casc", re.IGNORECASE)
 def read_channels(path: Path, stored: Arrays) -> Arrays | None:
     """Return G, q and any d; None if the file has neither G nor q. `stored` is the rest of it."""
     shapes = stored.shapes
-    wanted = [*"Gq", *"d" * ("d" in shapes or shapes.get("D") is not None)]
-    channels = without_empty(read_arrays(path, wanted))
+    try:
+        channels = without_empty(read_arrays(path, CHANNELS))
+    except InputError as error:
+        if "d" in shapes:
+            raise
+        channels = without_empty(read_arrays(path, ("G", "q")))
+        note(f"D was not taken as d: {error}")
     if "q" not in channels:
         if "G" in channels and (shapes.get("H") or shapes.get("h")):
             raise InputError(
@@ -38,7 +43,7 @@ def read_channels(path: Path, stored: Arrays) -> Arrays | None:
                 "all without a conjugate"
             )
         has_statistics = any(name in stored and name not in _SCALARS for name in FIELDS)
-        for name, shape in ({} if has_statistics else shapes).items():
+        for name, shape in (shapes if stored and not has_statistics else {}).items():
             if shape and (len(shape) == 4 or _NAME_OF_CASCADE.match(name)):
                 raise link_layouts.cascaded_error(f"{name} has shape {shape}, and there is no q")
     return channels if {"G", "q"} & channels.keys() else None
@@ -64,7 +69,7 @@ def from_channels(
     labels = read_labels()
     if "d" in given and "d" not in stored.shapes and _is_unrelated(given, len(labels["side"])):
         shape = given.pop("d").shape
-        note(f"D has shape {shape}, which does not fit G and q, so it was not taken as d")
+        note(f"D has shape {shape}, and does not fit G and q, so it was not taken as d")
     is_documented = versions.KEY in stored or not (is_samples or channels.struct_cases is None)
     csi = (_from_samples if is_samples else _from_known)(stored, given, labels, is_documented)
     if "d" not in given:
@@ -74,6 +79,8 @@ def from_channels(
 
 def _is_unrelated(given: dict[str, np.ndarray], users: int) -> bool:
     """Whether G and q fit each other, but d does not fit them."""
+    if given["d"].dtype.kind not in "biufc":
+        return True
     shapes = {name: array.shape for name, array in given.items()}
     without = {name: shape for name, shape in shapes.items() if name != "d"}
     return bool(link_layouts.readings(without, users)) and not link_layouts.readings(shapes, users)

@@ -103,6 +103,7 @@ class DesignNetwork(nn.Module):
     spread: Tensor  # each input's standard deviation
     seen: Tensor  # the range outside which inputs get a warning
     provenance: dict[str, Any] | None = None
+    _gate_is_untrained = False
 
     def __init__(self, spec: NetworkSpec, seed: int = 0) -> None:
         super().__init__()
@@ -119,7 +120,7 @@ class DesignNetwork(nn.Module):
             self.norm = nn.LayerNorm(width)
             self.decode = _layer(2 * width, width)
             if self.has_modes:
-                self.gate = nn.Linear(width, 2)
+                self.gate, self._gate_is_untrained = nn.Linear(width, 2), True
                 self.mode = nn.Embedding(len(MODES), width)
             self.shape = _layer(width, width)
             self.surface = nn.Linear(width, 2 * elements, bias=False)
@@ -150,6 +151,17 @@ class DesignNetwork(nn.Module):
         self.centre.copy_(values.mean(0))
         self.spread.copy_(values.std(0, correction=0).clamp_min(0.25))
         self.seen.copy_(torch.stack((low - margin, high + margin)))
+
+    @torch.no_grad()
+    def prepare_for_plain_loss(self) -> None:
+        """Make an untrained gate serve both sides, since only `training_loss` can train it."""
+        if self._gate_is_untrained:
+            self.gate.weight.zero_()
+            self.gate.bias.copy_(torch.tensor([1.0, 0.0]))
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._gate_is_untrained = False
+        super()._load_from_state_dict(*args, **kwargs)
 
     @as_written
     def forward(self, csi: StatisticalCSI) -> Design:
@@ -202,7 +214,7 @@ class DesignNetwork(nn.Module):
         if not self.has_modes:
             mean = loss(csi, self._decoded(csi, encoding, None, hardness)).mean()
             return mean, mean
-        count = csi.num_cases
+        count, self._gate_is_untrained = csi.num_cases, False
         tried = math.ceil(count * _SHARE_TRYING_ALL_MODES)
         sizes = torch.tensor([count] + [tried] * (len(MODES) - 1))
         cases = torch.cat([torch.arange(int(size)) for size in sizes])

@@ -167,7 +167,7 @@ class SumSE(SEObjective):
     def time_share(self, se: Tensor, has_channel: Tensor, on_side: Tensor) -> Tensor:
         """The optimum gives all of the time to the side with the larger sum."""
         by_side = (se if self.weights is None else se * self._weights_like(se)) @ on_side.T
-        return torch.nn.functional.one_hot(by_side.argmax(-1), 2).to(se)
+        return torch.nn.functional.one_hot(by_side.argmax(-1), 2).to(se.dtype)
 
     @property
     def label(self) -> str | None:

@@ -83,6 +83,6 @@ def _other_sets(problem: PreparedProblem, point: Tensor) -> Tensor:
     most = users if users <= _MAX_USERS_FOR_ALL_SETS else 1 + (users <= _MAX_USERS_FOR_PAIRS)
     groups = ([*combinations(range(users), size)] for size in range(1, most + 1))
     changes = [one[torch.tensor(group)].any(1) for group in groups]
-    weights = torch.where(served ^ torch.cat(changes)[:, None], 1.0, _LEFT_OUT).to(shares)
+    weights = torch.where(served ^ torch.cat(changes)[:, None], 1.0, _LEFT_OUT).to(shares.dtype)
     re_im = problem.re_im(point).expand(len(weights), -1, -1, -1, -1)
     return problem.point(re_im, weights, problem.time_share(point))

@@ -95,7 +95,7 @@ class Design:
             )
         for name, value in (
             ("amplitude", amplitude),
-            ("phase", phase.to(amplitude)),
+            ("phase", to_device(phase, amplitude.device, amplitude.dtype)),
             ("power_share", _shares("power_share", self.power_share, amplitude, not self.uplink)),
             ("time_share", _shares("time_share", self.time_share, amplitude, True)),
             ("_setting", _setting(self._setting, amplitude) if space.response else None),
@@ -312,7 +312,9 @@ def _setting(setting: Tensor | None, amplitude: Tensor) -> Tensor | None:
             "a design on real elements cannot change its shape; change design.with_element(None), "
             "and put that on the elements again"
         )
-    return None if setting is None else setting.to(amplitude).expand(shape)
+    if setting is None:
+        return None
+    return to_device(setting, amplitude.device, amplitude.dtype).expand(shape)
 
 
 @torch.no_grad()
@@ -334,7 +336,8 @@ def _shares(name: str, value: Any, amplitude: Tensor, has_total: bool) -> Tensor
     """Return shares as a tensor with the precision and the batch axis of `amplitude`."""
     if value is None:
         return None
-    shares, batch = _real(name, value).to(amplitude), amplitude.shape[:-2]
+    shares = to_device(_real(name, value), amplitude.device, amplitude.dtype)
+    batch = amplitude.shape[:-2]
     if shares.ndim == 0 or shares.shape[:-1] not in ((), batch):
         raise InputError(
             f"{name} has shape {tuple(shares.shape)}, which does not fit amplitude's "

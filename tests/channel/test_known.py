@@ -41,14 +41,13 @@ def test_they_are_collated_pickled_and_changed_like_statistics():
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"G": GIVEN["G"].T}, r"G has shape \(6, 4\).*transposed"),
-        ({"q": GIVEN["q"].T}, r"q has shape \(6, 3\).*transposed"),
+        ({"q": None}, "two hops G and q apart"),
         ({"q": GIVEN["q"][:, :5]}, "q has 5 elements"),
         ({"d": GIVEN["d"][:, :2]}, "d has shape.*4 antennas"),
         ({"side": "tr"}, "q has shape.*2 users"),
         ({"side": "trx"}, "side"),
         ({"G": np.ones((2, 4, 6)), "q": np.ones((3, 3, 6))}, "G.*q|q.*G"),
-        ({"G": np.ones((1, 1, 4, 6))}, "G has shape"),
+        ({"G": np.ones((2, 3, 4, 6))}, "G has shape"),
         ({"G": GIVEN["G"] * np.nan}, "G.*(NaN|nan)"),
         ({"d": GIVEN["d"] + np.inf}, "d.*inf"),
         ({"G": 1e60 * GIVEN["G"]}, "G.*units"),

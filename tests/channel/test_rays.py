@@ -1,23 +1,15 @@
-"""Statistics from rays, and the readers of ray tracers' results.
+"""Statistics from rays."""
 
-sionna_street.npz is a trace of examples/sionna_street.py by Sionna RT 2.2.0, and the same trace
-converted by DeepMIMO 4.0.5.
-"""
-
-from dataclasses import replace
-from types import SimpleNamespace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
 import torch
-from scenes import LINK, rays, scene
-from support import REFERENCE, assert_close, random_design
+from scenes import LINK, on_one_face, rays, scene
+from support import assert_close, random_design
 
 import starris_torch as st
 from starris_torch.channel.matrices import FactoredCorrelation
-
-TRACE = dict(np.load(REFERENCE / "sionna_street.npz"))
-WAVELENGTH_M = 299_792_458 / 3.5e9
 
 
 def from_rays(bs_ris, users, direct=None, **more):
@@ -27,7 +19,7 @@ def from_rays(bs_ris, users, direct=None, **more):
         bs_ris=bs_ris,
         users=users,
         direct=direct,
-        side="t" * len(users),
+        traced_point="centre",
         pilot_length=4,
         coherence_length=200,
         **LINK | more,
@@ -37,7 +29,7 @@ def from_rays(bs_ris, users, direct=None, **more):
 def test_a_mirror_sends_a_ray_on_at_its_own_angle():
     bs_ris = st.Rays([1e-4], [10], [0], [60], [20], [True])
     users = [st.Rays([1e-4j], [azimuth], [-20], line_of_sight=[True]) for azimuth in (120, 60)]
-    mirror = st.Design([[1.0] * 9, [0.0] * 9], torch.zeros(2, 9))
+    mirror = st.Design([[0.0] * 9, [1.0] * 9], torch.zeros(2, 9))
     specular, backwards = st.draw_channels(from_rays(bs_ris, users), mirror, 1).channel[0].abs()
     assert_close(specular, [9e-8] * 4)
     assert backwards.max() < 4e-8
@@ -69,8 +61,9 @@ def test_large_surfaces_build_no_full_matrix(suffix, tmp_path, monkeypatch):
 
 def test_padding_and_blocked_links_are_left_out():
     rng, design = np.random.default_rng(0), random_design(0, 9)
-    bs_ris, user, direct = rays(rng, -70), rays(rng, -70), rays(rng, -130)
-    padded = st.Rays(*(np.append(column, np.nan) for column in vars(user).values()))
+    bs_ris, user = (on_one_face(rays(rng, -70), end) for end in ("arrival", "departure"))
+    direct = rays(rng, -130)
+    padded = st.Rays(*(np.append(column, np.nan) for column in astuple(user)[:6]))
     faint = replace(direct, amplitude=1e-20 * direct.amplitude)
     expected = st.user_se(from_rays(bs_ris, [user, user], [faint, direct]), design)
     for blocked in (None, st.Rays([], [], [])):
@@ -87,7 +80,7 @@ def test_the_aperture_counts_on_both_hops():
 
 def test_feed_is_another_name_for_bs_ris():
     rng = np.random.default_rng(0)
-    link, users = rays(rng, -70), [rays(rng, -70)]
+    link, users = on_one_face(rays(rng, -70), "arrival"), [on_one_face(rays(rng, -70), "departure")]
     assert torch.equal(from_rays(..., users, feed=link).los_feed, from_rays(link, users).los_feed)
     for blocked in (from_rays(None, users), from_rays(..., users, feed=None)):
         assert not blocked.gain_cascade.any()
@@ -102,51 +95,13 @@ def test_feed_is_another_name_for_bs_ris():
         from_rays(link, users, rician_bs_ris=1)
 
 
-def sionna(rx, tx):
-    return st.Rays.from_sionna(SimpleNamespace(**TRACE), rx, tx)
-
-
-def deepmimo(rx, tx):
-    prefix = ("bs_", "out_")[tx]
-    tables = {k.removeprefix(prefix): v for k, v in TRACE.items() if k.startswith(prefix)}
-    return st.Rays.from_deepmimo(SimpleNamespace(**tables), rx)
-
-
-@pytest.mark.parametrize("read", [sionna, deepmimo])
-def test_a_traced_line_of_sight_follows_the_geometry(read):
-    bs_ris, offset = read(3, 0), TRACE["targets"][:, 3].astype(float) - TRACE["sources"][:, 0]
-    distance = np.linalg.norm(offset)
-    assert bs_ris.line_of_sight.tolist() == [True] + [False] * (len(bs_ris.amplitude) - 1)
-    free_space = (
-        WAVELENGTH_M / (4 * np.pi * distance) * np.exp(-2j * np.pi * distance / WAVELENGTH_M)
-    )
-    assert_close(abs(bs_ris.amplitude[0]), abs(free_space), rtol=1e-4)
-    if read is sionna:
-        assert_close(bs_ris.amplitude[0], free_space, rtol=1e-3)
-    elevation = np.rad2deg(np.arcsin(offset[2] / distance))
-    assert_close(
-        [bs_ris.departure_elevation_deg[0], -bs_ris.arrival_elevation_deg[0]], elevation, 1e-4
-    )
-    assert_close(
-        bs_ris.departure_azimuth_deg[0], np.rad2deg(np.arctan2(offset[1], offset[0])), 1e-4
-    )
-
-
-def test_both_tracers_give_one_se():
-    scores = []
-    for read in (sionna, deepmimo):
-        links = [[read(k, tx) for k in range(3)] for tx in (1, 0)]
-        csi = from_rays(read(3, 0), *links, element_area_wavelengths2=4.0)
-        scores.append(st.solve(csi, "lbfgs", starts=1).sum_se)
-    assert_close(*scores, rtol=0.01)
-
-
-def test_a_link_with_no_path_is_blocked():
-    lost = SimpleNamespace(**TRACE | {"valid": 0 * TRACE["valid"]})
-    csi = from_rays(sionna(3, 0), [st.Rays.from_sionna(lost, 0, 1), sionna(1, 1)])
-    assert (st.user_se(csi, random_design(0, 9)) > 0).tolist() == [False, True]
-
-
 def test_amplitudes_in_decibels_get_a_note():
     with pytest.warns(st.InputWarning, match="gains in dB"):
-        from_rays(sionna(3, 0), [st.Rays([-60, -70], [70, 100], [-10, -20])])
+        from_rays(
+            st.Rays([1e-4], [10], [0], [60], [20]), [st.Rays([-60, -70], [70, 100], [-10, -20])]
+        )
+
+
+def test_an_unknown_keyword_is_named():
+    with pytest.raises(st.InputError, match="has no noise_w; did you mean noise_power_w"):
+        from_rays(None, [None], noise_w=1.0)

@@ -64,8 +64,7 @@ def test_pilot_variables_make_them_samples(tmp_path):
     ("changes", "words"),
     [
         ({"noise_power_w": None}, "known channels needs noise_power_w"),
-        ({"q": None}, "known channels needs q"),
-        ({"G": known_arrays(0)["G"].T}, "G looks transposed"),
+        ({"q": None}, "no q, but the model needs the two hops G and q apart"),
         ({"G": 1.0}, "G has shape"),
         ({"G": np.full((4, 6), np.nan)}, "G.*(NaN|nan)"),
         ({"pilot_length": 3}, "samples needs pilot_power_w.*known channels have no pilot"),

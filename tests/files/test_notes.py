@@ -128,7 +128,11 @@ def from_paths(angle=lambda x: x, elevation=lambda x: x, spacing=0.5, **changes)
     ],
 )
 def test_angles_and_positions_in_other_units(mistake, pattern):
-    one_note(pattern, lambda: from_paths(**mistake))
+    with pytest.warns(st.InputWarning) as notes:
+        from_paths(**mistake)
+    # Wrong angles may also put paths on the wrong face, but the cause comes first.
+    assert pattern in str(notes[0].message)
+    assert all("face of the surface" in str(note.message) for note in notes[1:])
 
 
 def test_padded_paths_and_blocked_links():
@@ -169,7 +173,7 @@ def test_changes_are_applied_or_refused(starris):
 def test_sound_input_gets_no_note(tmp_path):
     sources = [
         *packaged_names(),
-        *(p for p in REFERENCE.glob("*.npz") if "design" not in p.name and "sionna" not in p.name),
+        *(p for p in REFERENCE.glob("*.npz") if "design" not in p.name and "traced" not in p.name),
     ]
     assert all(st.load(source).num_users for source in sources)
     assert all(
@@ -261,3 +265,13 @@ def test_likely_mistakes_in_a_physical_scenario():
     one_note("for megahertz, write 40e6", lambda: st.load("street", {"link.bandwidth_hz": 40}))
     with_positions = {"users.positions_m": [[30, 20, 1.5]], "users.transmit": 5}
     one_note("users.transmit has no effect", lambda: st.load("street", with_positions))
+
+
+def test_sample_notes_only_the_keys_that_random_cases_ignore(starris):
+    sample = ("--count=2", "--out=cases.npz", "--set=link.pilot_power_dbm=15")
+    assert starris("sample", "street", *sample[:2]).err == ""
+    assert starris("sample", "street", *sample).err == ""
+    assert_close(
+        st.load("cases.npz").pilot_power_w / st.sample("street", 2).pilot_power_w, 10**-0.8
+    )
+    assert "sets only the nominal case" in starris("sample", "exact", *sample).err

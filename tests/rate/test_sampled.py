@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from scenes import LINK, rays
+from scenes import LINK, on_one_face, rays
 from support import (
     SMALL,
     as_flags,
@@ -128,8 +128,8 @@ def traced_and_sampled(count):
     rng = np.random.default_rng(1)
     antennas, elements = st.correlation.linear_array(6), st.correlation.planar_array(4, 4, 0.5)
     feed, users, direct = (
-        rays(rng, -72),
-        [rays(rng, -74) for _ in "tr"],
+        on_one_face(rays(rng, -72), "arrival"),
+        [on_one_face(rays(rng, -74), "departure", side) for side in "tr"],
         [rays(rng, -135) for _ in "tr"],
     )
 
@@ -159,6 +159,7 @@ def traced_and_sampled(count):
         feed=feed,
         users=users,
         direct=direct,
+        traced_point="origin",
         side="tr",
         **LINK,
         **LENGTHS,

@@ -1,0 +1,263 @@
+"""Rays' lengths, phases and traced points, against channels from the distances between points.
+
+All lengths are in wavelengths. A reflected path is the straight one from a mirror image.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as some
+from scipy.spatial.transform import Rotation
+from support import assert_close, random_design, with_notes
+
+import starris_torch as st
+
+pytestmark = pytest.mark.filterwarnings("error")
+LINK = {"noise_power_w": 1e-13, "pilot_power_w": 1.0, "downlink_power_w": 1.0}
+LINK |= {"pilot_length": 2, "coherence_length": 200}
+BS, SURFACE, USER = np.array([-300.2, -400, 50]), np.zeros(3), np.array([310.4, -250, -20])
+
+
+def centred(positions):
+    return (positions - positions.mean(0)).numpy()
+
+
+def free_space(start, end):
+    """The channel between each of the points `start` and each of the points `end`."""
+    distance = np.linalg.norm(np.atleast_2d(start)[:, None] - end, axis=-1)
+    return np.exp(-2j * np.pi * distance) / (4 * np.pi * distance)
+
+
+def angles(vectors):
+    x, y, z = np.atleast_2d(vectors).T
+    return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+
+
+def straight(start, end, loss=1.0, **more):
+    amplitude = loss * free_space(start, end)[0]
+    return st.Rays(amplitude, *angles(end - start), *angles(start - end), [True], **more)
+
+
+def with_length(start, end, loss=1.0):
+    return straight(start, end, loss, length_wavelengths=np.linalg.norm(end - start))
+
+
+def build(antennas, elements, link=straight, bs=BS, user=USER, direct=0.1, **more):
+    return st.statistics_from_rays(
+        bs_positions=antennas,
+        surface_positions=elements,
+        bs_ris=link(bs, SURFACE),
+        users=[link(SURFACE, user)],
+        direct=[link(bs, user, direct) if direct else None],
+        **LINK | more,
+    )
+
+
+def channel(csi, design):
+    return st.draw_channels(csi, design, 1).channel[0, 0].numpy()
+
+
+def true_channel(antennas, elements, design, bs=BS, user=USER, direct=0.1, area=None):
+    G, q = free_space(bs + antennas, elements), free_space(user, elements)[0]
+    if area:
+        for hop, far in ((G, bs + antennas[:, None]), (q, user)):
+            away = far - elements
+            hop *= np.sqrt(4 * np.pi * area * abs(away[..., 1]) / np.linalg.norm(away, axis=-1))
+    v = design.coefficients[int(user[1] < 0)].numpy()
+    return direct * free_space(bs + antennas, user)[:, 0] + G @ (v * q)
+
+
+def se(h):
+    return 0.99 * np.log2(1 + 1e13 * np.vdot(h, h).real)
+
+
+LINE, GRID = st.correlation.linear_array(4), st.correlation.planar_array(8, 8, 0.5)
+ONE_ANTENNA, LARGE = np.zeros((1, 3)), centred(st.correlation.planar_array(24, 24, 0.5))
+NEAR, FAR = np.array([8.0, -22, -5]), np.array([-3000.3, -4000, 500])
+
+
+@pytest.mark.parametrize("area", [None, 0.25])
+@pytest.mark.parametrize(
+    "places",
+    [{"user": NEAR}, {"user": NEAR * [1, -1, 1]}, {"bs": NEAR}, {"bs": NEAR, "user": 2 * NEAR}],
+)
+def test_with_lengths_each_pair_of_antenna_and_element_has_its_own_distance(places, area):
+    design = random_design(0, 576)
+    csi = build(centred(LINE), LARGE, with_length, element_area_wavelengths2=area, **places)
+    assert_close(
+        channel(csi, design), true_channel(centred(LINE), LARGE, design, area=area, **places), 1e-8
+    )
+
+
+def test_a_reflected_path_is_a_spherical_wave_from_the_mirror_image():
+    image, plane_wave = NEAR * [1, 1, 4], {"length_wavelengths": np.inf}
+    user = replace(with_length(SURFACE, image, 0.5), line_of_sight=False)
+    csi = st.statistics_from_rays(
+        bs_positions=ONE_ANTENNA,
+        surface_positions=LARGE,
+        bs_ris=replace(straight(FAR, SURFACE, **plane_wave), amplitude=1.0),
+        users=[user],
+        **LINK,
+    )
+    q = 0.5 * free_space(image, LARGE)[0]
+    assert_close(csi.gain_cascade * csi.R_ris_users[0], np.outer(q, q.conj()), 1e-8)
+
+
+@pytest.mark.parametrize(("bs", "user", "name"), [(FAR, NEAR, "users[0]"), (NEAR, FAR, "bs_ris")])
+def test_without_a_length_the_near_field_gets_a_note(bs, user, name):
+    places = {"bs": bs, "user": user, "direct": 0}
+    _, notes = with_notes(build, ONE_ANTENNA, LARGE, **places)
+    assert f"near field: {name} (24 wavelengths" in notes
+    found = st.solve(build(ONE_ANTENNA, LARGE, with_length, **places), "lbfgs", starts=1)
+    focused = abs(free_space(bs, LARGE) * free_space(user, LARGE)).sum()
+    assert_close(
+        [found.sum_se, se(true_channel(ONE_ANTENNA, LARGE, found.design, **places))],
+        se(focused),
+        1e-3,
+    )
+
+
+def test_the_far_field_and_normalised_amplitudes_get_none():
+    assert with_notes(build, ONE_ANTENNA, LARGE, bs=FAR, user=-FAR)[1] == ""
+    normalised = lambda start, end: replace(straight(start, end), amplitude=1.0)  # noqa: E731
+    assert with_notes(build, ONE_ANTENNA, LARGE, normalised, direct=0, noise_power_w=1.0)[1] == ""
+
+
+@pytest.mark.parametrize(
+    ("shift", "traced_point", "is_centre", "words"),
+    [
+        (0, "centre", True, None),
+        (0, None, True, "start at a corner, and the traced point was taken to be their centre"),
+        (0, "origin", False, None),
+        (3, "centre", True, None),
+        (3, None, False, "not centred, and the traced point was taken to be their origin"),
+    ],
+)
+def test_the_traced_point(shift, traced_point, is_centre, words):
+    arrays, design = (LINE.numpy() + shift, GRID.numpy() + shift), random_design(0, 64)
+    true = [x - is_centre * x.mean(0) for x in arrays]
+    direct = {"direct": 0.01}
+    csi, notes = with_notes(build, *arrays, with_length, traced_point=traced_point, **direct)
+    assert_close(channel(csi, design), true_channel(*true, design, **direct), 1e-8)
+    assert words in notes if words else not notes
+
+
+def test_the_manuals_arrays_deliver_what_is_predicted():
+    found = st.solve(with_notes(build, LINE, GRID, direct=0.02)[0], "lbfgs", objective="sum")
+    delivered = se(true_channel(centred(LINE), centred(GRID), found.design, direct=0.02))
+    assert_close(found.sum_se, delivered, 1e-3)
+
+
+@pytest.mark.parametrize("direct", [0, 1e-6])
+def test_a_corner_gets_no_note_where_it_changes_nothing(direct):
+    assert with_notes(build, LINE, GRID, direct=direct)[1] == ""
+
+
+def test_either_sign_of_the_phases_can_be_named():
+    def conjugated(*ends, **more):
+        rays = with_length(*ends)
+        return replace(rays, amplitude=rays.amplitude.conj(), **more)
+
+    arrays, design = (centred(LINE), centred(GRID)), random_design(0, 64)
+    csi = build(*arrays, lambda *ends: conjugated(*ends, phase_sign=+1))
+    assert_close(channel(csi, design), true_channel(*arrays, design), 1e-8)
+    assert "fit their lengths with the other sign" in with_notes(build, *arrays, conjugated)[1]
+    assert with_notes(build, *arrays, conjugated, direct=0)[1] == ""
+
+
+def test_a_missing_carrier_phase_gets_a_note():
+    def real(*ends):
+        return replace(rays := with_length(*ends), amplitude=abs(rays.amplitude))
+
+    assert "lengths call for a phase" in with_notes(build, centred(LINE), centred(GRID), real)[1]
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"length_wavelengths": 3e-7}, "for delays in seconds"),
+        ({"length_wavelengths": -5}, "at least 1"),
+        ({"length_wavelengths": 0}, "at least 1"),
+        ({"length_wavelengths": np.nan}, "length_wavelengths contains NaN"),
+        ({"phase_sign": 0}, "phase_sign must be -1 or"),
+        ({"ends_wavelengths": [1, 2, 3]}, r"must have \(2, 3\)"),
+    ],
+)
+def test_bad_geometry_is_refused(changes, words):
+    with pytest.raises(st.InputError, match=f"bs_ris: .*{words}"):
+        build(LINE, GRID, lambda *ends: straight(*ends, **changes))
+
+
+def test_gradients_reach_the_positions_and_the_lengths():
+    def score(shift, length):
+        link = lambda *ends: straight(*ends, length_wavelengths=length)  # noqa: E731
+        elements = torch.as_tensor(centred(GRID)) + shift
+        csi = build(LINE, elements, link, traced_point="origin", element_area_wavelengths2=0.25)
+        return st.sum_se(csi, random_design(0, 64))
+
+    inputs = (torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in ([0.1] * 3, 30.3))
+    assert torch.autograd.gradcheck(score, tuple(inputs), atol=1e-6, rtol=1e-4)
+
+
+def random_scene(random):
+    """Return the arguments of a scene, with each link as its ends and the vectors of its paths."""
+    places = random.uniform(20, 200, (3, 3)) * [[-1, -1, 0.1], [1, -1, -0.1], [1, 1, -0.1]]
+    bs, *users = places
+
+    def link(start, end, loss):
+        count = random.integers(1, 5)
+        away = np.vstack((end - start, random.normal(size=(count, 3))))
+        back = np.vstack((start - end, random.normal(size=(count, 3))))
+        length = np.linalg.norm(end - start) * np.append(1, random.uniform(1, 3, count))
+        amplitude = loss * np.exp(-2j * np.pi * length) / (4 * np.pi * length)
+        amplitude[1:] *= 0.5
+        return np.stack((start, end)), away, back, length, amplitude
+
+    links = [link(bs, SURFACE, 1), *(link(SURFACE, user, 1) for user in users)]
+    return links + [link(bs, user, 0.02) for user in users]
+
+
+def scores(links, antennas, elements, design, turn=np.eye(3), shift=0, random=None, **more):  # noqa: B008
+    rays = []
+    for ends, away, back, length, amplitude in links:
+        order = np.arange(len(length)) if random is None else random.permutation(len(length))
+        directions = (*angles(away[order] @ turn), *angles(back[order] @ turn))
+        geometry = {"length_wavelengths": length[order], "ends_wavelengths": ends @ turn + shift}
+        rays.append(st.Rays(amplitude[order], *directions, order == 0, **geometry))
+    csi, _ = with_notes(
+        st.statistics_from_rays,
+        bs_positions=antennas @ turn + (shift if more else 0),
+        surface_positions=elements @ turn + (shift if more else 0),
+        bs_ris=rays[0],
+        users=rays[1:3],
+        direct=rays[3:],
+        element_area_wavelengths2=0.25,
+        **LINK | more,
+    )
+    assert csi.side == ("r", "t")
+    return torch.cat([st.ExactRate(uplink)(csi, design).log1p() for uplink in (False, True)])
+
+
+@given(some.integers(0, 2**32))
+def test_the_origin_the_axes_and_the_numbering_leave_the_se_as_it_is(seed):
+    random, design = np.random.default_rng(seed), random_design(seed, 12)
+    links, arrays = (
+        random_scene(random),
+        (LINE.numpy(), st.correlation.planar_array(3, 4, 0.5).numpy()),
+    )
+    expected, order = scores(links, *arrays, design), random.permutation(12)
+    turn, shift = Rotation.random(random_state=random).as_matrix(), random.normal(0, 1e3, 3)
+    renumbered = st.Design(design.amplitude[:, order], design.phase[:, order])
+    assert expected.min() > 0
+    for found in (
+        scores(links, *arrays, design, shift=shift),
+        scores(links, *arrays, design, shift=shift, traced_point="centre"),
+        scores(links, *arrays, design, turn=turn),
+        scores(links, *arrays, design, random=random),
+        scores(links, random.permutation(arrays[0]), arrays[1][order], renumbered),
+        scores(links, arrays[0], arrays[1][order], renumbered, turn, shift, random),
+    ):
+        assert_close(found, expected, 1e-7)
