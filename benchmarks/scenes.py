@@ -13,8 +13,10 @@ import starris_torch as st
 AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
 LINK = {"noise_power_w": 4e-14, "pilot_power_w": 0.2, "downlink_power_w": 1.0}
 
-# The release that since_release.py runs has plane waves only, and no such argument.
-_PLANE_WAVES = {"length_wavelengths": np.inf} if hasattr(st.Rays, "length_wavelengths") else {}
+# The release that since_release.py runs assumes these, and has no arguments for them.
+_IS_RELEASE = not hasattr(st.Rays, "length_wavelengths")
+_PLANE_WAVES = {} if _IS_RELEASE else {"length_wavelengths": np.inf}
+_FROM_ORIGIN = {} if _IS_RELEASE else {"traced_point": "origin"}
 
 
 def rays(random: np.random.Generator, gain_db: float, paths: int = 10) -> st.Rays:
@@ -30,18 +32,17 @@ def rays(random: np.random.Generator, gain_db: float, paths: int = 10) -> st.Ray
 def on_one_face(link: st.Rays, end: str, side: str = "r") -> st.Rays:
     """Mirror the paths at one end through the x-z plane, so that all are on this side of it."""
     azimuth = (getattr(link, f"{end}_azimuth_deg") + 180) % 360 - 180
-    return replace(link, **{f"{end}_azimuth_deg": abs(azimuth) * (1 if side == "r" else -1)})
+    sign = np.sign(np.cos(np.radians(getattr(link, f"{end}_elevation_deg"))))
+    return replace(link, **{f"{end}_azimuth_deg": abs(azimuth) * (sign if side == "r" else -sign)})
 
 
 def scene(
     seed: int, rows: int = 8, columns: int | None = None, side: str = "ttrr", antennas: int = 16
 ) -> st.StatisticalCSI:
     random, columns = np.random.default_rng(seed), columns or rows
-    line = st.correlation.linear_array(antennas)
-    plane = st.correlation.planar_array(rows, columns, 0.5)
     return st.statistics_from_rays(
-        bs_positions=line - line.mean(0),
-        surface_positions=plane - plane.mean(0),
+        bs_positions=st.correlation.linear_array(antennas),
+        surface_positions=st.correlation.planar_array(rows, columns, 0.5),
         # since_release.py needs this spelling of bs_ris.
         feed=on_one_face(rays(random, -82), "arrival"),
         users=[on_one_face(rays(random, random.uniform(-86, -78)), "departure", s) for s in side],
@@ -50,7 +51,7 @@ def scene(
         pilot_length=len(side),
         coherence_length=200,
         surface_shape=(rows, columns),
-        **LINK,
+        **LINK | _FROM_ORIGIN,
     )
 
 

@@ -8,6 +8,7 @@ The front is the face that the base station lights. Users on the side r are in f
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,8 +17,9 @@ from starris_torch.channel.geometry import element_gain
 from starris_torch.errors import InputError, listed, note
 from starris_torch.tensors import as_numbers
 
-# Paths that are left out get a note if they carry this share of their link's power.
-_NOTABLE_SHARE = 0.05
+# Paths that are left out get a note if they have this share of their link's scattered power, which
+# causes the interference, and also this share of all its power.
+_SHARE_OF_SCATTERED, _SHARE_OF_ALL = 0.05, 0.005
 # A path whose cosine to the normal is below this runs along the surface, and is on both faces.
 _GRAZING = 1e-6
 
@@ -108,7 +110,7 @@ def paths_on_their_faces(
         chosen.append(user.of_los or (face if user.share(face) else -face))
         mirrored += [str(index)] * (chosen[-1] != face)
     if links[0].gain.any():
-        _note_faces(mirrored, [1 - x.share(face) for x, face in zip(faces, chosen, strict=True)])
+        _note_faces(mirrored, [x.notable_loss(face) for x, face in zip(faces, chosen, strict=True)])
     return [link.mask(face) for link, face in zip(faces, chosen, strict=True)], side
 
 
@@ -119,17 +121,26 @@ class _Faces:
     """
 
     def __init__(self, link: Incidence, normal: Tensor) -> None:
-        cosine = link.direction.detach() @ normal
-        self.gain, self.face = link.gain.detach(), cosine.sign() * (cosine.abs() > _GRAZING)
-        los_gain = self.gain * link.is_los
+        # Lists serve under `torch.func` too, whose tensors cannot be viewed by numpy.
+        cosine, self.gain, is_los = (
+            np.array(x.tolist()) for x in (link.direction @ normal, link.gain, link.is_los)
+        )
+        self.face, los_gain = np.sign(cosine) * (abs(cosine) > _GRAZING), self.gain * is_los
+        self.total, self.scattered = self.gain.sum(), (self.gain - los_gain).sum()
         self.of_los = int(self.face[los_gain.argmax()]) if los_gain.any() else 0
 
     def mask(self, face: int) -> Tensor:
-        return self.face != -face
+        return torch.from_numpy(self.face != -face)
 
     def share(self, face: int) -> float:
         """Return the share of the link's power on a face; 1 for a blocked link."""
-        return float(self.gain[self.mask(face)].sum() / self.gain.sum()) if self.gain.any() else 1.0
+        return float(self.gain[self.face != -face].sum() / self.total) if self.total else 1.0
+
+    def notable_loss(self, face: int) -> float:
+        """Return the share of the link's power that is not on this face; 0 if it is negligible."""
+        share = 1 - self.share(face)
+        is_notable = share * self.total >= _SHARE_OF_SCATTERED * self.scattered
+        return share if is_notable and share >= _SHARE_OF_ALL else 0.0
 
     def likeliest(self, front: int) -> int:
         return self.of_los or max((front, -front), key=self.share)
@@ -143,14 +154,11 @@ def _note_faces(mirrored: Sequence[str], left_out: Sequence[float]) -> None:
             "taken as mirrored through the surface; check side, and the surface's orientation"
         )
     names = ["the base station", *(f"user {user}" for user in range(len(left_out) - 1))]
-    shares = [
-        f"{share:.0%} for {name}"
-        for name, share in zip(names, left_out, strict=True)
-        if share >= _NOTABLE_SHARE
-    ]
+    shares = [f"{x:.0%} for {name}" for name, x in zip(names, left_out, strict=True) if x]
     if shares:
         note(
             "paths on the wrong face of the surface were left out, since a link is modelled on "
-            f"one face only. Their share of the link's power is {listed(shares)}; check that "
-            "surface_positions are along the tracer's axes"
+            f"one face only. Their share of the link's power is {listed(shares)}. They would "
+            "cause interference too, so the SEs may be too high; check that surface_positions are "
+            "along the tracer's axes"
         )

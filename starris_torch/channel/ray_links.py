@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.faces import Incidence
-from starris_torch.channel.geometry import direction, element_gain, wave_response
+from starris_torch.channel.geometry import array_response, element_gain, wave_response
 from starris_torch.tensors import abs2, reciprocal_or_zero, safe_sqrt
 
 # A path is straight if its two ends point at each other to within this angle, in radians.
@@ -23,23 +23,17 @@ class RayTable(NamedTuple):
     amplitude: Tensor  # [P]
     is_los: Tensor  # [P]
     angles: Tensor  # azimuth and elevation of departure, then of arrival, in degrees, [P, 4]
+    departure: Tensor  # unit vectors that point away from the link's start, [P, 3]
+    arrival: Tensor  # the same at its end; only the link to the surface has them
     curvature: Tensor  # 1/length, or 0 for a plane wave, [P]
     has_lengths: bool
     ends: Tensor | None  # the two traced points, [2, 3]
 
-    @property
-    def departure(self) -> Tensor:
-        """Unit vectors `[P, 3]` that point away from the link's start."""
-        return direction(*self.angles[:, :2].T)
-
-    @property
-    def arrival(self) -> Tensor:
-        """The same at its end. Only the link from the base station to the surface has them."""
-        return direction(*self.angles[:, 2:].T)
-
     def select(self, paths: Tensor) -> "RayTable":
-        amplitude, is_los, angles, curvature = (column[paths] for column in self[:4])
-        return RayTable(amplitude, is_los, angles, curvature, self.has_lengths, self.ends)
+        """Return the rays where the mask `paths` is true."""
+        if paths.all():
+            return self
+        return self._replace(**{name: getattr(self, name)[paths] for name in self._fields[:-2]})
 
 
 class Array(NamedTuple):
@@ -51,7 +45,10 @@ class Array(NamedTuple):
 
     def response(self, directions: Tensor, curvature: Tensor) -> Tensor:
         """Return each path's response `[n, P]`, with the elements' gain if their area is given."""
-        response = wave_response(self.positions, directions, curvature)
+        if curvature.any():
+            response = wave_response(self.positions, directions, curvature)
+        else:
+            response = array_response(self.positions, directions)
         if self.element_area is None or self.normal is None:
             return response
         # In the near field, each element sees a path at an angle of its own.
@@ -84,8 +81,10 @@ class Scene(NamedTuple):
     def incidences(self) -> list[Incidence]:
         found = []
         for table, directions in self.at_surface():
-            received = abs2(self.surface.response(directions, table.curvature)).mean(0)
-            found.append(Incidence(abs2(table.amplitude) * received, directions, table.is_los))
+            gain = abs2(table.amplitude)
+            if self.surface.element_area is not None:
+                gain = gain * abs2(self.surface.response(directions, table.curvature)).mean(0)
+            found.append(Incidence(gain, directions, table.is_los))
         return found
 
     def bs_ris_los(self) -> Tensor:
@@ -119,7 +118,8 @@ def user_los(array: Array, table: RayTable) -> Tensor:
 
 
 def user_link(array: Array, table: RayTable) -> RicianLink:
-    return _split(table, user_los(array, table), [array.response(table.departure, table.curvature)])
+    response = array.response(table.departure, table.curvature)
+    return _split(table, response @ (table.amplitude * table.is_los), [response])
 
 
 def _split(table: RayTable, los_response: Tensor, responses: list[Tensor]) -> RicianLink:

@@ -28,8 +28,9 @@ _USER_ANTENNA_GAIN = 1.7
 def note_doubtful_rays(scene: Scene) -> None:
     _note_ends(scene)
     _note_near_field(scene)
-    _note_phases(scene)
-    _note_pattern_in_trace(scene)
+    if any(table.curvature.any() for table in (scene.bs_ris, *scene.users, *scene.direct)):
+        _note_phases(scene)
+        _note_pattern_in_trace(scene)
 
 
 def _note_ends(scene: Scene) -> None:

@@ -15,7 +15,7 @@ from starris_torch import limits
 from starris_torch.channel import faces, factors, plausibility, tracers
 from starris_torch.channel.checks import check_keywords, check_not_derived, checked_side
 from starris_torch.channel.fields import Link, resolve_alias
-from starris_torch.channel.geometry import checked_positions, paths_without_padding
+from starris_torch.channel.geometry import checked_positions, direction, paths_without_padding
 from starris_torch.channel.matrices import PathCorrelation
 from starris_torch.channel.ray_links import Array, RayTable, Scene, user_link
 from starris_torch.channel.ray_notes import note_doubtful_rays, note_traced_point
@@ -207,6 +207,8 @@ def _table(rays: Rays | None, needs_arrivals: bool) -> RayTable:
         amplitude if rays.phase_sign == -1 else amplitude.conj().resolve_conj(),
         is_los > 0,
         torch.stack(angles, -1),
+        direction(*angles[:2]),
+        direction(*angles[2:]),
         curvature.clamp(0, 1),
         has_lengths,
         ends,

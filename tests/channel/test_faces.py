@@ -85,6 +85,11 @@ def test_paths_on_the_wrong_face_are_left_out(build, bs_ris, user, words):
     assert words in notes if words else not notes
 
 
+def test_a_weak_path_gets_a_note_if_it_is_much_of_the_scattering():
+    assert "1% for user 0" in with_notes(from_rays, FRONT, [USER[0], (1e-5, 80)])[1]
+    assert with_notes(from_rays, FRONT, [USER[0], (3e-6, 80)])[1] == ""
+
+
 @pytest.mark.parametrize("build", [from_rays, from_paths])
 @pytest.mark.parametrize(("user", "side"), [(USER, "t"), (BEHIND, "r")])
 def test_a_side_that_contradicts_the_paths_mirrors_the_user(build, user, side):

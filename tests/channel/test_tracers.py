@@ -1,6 +1,6 @@
 """The readers of Sionna RT's and DeepMIMO's results, on real traces.
 
-`benchmarks/traced_street.py --save` wrote traced_street.npz with Sionna RT 2.2.0 and DeepMIMO 4.0.5.
+`benchmarks/traced_street.py --save` wrote traced_street.npz, with Sionna RT 2.2.0 and DeepMIMO 4.
 `solid` is the scene of examples/sionna_street.py, and in `hollow` paths pass through the buildings.
 Each has its rays, DeepMIMO's conversion of them, and its channels traced element by element.
 """
