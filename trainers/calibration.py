@@ -1,12 +1,17 @@
 """Calibrates a network and the modules inside it before training, and says what a wrapper loses."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from torch import nn
+from torch.utils._pytree import tree_leaves
+from torch.utils.data import DataLoader, IterableDataset
 
-from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.channel.statistics import StatisticalCSI, as_batch
 from starris_torch.errors import note
 from starris_torch.networks.interface import uncompiled
+
+from .data import CALIBRATION_CASES
 
 
 def calibrate(
@@ -25,6 +30,34 @@ def calibrate(
             module.calibrate(batches())  # type: ignore[operator]
     for _, module in _with_unused_training_loss(network):
         getattr(module, "prepare_for_plain_loss", lambda: None)()
+
+
+def first_batches(loader: Any, first: Any) -> list[StatisticalCSI]:
+    """Return cases of a user's loader to calibrate on, without taking any from the training.
+
+    Only a DataLoader of indexed statistics is read again. Otherwise its `first` batch must do.
+    """
+    batches: list[StatisticalCSI] = []
+    if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):
+        order: dict[str, Any] = {"batch_sampler": loader.batch_sampler}
+        if loader.batch_sampler is None:
+            order = {"batch_size": None, "sampler": loader.sampler}
+        for batch in DataLoader(loader.dataset, collate_fn=loader.collate_fn, **order):
+            batches += _statistics_in(batch)
+            if not batches or sum(x.num_cases for x in batches) >= CALIBRATION_CASES:
+                break
+    if not batches:
+        batches = _statistics_in(first)
+        source = "the first training batch alone" if batches else "the config's cases"
+        note(
+            f"the network was calibrated on {source}, since the loader is no DataLoader of indexed "
+            "statistics; for more of your cases, call the network's calibrate before training"
+        )
+    return batches
+
+
+def _statistics_in(batch: Any) -> list[StatisticalCSI]:
+    return [as_batch(x) for x in tree_leaves(batch) if isinstance(x, StatisticalCSI)]
 
 
 def note_unused_training_loss(network: nn.Module) -> None:

@@ -12,16 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from starris_torch import limits
-from starris_torch.channel.statistics import StatisticalCSI, as_batch
-from starris_torch.errors import InputError, TrainingError, note
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import InputError, TrainingError
 from starris_torch.networks.interface import as_input, set_trained_for
 from starris_torch.rate.base import RateFunction
 from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import DesignFunction
 from starris_torch.tensors import seeded, stream_seed
 
-from .calibration import calibrate
-from .data import CALIBRATION_CASES
+from .calibration import calibrate, first_batches
 from .loss import project_design, training_loss
 from .task import Task, task_for
 
@@ -63,29 +62,18 @@ class DesignModule(lightning.LightningModule):
         self.is_calibrated = False
         set_trained_for(network, self.task.stored_form())
 
-    def setup(self, stage: str) -> None:
-        # A checkpoint is restored after this, and so keeps its own calibration.
-        if stage == "fit" and not self.is_calibrated:
-            calibrate(self.network, self._calibration_batches, afresh=False)
-            self.is_calibrated = True
+    def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
+        # A resumed run has the calibration of its checkpoint.
+        if not (self.is_calibrated or self.global_step):
+            calibrate(self.network, lambda: self._calibration_batches(batch), afresh=False)
+        self.is_calibrated = True
 
-    def _calibration_batches(self) -> list[StatisticalCSI]:
-        """Return the first cases of the Trainer's loader, or else some of the config's."""
-        loader: Any = self.trainer.fit_loop._data_source.dataloader()
-        if isinstance(loader, Iterator):
-            note(
-                "the training batches can be read only once, so the network was calibrated on the "
-                "config's cases; give a DataLoader, or call the network's calibrate yourself"
-            )
-        if isinstance(loader, _Loader | Iterator):
-            return list(self.task.cases.calibration())
-        batches, count = [], 0
+    def _calibration_batches(self, first: Any) -> Iterable[StatisticalCSI]:
+        loader = self.trainer.train_dataloader
+        if isinstance(loader, _Loader):
+            return self.task.cases.calibration()
         with seeded(self.task.config.seed):
-            for batch in loader:
-                batches.append(as_batch(batch))
-                if (count := count + batch.num_cases) >= CALIBRATION_CASES:
-                    break
-        return batches
+            return first_batches(loader, first) or self.task.cases.calibration()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Lightning asks for batches before it restores its own count of steps.
@@ -128,8 +116,9 @@ class DesignModule(lightning.LightningModule):
         real = all(weight.is_floating_point() for weight in self._trained)
         if self._scaler is not None and not real:
             raise InputError("torch cannot scale complex gradients for 16-mixed; use bf16-mixed")
-        # Lightning leaves the gradient scaled for a fused optimiser, so it could not be clipped.
-        fused = (real and self._scaler is None) or None
+        # Under mixed precision, Lightning neither unscales nor clips for a fused optimiser.
+        clips = self._trainer is not None and self.trainer.gradient_clip_val
+        fused = (real and self._scaler is None and not clips) or None
         return torch.optim.Adam(self._trained, betas=(0.9, 0.99), fused=fused)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

@@ -254,7 +254,9 @@ def _check_user_network(network: nn.Module, task: Task) -> Design:
     batches = [as_input(network, batch) for batch in task.cases.fewest_and_most_users()]
     users_vary = len({batch.side for batch in batches}) > 1
     for batch in batches:
-        design = checked_output(_output(network, batch, users_vary), batch)
+        output = _output(network, batch, users_vary)
+        with error_prefix(task.data or "on the config's cases"):
+            design = checked_output(output, batch)
     if not is_built_in(space_of(design)):
         raise InputError(
             f"the network gives designs in {space_of(design)}, which a run's config cannot name; "

@@ -41,8 +41,9 @@ class Incidence(NamedTuple):
 
 def plane_of(positions: Tensor) -> Plane | None:
     """Return the plane of the elements `[N, 3]`; None if they form a line or a curved surface."""
-    centred = (positions - positions.mean(0)).detach()
-    variances, axes = torch.linalg.eigh(centred.T @ centred / len(centred))
+    centred = positions - positions.mean(0)
+    spread, centred = centred.T @ centred / len(centred), centred.detach()
+    variances, axes = torch.linalg.eigh(spread.detach())
     offsets = centred - centred[centred.norm(dim=-1).argmin()]
     offsets = offsets[offsets.norm(dim=-1) > 0]
     if len(offsets) < 2:
@@ -52,9 +53,12 @@ def plane_of(positions: Tensor) -> Plane | None:
     # The tolerances allow for positions that were rounded to a few digits.
     if variances[0] > 1e-3 * variances[1] or variances[1] < (0.1 * spacing) ** 2:
         return None
+    # This adds zero, with the normal's gradient. That of eigh is not finite for a square surface.
+    tilt = axes[:, 1:].T @ (spread - spread.detach()) @ axes[:, 0] / (variances[1:] - variances[0])
+    normal = axes[:, 0] - axes[:, 1:] @ tilt
     # A cell is spanned by the nearest neighbour, and by the nearest one that is not in its row.
     areas = torch.linalg.cross(offsets[:1], offsets).norm(dim=-1)
-    return Plane(axes[:, 0], float(areas[(areas > 0.1 * spacing**2).int().argmax()]))
+    return Plane(normal, float(areas[(areas > 0.1 * spacing**2).int().argmax()]))
 
 
 def checked_area(area_wavelengths2: Any, plane: Plane | None) -> Tensor | None:
@@ -99,15 +103,15 @@ def paths_on_their_faces(
 
     def carried(front: int) -> tuple[float, float]:
         pairs = zip(users, side or (), strict=False)
-        onward = sum(user.share(expected(front, letter)) for user, letter in pairs)
-        return bs_ris.share(front) * onward, bs_ris.share(front)
+        onward = sum(user.usable(expected(front, letter)) for user, letter in pairs)
+        return bs_ris.usable(front) * onward, bs_ris.share(front)
 
     front = bs_ris.of_los or max((1, -1), key=carried)
     side = side or tuple("r" if user.likeliest(front) == front else "t" for user in users)
     chosen, mirrored = [front], []
     for index, (user, letter) in enumerate(zip(users, side, strict=True)):
         face = expected(front, letter)
-        chosen.append(user.of_los or (face if user.share(face) else -face))
+        chosen.append(user.of_los or (face if user.usable(face) else -face))
         mirrored += [str(index)] * (chosen[-1] != face)
     if links[0].gain.any():
         _note_faces(mirrored, [x.notable_loss(face) for x, face in zip(faces, chosen, strict=True)])
@@ -136,6 +140,11 @@ class _Faces:
         """Return the share of the link's power on a face; 1 for a blocked link."""
         return float(self.gain[self.face != -face].sum() / self.total) if self.total else 1.0
 
+    def usable(self, face: int) -> float:
+        """Return `share`, but 0 if it is too small for this face to be the one that was meant."""
+        share = self.share(face)
+        return share if share >= _SHARE_OF_ALL else 0.0
+
     def notable_loss(self, face: int) -> float:
         """Return the share of the link's power that is not on this face; 0 if it is negligible."""
         share = 1 - self.share(face)
@@ -156,9 +165,11 @@ def _note_faces(mirrored: Sequence[str], left_out: Sequence[float]) -> None:
     names = ["the base station", *(f"user {user}" for user in range(len(left_out) - 1))]
     shares = [f"{x:.0%} for {name}" for name, x in zip(names, left_out, strict=True) if x]
     if shares:
+        effect = "They would cause interference too, so the SEs may be too high"
+        if max(left_out) > 0.5:
+            effect = "That is most of a link, so the SEs may be far too low"
         note(
             "paths on the wrong face of the surface were left out, since a link is modelled on "
-            f"one face only. Their share of the link's power is {listed(shares)}. They would "
-            "cause interference too, so the SEs may be too high; check that surface_positions are "
-            "along the tracer's axes"
+            f"one face only. Their share of the link's power is {listed(shares)}. {effect}; "
+            "check side, and that surface_positions are along the tracer's axes"
         )

@@ -196,10 +196,14 @@ def _in_documented_order(
 ) -> dict[str, Tensor]:
     """Return G, q and any d as they are if their shapes agree, and else rearranged."""
     shapes = {name: tuple(array.shape) for name, array in arrays.items()}
-    if (fault := shape_fault(shapes, users)) is None:
+    fault, stated = shape_fault(shapes, users), link_layouts.element_count(surface_shape)
+    if fault is None and stated in (None, shapes["G"][-1]):
         return arrays
     link_layouts.check_not_cascaded(shapes)
-    if not (fitting := case_readings(shapes, users, surface_shape)):
+    fitting = case_readings(shapes, users, surface_shape)
+    if fault is None and not (fitting and fitting[0].sizes["N"] == stated):
+        return arrays
+    if not fitting:
         found = ", ".join(f"{name} is {shape}" for name, shape in shapes.items())
         raise InputError(f"{fault}. No other order of the axes fits either: {found}")
     taken, *rivals = (x for x in fitting if x.reordered == fitting[0].reordered)

@@ -69,13 +69,15 @@ def readings(shapes: Shapes, users: int, surface_shape: object = None) -> list[R
         for choice in itertools.product(*options):
             if count == 1 or any("S" in letters for letters in choice):
                 found.append(_reading(shapes, sizes, dict(zip(shapes, choice, strict=True))))
-    stated = _element_count(surface_shape)
+    stated = element_count(surface_shape)
     found = [x for x in found if x.sizes["N"] == stated] or found
     return sorted(found, key=lambda x: (x.reordered, len(x.ends), "first" not in x.ends))
 
 
-def _element_count(surface_shape: object) -> float | None:
-    """An invalid shape is refused later, when the number of elements is known."""
+def element_count(surface_shape: object) -> float | None:
+    """Return rows × columns. An invalid shape gives None, and is refused by the caller later."""
+    if surface_shape is None:
+        return None
     with suppress(InputError):
         return float(as_numbers("surface_shape", surface_shape).prod())
     return None

@@ -179,8 +179,8 @@ def _table(rays: Rays | None, needs_arrivals: bool) -> RayTable:
     arrivals = (rays.arrival_azimuth_deg, rays.arrival_elevation_deg) if needs_arrivals else (0, 0)
     if any(angles is None for angles in arrivals):
         raise InputError("needs arrival_azimuth_deg and arrival_elevation_deg, seen at the surface")
-    if rays.phase_sign not in (-1, 1):
-        raise InputError(f"phase_sign must be -1 or +1, not {rays.phase_sign!r}")
+    if (sign := as_numbers("phase_sign", rays.phase_sign)).ndim or sign.abs() != 1:
+        raise InputError(f"phase_sign must be -1 or +1 for the whole link, not {rays.phase_sign!r}")
     has_lengths = rays.length_wavelengths is not None
     length = as_double("length_wavelengths", rays.length_wavelengths if has_lengths else torch.inf)
     amplitude, is_los, curvature, *angles = paths_without_padding(
@@ -204,7 +204,7 @@ def _table(rays: Rays | None, needs_arrivals: bool) -> RayTable:
         raise InputError(f"ends_wavelengths has shape {tuple(ends.shape)}, but must have (2, 3)")
     amplitude = amplitude.to(torch.complex128)
     return RayTable(
-        amplitude if rays.phase_sign == -1 else amplitude.conj().resolve_conj(),
+        amplitude if sign < 0 else amplitude.conj().resolve_conj(),
         is_los > 0,
         torch.stack(angles, -1),
         direction(*angles[:2]),

@@ -67,9 +67,9 @@ def from_channels(
         hint = "; known channels have no pilot variables at all" * is_samples
         raise InputError(f"a file of {kind} needs {', '.join(missing)}, which this one lacks{hint}")
     labels = read_labels()
-    if "d" in given and "d" not in stored.shapes and _is_unrelated(given, len(labels["side"])):
-        shape = given.pop("d").shape
-        note(f"D has shape {shape}, and does not fit G and q, so it was not taken as d")
+    if "d" in given and (reason := _why_unrelated(given, len(labels["side"]), stored, is_samples)):
+        del given["d"]
+        note(f"{reason}, so it was not taken as d, and the direct links are blocked")
     is_documented = versions.KEY in stored or not (is_samples or channels.struct_cases is None)
     csi = (_from_samples if is_samples else _from_known)(stored, given, labels, is_documented)
     if "d" not in given:
@@ -77,13 +77,23 @@ def from_channels(
     return csi
 
 
-def _is_unrelated(given: dict[str, np.ndarray], users: int) -> bool:
-    """Whether G and q fit each other, but d does not fit them."""
-    if given["d"].dtype.kind not in "biufc":
-        return True
-    shapes = {name: array.shape for name, array in given.items()}
-    without = {name: shape for name, shape in shapes.items() if name != "d"}
-    return bool(link_layouts.readings(without, users)) and not link_layouts.readings(shapes, users)
+def _why_unrelated(
+    given: dict[str, np.ndarray], users: int, stored: Arrays, is_samples: bool
+) -> str | None:
+    """Say why the file's d or D is no direct link; None if it may be one."""
+    d, name = given["d"], "d" if "d" in stored.shapes else "D"
+    if d.dtype.kind not in "biufc":
+        return "D is not numeric" if name == "D" else None
+    shapes = {key: array.shape for key, array in given.items()}
+    fitting = link_layouts.readings(shapes, users)
+    del shapes["d"]
+    if not fitting and name == "D" and link_layouts.readings(shapes, users):
+        return f"D has shape {d.shape}, which does not fit G and q"
+    is_fixed = fitting and not any("S" in reading.letters["d"] for reading in fitting)
+    is_real = d.dtype.kind != "c" and given["G"].dtype.kind == "c"
+    if is_fixed and is_real and abs(d).max() >= 0.1 and (is_samples or name == "D"):
+        return f"{name} is real, fixed and large, as a distance is and a complex channel is not"
+    return None
 
 
 def _from_known(
@@ -125,13 +135,15 @@ def _note_unread_direct(stored: Arrays, channels: Arrays, csi: StatisticalCSI) -
         return sorted(size for size in shape if size != 1)
 
     fitting = (long_axes(one), long_axes([count, *one]))
-    found = [
-        name
-        for name, shape in stored.shapes.items()
-        if shape is not None and name.lower() not in used and long_axes(shape) in fitting
-        # Any workspace has scalars, so those need a name that suits a direct link too.
-        if long_axes(shape) or _NAME_OF_DIRECT.match(name)
-    ]
+
+    def fits(name: str, axes: list[int]) -> bool:
+        # Any workspace has scalars, so those need a fitting name too. So does one user's link.
+        if _NAME_OF_DIRECT.match(name):
+            return axes in (*fitting, long_axes([count, csi.num_antennas]))
+        return bool(axes) and axes in fitting
+
+    unused = {k: x for k, x in stored.shapes.items() if x is not None and k.lower() not in used}
+    found = [name for name, shape in unused.items() if fits(name, long_axes(shape))]
     if found:
         note(
             f"the file has no d, so the direct links are blocked; {listed(found)} has the shape "

@@ -126,7 +126,8 @@ def check_source(source: object) -> None:
     if not isinstance(source, str | PathLike):
         raise InputError(
             f"a config or a file is given by its name, not as a {type(source).__name__}; for cases "
-            "of your own, write one with st.save_statistics('cases.npz', st.stack(cases))"
+            "of your own, write one with st.save_statistics('cases.npz', st.stack(cases)), or to "
+            "train, give DesignModule a DataLoader of them"
         )
 
 

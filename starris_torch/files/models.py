@@ -246,7 +246,9 @@ def _filled(
             if weight.isnan().any() or not is_mask:
                 raise _not_finite()
         if own[name].layout != torch.strided:
-            weights[name] = weight.to_sparse(layout=own[name].layout)
+            is_blocked = own[name].layout in (torch.sparse_bsr, torch.sparse_bsc)
+            blocks = tuple(own[name].values().shape[-2:]) if is_blocked else None
+            weights[name] = weight.to_sparse(layout=own[name].layout, blocksize=blocks)
     module.load_state_dict({name: weights[_uncompiled_name(name)] for name in state})
     set_trained_for(module, trained)
     return module

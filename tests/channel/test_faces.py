@@ -5,6 +5,7 @@ The surface lies in the x-z plane, and negative azimuths are its front.
 
 import numpy as np
 import pytest
+import torch
 from support import STRONG_PILOTS, assert_close, random_design, with_notes
 
 import starris_torch as st
@@ -197,3 +198,18 @@ def test_the_budget_of_a_config_shows_it_too(starris):
     small = ("--set=surface.elements=4", "--json")
     assert_close(starris("budget", "street", *small).json["element_gain_db"], 4.97, atol=0.01)
     assert starris("budget", "paper", *small).json["element_gain_db"] is None
+
+
+def test_a_faint_path_does_not_make_a_wrong_side_right():
+    csi, notes = with_notes(from_paths, [*FRONT, (1e-6, 80)], [*BEHIND, (1e-6, -70)], side="r")
+    assert "side contradicts" in notes
+    assert_close(modelled_power(csi), power(FRONT, BEHIND, "r"))
+
+
+def test_the_elements_gain_has_the_gradient_of_the_surfaces_turn():
+    angle = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    x, _, z = torch.as_tensor(GRID).T
+    turned = {"surface_positions": torch.stack((x * angle.cos(), x * angle.sin(), z), -1)}
+    csi = from_rays([(1e-5, -100)], [(1e-5, -70)], element_area_wavelengths2=0.25, **turned)
+    (slope,) = torch.autograd.grad(csi.gain_cascade.log().sum(), angle)
+    assert_close(slope, np.tan(np.radians([-10, 20]) - 0.3).sum())

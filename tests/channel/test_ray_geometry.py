@@ -182,6 +182,7 @@ def test_a_missing_carrier_phase_gets_a_note():
         ({"length_wavelengths": -5}, "at least 1"),
         ({"length_wavelengths": 0}, "at least 1"),
         ({"length_wavelengths": np.nan}, "length_wavelengths contains NaN"),
+        ({"phase_sign": np.ones(2)}, "phase_sign must be -1 or"),
         ({"phase_sign": 0}, "phase_sign must be -1 or"),
         ({"ends_wavelengths": [1, 2, 3]}, r"must have \(2, 3\)"),
     ],

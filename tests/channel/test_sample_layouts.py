@@ -168,3 +168,10 @@ def test_independent_samples_of_any_distribution_keep_their_order(count):
         csi, notes = read(arrays)
         assert notes == ""
         assert_holds(csi, arrays)
+
+
+def test_surface_shape_shows_that_known_channels_are_transposed():
+    given = known_arrays(0, cases=(5,)) | {"d": None, "surface_shape": (2, 3)}
+    csi, notes = with_notes(st.known_channels, **given | {x: given[x].T for x in "Gq"})
+    assert "G as 6 elements × 4 antennas × 5 cases" in notes
+    assert np.array_equal(csi.G, given["G"])

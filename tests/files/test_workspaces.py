@@ -94,3 +94,15 @@ def test_a_logical_sparse_matrix_is_read_as_scipy_reads_it(sizes, tmp_path):
     path.write_bytes(head.getvalue() + logical_sparse("R_bs", matrix))
     assert_close(scipy.io.loadmat(path)["R_bs"].toarray(), matrix)
     assert_close(st.load(path).R_bs, matrix, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", "dD")
+def test_a_distance_is_no_direct_link(name, tmp_path):
+    csi, notes = loaded(tmp_path, SAMPLES | {"d": None, name: np.full((3, 4), 50.0)})
+    assert f"{name} is real, fixed and large" in notes
+    assert not csi.gain_direct.any()
+
+
+def test_a_direct_link_for_each_user_gets_a_note(tmp_path):
+    each = {f"hd{user}": KNOWN["d"][:, user] for user in range(3)}
+    assert "hd0, hd1, hd2 has the shape of d" in loaded(tmp_path, SAMPLES | each | {"d": None})[1]

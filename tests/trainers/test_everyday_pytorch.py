@@ -205,6 +205,40 @@ def test_in_ones_own_trainer_the_loaders_cases_calibrate():
     assert_close(seen, CASES.gain_direct.flatten())
 
 
+def test_calibration_takes_no_batch_from_a_stream():
+    class Stream(torch.utils.data.IterableDataset):
+        cases = iter(CASES)
+
+        def __iter__(self):
+            return self.cases
+
+    loader = torch.utils.data.DataLoader(Stream(), batch_size=2)
+    trainer, notes = with_notes(fitted, network := Standardising(), steps=2, loader=loader)
+    assert (trainer.global_step, "first training batch alone" in notes) == (2, True)
+    assert_close(network.seen[0], CASES[:2].gain_direct.flatten())
+
+
+@pytest.mark.parametrize(
+    "items", [[(case, 1.0) for case in CASES], range(4)], ids=["pairs", "indices"]
+)
+def test_lightnings_hooks_may_make_the_batches(items):
+    class Hooked(DesignModule):
+        def on_before_batch_transfer(self, batch, index):
+            return CASES[batch] if torch.is_tensor(batch) else batch[0]
+
+    options = {"precision": "bf16-mixed", "gradient_clip_val": 0.5, "limit_val_batches": 0}
+    trainer = lightning.Trainer(accelerator="cpu", max_steps=1, barebones=True, **options)
+    module = Hooked(network := Standardising(), "paper", QUICK)
+    with_notes(trainer.fit, module, torch.utils.data.DataLoader(items, batch_size=4))
+    assert_close(network.seen[0], CASES.gain_direct.flatten())
+
+
+def test_a_module_that_says_it_is_calibrated_is_left_alone():
+    network = Standardising()
+    network.is_calibrated = True
+    assert (fitted(network).global_step, network.seen) == (3, ())
+
+
 def test_train_calibrates_once(tmp_path):
     st.train(Wrapper(inner := Standardising()), "paper", out=tmp_path / "run", changes=QUICK)
     assert len(inner.seen) == 1
