@@ -9,6 +9,8 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from starris_torch.tensors import inside_func_transform
+
 P = ParamSpec("P")
 T = TypeVar("T")
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
@@ -63,7 +65,7 @@ def has_values(tensor: Tensor) -> bool:
 def outside_func_transforms() -> Iterator[None]:
     """Leave any `torch.func` transform for a block, whose draws are then the same for all rows."""
     with ExitStack() as stack:
-        if torch._C._are_functorch_transforms_active():
+        if inside_func_transform():
             from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
             stack.enter_context(temporarily_clear_interpreter_stack())

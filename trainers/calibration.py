@@ -7,7 +7,8 @@ from torch import nn
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, IterableDataset
 
-from starris_torch.channel.statistics import StatisticalCSI, as_batch
+from starris_torch.channel.stacking import as_batch
+from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import note
 from starris_torch.networks.interface import uncompiled
 

@@ -105,6 +105,10 @@ def names_of(*kinds: Kind) -> tuple[str, ...]:
     return tuple(name for name, field in FIELDS.items() if field.kind in kinds)
 
 
+# The powers and lengths. They are all of FIELDS that stands beside G, q and d.
+SCALARS = names_of(Kind.POWER, Kind.LENGTH)
+
+
 def is_batched(name: str, value: Value) -> bool:
     return len(value.shape) > len(VARIABLES[name].axes)
 

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from starris_torch.channel.geometry import wave_response
+from starris_torch.channel.geometry import array_response, wave_response
 from starris_torch.channel.ray_links import RayTable, Scene, user_los
 from starris_torch.errors import listed, note
 from starris_torch.tensors import abs2, phasor
@@ -69,8 +69,8 @@ def _note_near_field(scene: Scene) -> None:
             continue
         path = moduli.argmax()[None]
         curvature = 4 * math.pi * moduli[path]
-        curvatures = (curvature, 0 * curvature)
-        spherical, plane = (wave_response(positions, directions[path], c) for c in curvatures)
+        spherical = wave_response(positions, directions[path], curvature)
+        plane = array_response(positions, directions[path])
         if (kept := abs2(_correlation(spherical, plane))) < _KEPT_POWER:
             found.append(
                 f"{name} ({float(1 / curvature):.0f} wavelengths, a loss of "
@@ -89,12 +89,10 @@ def _note_phases(scene: Scene) -> None:
 
     Only the phase between a direct and a cascaded line of sight changes a result.
     """
-    tables = (scene.bs_ris, *scene.users, *scene.direct)
-    los = [table.select(table.is_los & (table.curvature > 0)) for table in tables]
-    amplitude = torch.cat([table.amplitude for table in los])
+    amplitude, curvature = _los_with_lengths([scene.bs_ris, *scene.users, *scene.direct])
     if len(amplitude) < 2 or not any(table.is_los.any() for table in scene.direct):
         return
-    carrier = phasor(-2 * math.pi / torch.cat([table.curvature for table in los]))
+    carrier = phasor(-2 * math.pi / curvature)
 
     def fits(phasors: Tensor) -> bool:
         return bool((amplitude * phasors.conj()).angle().abs().max() < _SAME_PHASE)
@@ -119,8 +117,8 @@ def _note_pattern_in_trace(scene: Scene) -> None:
 
     The link from the base station is not tested, because its antennas often have a gain.
     """
-    los = [table.select(table.is_los & (table.curvature > 0)) for table in scene.users]
-    gains = torch.cat([abs2(4 * math.pi * table.amplitude / table.curvature) for table in los])
+    amplitude, curvature = _los_with_lengths(scene.users)
+    gains = abs2(4 * math.pi * amplitude / curvature)
     if scene.surface.element_area is not None and (gains > _USER_ANTENNA_GAIN).any():
         note(
             f"a user's line of sight is {10 * gains.max().log10():.1f} dB above free space, so "
@@ -156,6 +154,12 @@ def note_traced_point(scene: Scene, other: Scene, taken: str) -> None:
                 "if each array was traced at its centre, or 'origin' if at its position (0, 0, 0)"
             )
             return
+
+
+def _los_with_lengths(tables: list[RayTable]) -> tuple[Tensor, Tensor]:
+    """Return the amplitudes and curvatures of all lines of sight whose length is finite."""
+    los = [table.select(table.is_los & (table.curvature > 0)) for table in tables]
+    return torch.cat([x.amplitude for x in los]), torch.cat([x.curvature for x in los])
 
 
 def _correlation(one: Tensor, other: Tensor) -> Tensor:

@@ -63,6 +63,12 @@ def stack(cases: Iterable[StatisticalCSI]) -> StatisticalCSI:
     return from_content(replace(first, **changes))
 
 
+def as_batch(csi: StatisticalCSI) -> StatisticalCSI:
+    """Return a single case as a batch of one, and a batch as it is."""
+    check_statistics(csi)
+    return csi if csi.batch_shape else stack([csi])
+
+
 def _check_alike(first: StatisticalCSI, case: StatisticalCSI, index: int) -> None:
     if is_known(case) != is_known(first):
         raise InputError("known channels and statistics cannot share a batch; stack each apart")

@@ -585,12 +585,6 @@ def cases_of(csi: StatisticalCSI, part: slice) -> StatisticalCSI:
     return csi if part == slice(0, csi.num_cases) or csi.num_cases == 1 else csi[part]
 
 
-def as_batch(csi: StatisticalCSI) -> StatisticalCSI:
-    """Return a single case as a batch of one, and a batch as it is."""
-    check_statistics(csi)
-    return csi if csi.batch_shape else _collated([csi])
-
-
 def _collated(cases: Sequence[StatisticalCSI], **_: Any) -> StatisticalCSI:
     # stacking.py imports this module.
     from starris_torch.channel.stacking import stack

@@ -11,16 +11,15 @@ from typing import Any
 import numpy as np
 
 from starris_torch.channel import known, link_layouts
-from starris_torch.channel.fields import CHANNELS, FIELDS, Kind, names_of
+from starris_torch.channel.fields import CHANNELS, FIELDS, SCALARS
 from starris_torch.channel.samples import fitted_statistics
 from starris_torch.channel.statistics import StatisticalCSI, content_of
 from starris_torch.errors import InputError, listed, note
 from starris_torch.files import versions
 from starris_torch.files.arrays import Arrays, read_arrays, stored_batch_size, without_empty
 
-_SCALARS = names_of(Kind.POWER, Kind.LENGTH)
-_PILOT_VARIABLES = {*_SCALARS, "pilot_index"} - {*known.POWERS}
-_BESIDE_SAMPLES = ("side", *(name for name in _SCALARS if FIELDS[name].required))
+_PILOT_VARIABLES = {*SCALARS, "pilot_index"} - {*known.POWERS}
+_BESIDE_SAMPLES = ("side", *(name for name in SCALARS if FIELDS[name].required))
 _NAME_OF_DIRECT = re.compile(r"h_?d|.*direct", re.IGNORECASE)
 _NAME_OF_CASCADE = re.compile(r"(?!gain).*casc", re.IGNORECASE)
 
@@ -42,8 +41,7 @@ def read_channels(path: Path, stored: Arrays) -> Arrays | None:
                 "with its first two axes exchanged, the users' rows of the old G as q, and D as d, "
                 "all without a conjugate"
             )
-        has_statistics = any(name in stored and name not in _SCALARS for name in FIELDS)
-        for name, shape in (shapes if stored and not has_statistics else {}).items():
+        for name, shape in (shapes if stored and not _statistics_in(stored) else {}).items():
             if shape and (len(shape) == 4 or _NAME_OF_CASCADE.match(name)):
                 raise link_layouts.cascaded_error(f"{name} has shape {shape}, and there is no q")
     return channels if {"G", "q"} & channels.keys() else None
@@ -53,7 +51,7 @@ def from_channels(
     stored: Arrays, channels: Arrays, read_labels: Callable[[], dict[str, Any]]
 ) -> StatisticalCSI:
     """Build samples or known channels. `read_labels` gives the sides and the other labels."""
-    if unused := [name for name in FIELDS if name in stored and name not in _SCALARS]:
+    if unused := _statistics_in(stored):
         raise InputError(
             f"{', '.join(unused)} cannot stand beside G and q, which hold the gains "
             "and the lines of sight; keep one or the other"
@@ -75,6 +73,11 @@ def from_channels(
     if "d" not in given:
         _note_unread_direct(stored, channels, csi)
     return csi
+
+
+def _statistics_in(stored: Arrays) -> list[str]:
+    """Return the file's correlations, gains and lines of sight, by name."""
+    return [name for name in FIELDS if name in stored and name not in SCALARS]
 
 
 def _why_unrelated(
@@ -118,7 +121,7 @@ def _from_known(
 def _from_samples(
     stored: Arrays, given: dict[str, Any], labels: dict[str, Any], is_documented: bool
 ) -> StatisticalCSI:
-    link = {name: stored[name].squeeze() for name in _SCALARS if name in stored}
+    link = {name: stored[name].squeeze() for name in SCALARS if name in stored}
     if several := [name for name, value in link.items() if value.ndim]:
         raise InputError(f"a file of samples is one case, so {several[0]} must be one number")
     side = labels.pop("side")

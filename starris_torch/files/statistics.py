@@ -14,7 +14,16 @@ import torch
 from starris_torch import limits
 from starris_torch.channel import layout, plausibility
 from starris_torch.channel.checks import checked_side, mixed_sides_error
-from starris_torch.channel.fields import ALIASES, FIELDS, VARIABLES, Kind, Value, names_of
+from starris_torch.channel.fields import (
+    ALIASES,
+    FIELDS,
+    METADATA,
+    SCALARS,
+    VARIABLES,
+    Kind,
+    Value,
+    names_of,
+)
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation, PathCorrelation
 from starris_torch.channel.statistics import (
     Samples,
@@ -35,9 +44,7 @@ from starris_torch.tensors import as_numbers
 # A correlation R may be stored as a factor F, with R = F Fᴴ, under its name with such a suffix.
 _FACTOR_TYPES = {"_paths": PathCorrelation, "_factor": FactoredCorrelation}
 _FACTOR_NAMES = tuple(name + end for name in names_of(Kind.CORRELATION) for end in _FACTOR_TYPES)
-_METADATA = ("side", "pilot_index", "surface_shape", "element_order", "batch_size")
 _ELEMENT_GAIN = "assumed_element_gain"
-_SCALARS = names_of(Kind.POWER, Kind.LENGTH)
 _REQUIRED = ("side", *(name for name, field in FIELDS.items() if field.required))
 
 
@@ -54,7 +61,7 @@ def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
         raise InputError("a file of channel samples is one case; save each of the batch apart")
     stored: dict[str, Any] = {}
     for name, value in content.values.items():
-        if content.samples is None or name in _SCALARS:
+        if content.samples is None or name in SCALARS:
             stored |= _arrays_of(name, value)
     if content.samples is not None:
         stored |= _arrays_of_samples(csi.detach(), content.samples)
@@ -99,7 +106,7 @@ def read_statistics(path: Path) -> StatisticalCSI:
 
     Those are samples if the file has pilot variables, and known channels if it has none.
     """
-    wanted = (*FIELDS, *ALIASES, *_FACTOR_NAMES, *_METADATA, _ELEMENT_GAIN)
+    wanted = (*FIELDS, *ALIASES, *_FACTOR_NAMES, *METADATA, "batch_size", _ELEMENT_GAIN)
     stored = without_empty(arrays.read_arrays(path, wanted), _REQUIRED)
     _resolve_aliases(stored)
     from_matlab = path.suffix.lower() == ".mat"

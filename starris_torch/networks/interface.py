@@ -15,11 +15,13 @@ and the space. Solvers take these as their defaults.
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 from torch import nn
 
-from starris_torch.channel.statistics import StatisticalCSI, as_batch
+from starris_torch.channel.stacking import as_batch
+from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix
 from starris_torch.surface.design import Design
 
@@ -52,11 +54,12 @@ def hardness_at(progress: float) -> float:
 
 def as_input(network: nn.Module, csi: StatisticalCSI) -> StatisticalCSI:
     """Return the cases as a batch, in the precision and on the device of the network's weights."""
-    csi, weights = as_batch(csi), [*network.parameters()]
-    for weight in sorted(weights, key=lambda weight: not weight.is_floating_point()):
-        if weight.is_floating_point() or weight.is_complex():
-            return csi.to(weight.device, weight.dtype.to_real())
-    return csi.to(next(network.buffers(), csi).device)
+    real = (weight for weight in network.parameters() if weight.is_floating_point())
+    complex_ = (weight for weight in network.parameters() if weight.is_complex())
+    csi, weight = as_batch(csi), next(chain(real, complex_), None)
+    if weight is None:
+        return csi.to(next(network.buffers(), csi).device)
+    return csi.to(weight.device, weight.dtype.to_real())
 
 
 def network_designs(

@@ -17,7 +17,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
-from starris_torch.channel.statistics import StatisticalCSI, as_batch, cases_of, side_matrix
+from starris_torch.channel.stacking import as_batch
+from starris_torch.channel.statistics import StatisticalCSI, cases_of, side_matrix
 from starris_torch.channel.subspace import stored_entries
 from starris_torch.errors import InputError
 from starris_torch.networks import invariants
