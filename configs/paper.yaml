@@ -31,6 +31,7 @@ users:
 link:
   snr_db: 60                      # assumed: total downlink power over noise power
   direct: true                    # false blocks the direct links
+  known_channels: false           # true makes each case one draw of G, q and d, with no pilots
   direct_loss_db: 15              # stated
   pilot_power_dbm: 20             # assumed; per user
   pilot_length: null              # assumed: null is one symbol per user
@@ -75,7 +76,8 @@ design:
   one_design: false               # one surface for the mean over the cases
 
 network:
-  kind: null                      # fixed or size_free; null is fixed where that suits the cases
+  kind: null                      # fixed, size_free or unfolded; null is fixed where that suits the
+                                  # cases, else unfolded under the ergodic rate, and else size_free
   width: 16
   depth: 0                        # layers that exchange information between the users
 

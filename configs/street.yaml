@@ -40,6 +40,7 @@ link:
   pilot_length: null              # null is one for each user; with fewer, user k has pilot k mod this
   coherence_length: 200           # symbols; ours
   direct: true                    # false blocks the direct links
+  known_channels: false           # true makes each case one draw of G, q and d, with no pilots
   wavefront: auto                 # spherical within 2 D²/λ of the arrays; or plane, spherical
   scattered_paths: 8              # on each link, beside its line of sight; ours
 
@@ -75,9 +76,12 @@ cases:
     - [[22, 42], [14, 22], 1.5]   # the pavement; height: 38.901, Table 7.2-1
     - [[22, 42], [38, 46], 1.5]   # the shop
   power_offset_db: 0              # added to every transmit power
+  pilot_offset_db: 0              # added to the pilot power alone
   blockage_offset_db: 0           # added to direct.blockage_db
   rician_offset_db: 0             # added to each rician_db: the mean of a link's draw and a user's
   los_probability: 1              # that a link with a rician_db keeps its line of sight
+  rays_probability: 0             # that a batch's scattered paths are rays, as in a trace: each has a
+                                  # fixed modulus, and one direction at each end. Else they are Gaussian.
   spread_factor: 1                # multiplies a link's spreads
   antennas: null                  # for `train`: [fewest, most], drawn log-uniformly for each batch
   elements: null                  # likewise, as grids with even numbers of rows and columns

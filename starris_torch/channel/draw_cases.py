@@ -1,14 +1,14 @@
-"""`draw_cases`: known channels that are drawn from statistics."""
+"""Known channels that are drawn from statistics: many of one case, or one of each."""
 
 from dataclasses import replace
 
 import torch
 
 from starris_torch import limits
-from starris_torch.channel.drawing import sampler_for
+from starris_torch.channel.drawing import ModelSampler, sampler_for
 from starris_torch.channel.known import LABELS, POWERS, KnownContent
 from starris_torch.channel.scaling import normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, check_statistics, from_content
+from starris_torch.channel.statistics import Samples, StatisticalCSI, check_statistics, from_content
 from starris_torch.errors import InputError, check_count, note
 from starris_torch.tensors import chunks, generator
 
@@ -38,8 +38,22 @@ def draw_cases(statistics: StatisticalCSI, count: int, seed: int = 0) -> Statist
         note(f"only {distinct} samples are held out, so the {count} cases repeat them; give more")
     parts = chunks(count, sampler.entries)
     drawn = [sampler.full_matrices(sampler.draw(part, random).links) for part in parts]
-    G, q, d = (torch.cat(pieces) for pieces in zip(*drawn, strict=True))
-    to_si = normalized_gains(case).reference.sqrt()
-    given = {name: getattr(case, name) for name in (*POWERS, *LABELS)}
-    content = KnownContent.checked(given | {"G": G, "q": to_si * q, "d": to_si * d}, warn_about=())
-    return from_content(replace(content, dtype=statistics.dtype, device=statistics.device))
+    known = _known(case, Samples(*map(torch.cat, zip(*drawn, strict=True))))
+    return known.to(statistics.device, statistics.dtype)
+
+
+def one_draw_of_each(statistics: StatisticalCSI, random: torch.Generator) -> StatisticalCSI:
+    """Return known channels for a scenario's statistics, with independent fading in each case."""
+    sampler = sampler_for(statistics)
+    assert isinstance(sampler, ModelSampler)
+    sampler = replace(sampler, independent_cases=statistics.num_cases)
+    known = _known(statistics, sampler.full_matrices(sampler.links(slice(0, 1), random)))
+    return known if statistics.batch_shape else known[0]
+
+
+def _known(statistics: StatisticalCSI, drawn: Samples) -> StatisticalCSI:
+    """Return the draws of `full_matrices` as known channels, with the statistics' powers."""
+    to_si = normalized_gains(statistics).reference.sqrt()[..., None]
+    given = {name: getattr(statistics, name) for name in (*POWERS, *LABELS)}
+    given |= {"G": drawn.G, "q": to_si * drawn.q, "d": to_si * drawn.d}
+    return from_content(KnownContent.checked(given, warn_about=()))

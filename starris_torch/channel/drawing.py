@@ -115,7 +115,10 @@ class ChannelSampler(Batched, ABC):
 
     @abstractmethod
     def full_matrices(self, links: Links) -> Samples:
-        """Return one case's draws as full G, q and d. G has unit gain, and q that of both hops."""
+        """Return one case's draws, or one draw of each case, as full G, q and d.
+
+        G has unit gain, and q that of both hops.
+        """
 
     @abstractmethod
     def moments(self, coefficients: Tensor, projected: Projected | None) -> Moments:
@@ -185,6 +188,7 @@ class ModelSampler(ChannelSampler):
     subspace: Subspace
     direct_paths: bool  # whether d is made of traced paths
     user_paths: bool  # whether q is
+    independent_cases: int = 1  # the number of cases, if each is to get its own random numbers
 
     @property
     def by_element(self) -> bool:
@@ -195,15 +199,16 @@ class ModelSampler(ChannelSampler):
         subspace, count, users = self.subspace, draws.stop - draws.start, len(self.side_index)
 
         def white(traced: bool, *shape: int) -> Tensor:
-            drawn = _uniform_phasors(random, *shape) if traced else complex_normal(random, *shape)
+            shape = (self.independent_cases, *shape)
+            drawn = uniform_phasors(random, *shape) if traced else complex_normal(random, *shape)
             return drawn.to(subspace.basis.device)
 
         direct = white(self.direct_paths, users, count, subspace.direct_factor.shape[-1])
         direct = direct @ subspace.direct_factor.mT
         direct = direct * safe_sqrt(subspace.direct_scatter_gain)[..., None]
-        user = white(self.user_paths, users, count, subspace.user_rows.shape[-2] - 1)[None]
+        user = white(self.user_paths, users, count, subspace.user_rows.shape[-2] - 1)
         if subspace.path_power is None:
-            bs_ris = white(False, 1, count, subspace.bs_factor.shape[-1], subspace.scattered_size)
+            bs_ris = white(False, count, subspace.bs_factor.shape[-1], subspace.scattered_size)
         else:
             bs_ris = white(True, count, subspace.scattered_size)
             bs_ris = (bs_ris * reciprocal_or_zero(subspace.path_power.sqrt()))[:, :, None]
@@ -240,11 +245,11 @@ class ModelSampler(ChannelSampler):
         return channel
 
     def full_matrices(self, links: Links) -> Samples:
-        subspace, size, Z = self.subspace, self.subspace.scattered_size, links.bs_ris[0]
+        subspace, size, Z = self.subspace, self.subspace.scattered_size, links.bs_ris.flatten(0, 1)
         left = subspace.bs_factor @ Z if subspace.path_power is None else subspace.bs_factor * Z
         G = left @ subspace.basis[..., :size].mT + subspace.bs_los @ subspace.basis[..., size:].mT
         q = links.ris_user if self.by_element else self._whole_q(links.ris_user)
-        return Samples(G, q[0], links.direct[0])
+        return Samples(G, q.flatten(0, 1), links.direct.flatten(0, 1))
 
     def _whole_q(self, white: Tensor) -> Tensor:
         """Return q `[cases, draws, K, N]` for the random weights of its scattered part."""
@@ -399,5 +404,6 @@ def complex_normal(random: torch.Generator, *shape: int) -> Tensor:
 
 
 @outside_func_transforms()
-def _uniform_phasors(random: torch.Generator, *shape: int) -> Tensor:
+def uniform_phasors(random: torch.Generator, *shape: int) -> Tensor:
+    """Draw numbers of unit modulus and uniform phase, as complex128."""
     return phasor(2 * math.pi * torch.rand(shape, dtype=torch.float64, generator=random))

@@ -42,6 +42,7 @@ _DEFAULTS = {"paper": _DEFAULT_BASE, "physical": "street"}
 # The first release refuses these keys, so a written config has them only if they are changed.
 _OMITTED_AT_DEFAULT = (
     *("scenario", "network.kind", "design.sinr", "bs.gain_dbi", "users.gain_dbi"),
+    *("link.known_channels", "cases.pilot_offset_db", "cases.rays_probability"),
     *(f"design.{key}" for key in names.all_keywords() if versions.version_for([key]) > 1),
 )
 
@@ -138,7 +139,7 @@ def config_text(config: Config, with_scenario: bool = True) -> str:
         respelt(key, EARLIER_NAMES): value
         for key, value in flattened(config.model_dump(mode="json")).items()
         if (with_scenario or not is_scenario_key(key))
-        and not (key in _OMITTED_AT_DEFAULT and value == defaults[key])
+        and not (key in _OMITTED_AT_DEFAULT and value in (defaults[key], [defaults[key]] * 2))
     }
     tree = {versions.KEY: versions.FIRST} | nested(kept)
     return yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=100)

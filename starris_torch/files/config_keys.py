@@ -127,13 +127,21 @@ def check_key_in_scenario(key: str, scenario: str) -> None:
 
 
 def ignored_key_messages(config: Config, keys: Iterable[str]) -> list[str]:
-    """Return a message for each of `keys` that is ignored because the users' positions are set."""
-    has_positions = isinstance(config, PhysicalConfig) and config.users.positions_m
-    return [
-        f"{key} has no effect while users.positions_m places the users"
-        for key in keys
-        if has_positions and key in ("users.transmit", "users.reflect", "cases.regions_m")
-    ]
+    """Return a message for each of `keys` that another key of the config makes void."""
+    reasons = {}
+    if isinstance(config, PhysicalConfig) and config.users.positions_m:
+        void = ("users.transmit", "users.reflect", "cases.regions_m")
+        reasons |= dict.fromkeys(void, "while users.positions_m places the users")
+    if config.link.known_channels:
+        # On the uplink, the pilot power is the default of each user's largest power.
+        powers = ("link.pilot_power_dbm", "cases.pilot_power_dbm", "cases.pilot_offset_db")
+        pilots = (
+            "link.pilot_length",
+            "link.coherence_length",
+            *powers * (not config.design.uplink),
+        )
+        reasons |= dict.fromkeys(pilots, "on known channels, which need no pilots")
+    return [f"{key} has no effect {reasons[key]}" for key in keys if key in reasons]
 
 
 def _squarest_grid(value: Any) -> Tree:

@@ -61,6 +61,7 @@ class Link(Section):
 
     snr_db: Decibels
     direct: bool
+    known_channels: bool
     direct_loss_db: Decibels
     pilot_power_dbm: Decibels
     pilot_length: Count | None

@@ -126,6 +126,7 @@ class Link(Section):
     pilot_length: Count | None
     coherence_length: Count
     direct: bool
+    known_channels: bool
     wavefront: Annotated[Literal["auto", "plane", "spherical"], AnyCase]
     scattered_paths: Annotated[Count, Field(le=limits.LOW_RANK)]
 
@@ -161,9 +162,11 @@ class Cases(CaseCounts):
 
     regions_m: Annotated[tuple[tuple[Range, Range, Range], ...], Field(min_length=1)]
     power_offset_db: DecibelRange
+    pilot_offset_db: DecibelRange
     blockage_offset_db: DecibelRange
     rician_offset_db: DecibelRange
     los_probability: Coefficient
+    rays_probability: Coefficient
     spread_factor: Range
     antennas: NaturalRange | None
     elements: NaturalRange | None

@@ -1,6 +1,7 @@
 """Physical scenarios: their gains against the free-space law and 3GPP TR 38.901, and errors."""
 
 import math
+import warnings
 
 import pytest
 import torch
@@ -107,3 +108,55 @@ def test_antenna_gains_enter_each_link_once():
     plain, gains = (st.load("street", x) for x in ({}, {"bs.gain_dbi": 8, "users.gain_dbi": -3}))
     for name in ("gain_direct", "gain_cascade"):
         assert_close(getattr(gains, name), 10**0.5 * getattr(plain, name))
+
+
+def test_a_pilot_offset_changes_only_the_pilots():
+    cases = st.sample("street", 50, {"cases.pilot_offset_db": [-10, 0], "surface.elements": 4})
+    offset_db = 10 * (cases.pilot_power_w / st.load("street").pilot_power_w).log10()
+    assert -10 < offset_db.min() < -8 < -2 < offset_db.max() < 0
+    plain = st.sample("street", 50, {"cases.rays_probability": 1, "surface.elements": 4})
+    for name in ("downlink_power_w", "gain_cascade", "R_ris_users"):
+        assert torch.equal(getattr(cases, name), getattr(plain, name))
+
+
+@pytest.mark.parametrize("rays", [0, 1])
+def test_a_ray_keeps_its_modulus(rays):
+    changes = {"cases.rays_probability": rays, "link.scattered_paths": 1, "bs_ris.rician_db": None}
+    G = st.draw_cases(st.sample("street", 1, changes | {"surface.elements": 4}), 20).G
+    assert bool((G.abs() - 1).abs().max() < 1e-9) == bool(rays)
+
+
+def test_both_ends_of_a_ray_have_its_power():
+    changes = {"cases.rays_probability": 1, "bs_ris.rician_db": None, "surface.elements": 9}
+    csi = st.sample("street", 1, changes)[0]
+    G = st.draw_cases(csi, 4000).G
+    assert_close((G @ G.mH).mean(0) / 9, csi.R_bs, atol=0.06)
+    assert_close((G.mH @ G).mean(0) / 16, csi.R_ris, atol=0.06)
+
+
+@pytest.mark.parametrize(
+    ("config", "changes"),
+    [("paper", {}), ("street", {}), ("street", {"cases.rays_probability": 1})],
+    ids=str,
+)
+def test_known_channels_are_independent_draws_of_each_cases_statistics(config, changes):
+    changes = changes | {"bs.antennas": 4, "surface.elements": 4, "design.sinr": None}
+    with warnings.catch_warnings(action="ignore", category=st.InputWarning):
+        statistics = st.sample(config, 1500, changes)
+        known = st.sample(config, 1500, changes | {"link.known_channels": True})
+    for link, gain in ((known.d, statistics.gain_direct), (known.q, statistics.gain_cascade)):
+        assert_close((link.abs().square().mean(-1) / gain).mean(), 1, atol=0.04)
+    assert_close(known.G.abs().square().mean(), 1, atol=0.04)
+    scattered = known.G - known.G.mean(0)
+    between = (scattered[1:] * scattered[:-1].conj()).mean(0).abs().max()
+    assert between < 0.1 * scattered.abs().square().mean()
+    assert_close(known.downlink_power_w, statistics.downlink_power_w)
+
+
+def test_the_nominal_case_of_known_channels():
+    csi = st.load("known")
+    assert (csi.G.shape, csi.batch_shape) == ((8, 64), ())
+    assert torch.equal(csi.G, st.load("known").G)
+    assert st.solve("known", "lbfgs").design.precoder == "mmse"
+    with pytest.warns(st.InputWarning, match="no effect on known channels"):
+        st.load("known", {"link.pilot_power_dbm": 0})

@@ -1,33 +1,44 @@
 """Generates channel statistics from a config, for the paper's scenario or a physical one.
 
 A case is one set of statistics, such as one drop of the users. The nominal case is the single one
-that a config describes, and random cases are drawn from the ranges in its section `cases`.
+that a config describes, and random cases are drawn from the ranges in its section `cases`. With
+`link.known_channels`, each case is instead one coherence block that is drawn from those statistics.
 """
 
 import torch
 
+from starris_torch import limits
 from starris_torch.channel import plausibility
+from starris_torch.channel.draw_cases import one_draw_of_each
 from starris_torch.channel.scenarios import paper, physical, placement
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import check_count
 from starris_torch.settings import Config, PaperConfig, PhysicalConfig
+from starris_torch.tensors import generator
 
 
 def nominal_case(config: Config) -> StatisticalCSI:
     """Return the statistics of the config's nominal case, without a batch axis."""
     if isinstance(config, PaperConfig):
-        return paper.nominal_case(config)
-    return physical.nominal_case(config)
+        csi = paper.nominal_case(config)
+    else:
+        csi = physical.nominal_case(config)
+    return one_draw_of_each(csi, generator(config.seed, 2)) if config.link.known_channels else csi
 
 
 def random_cases(
-    config: Config, count: int, users: tuple[int, int], generator: torch.Generator
+    config: Config, count: int, users: tuple[int, int], random: torch.Generator
 ) -> StatisticalCSI:
     """Draw a batch of `count` cases, each with `users` = (transmit, reflect) users."""
     check_count("count", count, 1)
+    if config.link.known_channels:
+        elements = config.surface.rows * config.surface.columns
+        limits.check_array(f"{count:,} cases", count * elements * config.bs.antennas)
     if isinstance(config, PaperConfig):
-        return paper.random_cases(config, count, users, generator)
-    return physical.random_cases(config, count, users, generator)
+        csi = paper.random_cases(config, count, users, random)
+    else:
+        csi = physical.random_cases(config, count, users, random)
+    return one_draw_of_each(csi, random) if config.link.known_channels else csi
 
 
 def nominal_user_counts(config: Config) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel.fields import Link
 from starris_torch.channel.geometry import array_response, direction, element_gain
-from starris_torch.channel.matrices import FactoredCorrelation
+from starris_torch.channel.matrices import FactoredCorrelation, PathCorrelation
 from starris_torch.channel.scaling import from_decibels, watts
 from starris_torch.channel.scenarios import placement
 from starris_torch.channel.scenarios.path_loss import path_loss_db
@@ -40,12 +40,16 @@ class _Offsets(NamedTuple):
         direct_blockage: `[cases]`, added to the direct link's blockage, in dB.
         rician: `[cases, links, K or 1]`, added to κ in dB. −∞ removes the line of sight.
         spread_factor: `[cases, links]`, which multiplies the angular spreads.
+        pilot_power: `[cases]`, added to the pilot power alone, in dB.
+        has_rays: whether the scattered paths of all cases are rays.
     """
 
     power: Tensor
     direct_blockage: Tensor
     rician: Tensor
     spread_factor: Tensor
+    pilot_power: Tensor
+    has_rays: bool
 
 
 class _Link(NamedTuple):
@@ -69,7 +73,7 @@ def nominal_users(config: PhysicalConfig) -> Users:
 def nominal_case(config: PhysicalConfig) -> StatisticalCSI:
     """Return the statistics of the nominal users. The config's seed decides the scattered paths."""
     zeros = torch.zeros(1, len(_LINKS), dtype=torch.float64)
-    offsets = _Offsets(zeros[:, 0], zeros[:, 0], zeros[..., None], zeros + 1)
+    offsets = _Offsets(zeros[:, 0], zeros[:, 0], zeros[..., None], zeros + 1, zeros[:, 0], False)
     return _statistics(config, nominal_users(config), offsets, generator(config.seed, 1))[0]
 
 
@@ -79,11 +83,14 @@ def random_cases(
     """Draw `count` cases, each with its own users, scattered paths and offsets from the config."""
     _check_size(config, count, sum(users))
 
-    def uniform(bounds: tuple[float, float], *shape: int) -> Tensor:
-        draws = torch.rand(count, *shape, dtype=torch.float64, generator=random)
+    def uniform(bounds: tuple[float, float], *shape: int, of: torch.Generator = random) -> Tensor:
+        draws = torch.rand(count, *shape, dtype=torch.float64, generator=of)
         return bounds[0] + (bounds[1] - bounds[0]) * draws
 
     cases, links = config.cases, len(_LINKS)
+    # Further draws from `random` would change all seeded cases, so the last two offsets have a
+    # generator of their own.
+    aside = generator(int(torch.randint(limits.SEED, (), generator=random.clone_state())), 1)
     # The offset of κ is the mean of two draws: one for the link, and one for each user.
     link_offset_db = uniform(cases.rician_offset_db, links, 1)
     rician = (link_offset_db + uniform(cases.rician_offset_db, links, sum(users))) / 2
@@ -93,6 +100,8 @@ def random_cases(
         uniform(cases.blockage_offset_db),
         rician.where(has_los, -math.inf),
         uniform(cases.spread_factor, links),
+        uniform(cases.pilot_offset_db, of=aside),
+        bool(uniform((0, 1), of=aside)[0] < cases.rays_probability),
     )
     return _statistics(config, placement.drop_users(config, count, users, random), offsets, random)
 
@@ -134,7 +143,11 @@ def _statistics(
     }
     # R_ris is E[GᴴG] up to scale, which is the conjugate of the sum of p·a·aᴴ over the paths.
     factors["R_ris"] = factors["R_ris"].conj().resolve_conj()
-    values: dict[str, Any] = {name: FactoredCorrelation(factor) for name, factor in factors.items()}
+    if offsets.has_rays:
+        # A ray has one power, which is the same at both of its ends.
+        factors["R_bs"] = factors["R_bs"].sgn() * factors["R_ris"][:, :1].abs()
+    kind = PathCorrelation if offsets.has_rays else FactoredCorrelation
+    values: dict[str, Any] = {name: kind(factor) for name, factor in factors.items()}
     responses = (bs_ris.los[0, 0], ris_user.los[..., 0], direct.los[..., 0])
     for name, los, offset_db in zip(_LINKS, responses, offsets.rician.unbind(1), strict=True):
         if (rician_db := getattr(config, name).rician_db) is not None:
@@ -152,7 +165,7 @@ def _statistics(
         gain_cascade=bs_ris.gain * ris_user.gain,
         noise_power_w=watts(link.noise_density_dbm_per_hz + link.noise_figure_db)
         * link.bandwidth_hz,
-        pilot_power_w=watts(link.pilot_power_dbm + offsets.power),
+        pilot_power_w=watts(link.pilot_power_dbm + offsets.power + offsets.pilot_power),
         downlink_power_w=watts(link.downlink_power_dbm + offsets.power),
         pilot_length=pilots,
         coherence_length=link.coherence_length,
