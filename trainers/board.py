@@ -1,5 +1,6 @@
 """Writes a run's TensorBoard log: the loss, the network beside the solvers, and the surface."""
 
+import itertools
 import math
 import time
 from collections.abc import Callable
@@ -33,6 +34,7 @@ from .validation import Validation
 
 _LOG_EVERY = 25
 _PICTURES_PER_RUN = 8
+_EVENTS = "events.out.tfevents.*"
 
 
 class TensorBoardLog(lightning.Callback):
@@ -54,17 +56,22 @@ class TensorBoardLog(lightning.Callback):
     ) -> None:
         self.folder, self.network, self.task = folder, network, task
         self.validation, self.advance = validation, advance
+        # TensorBoard shows groups in alphabetical order, and "comparison" is the first of ours. A
+        # run from an earlier release keeps its own names, so that its curves go on.
+        is_earlier = any(folder.glob(_EVENTS))
+        group = "am_I_beating_PGAM" if is_earlier else "comparison"
+        own_folder = folder if is_earlier else folder / "network"
         label = task.problem.objective.label or "sum SE"
-        # TensorBoard shows groups in alphabetical order, so the main chart's tag starts with "a".
-        self.main_tag = f"am_I_beating_PGAM/{label.replace(' ', '_')}"
+        self.objective_tag = f"{group}/{label.replace(' ', '_')}"
+        self.least_tag = f"{group}/least_SE"
         self.losses: list[torch.Tensor] = []
         # TensorBoard reads event files in the order of their names, which count whole seconds. A
         # new file must therefore not get the time stamp of an existing one.
-        if any(folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
+        if any(own_folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
             time.sleep(1)
         # Steps after the checkpoint are about to be run again; purging hides their first record.
         purge_step = first_step + 1 if first_step else 0
-        self.writer = SummaryWriter(str(folder), purge_step=purge_step, flush_secs=10)
+        self.writer = SummaryWriter(str(own_folder), purge_step=purge_step, flush_secs=10)
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         self.advance(trainer.global_step)
@@ -123,26 +130,36 @@ class TensorBoardLog(lightning.Callback):
     def _best(self) -> torch.Tensor:
         return best_objective(self._references.values())
 
-    def _shown(self, values: torch.Tensor) -> float:
-        """Return the mean objective of the feasible cases, in the unit of the main chart."""
-        return self.task.problem.objective.shown(float(values.nanmean()))
+    def _charted(self, objective: torch.Tensor, least_se: torch.Tensor) -> dict[str, float]:
+        """Return the main charts' values by their tags: the means over the feasible cases."""
+        return {
+            self.least_tag: float(least_se[~objective.isnan()].mean()),
+            self.objective_tag: self.task.problem.objective.shown(float(objective.nanmean())),
+        }
 
     def _log_reference_levels(self) -> None:
-        """Log the solvers and baselines as horizontal lines in the network's chart.
+        """Log the solvers and baselines as horizontal lines in the network's charts.
 
         Each is a TensorBoard run of its own, so purging the steps of a resumed run leaves it alone.
         Its earlier event files are replaced.
         """
         rows, training = self._references, self.task.config.training
         names = ("pgam", RANDOM, NO_SURFACE)
-        levels = {name.replace(" ", "_"): rows[name].objective_if_feasible for name in names}
-        levels["best_solver"] = self._best
+        levels = {
+            name.replace(" ", "_"): (rows[name].objective_if_feasible, rows[name].least_se)
+            for name in names
+        }
+        solvers = [row for row in rows.values() if row.is_solver]
+        is_best = torch.stack([row.objective_if_feasible == self._best for row in solvers])
+        least_se = torch.stack([row.least_se for row in solvers]).where(is_best, 0).amax(0)
+        levels["best_solver"] = (self._best, least_se)
         for name, values in levels.items():
-            for earlier in (self.folder / name).glob("events.out.tfevents.*"):
+            for earlier in (self.folder / name).glob(_EVENTS):
                 earlier.unlink()
             with SummaryWriter(str(self.folder / name)) as writer:
-                for step in (*range(0, training.steps, training.validate_every), training.steps):
-                    writer.add_scalar(self.main_tag, self._shown(values), step)
+                steps = (*range(0, training.steps, training.validate_every), training.steps)
+                for (tag, value), step in itertools.product(self._charted(*values).items(), steps):
+                    writer.add_scalar(tag, value, step)
                 if name == "pgam":
                     self._log_pgam(writer, rows[name])
 
@@ -158,7 +175,8 @@ class TensorBoardLog(lightning.Callback):
         for form, values in row.sum_se.items():
             self.writer.add_scalar(f"validation/sum_se_{form}", values.mean(), step)
         objective, pgam = row.objective_if_feasible, rows["pgam"].objective_if_feasible
-        self.writer.add_scalar(self.main_tag, self._shown(objective), step)
+        for tag, value in self._charted(objective, row.least_se).items():
+            self.writer.add_scalar(tag, value, step)
         if self.task.problem.objective.is_constrained:
             self.writer.add_scalar(
                 "validation/infeasible_share", (~row.feasible).float().mean(), step

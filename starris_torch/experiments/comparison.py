@@ -53,6 +53,11 @@ class MethodResult:
         """The objective, with NaN for each case whose constraints are not met."""
         return self.objective.where(self.feasible, torch.nan)
 
+    @property
+    def least_se(self) -> Tensor:
+        """The SE of each case's weakest user."""
+        return torch.cat([se.amin(-1) for se in self.user_se])
+
     def caution(self) -> str | None:
         """Return a warning if the paper form misjudges these designs; else None."""
         groups = [csi for csi, _ in self.designs]

@@ -20,6 +20,7 @@ from starris_torch.trainers.folder import RunFolder
 from starris_torch.trainers.processes import ranks_of
 from support import QUICK_TRAINING, ROOT, SMALL, as_flags, assert_close, code_blocks, model_bytes
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
 
 import starris_torch as st
 from starris_torch.files.config import read_config
@@ -175,21 +176,33 @@ def test_a_comparisons_gain_share_and_files(tmp_path):
     assert r"=50\% of\_mine" in (tmp_path / "table.tex").read_text()
 
 
-def test_one_chart_holds_the_network_and_its_yardsticks(trained_run):
+def test_one_chart_holds_the_network_and_its_baselines(trained_run):
     def last(folder):
         events = EventAccumulator(str(trained_run / "tensorboard" / folder)).Reload()
-        return events.Scalars("am_I_beating_PGAM/sum_SE")[-1].value
+        return events.Scalars("comparison/sum_SE")[-1].value
 
     assert (
         last("random_phases")
-        < last(".")
+        < last("network")
         <= last("best_solver")
         >= last("pgam")
         > last("no_surface")
     )
-    events = EventAccumulator(str(trained_run / "tensorboard")).Reload()
+    events = EventAccumulator(str(trained_run / "tensorboard/network")).Reload()
     assert b"gain share" in events.Tensors("test/table/text_summary")[-1].tensor_proto.string_val[0]
     assert events.PluginTagToContent("hparams")
+
+
+def test_a_run_of_an_earlier_release_goes_on_in_its_own_chart(starris):
+    shutil.copytree(ROOT / "tests/released/2/run", "run")
+    done, tag = torch.load("run/last.ckpt")["global_step"], "am_I_beating_PGAM/sum_SE"
+    with SummaryWriter("run/tensorboard") as writer:
+        writer.add_scalar(tag, 1.0, done)
+    assert starris("train", "--out=run", "--resume", f"--set=training.steps={done + 1}").status == 0
+    for folder in (".", "pgam"):
+        found = EventAccumulator(f"run/tensorboard/{folder}").Reload().Scalars(tag)
+        assert found[0].step < found[-1].step == done + 1
+    assert not Path("run/tensorboard/network").exists()
 
 
 def test_a_new_run_in_a_slurm_job_starts_anew(starris, trained_run, monkeypatch):

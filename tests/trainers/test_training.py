@@ -38,7 +38,7 @@ def test_a_runs_folder(trained_run):
         json.loads((trained_run / "run.json").read_text())["versions"]["torch"] == torch.__version__
     )
     assert torch.load(trained_run / "last.ckpt", weights_only=True)["global_step"] == 300
-    board, baseline = events(trained_run / "tensorboard"), events(trained_run / "tensorboard/pgam")
+    board, baseline = (events(trained_run / "tensorboard" / name) for name in ("network", "pgam"))
     first, *_, last = board.Scalars("validation/ratio_to_pgam")
     assert first.value < last.value
     assert len(board.Scalars("train/loss")) == 12
@@ -104,7 +104,7 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_weights(starris):
     assert starris("train", "--out=my run", "--resume").status == 0
     assert starris("train", "--out=whole", *flags).status == 0
     assert model_bytes("my run") == model_bytes("whole")
-    assert [e.step for e in events("my run/tensorboard").Scalars("train/loss")] == list(
+    assert [e.step for e in events("my run/tensorboard/network").Scalars("train/loss")] == list(
         range(25, 201, 25)
     )
 
@@ -233,7 +233,7 @@ def test_two_processes_see_different_cases_and_end_with_equal_weights(tmp_path):
     assert len(set(first + second)) == 2 * 12 * 8
     assert all(torch.equal(weights[name], others[name]) for name in weights)
     assert [path.name for path in (tmp_path / "runs").iterdir()] == ["paper"]
-    assert len(list((tmp_path / "runs/paper/tensorboard").glob("events*"))) == 1
+    assert len(list((tmp_path / "runs/paper/tensorboard/network").glob("events*"))) == 1
     saved = st.load_network(tmp_path / "runs/paper").state_dict()
     assert all(torch.equal(saved[name], others[f"network.{name}"]) for name in saved)
 
