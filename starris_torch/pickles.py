@@ -59,7 +59,7 @@ class _Spec:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         rate, objective, space = _current("names:objects_of")(state.pop("goal"))
-        fixed, size_free = "fixed_size_checks:NetworkSpec", "size_free_network:SizeFreeSpec"
+        fixed, size_free = "fixed_size_checks:NetworkSpec", "size_free_spec:SizeFreeSpec"
         kind = _current(f"networks.{fixed if 'elements' in state else size_free}")
         _become(self, kind(**state, rate=rate, objective=objective, space=space))
 

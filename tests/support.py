@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scenes import scene
 
 import starris_torch as st
 from starris_torch.names import problem_for
@@ -193,6 +194,22 @@ def known_arrays(seed, side="trt", M=4, N=6, cases=()):
 
 def known_case(seed, **options):
     return st.known_channels(**known_arrays(seed, **options))
+
+
+def unusual_statistics():
+    """Cases at the edges of what a network for any sizes must take."""
+    return [
+        random_case(0),
+        random_case(0, side="r", M=1, N=1),
+        sight_case(0, [0, 1, 0]),
+        sight_case(1).replace(gain_cascade=0.0),
+        sight_case(1).replace(gain_cascade=[0, 1e-14, 1e-14], gain_direct=0.0),
+        sight_case(2).replace(gain_direct=0.0, rician_feed=torch.inf, rician_users=torch.inf),
+        sight_case(3).replace(downlink_power_w=1e-7),
+        known_case(0),
+        scene(0, rows=3, columns=7, side="t" * 9, antennas=40),
+        scene(0, rows=2, side="trtrt", antennas=2),
+    ]
 
 
 def effective_channels(csi, design):

@@ -65,7 +65,11 @@ def test_solvers_and_our_networks_stay_outside_autocast():
 
     def run():
         found = [st.solve(csi, "lbfgs", starts=1, max_iterations=3, objective="sum").design]
-        return [*found, st.load_network("paper")(csi), st.load_network("los")(scene)]
+        return [
+            *found,
+            st.load_network("paper")(csi),
+            *(st.load_network(name)(scene) for name in ("los", "multiuser")),
+        ]
 
     with torch.autocast("cpu", torch.bfloat16):
         designs = run()

@@ -26,11 +26,13 @@ from starris_torch.files.config import (
 )
 from starris_torch.files.config_keys import flattened, is_scenario_key
 from starris_torch.files.inputs import is_statistics_file, load
+from starris_torch.files.models import SIZE_FREE_KINDS
 from starris_torch.loss import SumSELoss
 from starris_torch.networks.fixed_size_checks import NetworkSpec
 from starris_torch.networks.fixed_size_network import DesignNetwork
 from starris_torch.networks.interface import as_input, checked_output, evaluating
-from starris_torch.networks.size_free_network import SizeFreeNetwork, SizeFreeSpec
+from starris_torch.networks.size_free_spec import SizeFreeSpec
+from starris_torch.rate.averaging import Ergodic
 from starris_torch.settings import Config
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.starts import forms_beams
@@ -122,6 +124,10 @@ def task_for(
         options = problem.objective.option_values()
         recorded |= {f"design.{key}": options.get(key) for key in names.option_keys("objective")}
         recorded["design.objective"] = problem.objective.name
+    # A run that began with the kind of `_kind_for` has none in its config, and must keep that one.
+    may_unfold = network is None and (not resumed or resumed.stored()[0].network.kind)
+    if may_unfold and rate.average is Ergodic and _kind_for(first) == "size_free":
+        recorded["network.kind"] = config.network.kind or "unfolded"
     task = Task(with_changes(config, recorded | _recorded_element(problem)), cases, problem, data)
     if network is None:
         return task
@@ -162,8 +168,8 @@ def build_network(task: Task) -> nn.Module:
     width, depth = config.network.width, config.network.depth
     trained_for = (problem.rate, problem.objective, problem.space)
     network: nn.Module
-    if (config.network.kind or _kind_for(batch)) == "size_free":
-        network = SizeFreeNetwork(SizeFreeSpec(width, depth, *trained_for), config.seed)
+    if (kind := config.network.kind or _kind_for(batch)) in SIZE_FREE_KINDS:
+        network = SIZE_FREE_KINDS[kind](SizeFreeSpec(width, depth, *trained_for), config.seed)
     else:
         limits.check_array("the network's last layer", 4 * batch.num_elements * width)
         hardware = (batch.num_antennas, batch.num_elements, batch.surface_shape)

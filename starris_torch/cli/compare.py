@@ -13,7 +13,6 @@ from starris_torch.experiments.compare import Entry, every_method, network_entri
 from starris_torch.experiments.fixed_sets import record_of, scored
 from starris_torch.files.models import PACKAGED, load_network, packaged_file
 from starris_torch.networks.interface import network_designs
-from starris_torch.rate.objective import SumSE
 from starris_torch.solvers.problem import Problem
 
 
@@ -49,15 +48,16 @@ def run_compare(
 
 
 def _packaged_network(problem: Problem) -> dict[str, nn.Module]:
-    """Return the first packaged network that was trained for this rate and for such cases."""
-    if problem.space.in_turns or problem.one_design or problem.objective != SumSE():
+    """Return the first packaged network that was trained for this problem and for such cases."""
+    if problem.space.in_turns or problem.one_design:
         return {}
     for name in PACKAGED:
         network = load_network(packaged_file(name))
+        rates = {rate.with_draws(2, seed=0) for rate in (network.spec.rate, problem.rate)}
         with warnings.catch_warnings():
             warnings.simplefilter("error", OutOfRangeWarning)
             try:
-                if network.spec.rate == problem.rate:
+                if len(rates) == 1 and network.spec.objective == problem.objective:
                     network_designs(network, problem.csi)
                     return {f"network {name}": network}
             except (InputError, OutOfRangeWarning):

@@ -28,7 +28,8 @@ DesignFile = Annotated[
 Device = Annotated[str | None, _flag("--device", "cpu, cuda, cuda:1, ... [default: cpu]", "NAME")]
 Json = Annotated[bool, _flag("--json", "Print one JSON document and nothing else.")]
 Model = Annotated[
-    Path | None, _flag("--model", "A run's folder, a model file, or paper, exact or los.", "DIR")
+    Path | None,
+    _flag("--model", "A run's folder, a model file, or paper, exact, los or multiuser.", "DIR"),
 ]
 Network = Annotated[
     str | None,

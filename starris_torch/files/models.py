@@ -24,11 +24,19 @@ from starris_torch.files.atomic import atomic_file
 from starris_torch.networks.fixed_size_checks import NetworkSpec
 from starris_torch.networks.fixed_size_network import DesignNetwork
 from starris_torch.networks.interface import set_trained_for, trained_for, uncompiled
-from starris_torch.networks.size_free_network import SizeFreeNetwork, SizeFreeSpec
+from starris_torch.networks.size_free_network import SizeFreeNetwork
+from starris_torch.networks.size_free_spec import SizeFreeSpec
+from starris_torch.networks.unfolded_network import UnfoldedNetwork
 
 Module = TypeVar("Module", bound=nn.Module)
+OurNetwork = DesignNetwork | SizeFreeNetwork | UnfoldedNetwork
+# The networks for any sizes, by their `network.kind`. The third kind is `fixed`.
+SIZE_FREE_KINDS: dict[str, type[SizeFreeNetwork | UnfoldedNetwork]] = {
+    "size_free": SizeFreeNetwork,
+    "unfolded": UnfoldedNetwork,
+}
 MODEL_NAME = "model.safetensors"
-PACKAGED = ("paper", "exact", "sight")
+PACKAGED = ("paper", "exact", "sight", "multiuser")
 _ALIASES = {"los": "sight"}
 _KEY = "starris_torch"
 _COMPLEX = "complex128"
@@ -55,19 +63,20 @@ def save_network(path: Path, network: nn.Module, provenance: dict[str, Any] | No
     trained = trained_for(network)
     assert trained is not None
     description: dict[str, Any] = {"kind": "own", "class": type(network).__name__}
-    if type(network) in (DesignNetwork, SizeFreeNetwork):
+    if type(network) in (DesignNetwork, *SIZE_FREE_KINDS.values()):
         spec: Any = network.spec
         description = {
             field.name: getattr(spec, field.name)
             for field in fields(spec)
             if field.name not in _OBJECTS
         }
-        description |= {"kind": "size_free"} if type(network) is SizeFreeNetwork else {}
+        for kind, network_class in SIZE_FREE_KINDS.items():
+            if type(network) is network_class:
+                description["kind"] = kind
     description |= {"goal": dict(trained)} | ({"provenance": provenance} if provenance else {})
     choices = [trained[key] for key in (*names.TABLES, "precoder") if key in trained]
-    version = versions.version_for([*trained, *choices])
-    if {"kind", "provenance"} & description.keys():
-        version = max(version, 2)
+    choices += [description["kind"]] if "kind" in description else []
+    version = max(versions.version_for([*trained, *choices]), 2 if provenance else 1)
     weights = storable_weights(network)
     # safetensors has no complex128, so such a tensor gets a last axis for its two parts.
     if paired := [name for name, value in weights.items() if value.dtype == torch.complex128]:
@@ -100,18 +109,16 @@ def _uncompiled_name(name: str) -> str:
 
 
 @overload
-def load_network(
-    path: str | PathLike[str], into: None = None
-) -> DesignNetwork | SizeFreeNetwork: ...
+def load_network(path: str | PathLike[str], into: None = None) -> OurNetwork: ...
 @overload
 def load_network(path: str | PathLike[str], into: Module) -> Module: ...
 def load_network(path: str | PathLike[str], into: nn.Module | None = None) -> nn.Module:
     """Load a trained network, in evaluation mode, from a run's folder, a model file or a name.
 
-    The packaged weights are `paper`, `exact` and `los`, which is also called `sight`. If a path of
-    that name exists, it is used instead. Their attribute `provenance` holds the command, seed and
-    figures that made them. For a network of your own, give a module of its class as `into`, which
-    is filled and returned.
+    The packaged weights are `paper`, `exact`, `multiuser` and `los`, which is also called `sight`.
+    If a path of that name exists, it is used instead. Their attribute `provenance` holds the
+    command, seed and figures that made them. For a network of your own, give a module of its class
+    as `into`, which is filled and returned.
 
     >>> design = st.load_network("los")(st.load("indoor"))
     """
@@ -191,7 +198,7 @@ def _not_finite() -> InputError:
 
 def _rebuilt(
     description: dict[str, Any], trained: dict[str, Any], weights: dict[str, Tensor]
-) -> DesignNetwork | SizeFreeNetwork:
+) -> OurNetwork:
     """Build one of our networks from its description, and give it the weights."""
     kind = description.pop("kind", "fixed")
     if kind == "own":
@@ -201,10 +208,10 @@ def _rebuilt(
     if description["depth"] > len(weights):
         raise _damaged()
     objects: dict[str, Any] = dict(zip(_OBJECTS, names.objects_of(trained), strict=True))
-    network: DesignNetwork | SizeFreeNetwork
+    network: OurNetwork
     with torch.device("meta"):
-        if kind == "size_free":
-            network = SizeFreeNetwork(SizeFreeSpec(**description, **objects))
+        if kind in SIZE_FREE_KINDS:
+            network = SIZE_FREE_KINDS[kind](SizeFreeSpec(**description, **objects))
         else:
             shape = description.pop("surface_shape")
             network = DesignNetwork(

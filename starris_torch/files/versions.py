@@ -13,11 +13,13 @@ from starris_torch.errors import InputError
 
 KEY = "format_version"
 FIRST = 1
-# The keywords of names.py, and the names in its tables, that each released version added.
+# The keywords of names.py, the names in its tables and the kinds of network that each released
+# version added.
 _ADDED_BY_VERSION = (
     {"sinr", "paper", "exact", "protocol", "es", "ms", "ts", "coupled", "phase_bits"}
     | {"objective", "sum", "min", "proportional", "weights", "optimize_power"},
-    {"sampled", "own rate", "precoder", "draws", "phase_noise_deg", "uplink", "mr", "zf", "rzf"},
+    {"sampled", "own rate", "precoder", "draws", "phase_noise_deg", "uplink", "mr", "zf", "rzf"}
+    | {"size_free", "own"},
 )
 
 

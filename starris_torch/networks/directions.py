@@ -1,4 +1,4 @@
-"""The strongest directions of each link at the surface, from which SizeFreeNetwork forms beams.
+"""The strongest directions of each link at the surface, from which size-free networks form beams.
 
 The link from base station to surface has P directions l: the leading eigenvectors of ḠᴴḠ, then
 those of R_ris. Each user has J directions f: its line of sight, then the leading eigenvectors of
@@ -81,6 +81,8 @@ class Directions(NamedTuple):
     reference: Tensor  # [cases, 2, N]: a design against which the beams' phases are measured
     beam_gain: Tensor  # [cases, K, J, P]: the gain of the cascaded link along each beam
     direct_alignment: Tensor  # [cases, K, P]: aᴴ d̄_k / ‖d̄_k‖, where a is l's direction at the array
+    los_response: Tensor  # [cases, any, M]: that direction a, for each l of the line of sight
+    path_weights: Tensor  # [cases, any, b]: how each other l combines the columns of F_B
     direct: Tensor  # [cases, K]: the gain of the direct link, E‖d_k‖²
     direct_los: Tensor  # [cases, K]: the part of that in the line of sight, ‖d̄_k‖²
     overlap: Tensor  # [cases, 2 + K, 2 + K]: see `_overlap`
@@ -89,8 +91,13 @@ class Directions(NamedTuple):
     same_pilot_matrix: Tensor  # [K, K]: 1 where two users send the same pilot
 
 
-def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Directions:
-    """Compute the Directions of all cases in precision `dtype`. `uplink` selects the data power."""
+def directions_of(
+    csi: StatisticalCSI, uplink: bool, dtype: torch.dtype, of_los: int = BS_RIS_LOS
+) -> Directions:
+    """Compute the Directions of all cases in precision `dtype`. `uplink` selects the data power.
+
+    `of_los` of the P directions are those of the line of sight.
+    """
     subspace, cases, users = subspace_of(csi, reduced=True), csi.num_cases, csi.num_users
     complex_dtype, size = dtype.to_complex(), subspace.scattered_size
     basis, rows = subspace.basis.to(complex_dtype).conj(), subspace.user_rows.to(complex_dtype)
@@ -99,19 +106,19 @@ def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Dire
     Q, T = torch.linalg.qr(subspace.bs_los)
     strength = abs2(T).sum((-2, -1), keepdim=True).clamp_min(1e-300)
     los_factor = basis[..., size:] @ (T / strength.sqrt()).to(complex_dtype).mH
-    los, los_gain, mixing = _principal_directions(los_factor.mT, BS_RIS_LOS)
-    scattered, scattered_gain, _ = _principal_directions(basis[..., :size].mT, BS_RIS_SCATTERED)
-    bs_ris = _joined(los, scattered, -2)
+    los, los_gain, mixing = principal_directions(los_factor.mT, of_los)
+    scattered, scattered_gain, paths = principal_directions(basis[..., :size].mT, P - of_los)
+    bs_ris = joined(los, scattered, -2)
     scattered_gain = scattered_gain * real_trace(subspace.bs_covariance)
-    bs_ris_gain = _joined(los_gain * strength[..., 0], scattered_gain, -1)
+    bs_ris_gain = joined(los_gain * strength[..., 0], scattered_gain, -1)
 
     norm2 = abs2(rows[..., :1, :]).sum(-1)
     present = subspace.user_los_weight > 0
     user_los = rows[..., :1, :] * (present.to(dtype) * norm2.clamp_min(1e-20).rsqrt())[..., None]
-    user_scattered, eigenvalues, _ = _principal_directions(rows[..., 1:, :], USER_SCATTERED)
-    user = _joined(user_los, user_scattered, -2)
+    user_scattered, eigenvalues, _ = principal_directions(rows[..., 1:, :], USER_SCATTERED)
+    user = joined(user_los, user_scattered, -2)
     user_los_gain = norm2 * subspace.user_los_weight.square()
-    user_gain = _joined(user_los_gain, eigenvalues * subspace.user_scatter_gain, -1)
+    user_gain = joined(user_los_gain, eigenvalues * subspace.user_scatter_gain, -1)
 
     root = csi.num_elements**0.5
     bs_ris, user = root * bs_ris, root * user
@@ -128,7 +135,9 @@ def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Dire
         beams=beams,
         reference=_reference(csi, subspace, beams, beam_gain),
         beam_gain=(beam_gain / largest[..., None, None]).to(dtype),
-        direct_alignment=torch.nn.functional.pad(along, (0, BS_RIS_SCATTERED)).to(complex_dtype),
+        direct_alignment=torch.nn.functional.pad(along, (0, P - of_los)).to(complex_dtype),
+        los_response=arrival.mT.to(complex_dtype),
+        path_weights=paths.mT.to(complex_dtype),
         direct=(direct / largest).to(dtype),
         direct_los=(direct_los / largest).to(dtype),
         overlap=_overlap(subspace, cases).to(dtype),
@@ -138,7 +147,7 @@ def directions_of(csi: StatisticalCSI, uplink: bool, dtype: torch.dtype) -> Dire
     )
 
 
-def _principal_directions(rows: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+def principal_directions(rows: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return the `count` leading eigenvectors of Σ row · rowᴴ, for `rows` `[..., n, N]`.
 
     The results are the eigenvectors as rows `[..., count, N]`, their eigenvalues `[..., count]`,
@@ -156,7 +165,7 @@ def _principal_directions(rows: Tensor, count: int) -> tuple[Tensor, Tensor, Ten
     return weights.mT.to(rows.dtype) @ rows, values, mixing
 
 
-def _joined(first: Tensor, second: Tensor, axis: int) -> Tensor:
+def joined(first: Tensor, second: Tensor, axis: int) -> Tensor:
     """Concatenate along `axis`, and broadcast the axes before it."""
     leading = torch.broadcast_shapes(first.shape[:axis], second.shape[:axis])
     return torch.cat([x.expand(*leading, *x.shape[axis:]) for x in (first, second)], axis)

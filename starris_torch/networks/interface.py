@@ -22,7 +22,7 @@ from torch import nn
 
 from starris_torch.channel.stacking import as_batch
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, error_prefix
+from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.surface.design import Design
 
 # Training moves from the relaxed space to a discrete one between these shares of its steps.
@@ -39,6 +39,14 @@ def set_trained_for(network: nn.Module, stored: Mapping[str, Any]) -> None:
     """Record what a user's module was trained for. Our networks are built for one thing only."""
     if not hasattr(type(uncompiled(network)), "trained_for"):
         network.trained_for = dict(stored)  # type: ignore[assignment]
+    elif own := trained_for(network):
+        keys = sorted(key for key in {*own, *stored} - {"draws"} if own.get(key) != stored.get(key))
+        if keys:
+            note(
+                f"this network was built for another {', '.join(keys)} than this run's, and its "
+                "model file will still name those; give the run's when you use it, or let "
+                "`starris train` build a new network"
+            )
 
 
 def uncompiled(network: nn.Module) -> nn.Module:

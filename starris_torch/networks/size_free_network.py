@@ -10,7 +10,6 @@ The names of the layers are the keys of stored models, and cannot change.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -18,23 +17,18 @@ from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
 from starris_torch.channel.stacking import as_batch
-from starris_torch.channel.statistics import StatisticalCSI, cases_of, side_matrix
+from starris_torch.channel.statistics import StatisticalCSI, cases_of
 from starris_torch.channel.subspace import stored_entries
-from starris_torch.errors import InputError
 from starris_torch.networks import invariants
 from starris_torch.networks.directions import Directions, J, P, directions_of
 from starris_torch.networks.interface import hardness_at
-from starris_torch.rate.base import Rate
+from starris_torch.networks.size_free_spec import SizeFreeSpec, UserGroups, case_weights
 from starris_torch.rate.defaults import default_rate
 from starris_torch.rate.efficiency import se_of_design
-from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import Outcome
-from starris_torch.stored import design_labels, stored_form
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.design import Design, concatenated, nearest_design, re_im_of
-from starris_torch.surface.shares import power_shares
-from starris_torch.surface.space import Space
-from starris_torch.tensors import abs2, chunks, keep_freed_memory, seeded, to_device
+from starris_torch.surface.design import Design, concatenated, re_im_of
+from starris_torch.tensors import abs2, chunks, keep_freed_memory, seeded
 from starris_torch.torch_modes import as_written
 
 # A forward pass makes 2 candidates. Refinement starts from up to 4.
@@ -44,24 +38,11 @@ _SCORING_DRAWS = 64
 _WORSE_CANDIDATE_WEIGHT = 0.3
 
 
-@dataclass(frozen=True)
-class SizeFreeSpec:
-    """The size of a SizeFreeNetwork, and what it is trained for. `depth` counts corrections."""
-
-    width: int
-    depth: int
-    rate: Rate
-    objective: Objective
-    space: Space
-
-
 class _Encoding(NamedTuple):
     """What is computed from the statistics alone, and is common to all candidates."""
 
     directions: Directions
-    side_mean: Tensor  # averages over each side's users, [2, K]
-    same_side_mean: Tensor  # row k averages over the users on user k's side, [K, K]
-    together: Tensor  # 1 where two users are served at the same time, [K, K]
+    groups: UserGroups
     users: Tensor  # a state for each user, [cases, 1, K, width]
     lead_logits: Tensor  # how good a lead each user is predicted to be, [cases, K]
 
@@ -101,9 +82,10 @@ class _Correction(nn.Module):
         `v` is `[cases, S, 2, N]`. `wanted`, from 0 to 1, marks the beams that the candidate was
         built from, and `last_change` holds the previous change of each beam's weight.
         """
-        directions, content = encoding.directions, encoding.directions.beams.correlate(v)
-        users = users + self.read(invariants.of_design(directions, content, encoding.together))
-        users = self.exchange(users, encoding.same_side_mean)
+        directions, groups = encoding.directions, encoding.groups
+        content = directions.beams.correlate(v)
+        users = users + self.read(invariants.of_design(directions, content, groups.together))
+        users = self.exchange(users, groups.same_side_mean)
         by_beam, by_user = (0.3 * self.decide(users)).split((2 * J * P, 7), -1)
         removal, addition = by_beam.unflatten(-1, (2, J, P)).unbind(-3)
         for_all_beams = by_user[..., None, None]
@@ -118,7 +100,7 @@ class _Correction(nn.Module):
         change = change + momentum * last_change
         change = change + _towards_direct_los(directions, 0.3 * to_direct)
         # Energy sent to the other side lets an element's amplitude fall.
-        kept, sent = (encoding.side_mean @ by_user[..., 5:])[..., None].unbind(-2)
+        kept, sent = (groups.side_mean @ by_user[..., 5:])[..., None].unbind(-2)
         v = v * (1 + kept) + (sent * v).flip(-2) + directions.beams.weighted_sum(change)
         return users, v, change
 
@@ -153,12 +135,12 @@ class SizeFreeNetwork(nn.Module):
             self.rounds = nn.ModuleList(_Correction(width) for _ in range(spec.depth))
             if spec.space.optimize_power:
                 self.power = nn.Linear(width, 1)
-            if spec.space.in_turns and spec.objective.is_general:
+            if spec.has_time_shares:
                 self.time = nn.Linear(width, 1)
 
     @property
     def trained_for(self) -> dict[str, Any]:
-        return stored_form(self.spec.rate, self.spec.objective, self.spec.space)
+        return self.spec.stored()
 
     def forward(self, csi: StatisticalCSI) -> Design:
         design = self._ranked(csi, _CANDIDATES)[0]
@@ -189,11 +171,9 @@ class SizeFreeNetwork(nn.Module):
         by_candidate = [loss(csi, candidates[s::count]) for s in range(count)]
         losses, order = torch.stack(by_candidate, 1).sort()
         best, worst = losses[:, 0], losses[:, -1]
-        # Without this weight, cases with a high SE would dominate the gradient.
-        weight = 1 / (best.abs() + best.abs().mean() + 1e-12).detach()
         lead_logits = encoding.lead_logits.gather(1, leads.gather(1, order))
         ranking_loss = (worst - best).detach() * softplus(lead_logits[:, -1] - lead_logits[:, 0])
-        total = weight * (best + _WORSE_CANDIDATE_WEIGHT * worst + ranking_loss)
+        total = case_weights(best) * (best + _WORSE_CANDIDATE_WEIGHT * worst + ranking_loss)
         return total.mean(), best.mean()
 
     @as_written
@@ -238,35 +218,25 @@ class SizeFreeNetwork(nn.Module):
         return torch.stack([self.spec.objective.training_value(x) for x in outcomes])
 
     def _encoded(self, csi: StatisticalCSI) -> _Encoding:
-        weights, like = self.spec.objective.user_weights, self.lead
-        if weights and len(weights) != csi.num_users:
-            raise InputError(
-                f"the network was trained for the weights of {len(weights)} users, but side "
-                f"has {csi.num_users}; train one for these statistics"
-            )
-        on_side = to_device(side_matrix(csi.side), like.device, like.dtype)
-        side_mean = on_side / on_side.sum(-1, keepdim=True).clamp_min(1)
-        same_side_mean = on_side.T @ side_mean
+        groups, weights = self.spec.user_groups(csi, self.lead), self.spec.objective.user_weights
         with torch.no_grad():
-            directions = directions_of(csi, self.spec.rate.uplink, like.dtype)
-            statistics = invariants.of_statistics(csi, directions, on_side, weights)
+            directions = directions_of(csi, self.spec.rate.uplink, self.lead.dtype)
+            statistics = invariants.of_statistics(csi, directions, groups.on_side, weights)
             overlaps = invariants.of_strongest_beam(directions)
         users = (self.embed(statistics) + self.read_beam(overlaps))[:, None]
         for exchange in self.encode:
-            users = exchange(users, same_side_mean)
-        together = to_device(self.spec.space.served_together(csi.side), like.device, like.dtype)
-        lead_logits = self.judge(users)[:, 0, :, 0]
-        return _Encoding(directions, side_mean, same_side_mean, together, users, lead_logits)
+            users = exchange(users, groups.same_side_mean)
+        return _Encoding(directions, groups, users, self.judge(users)[:, 0, :, 0])
 
     def _candidates(
         self, csi: StatisticalCSI, encoding: _Encoding, leads: Tensor, hardness: float
     ) -> Design:
         """Return one design for each of `leads`, `[cases, S]`, as a batch ordered by case."""
-        rate, space, directions = self.spec.rate, self.spec.space, encoding.directions
+        space, directions, groups = self.spec.space, encoding.directions, encoding.groups
         is_lead = nn.functional.one_hot(leads, csi.num_users)[..., None].to(encoding.users.dtype)
         users = encoding.users + is_lead * self.lead
         for exchange in self.choose:
-            users = exchange(users, encoding.same_side_mean)
+            users = exchange(users, groups.same_side_mean)
         by_beam, by_user, to_direct, sent = self.weigh(users).split((J * P, 1, 1, 1), -1)
         logits = by_beam + 6 * invariants.log_scale(directions.beam_gain).flatten(2)[:, None]
         of_user = logits.softmax(-1)
@@ -279,20 +249,18 @@ class SizeFreeNetwork(nn.Module):
         phases = phases + _towards_direct_los(directions, 4 * to_direct[..., None])
         change = moduli * _soft_phasor(phases, 1e-2)
         v = directions.beams.weighted_sum(change) + 1e-3 * reference
-        v = v + (0.3 * (encoding.side_mean @ sent) * v).flip(-2)
+        v = v + (0.3 * (groups.side_mean @ sent) * v).flip(-2)
 
         for correction in self.rounds:
             v = cf.as_complex(space.relaxed.project(cf.from_complex(v)))
             users, v, change = correction(encoding, users, v, wanted, change)
 
-        options, is_general = design_labels(rate), self.spec.objective.is_general
+        power = time = None
         if space.optimize_power:
-            share_set = power_shares(encoding.together, rate.uplink, may_save=is_general)
-            options["power_share"] = share_set.from_logits(self.power(users).flatten(0, 1)[..., 0])
-        if space.in_turns and is_general:
-            logits = self.time(encoding.side_mean @ users).flatten(0, 1)[..., 0]
-            options["time_share"] = (logits + encoding.side_mean.sum(-1).log()).softmax(-1)
-        return nearest_design(cf.from_complex(v.flatten(0, 1)), space, hardness, **options)
+            power = self.power(users).flatten(0, 1)[..., 0]
+        if self.spec.has_time_shares:
+            time = self.time(groups.side_mean @ users).flatten(0, 1)[..., 0]
+        return self.spec.design(v.flatten(0, 1), groups, power, time, hardness)
 
 
 def _soft_phasor(values: Tensor, softness: float) -> Tensor:

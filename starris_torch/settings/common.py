@@ -159,7 +159,7 @@ class DesignSection(Section):
 class Network(Section):
     """The section `network`: the architecture and the size of the neural network."""
 
-    kind: Annotated[Literal["fixed", "size_free"] | None, AnyCase]
+    kind: Annotated[Literal["fixed", "size_free", "unfolded"] | None, AnyCase]
     width: Annotated[Count, Field(le=4096)]
     depth: Annotated[Natural, Field(le=32)]
 

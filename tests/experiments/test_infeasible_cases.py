@@ -111,13 +111,13 @@ def test_a_sweep_counts_them_at_each_point(starris):
     assert rows[0]["y_label"] == "transmit power (dBm)"
 
 
-@pytest.mark.parametrize("kind", ["fixed", "size_free"])
+@pytest.mark.parametrize("kind", ["fixed", "size_free", "unfolded"])
 @pytest.mark.slow
 def test_a_trained_network_reports_its_unmet_floors(kind, starris):
     flags = ("--objective=power", "--min-se=40", "--protocol=ts", f"--set=network.kind={kind}")
     run = starris("train", "--out=run", *flags, *as_flags(QUICK_TRAINING), "--json").json
     assert {row["infeasible"] for row in run["methods"]} == {1}
-    log = EventAccumulator("run/tensorboard").Reload()
+    log = EventAccumulator("run/tensorboard/network").Reload()
     assert log.Scalars("validation/infeasible_share")[-1].value == 1
     csi, network = st.load("paper", SMALL), st.load_network("run")
     with pytest.warns(st.InputWarning, match="trained for objective power with min_se 40.0, not"):
