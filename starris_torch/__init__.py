@@ -47,6 +47,7 @@ _MODULES = {
     "files.statistics": ("save_statistics",),
     "networks.features": ("features",),
     "networks.fixed_size_network": ("DesignNetwork",),
+    "networks.profiles": ("cascaded_beams", "phase_profiles"),
     "networks.size_free_network": ("SizeFreeNetwork",),
     "rate.channels": ("draw_channels", "nmse"),
     "rate.energy": ("EnergyEfficiency", "transmit_power"),
@@ -86,6 +87,7 @@ __all__ = [
     "StatisticalCSI",
     "StopReason",
     "SumSELoss",
+    "cascaded_beams",
     "compare",
     "correlation",
     "draw_cases",
@@ -97,6 +99,7 @@ __all__ = [
     "load_design",
     "load_network",
     "nmse",
+    "phase_profiles",
     "precoders",
     "sample",
     "save_design",
@@ -137,6 +140,7 @@ if TYPE_CHECKING:
     from starris_torch.loss import SumSELoss, sum_se, user_se, user_sinr
     from starris_torch.networks.features import features
     from starris_torch.networks.fixed_size_network import DesignNetwork
+    from starris_torch.networks.profiles import cascaded_beams, phase_profiles
     from starris_torch.networks.size_free_network import SizeFreeNetwork
     from starris_torch.rate.channels import draw_channels, nmse
     from starris_torch.rate.energy import EnergyEfficiency, transmit_power

@@ -55,6 +55,58 @@ def test_distortion():
     assert names["delivered"][0] < names["delivered"][1] < ideal.sum_se
 
 
+NETWORKS = {
+    "mlp.py": ("MLP", "shopfront"),
+    "graph_network.py": ("GraphNetwork", "shopfront"),
+    "known_channels_network.py": ("KnownChannelsNetwork", "known"),
+}
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_reference_network_learns(name):
+    torch.manual_seed(0)
+    (kind, config), few = NETWORKS[name], {"surface.elements": 16, "bs.antennas": 4}
+    network, cases = ran(name, 60)[kind](), st.sample(config, 8, few)
+    rate = None if config == "known" else st.ErgodicRate(draws=8)
+    loss, optimizer = st.SumSELoss(rate), torch.optim.Adam(network.parameters(), 1e-3)
+    losses = []
+    for _ in range(8):
+        optimizer.zero_grad()
+        losses.append(loss(cases, network(cases)))
+        losses[-1].backward()
+        optimizer.step()
+    assert losses[-1] < losses[0]
+    if name != "mlp.py":
+        other = st.sample(config, 1, few | {"users.transmit": 0, "users.reflect": 3})
+        network(other).check(other)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_reference_networks_training_call(name, tmp_path, monkeypatch, capsys):
+    train = st.train
+
+    def briefly(model, config, changes):
+        few = {"training.steps": 40, "training.validation_cases": 1, "training.test_cases": 2}
+        return train(model, config, changes=changes | few | {"surface.elements": 16})
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(st, "train", briefly)
+    runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+    assert "gain share" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_known_channels_network_trains_on_a_file(starris):
+    flags = ["--set=surface.elements=4", "--set=bs.antennas=4"]
+    assert starris("sample", "known", "--count=12", "--out=mine.mat", *flags).status == 0
+    network = f"--network={EXAMPLES}/known_channels_network.py:KnownChannelsNetwork"
+    report = starris("train", "mine.mat", network, "--set=training.steps=3", "--json").json
+    assert report["sinr"] == "ergodic"
+    trained = ran("known_channels_network.py", 60)["KnownChannelsNetwork"]()
+    assert st.load_network(report["run"], into=trained).decide.weight.any()
+
+
 @pytest.mark.slow
 def test_the_notebook(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

@@ -36,10 +36,20 @@ def surface_beams(subspace: Subspace, directions: int) -> Tensor:
     scatter = subspace.user_rows[..., 1:, :] * safe_sqrt(subspace.user_scatter_gain)[..., None]
     f = _leading_eigenvectors(torch.cat((los, scatter), -2).mT, 1)[..., 0]  # [cases, K, N]
     beams = phasor((g.mT[:, :, None] * f.conj()[:, None]).angle())
+    return beams * phase_of_direct_los(subspace, beams)
 
+
+def phase_of_direct_los(subspace: Subspace, beams: Tensor) -> Tensor:
+    """Return the phasors that make each beam's line of sight add to that of the direct link.
+
+    `beams` is `[cases, directions, K, N]`, and the result has 1 in place of N. It is 1 where
+    either line of sight is missing.
+    """
+    los = subspace.user_rows[..., 0, :] * subspace.user_los_weight
+    V = subspace.basis[..., subspace.scattered_size :].conj()
     # This is the line of sight through the surface under each beam, [cases, directions, K, M].
-    h_los = (beams * los[:, None, :, 0]) @ V.conj()[:, None] @ U.mT[:, None]
-    return beams * phasor((h_los.conj() * subspace.direct_mean[:, None]).sum(-1).angle())[..., None]
+    h_los = (beams * los[:, None]) @ V.conj()[:, None] @ subspace.bs_los.mT[:, None]
+    return phasor((h_los.conj() * subspace.direct_mean[:, None]).sum(-1).angle())[..., None]
 
 
 def _leading_eigenvectors(factor: Tensor, count: int) -> Tensor:
