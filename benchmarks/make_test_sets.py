@@ -2,31 +2,62 @@
 
 import argparse
 import json
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import torch
 
 import starris_torch as st
-from starris_torch.experiments.fixed_sets import SETS, check_value
+from starris_torch.experiments.fixed_sets import SETS, cases_of_set, check_value
+from starris_torch.names import method_for, problem_for
+from starris_torch.surface.design import concatenated
 
-_CASES = {"paper": 256, "exact": 96, "directional": 96, "indoor": 64}
+_FAIR = {"precoder": "rzf", "objective": "proportional", "optimize_power": True}
+_OPTIMAL = {"precoder": "mmse", "optimize_power": True}
+_SETS: dict[str, dict[str, Any]] = {
+    "paper": {"cases": 256, "sinr": "paper"},
+    "exact": {"cases": 96, "sinr": "exact"},
+    "directional": {"cases": 96, "sinr": "exact"},
+    "indoor": {"cases": 64, "sinr": "exact"},
+    "shopfront": {"cases": 64, "sinr": "ergodic", "design": _FAIR},
+    "known": {"cases": 256, "sinr": "ergodic", "design": _OPTIMAL},
+}
 _SEED, _STARTS, _RANDOM_DESIGNS = 20_240, 10, 32
+# The sets with power shares have more local optima, so `lbfgs` also runs with each of these numbers
+# of starts, from a seed of its own. Under a rate with draws, the best design is then improved.
+_FURTHER_STARTS, _MORE_DRAWS = (1, 2, 3, 5) * 3, 2048
 
 
 def record_for(name: str) -> dict[str, object]:
-    cases, form = st.sample(name, _CASES[name], seed=_SEED), "paper" if name == "paper" else "exact"
-    random = [st.solve(cases, "random", sinr=form, seed=s).sum_se for s in range(_RANDOM_DESIGNS)]
-    return {
-        "format_version": 1,
-        "config": name,
-        "cases": len(cases),
-        "seed": _SEED,
-        "sinr": form,
-        "check": check_value(cases, form),
+    record = {"format_version": 1, "config": name, "seed": _SEED} | _SETS[name]
+    cases = cases_of_set(record)
+    keywords = {"sinr": record["sinr"]} | record.get("design", {})
+
+    def solved(method: str, draws: int | None = None, **options: Any) -> st.Solution:
+        """Every design is scored on the draws that `score` uses."""
+        solver, problem = method_for(
+            method, problem_for(cases, keywords | {"draws": draws}), **options
+        )
+        return replace(solver, seed=0).reported(problem, solver(problem))[0]
+
+    found = [solved("auto", starts=_STARTS)]
+    found_by = f"starris solve --sinr {record['sinr']} --starts {_STARTS}"
+    if "design" in record:
+        found += [solved("lbfgs", starts=n, seed=seed) for seed, n in enumerate(_FURTHER_STARTS)]
+        found_by = f"that of auto with {_STARTS} starts and {len(_FURTHER_STARTS)} runs of lbfgs"
+    best, winner = torch.stack([x.objective for x in found]).max(0)
+    if found[0].sum_se_error is not None:
+        start = concatenated([found[x].design[[case]] for case, x in enumerate(winner.tolist())])
+        best = best.maximum(solved("lbfgs", _MORE_DRAWS, start=start).objective)
+        found_by += f", improved on {_MORE_DRAWS} draws"
+    random = [solved("random", seed=seed).objective for seed in range(_RANDOM_DESIGNS)]
+    return record | {
+        "check": check_value(cases, record["sinr"]),
         "torch": torch.__version__.partition("+")[0],
-        "best_found_by": f"starris solve --sinr {form} --starts {_STARTS}",
-        "best_se": st.solve(cases, sinr=form, starts=_STARTS).sum_se.tolist(),
+        "best_found_by": found_by,
+        "best_se": best.tolist(),
         "random_se": torch.stack(random).mean(0).tolist(),
     }
 

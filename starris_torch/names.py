@@ -41,7 +41,7 @@ from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solver import Solver
 from starris_torch.stored import Named, design_labels, objective_in_words, stored_form
 from starris_torch.surface.baselines import ReflectOnly, SplitSurface
-from starris_torch.surface.design import space_of
+from starris_torch.surface.design import Design, space_of
 from starris_torch.surface.element_options import element_for
 from starris_torch.surface.protocols import PROTOCOLS, is_built_in, space_for, with_elements
 from starris_torch.surface.space import Space
@@ -245,6 +245,11 @@ def network_keywords(network: nn.Module, csi: StatisticalCSI) -> dict[str, Any]:
         return dict(stored) if applies else {**stored, "sinr": None}
     with torch.no_grad():
         (design,) = network_designs(network, csi[:1] if csi.batch_shape else csi)
+    return keywords_of_design(design)
+
+
+def keywords_of_design(design: Design) -> dict[str, Any]:
+    """Return the keywords of the space that a design lies in, and of its direction."""
     space = space_of(design)
     shown: dict[str, Any] = {"protocol": space}
     if is_built_in(space):

@@ -148,7 +148,9 @@ def compare(
 
 @app.command()
 def score(
-    test_set: Annotated[str, Argument(metavar="SET", help="paper, exact, directional or indoor.")],
+    test_set: Annotated[
+        str, Argument(metavar="SET", help="paper, exact, directional, indoor, shopfront or known.")
+    ],
     model: o.Model = None,
     network: o.Network = None,
     refine: o.Refine = 0,

@@ -11,16 +11,22 @@ from torch import nn
 
 from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, error_prefix, note
+from starris_torch.errors import InputError, check_count, note
+from starris_torch.experiments.algorithms import (
+    Algorithm,
+    Output,
+    checked_design,
+    common_keywords,
+    output_of,
+)
 from starris_torch.experiments.comparison import Comparison, MethodResult
 from starris_torch.experiments.scores import scores_of
 from starris_torch.files.models import load_network
-from starris_torch.networks.interface import as_input, evaluating
 from starris_torch.rate.base import REPORT_DRAWS, RateFunction
 from starris_torch.rate.outcome import Outcome
 from starris_torch.solvers import global_search
 from starris_torch.solvers.multistart import Lbfgs
-from starris_torch.solvers.one_shot import FixedSurface, FromNetwork
+from starris_torch.solvers.one_shot import FixedSurface, FromAlgorithm, FromDesigns
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solution import Solution
 from starris_torch.solvers.solver import Solver
@@ -31,7 +37,7 @@ from starris_torch.solving import (
     note_if_misleading,
     note_unused_config,
 )
-from starris_torch.surface.design import Design, check_sizes, space_of
+from starris_torch.surface.design import Design, setting_of, space_of
 from starris_torch.surface.protocols import EnergySplitting, ModeSwitching
 
 # The designs of a row come from a solver and the problem that it is given, or they are given.
@@ -51,7 +57,7 @@ def no_progress_bar(label: str, total: int) -> Callable[[int], None]:
 
 def compare(
     csi: StatisticalCSI | str | PathLike[str],
-    methods: Mapping[str, nn.Module | Design | Solution | str | PathLike[str]] | None = None,
+    methods: Mapping[str, Algorithm | Design | Solution | str | PathLike[str]] | None = None,
     *,
     changes: Mapping[str, Any] | None = None,
     sinr: str | RateFunction | None = None,
@@ -60,17 +66,19 @@ def compare(
     seed: int = 0,
     **goal: Any,
 ) -> Comparison:
-    """Tabulate networks, designs and solvers, beside PGAM, `lbfgs`, random phases and no surface.
+    """Tabulate networks, functions and solvers, beside PGAM, `lbfgs`, random phases and no surface.
 
     Args:
         csi, changes: the cases, or a file or a config, as for `solve`.
-        methods: by the name of its row, a module, a `Design`, a `Solution`, a method of `solve`,
-            or a model's path or packaged name.
+        methods: by the name of its row, a module, a function, a `Design`, a `Solution`, a method of
+            `solve`, or a model's path or packaged name. A function is called once, with `csi` as
+            it is, and returns a `Design` or a `Solution`, or a list with one for each case.
         sinr, goal: what to design for and score by, as the keywords of `solve`. What is left out
-            is what the first network was trained for.
-        refine: adds a row for each network, whose designs get this many L-BFGS steps.
+            is what the first network was trained for, or else what the functions' designs show.
+        refine: adds a row for each network and function, whose designs get this many L-BFGS steps.
 
-    Each network also gets a row for `lbfgs` stopped at the network's time.
+    The designs of networks and functions are projected onto the hardware limits of `goal`. Each of
+    them also gets a row for `lbfgs` stopped at its time.
 
     >>> cases = st.sample("paper", 4)
     >>> table = st.compare(cases, {"packaged": "paper", "best": "auto"})
@@ -80,22 +88,29 @@ def compare(
     csi, from_config, seed = cases_and_keywords(csi, changes, seed)
     if not isinstance(methods or {}, Mapping):
         raise InputError('methods must name its rows, as in {"mine": model}')
-    given = {str(name): _loaded(name, value) for name, value in (methods or {}).items()}
-    network = next((value for value in given.values() if isinstance(value, nn.Module)), None)
     for name in goal.keys() - _KEYWORDS:
         raise InputError(
             f"compare has no keyword {name}; it takes those of solve that say what to design for"
         )
-    if refine and network is None:
+    check_count("refine", refine, 0)
+    given = {str(name): _loaded(name, value, csi) for name, value in (methods or {}).items()}
+    network = next((value for value in given.values() if isinstance(value, nn.Module)), None)
+    outputs = [value for value in given.values() if isinstance(value, Output)]
+    if refine and network is None and not outputs:
         raise InputError("refine improves a network's design, but methods holds no network")
     keywords = goal | ({} if sinr is None else {"sinr": sinr})
+    shown = common_keywords(outputs)
+    if network is not None:
+        shown = {key: shown[key] for key in shown.keys() & {"optimize_power"}}
     layers = config_and_given(from_config, keywords)
-    problem = names.problem_for(csi, *layers, network=network, seed=seed)
+    problem = names.problem_for(csi, shown, *layers, network=network, seed=seed)
     note_unused_config(problem, keywords)
     entries: dict[str, Entry] = {}
     for name, value in given.items():
         if isinstance(value, nn.Module):
             entries |= network_entries(name, value, problem, refine, seed)
+        elif isinstance(value, Output):
+            entries |= algorithm_entries(name, value, problem, refine, seed)
         elif isinstance(value, Design):
             entries[name] = _design_entry(value, problem, seed)
         else:
@@ -124,16 +139,19 @@ def _rank(row: MethodResult) -> tuple[int, float]:
     return int(row.feasible.sum()), float(row.objective.mean())
 
 
-def _loaded(name: str, value: Any) -> nn.Module | Design | str:
-    """Return one of `compare`'s methods as a network, a design or a method's name."""
+def _loaded(name: str, value: Any, csi: StatisticalCSI) -> nn.Module | Output | Design | str:
+    """Return one of `compare`'s methods as a network, a function's output, a design or a name."""
     if isinstance(value, Solution):
         return value.design
     if isinstance(value, nn.Module | Design) or (isinstance(value, str) and value in names.METHODS):
         return value
     if isinstance(value, str | PathLike):
         return load_network(value)
+    if callable(value):
+        return output_of(name, value, csi)
     raise InputError(
-        f"{name} is a {type(value).__name__}; give a module, a Design, a method's name or a path"
+        f"{name} is a {type(value).__name__}; give a module, a function, a Design, a method's name "
+        "or a path"
     )
 
 
@@ -179,6 +197,34 @@ def network_entries(
     return entries
 
 
+def algorithm_entries(
+    name: str, output: Output, problem: Problem, refine: int, seed: int
+) -> dict[str, Entry]:
+    """Return the entries of a function's output, which are like those of a network."""
+    design, space = output.design, problem.space
+    if problem.one_design or design.shares_per_case:
+        if refine or design.batch_shape > (1,):
+            raise InputError(f"{name}: one surface for all cases has no batch axis, and no refine")
+        if fault := space.violation(*setting_of(design.with_element(space.element))):
+            raise InputError(f"{name}: one surface for all cases must obey the limits: {fault}")
+        return {name: _design_entry(design, problem, seed)}
+    if space_of(design).in_turns != space.in_turns:
+        raise InputError(
+            f"{name} gives {design.protocol} designs, but the table is for {space.name}; ask for "
+            "that protocol, or give the Design itself, which is scored as it is"
+        )
+    if design.power_share is not None and design.uplink != problem.rate.uplink:
+        raise InputError(f"{name}: its power_share needs Design(..., uplink={problem.rate.uplink})")
+    solver = FromAlgorithm(design=design, seconds=output.seconds, seed=seed)
+    has_power = space.optimize_power and design.power_share is not None
+    entries: dict[str, Entry] = {
+        name: (solver, problem.with_space(replace(space, optimize_power=has_power)))
+    }
+    if refine:
+        entries[f"{name} + {refine} steps"] = replace(solver, refine=refine), problem
+    return entries
+
+
 def standard_entries(problem: Problem, **options: Any) -> dict[str, Entry]:
     """Return the rows that every table has: PGAM, `lbfgs`, random phases and no surface.
 
@@ -208,14 +254,14 @@ def rows_of(
     entries: Mapping[str, Entry],
     progress_bar: ProgressBarFactory = no_progress_bar,
 ) -> list[MethodResult]:
-    """Return the row of each entry. A network's is followed by `lbfgs` with the same time."""
+    """Return the row of each entry. A network or a function is followed by `lbfgs` in its time."""
     rows = []
     for name, entry in entries.items():
         advance = progress_bar(name, sum(group.num_cases for group in groups))
         rows.append(row_of(name, groups, problem, entry, advance))
         solver = None if isinstance(entry, Design) else entry[0]
-        if isinstance(solver, FromNetwork) and not solver.refine:
-            rows[-1] = replace(rows[-1], seconds=_forward_seconds(solver.model, groups))
+        if isinstance(solver, FromDesigns) and not solver.refine:
+            rows[-1] = replace(rows[-1], seconds=solver.seconds_for(groups))
             rows.append(_lbfgs_in_the_time_of(rows[-1], groups, problem, solver.seed))
     return rows
 
@@ -238,7 +284,7 @@ def row_of(
     least_draws = REPORT_DRAWS if problem.objective.is_constrained else least_draws
     for csi in groups:
         if isinstance(entry, Design):
-            design = _checked_design(name, entry, csi)
+            design = checked_design(name, entry, csi)
             draws = rate.report_draws(csi, least_draws)
             seed = rate.option_values().get("seed", 0)
             sampled = None if draws is None else rate.simulated(csi, design, draws, seed)
@@ -269,25 +315,6 @@ def row_of(
         is_solver=is_solver,
         is_random=name == RANDOM,
     )
-
-
-def _checked_design(name: str, design: Design, csi: StatisticalCSI) -> Design:
-    with error_prefix(name):
-        if check_sizes(csi, design) > max(csi.batch_shape, (1,)):
-            raise InputError(f"has {len(design)} designs, but the statistics are one case")
-        design.check(csi)
-    return design.detach()
-
-
-@torch.no_grad()
-def _forward_seconds(network: nn.Module, groups: Sequence[StatisticalCSI]) -> float:
-    """Return the time of the network's forward pass alone, on all cases."""
-    batches = [as_input(network, csi) for csi in groups]
-    with evaluating(network):
-        began = time.perf_counter()
-        for batch in batches:
-            network(batch)
-        return time.perf_counter() - began
 
 
 def _lbfgs_in_the_time_of(

@@ -1,14 +1,17 @@
-"""Solvers that do not search for the surface: a network, a given surface, and random phases."""
+"""Solvers that do not search for the surface: a network, given designs, and random phases."""
 
-from collections.abc import Callable, Mapping
+import time
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, check_count, note
-from starris_torch.networks.interface import network_designs
+from starris_torch.networks.interface import as_input, evaluating, network_designs
 from starris_torch.solvers.discrete import alternating, refined
 from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
 from starris_torch.solvers.power import best_power
@@ -22,26 +25,75 @@ from starris_torch.tensors import generator
 
 
 @dataclass(frozen=True, kw_only=True)
-class FromNetwork(Solver):
-    """The design of a network, projected onto the problem's space.
+class FromDesigns(Solver):
+    """Designs that were made without this library's search, projected onto the problem's space.
+
+    Attributes:
+        refine: this many L-BFGS steps improve them.
+    """
+
+    refine: int = 0
+    optimises = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("refine", self.refine, 0)
+
+    @abstractmethod
+    def designs(self, problem: PreparedProblem) -> list[Design]:
+        """Return the designs of a batch, and then any others from which to refine."""
+
+    @abstractmethod
+    def seconds_for(self, groups: Sequence[StatisticalCSI]) -> float:
+        """Return the time that it takes to make the designs of all these cases."""
+
+    def search(self, problem: PreparedProblem) -> tuple[Result, None]:
+        starts = torch.stack([problem.point_of(design) for design in self.designs(problem)])
+        if not self.refine:
+            return from_each_start(problem, starts, evaluated), None
+        return refined(problem, starts, LbfgsSearch(), self.refine), None
+
+    def improve(self, problem: PreparedProblem, point: Tensor) -> Result:
+        return from_each_start(problem, point[None], alternating(LbfgsSearch(), self.refine))
+
+    def solved(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]:
+        """Without `refine`, a design that breaks a constraint is reported as it is."""
+        if self.refine or not problem.objective.is_constrained:
+            return super().solved(problem)
+        found, _ = self.search(problem)
+        is_met = problem.measure(found.point, problem.objective.is_met)[:, 0]
+        return found._replace(stop=found.stop.where(is_met, StopReason.INFEASIBLE.code)), None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FromAlgorithm(FromDesigns):
+    """The `design` that a user's function has made for all cases, in the time `seconds`."""
+
+    design: Design
+    seconds: float
+
+    def designs(self, problem: PreparedProblem) -> list[Design]:
+        is_batch = self.design.batch_shape > (1,)
+        return [self.design[problem.case_numbers()] if is_batch else self.design]
+
+    def seconds_for(self, groups: Sequence[StatisticalCSI]) -> float:
+        return self.seconds
+
+
+@dataclass(frozen=True, kw_only=True)
+class FromNetwork(FromDesigns):
+    """The designs of a network.
 
     Attributes:
         model: any module from statistics to a design.
-        refine: this many L-BFGS steps improve the network's design.
         labels: the keywords of Design that name the rate which the network was trained for.
             A design that is not refined gets these, since it was not made for the problem's rate.
         notes: what the user is told about a design that is not refined.
     """
 
     model: nn.Module
-    refine: int = 0
     labels: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    optimises = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("refine", self.refine, 0)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -62,24 +114,20 @@ class FromNetwork(Solver):
             note(text)
         return replace(solution, design=solution.design.replace(**self.labels))
 
-    def search(self, problem: PreparedProblem) -> tuple[Result, None]:
+    def designs(self, problem: PreparedProblem) -> list[Design]:
         designs = network_designs(self.model, problem.statistics(), with_extra=self.refine > 0)
         self._check_output(problem, designs[0])
-        starts = torch.stack([problem.point_of(design) for design in designs])
-        if not self.refine:
-            return from_each_start(problem, starts, evaluated), None
-        return refined(problem, starts, LbfgsSearch(), self.refine), None
+        return designs
 
-    def improve(self, problem: PreparedProblem, point: Tensor) -> Result:
-        return from_each_start(problem, point[None], alternating(LbfgsSearch(), self.refine))
-
-    def solved(self, problem: PreparedProblem) -> tuple[Result, Tensor | None]:
-        """Without `refine`, a design that breaks a constraint is reported as it is."""
-        if self.refine or not problem.objective.is_constrained:
-            return super().solved(problem)
-        found, _ = self.search(problem)
-        is_met = problem.measure(found.point, problem.objective.is_met)[:, 0]
-        return found._replace(stop=found.stop.where(is_met, StopReason.INFEASIBLE.code)), None
+    @torch.no_grad()
+    def seconds_for(self, groups: Sequence[StatisticalCSI]) -> float:
+        """This is the time of the forward pass alone."""
+        batches = [as_input(self.model, csi) for csi in groups]
+        with evaluating(self.model):
+            began = time.perf_counter()
+            for batch in batches:
+                self.model(batch)
+            return time.perf_counter() - began
 
     def _check_output(self, problem: PreparedProblem, design: Design) -> None:
         wanted = problem.space
@@ -90,9 +138,10 @@ class FromNetwork(Solver):
                 f"--set design.protocol={wanted.name}"
             )
         if wanted.optimize_power and not (self.refine or problem.rate.can_use_power_of(design)):
+            link = "uplink" if problem.rate.uplink else "downlink"
             raise InputError(
-                "the model gives no power shares; add --refine STEPS, or train one with "
-                "--set design.optimize_power=true"
+                f"the model gives no power shares for the {link}; add --refine STEPS, or train one "
+                f"for the {link} with --set design.optimize_power=true"
             )
 
 

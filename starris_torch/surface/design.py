@@ -155,7 +155,11 @@ class Design:
             shape = tuple(re_im[..., 0, :].shape)
             raise InputError(f"v has shape {shape}, but must have (2, N) or (B, 2, N)")
         space = with_elements(space, element_for(element) or space.element)
-        return nearest_design(re_im, space, **options)
+        design = nearest_design(re_im, space, **options)
+        if has_values(re_im) and not re_im.isfinite().all():
+            # The projection would turn NaN into a feasible element, which would then be scored.
+            return design.replace(amplitude=design.amplitude + 0 * re_im.sum(cf.RE_IM_AXIS))
+        return design
 
     def with_element(self, element: Element | ElementFunction | None) -> "Design":
         """Return what this design's setting gives on other elements, with the same shares.

@@ -4,19 +4,20 @@ from pathlib import Path
 
 import pytest
 import torch
-from scenes import scene, scenes
+from scenes import scenes
 from support import (
     QUICK_TRAINING,
     as_flags,
     assert_close,
-    random_case,
     random_sight,
-    sight_case,
+    unusual_statistics,
 )
 
 import starris_torch as st
 from starris_torch.experiments import fixed_sets
 from starris_torch.files.models import PACKAGED, packaged_file
+from starris_torch.names import problem_for
+from starris_torch.solvers.multistart import Lbfgs
 
 
 @pytest.fixture(scope="module")
@@ -56,21 +57,10 @@ def test_a_case_does_not_depend_on_its_batch(network):
     assert_close(network(cases)[1].coefficients, network(cases[1]).coefficients, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "csi",
-    [
-        random_case(0),
-        random_case(0, side="r", M=1, N=1),
-        sight_case(0, [0, 1, 0]),
-        sight_case(1).replace(gain_cascade=0.0),
-        sight_case(2).replace(gain_direct=0.0, rician_feed=torch.inf, rician_users=torch.inf),
-        scene(0, rows=3, columns=7, side="t" * 9, antennas=40),
-    ],
-    ids=str,
-)
+@pytest.mark.parametrize("csi", unusual_statistics(), ids=str)
 @pytest.mark.parametrize("refine", [0, 3])
 def test_any_statistics_get_a_feasible_design(csi, refine):
-    solution = st.solve(csi, model="sight", refine=refine)
+    solution = st.solve(csi, model="sight", refine=refine, sinr="exact")
     solution.design.check(csi)
     assert solution.sum_se > 0
 
@@ -104,7 +94,7 @@ def test_it_trains_under_limits_and_objectives(starris, flags):
 
 
 def test_packaged_weights_are_small_and_say_what_made_them():
-    assert sum(packaged_file(name).stat().st_size for name in PACKAGED) < 5e6
+    assert sum(packaged_file(name).stat().st_size for name in PACKAGED) < 6e6
     for name in PACKAGED:
         provenance = st.load_network(name).provenance
         assert (provenance["command"], provenance["seed"]) == (f"starris train {name}", 0)
@@ -133,9 +123,12 @@ def test_a_test_set_holds_the_best_of_its_own_cases(name):
     record = fixed_sets.record_of(name)
     cases = fixed_sets.cases_of_set(record)
     assert_close(fixed_sets.check_value(cases, record["sinr"]), record["check"], rtol=1e-7)
-    found = st.solve(cases[:2], "lbfgs", sinr=record["sinr"], starts=2).sum_se
+    problem = problem_for(cases[:2], {"sinr": record["sinr"]} | record.get("design", {}))
+    solver = Lbfgs(starts=2)
+    found = solver.reported(problem, solver(problem))[0].objective
     ratio = found / torch.tensor(record["best_se"][:2], dtype=torch.float64)
     assert 0.8 < ratio.min() <= ratio.max() < 1 + 1e-4
+    assert len(record["best_se"]) == len(record["random_se"]) == len(cases)
 
 
 def test_one_command_scores_a_network(starris):

@@ -166,9 +166,9 @@ def test_every_method(method):
 
 
 @pytest.mark.parametrize("refine", [0, 2])
-@pytest.mark.parametrize("name", ["paper", "exact", "los"])
+@pytest.mark.parametrize("name", ["paper", "exact", "los", "multiuser"])
 def test_packaged_networks(name, refine):
-    csi = st.sample("indoor", 2, SMALL) if name == "los" else st.sample(name, 2)
+    csi = st.sample(name, 2) if name in ("paper", "exact") else st.sample("indoor", 2, SMALL)
 
     def compute(device):
         network = st.load_network(name).to(device)
@@ -188,9 +188,12 @@ def test_the_other_functions(tmp_path):
         assert st.simulate(there, its_design, 8).sum_se == st.simulate(csi, design, 8).sum_se
         assert st.draw_channels(there, its_design, 2).channel.shape == (2, 3, 5)
         assert st.draw_cases(there, 2).device == st.stack([there]).device == device
-        assert "pgam" in st.compare(random_batch(1).to(device), {"mine": its_design}, starts=1)
+        methods = {"mine": its_design, "function": lambda cases: its_design}
+        assert "pgam" in st.compare(random_batch(1).to(device), methods, starts=1)
         return [
             st.features(there),
+            st.phase_profiles(there),
+            *st.cascaded_beams(known.to(device)),
             st.nmse(there, its_design),
             st.transmit_power(there, its_design),
             st.precoders(known.to(device), its_design),
