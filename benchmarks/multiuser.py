@@ -43,9 +43,6 @@ KINDS: dict[str, Cases] = {
     ),
     "strong direct links, 256": drawn("street", 256, {"direct.blockage_db": 0}),
     "no line of sight, 117": drawn("indoor", 117, {"cases.los_probability": 0}),
-    "ten users, 64 antennas, 256": drawn(
-        "street", 256, {"users.transmit": 4, "users.reflect": 6, "bs.antennas": 64}
-    ),
     "four users on two pilots, 256": drawn("street", 256, {"link.pilot_length": 2}),
     "rays of another generator, 256": partial(scenes, rows=16),
 }
