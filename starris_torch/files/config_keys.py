@@ -128,7 +128,7 @@ def check_key_in_scenario(key: str, scenario: str) -> None:
 
 def ignored_key_messages(config: Config, keys: Iterable[str]) -> list[str]:
     """Return a message for each of `keys` that another key of the config makes void."""
-    reasons = {}
+    reasons: dict[str, str] = {}
     if isinstance(config, PhysicalConfig) and config.users.positions_m:
         void = ("users.transmit", "users.reflect", "cases.regions_m")
         reasons |= dict.fromkeys(void, "while users.positions_m places the users")
