@@ -23,10 +23,14 @@ Cases = Callable[[int], st.StatisticalCSI]
 
 
 def drawn(config: str, elements: int, changes: dict[str, Any] | None = None) -> Cases:
-    changes = {"surface.elements": elements} | (changes or {})
+    changes = {"surface.elements": elements, "cases.shared_pilots_probability": 0} | (changes or {})
     return lambda count: with_records(
         st.sample(config, count, changes, seed=_SEED + elements), config_design=None
     )
+
+
+def _each_side(users: int) -> dict[str, Any]:
+    return {"users.transmit": users, "users.reflect": users}
 
 
 _DIRECT_LOS = {"direct.path_loss": "street_los", "direct.rician_db": 9}
@@ -43,9 +47,19 @@ KINDS: dict[str, Cases] = {
     ),
     "strong direct links, 256": drawn("street", 256, {"direct.blockage_db": 0}),
     "no line of sight, 117": drawn("indoor", 117, {"cases.los_probability": 0}),
+    "eight users and 32 antennas, 256": drawn("street", 256, _each_side(4) | {"bs.antennas": 32}),
     "four users on two pilots, 256": drawn("street", 256, {"link.pilot_length": 2}),
+    "six users on two pilots, 144": drawn(
+        "multiuser", 144, _each_side(3) | {"link.pilot_length": 2}
+    ),
     "rays of another generator, 256": partial(scenes, rows=16),
 }
+_TIMED = (
+    "as in training, 256",
+    "`street`, 256",
+    "rays of another generator, 256",
+    "four users on two pilots, 256",
+)
 
 
 def shares_of(cases: st.StatisticalCSI) -> list[tuple[float | None, float | None]]:
@@ -90,7 +104,7 @@ def main() -> None:
             cells = (f"{100 * x:.1f} ± {100 * y:.1f}" for x, y in shares_of(cases(arguments.count)))
             print(f"| {name} | {' | '.join(cells)} |", flush=True)
     if arguments.part != "shares":
-        for name in ("as in training, 256", "`street`, 256", "rays of another generator, 256"):
+        for name in _TIMED:
             for count in (arguments.count, 1):
                 network, lbfgs = speed_of(partial(KINDS[name], count))
                 found = f"{lbfgs:.0f} ms, {lbfgs / network:.1f} times" if lbfgs else "stays lower"

@@ -1,12 +1,9 @@
 # Trains the packaged network `multiuser`, which serves every user: the ergodic rate under
 # regularised zero forcing, with proportional fairness and power shares. The scenes are those of
-# `los`, with more users, stronger direct links, and rays as a tracer gives them.
+# `los`, with more users, stronger direct links, shared pilots, and rays as a tracer gives them.
 # street.yaml explains every key. All values are ours.
 format_version: 1
 base: los
-
-link:
-  pilot_length: 5                 # so that users share pilots if there are more than five
 
 design:
   sinr: ergodic
@@ -22,6 +19,7 @@ cases:
   rician_offset_db: [-14, 14]
   los_probability: 0.85
   rays_probability: 0.5
+  shared_pilots_probability: 0.25
   spread_factor: [0.15, 1.8]
   antennas: [4, 48]
   elements: [36, 1100]
@@ -31,7 +29,7 @@ network:
   depth: 11
 
 training:
-  steps: 8000
+  steps: 10000
   learning_rate: 0.0012
   validate_every: 500
   validation_cases: 16

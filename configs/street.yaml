@@ -82,6 +82,7 @@ cases:
   los_probability: 1              # that a link with a rician_db keeps its line of sight
   rays_probability: 0             # that a batch's scattered paths are rays, as in a trace: each has a
                                   # fixed modulus, and one direction at each end. Else they are Gaussian.
+  shared_pilots_probability: 0    # that a batch has from 1 to K − 1 pilots, not link.pilot_length
   spread_factor: 1                # multiplies a link's spreads
   antennas: null                  # for `train`: [fewest, most], drawn log-uniformly for each batch
   elements: null                  # likewise, as grids with even numbers of rows and columns

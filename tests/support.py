@@ -203,6 +203,7 @@ def unusual_statistics():
         random_case(0, side="r", M=1, N=1),
         sight_case(0, [0, 1, 0]),
         sight_case(1).replace(gain_cascade=0.0),
+        sight_case(1, [0, 0, 1]).replace(gain_cascade=[0, 1e-14, 1e-14], gain_direct=0.0),
         sight_case(1).replace(gain_cascade=[0, 1e-14, 1e-14], gain_direct=0.0),
         sight_case(2).replace(gain_direct=0.0, rician_feed=torch.inf, rician_users=torch.inf),
         sight_case(3).replace(downlink_power_w=1e-7),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix
+from starris_torch.networks.interface import required_design
 from starris_torch.solvers.solution import Solution
 from starris_torch.surface.design import (
     SHARES,
@@ -66,14 +67,8 @@ def common_keywords(outputs: Iterable[Output]) -> dict[str, Any]:
 
 
 def _design_of(result: object) -> Design:
-    if isinstance(result, Solution):
-        return result.design
-    if not isinstance(result, Design):
-        raise InputError(
-            f"returned a {type(result).__name__}, not a Design; end it with "
-            "st.Design.from_coefficients(v), for complex v [cases, 2, N]"
-        )
-    return result
+    design = result.design if isinstance(result, Solution) else result
+    return required_design(design, "the function")
 
 
 def _joined(results: Any, csi: StatisticalCSI) -> Design:

@@ -43,6 +43,7 @@ _DEFAULTS = {"paper": _DEFAULT_BASE, "physical": "street"}
 _OMITTED_AT_DEFAULT = (
     *("scenario", "network.kind", "design.sinr", "bs.gain_dbi", "users.gain_dbi"),
     *("link.known_channels", "cases.pilot_offset_db", "cases.rays_probability"),
+    "cases.shared_pilots_probability",
     *(f"design.{key}" for key in names.all_keywords() if versions.version_for([key]) > 1),
 )
 

@@ -138,6 +138,7 @@ def ignored_key_messages(config: Config, keys: Iterable[str]) -> list[str]:
         pilots = (
             "link.pilot_length",
             "link.coherence_length",
+            "cases.shared_pilots_probability",
             *powers * (not config.design.uplink),
         )
         reasons |= dict.fromkeys(pilots, "on known channels, which need no pilots")

@@ -26,8 +26,8 @@ from starris_torch.channel.subspace import Subspace, subspace_of
 from starris_torch.tensors import abs2, real_trace
 
 # How many directions are kept. On both hops, those of the line of sight come first.
-BS_RIS_LOS, BS_RIS_SCATTERED, USER_SCATTERED = 2, 6, 4
-P, J = BS_RIS_LOS + BS_RIS_SCATTERED, 1 + USER_SCATTERED
+P, BS_RIS_LOS, USER_SCATTERED = 8, 2, 4
+J = 1 + USER_SCATTERED
 # Eigenvectors below this share of the largest eigenvalue are scaled towards zero, because rounding
 # errors decide their direction.
 _WEAK_EIGENVALUE = 1e-5

@@ -85,13 +85,19 @@ def network_designs(
     return designs
 
 
-def checked_output(design: object, csi: StatisticalCSI) -> Design:
-    """Return a network's output if it is a feasible Design for these cases; else raise."""
-    if not isinstance(design, Design):
+def required_design(result: object, source: str) -> Design:
+    """Return the result of a user's code if it is a Design; else say how to make one."""
+    if not isinstance(result, Design):
         raise InputError(
-            f"the network returned a {type(design).__name__}, not a Design; end it with "
+            f"{source} returned a {type(result).__name__}, not a Design; end it with "
             "st.Design.from_coefficients(v), for complex v [cases, 2, N]"
         )
+    return result
+
+
+def checked_output(output: object, csi: StatisticalCSI) -> Design:
+    """Return a network's output if it is a feasible Design for these cases; else raise."""
+    design = required_design(output, "the network")
     if design.batch_shape not in ((), (1,), csi.batch_shape):
         raise InputError(
             f"the network's output has the wrong shape: {len(design)} designs for "

@@ -23,17 +23,13 @@ from starris_torch.networks import invariants
 from starris_torch.networks.directions import Directions, J, P, directions_of
 from starris_torch.networks.interface import hardness_at
 from starris_torch.networks.size_free_spec import SizeFreeSpec, UserGroups, case_weights
-from starris_torch.rate.defaults import default_rate
-from starris_torch.rate.efficiency import se_of_design
-from starris_torch.rate.outcome import Outcome
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.design import Design, concatenated, re_im_of
-from starris_torch.tensors import abs2, chunks, keep_freed_memory, seeded
+from starris_torch.surface.design import Design, concatenated
+from starris_torch.tensors import abs2, chunks, seeded
 from starris_torch.torch_modes import as_written
 
 # A forward pass makes 2 candidates. Refinement starts from up to 4.
 _CANDIDATES, _WITH_EXTRA_STARTS = 2, 4
-_SCORING_DRAWS = 64
 # In training, the loss of the worse of a case's two candidates counts this much.
 _WORSE_CANDIDATE_WEIGHT = 0.3
 
@@ -189,33 +185,13 @@ class SizeFreeNetwork(nn.Module):
             encoding = self._encoded(cases)
             leads = encoding.lead_logits.topk(count).indices
             candidates = self._candidates(cases, encoding, leads, 1.0)
-            scores = self._scores(cases, candidates.detach(), count)
+            scores = self.spec.scores(cases, [candidates[i::count] for i in range(count)])
             if without_output:
                 scores.scatter_(0, scores[:_CANDIDATES].argmax(0, keepdim=True), -torch.inf)
             order = scores.argsort(dim=0, descending=True, stable=True).cpu()
             first = count * torch.arange(cases.num_cases)
             pieces.append([candidates[first + place] for place in order[: count - without_output]])
         return [concatenated(column) for column in zip(*pieces, strict=True)]
-
-    @torch.no_grad()
-    def _scores(self, csi: StatisticalCSI, candidates: Design, count: int) -> Tensor:
-        """Return each candidate's objective, `[count, cases]`."""
-        if self.spec.objective.has_user_function:
-            # A model file does not hold that function, so the predicted order of the leads stands.
-            return -torch.arange(count).to(self.lead)[:, None].repeat(1, csi.num_cases)
-        keep_freed_memory()
-        rate = self.spec.rate.with_draws(_SCORING_DRAWS, seed=0)
-        rate = default_rate(csi) if rate.unsupported_reason(csi) else rate
-
-        def by_candidate(values: Tensor) -> Tensor:
-            return values.unflatten(0, (-1, count)).transpose(0, 1)
-
-        shares = None if candidates.power_share is None else by_candidate(candidates.power_share)
-        sinr = rate.kernel(csi, self.spec.space).sinr(by_candidate(re_im_of(candidates)), shares)
-        designs = [candidates[index::count] for index in range(count)]
-        pairs = zip(designs, sinr, strict=True)
-        outcomes = [Outcome.of(csi, design, se_of_design(csi, design, x)) for design, x in pairs]
-        return torch.stack([self.spec.objective.training_value(x) for x in outcomes])
 
     def _encoded(self, csi: StatisticalCSI) -> _Encoding:
         groups, weights = self.spec.user_groups(csi, self.lead), self.spec.objective.user_weights

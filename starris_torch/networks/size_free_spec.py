@@ -1,20 +1,27 @@
-"""What the two networks for any sizes have in common: their settings, and their last layer."""
+"""What the two networks for any sizes have in common: their settings, last layer and scoring."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI, side_matrix
 from starris_torch.errors import InputError
 from starris_torch.rate.base import Rate
+from starris_torch.rate.defaults import default_rate
+from starris_torch.rate.efficiency import se_of_design
 from starris_torch.rate.objective import Objective
+from starris_torch.rate.outcome import Outcome
 from starris_torch.stored import design_labels, stored_form
 from starris_torch.surface import coefficients as cf
-from starris_torch.surface.design import Design, nearest_design
+from starris_torch.surface.design import Design, nearest_design, re_im_of
 from starris_torch.surface.shares import Shares, power_shares
 from starris_torch.surface.space import Space
-from starris_torch.tensors import to_device
+from starris_torch.tensors import keep_freed_memory, to_device
+
+_SCORING_DRAWS = 64
 
 
 class UserGroups(NamedTuple):
@@ -77,6 +84,22 @@ class SizeFreeSpec:
         if self.has_time_shares and time_logits is not None:
             options["time_share"] = (time_logits + groups.side_mean.sum(-1).log()).softmax(-1)
         return nearest_design(cf.from_complex(v), self.space, hardness, **options)
+
+    @torch.no_grad()
+    def scores(self, csi: StatisticalCSI, candidates: Sequence[Design]) -> Tensor:
+        """Return the objective of each of several designs for a batch, `[candidates, cases]`."""
+        re_im = torch.stack([re_im_of(design) for design in candidates])
+        if self.objective.has_user_function:
+            # A model file does not hold that function, so the given order stands.
+            return -torch.arange(len(re_im)).to(re_im)[:, None].repeat(1, csi.num_cases)
+        keep_freed_memory()
+        rate = self.rate.with_draws(_SCORING_DRAWS, seed=0)
+        rate = default_rate(csi) if rate.unsupported_reason(csi) else rate
+        shares = [design.power_share for design in candidates if design.power_share is not None]
+        sinr = rate.kernel(csi, self.space).sinr(re_im, torch.stack(shares) if shares else None)
+        pairs = zip(candidates, sinr, strict=True)
+        outcomes = [Outcome.of(csi, design, se_of_design(csi, design, x)) for design, x in pairs]
+        return torch.stack([self.objective.training_value(x) for x in outcomes])
 
 
 def case_weights(losses: Tensor) -> Tensor:

@@ -85,14 +85,14 @@ def of_step(
     """Return the inputs that describe the present design, `[cases, K, P, OF_STEP]`.
 
     They are each pair's gain, the size of its gradient and of its last step, the angles between
-    those, what it loses to a shared pilot, and its user's SE, `power` and `side_energy`. The last
-    two are `[cases, K]`.
+    those, and its user's NMSE, SE, `power` and `side_energy`. The last two are `[cases, K]`.
     """
     snr = pairs.fraction * channels.beam_snr.amax(2)
     total_snr = (snr.sum(-1) + channels.direct_snr + 1e-9)[..., None]
     gradient2, step2 = (abs2(x).sum(2) + 1e-8 for x in (pairs.gradient, last_step))
-    wanted_power = found.power_gradient / (found.power_gradient.mean(-1, keepdim=True) + 1e-12)
+    wanted_power = found.best_power / (found.best_power.mean(-1, keepdim=True) + 1e-12)
     by_user = (
+        2 * found.nmse.clamp(0, 1).sqrt(),
         found.se.clamp_min(1e-3).log(),
         found.se_alone / 5,
         (found.se_alone - found.se) / 3,
@@ -112,7 +112,6 @@ def of_step(
         _log(step2) + 1,
         _dot(pairs.gradient, pairs.present) * gradient2.rsqrt(),
         _dot(pairs.gradient, last_step) * (gradient2 * step2).rsqrt(),
-        2 * (1 - found.estimated),
         *(x[..., None] for x in by_user),
     )
 

@@ -8,7 +8,7 @@ directions can be separated by the precoder, so the network learns which user ge
 The names of the layers are the keys of stored models, and cannot change.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,12 +17,13 @@ from torch.nn.functional import silu
 
 from starris_torch import limits
 from starris_torch.channel.stacking import as_batch
-from starris_torch.channel.statistics import StatisticalCSI, cases_of, is_known
+from starris_torch.channel.statistics import StatisticalCSI, cases_of, has_shared_pilots, is_known
 from starris_torch.channel.subspace import stored_entries
 from starris_torch.networks import unfolded_inputs as inputs
 from starris_torch.networks.beam_channels import DRAWS, BeamChannels
 from starris_torch.networks.directions import BS_RIS_LOS, Directions, J, P, directions_of
 from starris_torch.networks.interface import hardness_at
+from starris_torch.networks.shared_pilots import SharedPilotChannels
 from starris_torch.networks.size_free_spec import SizeFreeSpec, UserGroups, case_weights
 from starris_torch.rate.precoding import equal_shares
 from starris_torch.surface import coefficients as cf
@@ -35,6 +36,18 @@ from starris_torch.torch_modes import as_written
 _FIRST_KEPT, _LAST_KEPT = 0.5, 5.0
 # In training, no case's gradient passes a layer at more than this many times the batch's median.
 _GRADIENT_LIMIT = 2.0
+# The starts of `_first_design`. Shared pilots make more local optima, so they get the best of all.
+_STARTS = (0, 1, 2)
+
+
+class _Encoding(NamedTuple):
+    """What is computed once for a batch. `relative_gain` is a beam's over the best of its pair."""
+
+    groups: UserGroups
+    directions: Directions
+    channels: BeamChannels
+    relative_gain: Tensor
+    of_statistics: Tensor
 
 
 class _Choice(NamedTuple):
@@ -99,12 +112,14 @@ class UnfoldedNetwork(nn.Module):
         return self.spec.stored()
 
     def forward(self, csi: StatisticalCSI) -> Design:
-        design = self._in_chunks(csi, start=0)
+        design = self._ranked(csi, _STARTS if has_shared_pilots(csi) else _STARTS[:1])[0]
         return design if csi.batch_shape else design[0]
 
     def extra_starts(self, csi: StatisticalCSI) -> list[Design]:
-        """Return the designs that it reaches from beams for every other user alone."""
-        return [self._in_chunks(csi, start) for start in (1, 2)]
+        """Return the designs from those of its three starts that `forward` does not give."""
+        if has_shared_pilots(csi):
+            return self._ranked(csi, _STARTS)[1:]
+        return self._ranked(csi, _STARTS[1:])
 
     @as_written
     def training_loss(
@@ -112,38 +127,56 @@ class UnfoldedNetwork(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Return the loss to minimise, and the mean loss. Each call has draws of its own."""
         seed = int(torch.randint(limits.SEED, (), device="cpu"))
-        losses = loss(csi, self._design(csi, 0, seed, hardness_at(progress), in_training=True))
+        design = self._design(self._encoded(csi), 0, seed, hardness_at(progress), in_training=True)
+        losses = loss(csi, design)
         return (case_weights(losses) * losses).mean(), losses.mean()
 
     @as_written
-    def _in_chunks(self, csi: StatisticalCSI, start: int) -> Design:
+    def _ranked(self, csi: StatisticalCSI, starts: Sequence[int]) -> list[Design]:
+        """Return the designs from these starts, ordered in each case by their objectives."""
         csi = as_batch(csi).detach().to(self.embed.weight.device, self.embed.weight.dtype)
         for_draws = DRAWS * (P + csi.num_users) * max(csi.num_antennas, csi.num_users)
         entries = max(stored_entries(csi), csi.num_users * J * csi.num_elements, for_draws)
         keep_freed_memory()
-        parts = chunks(csi.num_cases, entries)
-        return concatenated([self._design(cases_of(csi, part), start, start) for part in parts])
+        pieces = []
+        for part in chunks(csi.num_cases, entries):
+            cases = cases_of(csi, part)
+            encoding = self._encoded(cases)
+            designs = [self._design(encoding, start, seed=start) for start in starts]
+            pieces.append(self._best_first(cases, designs) if len(designs) > 1 else designs)
+        return [concatenated(column) for column in zip(*pieces, strict=True)]
+
+    def _best_first(self, csi: StatisticalCSI, designs: list[Design]) -> list[Design]:
+        order = self.spec.scores(csi, designs).argsort(dim=0, descending=True, stable=True).cpu()
+        joined, cases = concatenated(designs), torch.arange(csi.num_cases)
+        return [joined[len(cases) * place + cases] for place in order]
+
+    @torch.no_grad()
+    def _encoded(self, csi: StatisticalCSI) -> _Encoding:
+        like, uplink = self.embed.weight, self.spec.rate.uplink
+        groups = self.spec.user_groups(csi, like)
+        directions = directions_of(csi, uplink, like.dtype, P if is_known(csi) else BS_RIS_LOS)
+        model = SharedPilotChannels if has_shared_pilots(csi) else BeamChannels
+        channels = model(csi, directions, groups.together, uplink)
+        relative_gain = _over_largest(channels.beam_snr, (2,))
+        seen = inputs.of_statistics(channels, directions, relative_gain, groups.on_side)
+        return _Encoding(groups, directions, channels, relative_gain, seen)
 
     def _design(
         self,
-        csi: StatisticalCSI,
+        encoding: _Encoding,
         start: int,
         seed: int,
         hardness: float = 1.0,
         in_training: bool = False,
     ) -> Design:
         """Return the designs of a batch. `start` is that of `_first_design`."""
-        spec, like, random = self.spec, self.embed.weight, generator(seed)
-        groups, uplink = spec.user_groups(csi, like), spec.rate.uplink
-        with torch.no_grad():
-            directions = directions_of(csi, uplink, like.dtype, P if is_known(csi) else BS_RIS_LOS)
-            channels = BeamChannels(csi, directions, groups.together, uplink)
-            relative_gain = _over_largest(channels.beam_snr, (2,))
-            seen = inputs.of_statistics(channels, directions, relative_gain, groups.on_side)
-            v = self._projected(_first_design(directions, start))
+        groups, directions, channels, relative_gain, seen = encoding
+        spec, random = self.spec, generator(seed)
+        v = self._projected(_first_design(directions, start))
         weights = None
         if spec.objective.is_linear:
-            weights = like.new_tensor(spec.objective.user_weights or [1.0] * csi.num_users)
+            weights = seen.new_tensor(spec.objective.user_weights or [1.0] * seen.shape[1])
         state, step = self.embed(seen), torch.zeros_like(relative_gain, dtype=v.dtype)
         power_logits = torch.zeros_like(channels.direct_snr)
 
@@ -161,7 +194,7 @@ class UnfoldedNetwork(nn.Module):
             kept = kept * _exp(groups.side_mean @ choice.log_kept.mean(-1, keepdim=True))
             unprojected = kept * v + directions.beams.weighted_sum(step[:, None])[:, 0]
             v = self._projected(unprojected)
-            wanted = _over_largest(found.power_gradient, (1,)).clamp_min(1e-4).log()
+            wanted = _over_largest(found.best_power, (1,)).clamp_min(1e-4).log()
             power_logits = (0.3 * power_logits + 0.7 * wanted).detach() + choice.power.mean(-1) / 2
             if in_training and v.requires_grad:
                 # A few cases lie near the border of two local optima, and have huge gradients.

@@ -167,6 +167,7 @@ class Cases(CaseCounts):
     rician_offset_db: DecibelRange
     los_probability: Coefficient
     rays_probability: Coefficient
+    shared_pilots_probability: Coefficient
     spread_factor: Range
     antennas: NaturalRange | None
     elements: NaturalRange | None

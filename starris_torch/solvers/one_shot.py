@@ -18,7 +18,7 @@ from starris_torch.solvers.power import best_power
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, best_of
 from starris_torch.solvers.solution import Solution, StopReason
-from starris_torch.solvers.solver import Solver, check_start, start_points
+from starris_torch.solvers.solver import Solver, check_start, designs_for, start_points
 from starris_torch.solvers.starts import with_equal_power
 from starris_torch.surface.design import Design, setting_of, space_of
 from starris_torch.tensors import generator
@@ -73,8 +73,7 @@ class FromAlgorithm(FromDesigns):
     seconds: float
 
     def designs(self, problem: PreparedProblem) -> list[Design]:
-        is_batch = self.design.batch_shape > (1,)
-        return [self.design[problem.case_numbers()] if is_batch else self.design]
+        return [designs_for(problem, self.design)]
 
     def seconds_for(self, groups: Sequence[StatisticalCSI]) -> float:
         return self.seconds

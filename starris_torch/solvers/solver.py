@@ -224,4 +224,9 @@ def check_start(problem: Problem, start: Design) -> None:
 
 def start_points(problem: PreparedProblem, start: Design) -> Tensor:
     """Return feasible points `[cases, D]` for one batch, from one design or one for each case."""
-    return problem.point_of(start[problem.case_numbers()] if start.batch_shape > (1,) else start)
+    return problem.point_of(designs_for(problem, start))
+
+
+def designs_for(problem: PreparedProblem, design: Design) -> Design:
+    """Return the designs of one batch, from one design or one for each of all the cases."""
+    return design[problem.case_numbers()] if design.batch_shape > (1,) else design

@@ -155,11 +155,7 @@ class Design:
             shape = tuple(re_im[..., 0, :].shape)
             raise InputError(f"v has shape {shape}, but must have (2, N) or (B, 2, N)")
         space = with_elements(space, element_for(element) or space.element)
-        design = nearest_design(re_im, space, **options)
-        if has_values(re_im) and not re_im.isfinite().all():
-            # The projection would turn NaN into a feasible element, which would then be scored.
-            return design.replace(amplitude=design.amplitude + 0 * re_im.sum(cf.RE_IM_AXIS))
-        return design
+        return nearest_design(re_im, space, **options)
 
     def with_element(self, element: Element | ElementFunction | None) -> "Design":
         """Return what this design's setting gives on other elements, with the same shares.
@@ -428,7 +424,11 @@ def nearest_design(re_im: Tensor, space: Space, hardness: float = 1.0, **options
     With a `hardness` below 1, it lies in the relaxed space; see `Space.straight_through`.
     """
     result_space = space if hardness == 1 else space.relaxed
-    return design_in(result_space, *space.nearest_polar(re_im, hardness), **options)
+    design = design_in(result_space, *space.nearest_polar(re_im, hardness), **options)
+    if has_values(re_im) and not re_im.isfinite().all():
+        # The projection would turn NaN into a feasible element, which would then be scored.
+        return design.replace(amplitude=design.amplitude + 0 * re_im.sum(cf.RE_IM_AXIS))
+    return design
 
 
 def concatenated(designs: Sequence[Design]) -> Design:

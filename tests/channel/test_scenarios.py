@@ -119,6 +119,18 @@ def test_a_pilot_offset_changes_only_the_pilots():
         assert torch.equal(getattr(cases, name), getattr(plain, name))
 
 
+def test_a_share_of_the_batches_has_fewer_pilots_and_nothing_else_changes():
+    small = {"surface.elements": 4, "bs.antennas": 2}
+    changes = small | {"cases.shared_pilots_probability": 0.5}
+    batches = [st.sample("street", 1, changes, seed=seed) for seed in range(60)]
+    lengths = [int(batch.pilot_length) for batch in batches]
+    assert set(lengths) == {1, 2, 3, 4}
+    assert 20 < lengths.count(4) < 40
+    seed = lengths.index(3)
+    assert batches[seed].pilot_index.tolist() == [0, 1, 2, 0]
+    assert torch.equal(batches[seed].R_ris, st.sample("street", 1, small, seed=seed).R_ris)
+
+
 @pytest.mark.parametrize("rays", [0, 1])
 def test_a_ray_keeps_its_modulus(rays):
     changes = {"cases.rays_probability": rays, "link.scattered_paths": 1, "bs_ris.rician_db": None}

@@ -113,7 +113,7 @@ def test_nan_is_not_scored(protocol, wrap):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda csi: torch.ones(2, 6), "mine: returned a Tensor, not a Design"),
+        (lambda csi: torch.ones(2, 6), "mine: the function returned a Tensor, not a Design"),
         (lambda csi: None, "returned a NoneType"),
         (lambda csi: random_design(0, N=4), "mine: .* 4 elements"),
         (lambda csi: st.Design(torch.ones(2, 6), torch.ones(2, 6)), "mine: .*infeasible"),

@@ -30,6 +30,7 @@ from starris_torch.errors import TrainingError
 from starris_torch.files.models import packaged_file
 from starris_torch.networks import beam_channels
 from starris_torch.networks.directions import P, directions_of
+from starris_torch.networks.shared_pilots import SharedPilotChannels
 from starris_torch.networks.unfolded_network import UnfoldedNetwork
 from starris_torch.tensors import generator
 
@@ -38,12 +39,12 @@ QUICK = QUICK_TRAINING | {"cases.users_per_side": 1, "training.steps": 3, "desig
 QUICK |= {"bs.antennas": 4, "surface.rows": 2, "surface.columns": 2}
 
 
-def model_of(csi, design, together=None):
+def model_of(csi, design, together=None, kind=beam_channels.BeamChannels, uplink=False):
     """The model of the channels, and the design's correlations with its beams."""
     csi, users = as_batch(csi), csi.num_users
-    directions = directions_of(csi, False, torch.float64, P if is_known(csi) else 2)
+    directions = directions_of(csi, uplink, torch.float64, P if is_known(csi) else 2)
     together = torch.ones(users, users).double() if together is None else together
-    channels = beam_channels.BeamChannels(csi, directions, together, uplink=False)
+    channels = kind(csi, directions, together, uplink)
     return channels, directions.beams.correlate(design.coefficients[None, None])[:, 0]
 
 
@@ -60,7 +61,7 @@ def test_the_models_gradient_is_that_of_autograd(weights, in_turns):
     objective = (found.se.log() if weights is None else weights * found.se).sum()
     by_correlation, by_log_power = torch.autograd.grad(objective, leaves)
     assert_close(2 * found.gradient, by_correlation, rtol=1e-6, atol=1e-9)
-    assert_close(found.power_gradient, by_log_power)
+    assert_close(found.best_power, by_log_power)
 
 
 @pytest.mark.parametrize("power_w", [2e-5, 2.0, 200.0])
@@ -82,6 +83,56 @@ def test_under_fading_the_model_is_near_the_ergodic_rate(rays, monkeypatch):
     expected = st.user_sinr(csi, design, st.ErgodicRate("mmse", 2000, perfect_csi=True)).log1p()
     # With rays the two are one model. Gaussian paths fade more deeply than the model's.
     assert_close(found.se[0], expected, rtol=0.02 if rays else 0.1)
+
+
+def on_two_pilots(count, changes=None):
+    given = {"link.pilot_length": 2, "link.scattered_paths": 4, "surface.elements": 36}
+    return st.sample("street", count, given | {"link.pilot_power_dbm": 60} | (changes or {}))
+
+
+@pytest.mark.parametrize("uplink", [False, True])
+def test_with_shared_pilots_the_model_is_near_the_ergodic_rate(uplink, monkeypatch):
+    monkeypatch.setattr(beam_channels, "DRAWS", 2000)
+    # With no line of sight to the users, their channels are uncorrelated, as the model assumes.
+    changes = {"cases.rays_probability": 1, "ris_user.rician_db": None, "surface.elements": 256}
+    csi = on_two_pilots(1, changes | {"link.uplink_power_dbm": 20})[0]
+    design = st.Design.from_coefficients(st.phase_profiles(csi).view(2, 2, -1).sum(1).cdouble())
+    channels, correlation = model_of(csi, design, kind=SharedPilotChannels, uplink=uplink)
+    found = channels.measure(correlation, torch.ones(1, 4).double(), None, generator(0))
+    rate = st.ErgodicRate("rzf", 2000, uplink=uplink)
+    expected = st.user_sinr(csi, design, rate).log1p()
+    assert_close(found.se[0], expected, rtol=0.1)
+    own_pilots = csi.replace(pilot_index=None, pilot_length=4)
+    assert (st.user_sinr(own_pilots, design, rate).log1p() > 1.3 * expected).all()
+
+
+def test_with_shared_pilots_the_gradient_is_the_slope_and_the_powers_are_stationary():
+    channels, c = model_of(on_two_pilots(1)[0], random_design(0, N=36), kind=SharedPilotChannels)
+
+    def objective(c, power):
+        return channels.measure(c, power, None, generator(0)).se.log().sum()
+
+    power = torch.ones(1, 4).double()
+    for _ in range(60):
+        found = channels.measure(c, power, None, generator(0))
+        power = found.best_power / found.best_power.mean()
+    step = 1e-6 * torch.randn(c.shape, dtype=c.dtype, generator=generator(1))
+    slope = (objective(c + step, power) - objective(c - step, power)) / 2
+    assert_close(2 * (found.gradient.conj() * step).real.sum(), slope, rtol=1e-3)
+    for k in range(4):
+        for factor in (0.9, 1.1):
+            other = power.clone()
+            other[0, k] *= factor
+            assert objective(c, other / other.mean()) < objective(c, power)
+
+
+def test_with_shared_pilots_it_gives_the_best_of_its_three_designs():
+    network, cases = st.load_network("multiuser").double(), on_two_pilots(6)
+    with torch.inference_mode():
+        designs = [network(cases), *network.extra_starts(cases)]
+    se = torch.stack([st.user_se(cases, x, st.ErgodicRate(draws=64)) for x in designs])
+    assert (se.log().sum(-1).diff(dim=0) < 0).all()
+    assert_close(network(cases[4]).coefficients, designs[0][4].coefficients, atol=1e-6)
 
 
 @pytest.mark.parametrize("csi", unusual_statistics(), ids=str)
@@ -108,7 +159,7 @@ def test_it_serves_every_user_on_scenes_of_another_kind(kind):
     cases = scenes(4, rows=10) if kind == "rays" else st.sample("street", 4, shared)
     random, best = (st.solve(cases, method, **FAIR).objective for method in ("random", "lbfgs"))
     alone, refined = (st.solve(cases, model="multiuser", refine=n, **FAIR) for n in (0, 20))
-    assert (alone.objective - random).mean() > 0.8 * (best - random).mean()
+    assert (alone.objective - random).mean() > 0.85 * (best - random).mean()
     assert (refined.objective - random).mean() > 0.95 * (best - random).mean()
     assert alone.user_se.min() > 0.25
 

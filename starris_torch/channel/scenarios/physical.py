@@ -88,8 +88,8 @@ def random_cases(
         return bounds[0] + (bounds[1] - bounds[0]) * draws
 
     cases, links = config.cases, len(_LINKS)
-    # Further draws from `random` would change all seeded cases, so the last two offsets have a
-    # generator of their own.
+    # Further draws from `random` would change all seeded cases, so the pilots' offset and all
+    # that follows it have a generator of their own.
     aside = generator(int(torch.randint(limits.SEED, (), generator=random.clone_state())), 1)
     # The offset of κ is the mean of two draws: one for the link, and one for each user.
     link_offset_db = uniform(cases.rician_offset_db, links, 1)
@@ -103,6 +103,10 @@ def random_cases(
         uniform(cases.pilot_offset_db, of=aside),
         bool(uniform((0, 1), of=aside)[0] < cases.rays_probability),
     )
+    chance, share = torch.rand(2, generator=aside).tolist()
+    if chance < cases.shared_pilots_probability:
+        link = config.link.model_copy(update={"pilot_length": 1 + int(share * (sum(users) - 1))})
+        config = config.model_copy(update={"link": link})
     return _statistics(config, placement.drop_users(config, count, users, random), offsets, random)
 
 
