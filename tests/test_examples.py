@@ -23,6 +23,7 @@ def ran(name, fewer_lines_than):
     return runpy.run_path(str(EXAMPLES / name))
 
 
+@pytest.mark.slow
 def test_own_rate():
     names = ran("own_rate.py", 30)
     design = names["aware"].design
@@ -47,6 +48,7 @@ def test_surface_position():
     assert_close(found, names["best_se"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_distortion():
     names = ran("distortion.py", 40)
     csi, ideal = names["csi"], names["ideal"]

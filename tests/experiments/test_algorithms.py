@@ -110,6 +110,15 @@ def test_nan_is_not_scored(protocol, wrap):
         )
 
 
+@pytest.mark.parametrize("name", ["paper", "los", "multiuser"])
+def test_nan_from_our_own_networks_is_not_scored_either(name):
+    network = st.load_network(name).requires_grad_(False)
+    for weight in network.parameters():
+        weight.fill_(torch.nan)
+    with pytest.raises(st.InputError, match=r"the network's output: .* NaN"):
+        st.solve(st.load("paper"), model=network)
+
+
 @pytest.mark.parametrize(
     ("function", "message"),
     [

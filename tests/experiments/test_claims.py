@@ -50,6 +50,7 @@ def test_pgam_rises_to_the_optimum_at_different_rates():
 
 
 @both_forms
+@pytest.mark.slow
 def test_se_grows_with_n_and_falls_with_each_restriction(form):
     se = curves("elements", f"surfaces, {form}")
     assert se["ES, 0.25 λ"][0] < se["ES, 0.25 λ"][1]

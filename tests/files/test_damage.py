@@ -76,6 +76,7 @@ def fuzz():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory are Linux's")
+@pytest.mark.slow
 def test_damaged_files():
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
     done = subprocess.run(

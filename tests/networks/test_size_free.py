@@ -81,6 +81,7 @@ def test_it_is_near_the_solver_on_scenes_of_another_kind():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_it_trains_under_limits_and_objectives(starris, flags):
     quick = {k: v for k, v in QUICK_TRAINING.items() if k != "cases.users_per_side"}
     quick |= {"cases.users_per_side": 1, "training.steps": 3, "surface.rows": 2}

@@ -53,6 +53,7 @@ def test_ms_search_beats_rounding_and_matches_the_split_surface():
         assert set(solution.design.amplitude.flatten().tolist()) == {0.0, 1.0}
 
 
+@pytest.mark.slow
 def test_a_freer_space_never_scores_lower():
     csi = st.sample("directional", 3, SMALL)
 

@@ -112,6 +112,7 @@ def with_compiled_layer():
     [lambda: Unusual(torch.complex128), lambda: compiled(Unusual()), with_compiled_layer],
     ids=["complex128", "compiled", "compiled layer"],
 )
+@pytest.mark.slow
 def test_unusual_networks_are_saved_and_loaded(build, tmp_path):
     network = build()
     st.train(

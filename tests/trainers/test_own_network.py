@@ -113,6 +113,7 @@ def test_it_learns_under_any_rate(options, form, tmp_path):
     assert (table.sinr, torch.equal(before, model.layers[1].weight)) == (form, False)
 
 
+@pytest.mark.slow
 def test_fresh_draws_resume_to_the_same_weights(starris, monkeypatch):
     flags, save = (
         [*FLAGS, "--precoder=rzf", "--draws=8", "--set=cases.users_per_side=1"],
@@ -205,6 +206,7 @@ def test_a_run_of_an_earlier_release_goes_on_in_its_own_chart(starris):
     assert not Path("run/tensorboard/network").exists()
 
 
+@pytest.mark.slow
 def test_a_new_run_in_a_slurm_job_starts_anew(starris, trained_run, monkeypatch):
     assert starris("train", "--out=plain", *FLAGS).status == 0
     shutil.copy(trained_run / "last.ckpt", "hpc_ckpt_1.ckpt")

@@ -254,6 +254,7 @@ def test_training_on_known_channels(starris):
     ("flags", "precoder", "protocol"),
     [([], "rzf", "es"), (["--precoder=mr", "--protocol=reflect"], "mr", "reflect")],
 )
+@pytest.mark.slow
 def test_a_run_for_the_ergodic_rate_resumes_and_remembers_it(starris, flags, precoder, protocol):
     assert starris("train", "--out=run", "--sinr=ergodic", *FLAGS, *flags).status == 0
     assert starris("train", "--out=run", "--resume", "--set=training.steps=13").status == 0
