@@ -166,9 +166,12 @@ def test_every_method(method):
 
 
 @pytest.mark.parametrize("refine", [0, 2])
-@pytest.mark.parametrize("name", ["paper", "exact", "los", "multiuser"])
-def test_packaged_networks(name, refine):
-    csi = st.sample(name, 2) if name in ("paper", "exact") else st.sample("indoor", 2, SMALL)
+@pytest.mark.parametrize(
+    ("name", "pilots"), [("paper", 4), ("exact", 4), ("los", 4), ("multiuser", 4), ("multiuser", 2)]
+)
+def test_packaged_networks(name, pilots, refine):
+    scene = SMALL | {"link.pilot_length": pilots}
+    csi = st.sample(name, 2) if name in ("paper", "exact") else st.sample("indoor", 2, scene)
 
     def compute(device):
         network = st.load_network(name).to(device)
