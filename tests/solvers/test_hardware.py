@@ -36,6 +36,7 @@ def enumerated_optimum(case, form, protocol, bits):
 @pytest.mark.parametrize(
     ("protocol", "bits", "elements"), [("ms", None, 6), ("ms", 1, 6), ("ts", 1, 6), ("es", 1, 4)]
 )
+@pytest.mark.slow
 def test_searches_find_the_enumerated_optimum(form, protocol, bits, elements):
     batch = random_batch(20, N=elements, ris_users=True)
     found = st.solve(batch, "lbfgs", sinr=form, protocol=protocol, phase_bits=bits).sum_se

@@ -176,6 +176,7 @@ class Standardising(MLP):
         self.seen = [*self.seen, torch.cat([batch.gain_direct.flatten() for batch in batches])]
 
 
+@pytest.mark.slow
 def test_an_inner_network_is_calibrated_as_it_is_alone(tmp_path):
     alone, inner = ours(), ours()
     st.train(alone, "paper", out=tmp_path / "alone", changes=QUICK)

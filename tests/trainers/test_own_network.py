@@ -106,6 +106,7 @@ def test_the_command_line_trains_loads_and_compares_it(starris):
         ({"changes": {"design.protocol": "ms", "design.uplink": True}}, "exact"),
     ],
 )
+@pytest.mark.slow
 def test_it_learns_under_any_rate(options, form, tmp_path):
     model, changes = tiny(), QUICK | {"cases.users_per_side": 1} | options.get("changes", {})
     before = model.layers[1].weight.detach().clone()

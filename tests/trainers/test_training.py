@@ -109,6 +109,7 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_weights(starris):
     )
 
 
+@pytest.mark.slow
 def test_a_failure_during_a_save_keeps_the_checkpoint_before_it(starris, monkeypatch):
     save = torch.save
 
@@ -181,6 +182,7 @@ def test_training_on_a_file_holds_cases_out(starris):
         ["--protocol=ts", "--objective=min", "--optimize-power"],
     ],
 )
+@pytest.mark.slow
 def test_a_model_remembers_what_it_was_trained_for(starris, flags):
     assert starris("train", "--out=run", *FLAGS, *flags).status == 0
     assert starris("solve", "paper", *as_flags(SMALL), "--model=run", "--out=d.npz").status == 0
@@ -238,6 +240,7 @@ def test_two_processes_see_different_cases_and_end_with_equal_weights(tmp_path):
     assert all(torch.equal(saved[name], others[f"network.{name}"]) for name in saved)
 
 
+@pytest.mark.slow
 def test_training_on_known_channels(starris):
     st.save_statistics("known.npz", cases := known_case(0, cases=(60,)))
     changes = {"training.steps": 60, "training.batch_size": 16, "training.validation_cases": 2}
