@@ -8,7 +8,13 @@ from starris_torch import limits
 from starris_torch.channel.drawing import ModelSampler, sampler_for
 from starris_torch.channel.known import LABELS, POWERS, KnownContent
 from starris_torch.channel.scaling import normalized_gains
-from starris_torch.channel.statistics import Samples, StatisticalCSI, check_statistics, from_content
+from starris_torch.channel.statistics import (
+    Samples,
+    StatisticalCSI,
+    check_statistics,
+    from_content,
+    with_positions,
+)
 from starris_torch.errors import InputError, check_count, note
 from starris_torch.tensors import chunks, generator
 
@@ -56,4 +62,5 @@ def _known(statistics: StatisticalCSI, drawn: Samples) -> StatisticalCSI:
     to_si = normalized_gains(statistics).reference.sqrt()[..., None]
     given = {name: getattr(statistics, name) for name in (*POWERS, *LABELS)}
     given |= {"G": drawn.G, "q": to_si * drawn.q, "d": to_si * drawn.d}
-    return from_content(KnownContent.checked(given, warn_about=()))
+    known = from_content(KnownContent.checked(given, warn_about=()))
+    return with_positions(known, statistics.user_positions_m)

@@ -19,6 +19,12 @@ def direction(azimuth_deg: Tensor, elevation_deg: Tensor) -> Tensor:
     return torch.stack((radius * azimuth.cos(), radius * azimuth.sin(), elevation.sin()), -1)
 
 
+def angles_deg(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the azimuth and the elevation `[...]` of vectors `[..., 3]`, as `direction` takes."""
+    x, y, z = vectors.unbind(-1)
+    return torch.atan2(y, x).rad2deg(), torch.atan2(z, torch.hypot(x, y)).rad2deg()
+
+
 def array_response(positions: Tensor, directions: Tensor) -> Tensor:
     """Return a = exp(+j 2π u·k), `[..., n, P]`, with one column for each of P paths.
 

@@ -1,5 +1,6 @@
-"""`stack`: one batch from separate cases."""
+"""One batch from separate cases: `stack` for any, and `concatenated` for a scenario's blocks."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel import factors
-from starris_torch.channel.fields import METADATA, VARIABLES, Kind, Value
+from starris_torch.channel.fields import METADATA, VARIABLES, Kind, Value, is_batched
 from starris_torch.channel.matrices import (
     Correlation,
     FactoredCorrelation,
@@ -60,7 +61,48 @@ def stack(cases: Iterable[StatisticalCSI]) -> StatisticalCSI:
         changes |= {"samples": None, "case_samples": tuple(x.samples for x in contents)}
     if any(content.element_gain != first.element_gain for content in contents):
         changes["element_gain"] = None
+    positions: list[Any] = [content.user_positions_m for content in contents]
+    has_positions = all(each is not None for each in positions)
+    changes["user_positions_m"] = torch.stack(positions) if has_positions else None
     return from_content(replace(first, **changes))
+
+
+def concatenated(blocks: Iterable[StatisticalCSI], count: int) -> StatisticalCSI:
+    """Join the blocks of one scenario's `count` random cases, holding one block at a time."""
+    blocks = iter(blocks)
+    first, start = next(blocks), 0
+    if first.num_cases == count:
+        return first
+    try:
+        whole = {k: x.new_empty(count, *x.shape[1:]) for k, x in arrays_by_case(first).items()}
+    except RuntimeError:
+        raise InputError(
+            f"{count:,} cases do not fit into this machine's memory; use fewer at once. A sweep "
+            "and `starris sample` hold only a few at a time"
+        ) from None
+    for block in itertools.chain([first], blocks):
+        for name, values in arrays_by_case(block).items():
+            whole[name][start : start + len(block)] = values
+        start += len(block)
+    content, positions = content_of(first), whole.pop("user_positions_m", None)
+    joined: dict[str, Value] = {**content.values}
+    for name, values in whole.items():
+        kind: Any = type(joined[name])
+        joined[name] = kind(values) if issubclass(kind, Correlation) else values
+    changes: dict[str, Any] = {"batch_shape": (count,), "user_positions_m": positions}
+    return from_content(replace(content, values=joined, **changes))
+
+
+def arrays_by_case(csi: StatisticalCSI) -> dict[str, Tensor]:
+    """Return the stored arrays that have the axis of the cases, by name."""
+    content = content_of(csi)
+    arrays = {
+        name: value.stored if isinstance(value, Correlation) else value
+        for name, value in content.values.items()
+        if is_batched(name, value)
+    }
+    positions = csi.user_positions_m
+    return arrays if positions is None else arrays | {"user_positions_m": positions}
 
 
 def as_batch(csi: StatisticalCSI) -> StatisticalCSI:

@@ -62,7 +62,8 @@ class Content:
     `samples` are common to all cases; `case_samples` are those of each case of a stacked batch.
     `config_design` holds the keys that the config of these cases set in its section `design`.
     `element_gain` is the broadside gain of one element that the library has put into each hop of
-    `gain_cascade`, if that is known. These two are only records, and change no result.
+    `gain_cascade`, if that is known. `user_positions_m` is `[K, 3]` or `[cases, K, 3]`. These three
+    are only records, and change no result.
     """
 
     values: Mapping[str, Value]
@@ -77,6 +78,7 @@ class Content:
     config_design: Mapping[str, Any] | None = None
     element_gain: float | None = None
     case_samples: tuple[Samples | None, ...] | None = None
+    user_positions_m: Tensor | None = None
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], warn_about: Iterable[str]) -> "Content":
@@ -151,7 +153,8 @@ class StatisticalCSI:
 
     To make statistics from traced rays or from channel samples, use `statistics_from_rays` or
     `statistics_from_samples`. `known_channels` makes a case in which nothing fades. Only that has
-    the attributes `G`, `q` and `d`; otherwise they are None.
+    the attributes `G`, `q` and `d`; otherwise they are None. Likewise, only the cases of a physical
+    scenario have `user_positions_m`, which is `[..., K, 3]` in metres.
 
     Values are copied in and out, with their autograd history. They stay in double precision on the
     CPU, because SI gains underflow in float32; `to` chooses the precision and device of what is
@@ -240,6 +243,11 @@ class StatisticalCSI:
         return None if index is None else torch.tensor(index)
 
     @property
+    def user_positions_m(self) -> Tensor | None:
+        positions = self._content.user_positions_m
+        return None if positions is None else positions.expand(*self.batch_shape, -1, -1).clone()
+
+    @property
     def side(self) -> tuple[str, ...]:
         return self._content.side
 
@@ -313,7 +321,9 @@ class StatisticalCSI:
                 name: value[chosen] if is_batched(name, value) else value
                 for name, value in self._content.values.items()
             }
-        content = replace(self._content, values=values, batch_shape=tuple(chosen.shape))
+            content = replace(self._content, values=values, batch_shape=tuple(chosen.shape))
+            if (positions := content.user_positions_m) is not None and positions.ndim > 2:
+                content = replace(content, user_positions_m=positions[chosen])
         if content.case_samples is not None:
             own = tuple(content.case_samples[case] for case in chosen.flatten().tolist())
             shared, by_case = (own[0], None) if len(own) == 1 else (None, own)
@@ -386,7 +396,16 @@ def with_variables(
     fitted_to_samples = names_of(Kind.CORRELATION, Kind.LINE_OF_SIGHT, Kind.RICIAN_FACTOR)
     kept = ["dtype", "device", "config_design", "element_gain"]
     kept += [] if changes.keys() & fitted_to_samples else ["samples", "case_samples"]
-    return from_content(replace(new, **{name: getattr(old, name) for name in kept}))
+    csi = from_content(replace(new, **{name: getattr(old, name) for name in kept}))
+    return with_positions(csi, old.user_positions_m) if new.side == old.side else csi
+
+
+def with_positions(csi: StatisticalCSI, positions_m: Tensor | None) -> StatisticalCSI:
+    """Record the users' positions, if their shape fits these cases."""
+    one = (csi.num_users, 3)
+    if positions_m is None or positions_m.shape not in (one, (*csi.batch_shape, *one)):
+        return csi
+    return with_records(csi, user_positions_m=positions_m)
 
 
 def _without_aliases(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,14 +10,13 @@ from starris_torch.files import arrays
 from starris_torch.files.atomic import check_is_not, check_writable
 from starris_torch.files.config import explicit_values, read_config
 from starris_torch.files.exports import export_design
-from starris_torch.files.inputs import load_with_config, sample
-from starris_torch.files.statistics import save_statistics
+from starris_torch.files.inputs import load_with_config, write_sample
 
 
 def run_sample(source: str, count: int, out: Path, changes: dict[str, Any], as_json: bool) -> None:
     check_count("--count", count, 1)
     check_writable(out, arrays.SUFFIXES)
-    save_statistics(out, sample(source, count, changes))
+    write_sample(out, source, count, changes)
     if read_config(source, changes).scenario == "paper":
         output.note_nominal_keys(explicit_values(source) | changes)
     output.note_unused(

@@ -7,7 +7,7 @@ import copy
 import math
 import re
 import zipfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from types import MappingProxyType
@@ -21,6 +21,7 @@ from starris_torch.channel import plausibility
 from starris_torch.errors import InputError, InputWarning
 from starris_torch.files import versions
 from starris_torch.files.atomic import atomic_file, check_writable
+from starris_torch.files.spool import SpooledArray, spooled
 
 SUFFIXES = (".npz", ".mat")
 
@@ -99,17 +100,37 @@ def _record_struct_cases(arrays: Arrays, stacked: set[str]) -> None:
     arrays.update(common)
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any], version: int) -> None:
-    """Write `arrays` and the format version atomically, as .npz or .mat by the path's suffix."""
+def write_arrays(
+    path: Path,
+    arrays: Mapping[str, Any],
+    version: int,
+    blocks: Iterable[Mapping[str, np.ndarray]] = (),
+) -> None:
+    """Write `arrays` and the format version atomically, as .npz or .mat by the path's suffix.
+
+    `blocks` holds further arrays in parts, which are joined along their first axis on the disk.
+    """
     check_writable(path, SUFFIXES)
     content = {name: np.asarray(value) for name, value in {versions.KEY: version, **arrays}.items()}
-    with atomic_file(path) as file:
-        if path.suffix.lower() == ".npz":
+    is_npz = path.suffix.lower() == ".npz"
+    with atomic_file(path) as file, spooled(blocks, Path(file.name).parent, not is_npz) as large:
+        if is_npz:
             np.savez(file, allow_pickle=False, **content)
+            _append_to_npz(file, large)
         else:
             from starris_torch.files.matlab import write_mat
 
-            write_mat(file, content)
+            write_mat(file, content, large)
+
+
+def _append_to_npz(file: IO[bytes], arrays: Mapping[str, SpooledArray]) -> None:
+    with zipfile.ZipFile(file, "a") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+                npy.write_array_header_1_0(entry, header)
+                for piece in array.pieces():
+                    entry.write(piece.tobytes())
 
 
 def words_of(name: str, array: np.ndarray, example: str) -> list[str]:

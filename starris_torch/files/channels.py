@@ -131,6 +131,7 @@ def _from_samples(
 def _note_unread_direct(stored: Arrays, channels: Arrays, csi: StatisticalCSI) -> None:
     """Give a note for each unused variable that has the shape of d, in any order of its axes."""
     samples, used = content_of(csi).samples, {name.lower() for name in (*stored, *channels)}
+    used.add("user_positions_m")
     count = csi.num_cases if samples is None else len(samples.G)
     one = [csi.num_users, csi.num_antennas]
 

@@ -1,9 +1,12 @@
 """The public `load` and `sample`, which make channel statistics from a config or a file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr, from_decibels, watts
@@ -17,7 +20,7 @@ from starris_torch.files.config_keys import (
     ignored_key_messages,
     is_scenario_key,
 )
-from starris_torch.files.statistics import read_statistics
+from starris_torch.files.statistics import read_statistics, save_blocks
 from starris_torch.settings import Config
 from starris_torch.tensors import generator
 
@@ -78,7 +81,7 @@ def load_with_config(
     config = build_config(explicit, changes, source)
     with error_prefix(source):
         csi = scenarios.nominal_case(config)
-    _note_implausible_config(csi, config, explicit, changes)
+    _note_implausible_config(best_snr(csi), config, explicit, changes)
     return csi, config, explicit | changes
 
 
@@ -96,20 +99,43 @@ def sample(
     >>> st.sample("paper", 100, seed=1).gain_direct.shape
     torch.Size([100, 4])
     """
+    settings, explicit, cases = _random_cases(config, count, changes or {}, seed)
+    with error_prefix(config):
+        batch = cases[0:count]
+    _note_implausible_config(best_snr(batch), settings, explicit, flattened(changes or {}))
+    return _with_unused_design(batch, settings, explicit, flattened(changes or {}))
+
+
+def write_sample(path: Path, config: str, count: int, changes: Mapping[str, Any]) -> None:
+    """Write the cases of `sample` as a statistics file, holding only a few of them at a time."""
+    settings, explicit, cases = _random_cases(config, count, changes, None)
+    best_snrs = []
+
+    def blocks() -> Iterator[StatisticalCSI]:
+        with error_prefix(config):
+            for block in cases.blocks():
+                best_snrs.append(float(best_snr(block).max()))
+                yield block
+
+    save_blocks(path, blocks(), count)
+    _note_implausible_config(torch.tensor(best_snrs), settings, explicit, flattened(changes))
+
+
+def _random_cases(
+    config: str | PathLike[str], count: int, changes: Mapping[str, Any], seed: int | None
+) -> tuple[Config, Tree, scenarios.RandomCases]:
+    """Return the config, the values that it sets explicitly, and its cases, not yet built."""
     check_source(config)
     explicit = explicit_values(config)
-    settings = build_config(explicit, changes or {}, config)
+    settings = build_config(explicit, changes, config)
     random = generator(settings.seed if seed is None else seed)
     with error_prefix(config):
         users = scenarios.nominal_user_counts(settings)
-        cases = scenarios.random_cases(settings, count, users, random)
-    _note_implausible_config(cases, settings, explicit, flattened(changes or {}))
-    return _with_unused_design(cases, settings, explicit, flattened(changes or {}))
+        scenarios.check_batch(settings, count, sum(users))
+        return settings, explicit, scenarios.RandomCases(settings, count, users, random)
 
 
-def _note_implausible_config(
-    csi: StatisticalCSI, config: Config, explicit: Tree, changes: Tree
-) -> None:
+def _note_implausible_config(snr: Tensor, config: Config, explicit: Tree, changes: Tree) -> None:
     """Warn of a doubtful bandwidth or element area, of ignored changes, and of a very low SNR."""
     plausibility.note_bandwidth(config.link.bandwidth_hz)
     scenarios.note_element_area(config)
@@ -118,7 +144,7 @@ def _note_implausible_config(
     # A low SNR that the user has set is intended, unless a changed wavelength may be its cause.
     keys = explicit.keys() | changes.keys()
     if "link.wavelength_m" in keys or not {"link.snr_db", "cases.snr_db"} & keys:
-        plausibility.note_weak_link(best_snr(csi), scenarios.low_snr_advice(config))
+        plausibility.note_weak_link(snr, scenarios.low_snr_advice(config))
 
 
 def check_source(source: object) -> None:

@@ -3,7 +3,10 @@
 docs/data.md lists the variables, and the layouts that are accepted.
 """
 
+import itertools
 import math
+from collections.abc import Iterable
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -25,6 +28,7 @@ from starris_torch.channel.fields import (
     names_of,
 )
 from starris_torch.channel.matrices import Correlation, FactoredCorrelation, PathCorrelation
+from starris_torch.channel.stacking import arrays_by_case
 from starris_torch.channel.statistics import (
     Samples,
     StatisticalCSI,
@@ -33,6 +37,7 @@ from starris_torch.channel.statistics import (
     content_of,
     has_samples,
     is_known,
+    with_positions,
     with_records,
 )
 from starris_torch.errors import InputError, note
@@ -44,7 +49,7 @@ from starris_torch.tensors import as_numbers
 # A correlation R may be stored as a factor F, with R = F Fᴴ, under its name with such a suffix.
 _FACTOR_TYPES = {"_paths": PathCorrelation, "_factor": FactoredCorrelation}
 _FACTOR_NAMES = tuple(name + end for name in names_of(Kind.CORRELATION) for end in _FACTOR_TYPES)
-_ELEMENT_GAIN = "assumed_element_gain"
+_ELEMENT_GAIN, _POSITIONS = "assumed_element_gain", "user_positions_m"
 _REQUIRED = ("side", *(name for name, field in FIELDS.items() if field.required))
 
 
@@ -56,6 +61,26 @@ def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
     10
     """
     check_statistics(csi)
+    arrays.write_arrays(Path(path), *_variables_and_version(csi))
+
+
+def save_blocks(path: Path, blocks: Iterable[StatisticalCSI], count: int) -> None:
+    """Write the blocks of one scenario's `count` random cases, holding one block at a time."""
+    blocks = iter(blocks)
+    first = next(blocks)
+    stored, version = _variables_and_version(first)
+    names = [name for name in stored if _without_suffix(name) in arrays_by_case(first)]
+    variables = (_variables_and_version(x)[0] for x in itertools.chain([first], blocks))
+    by_case = ({name: each[name] for name in names} for each in variables)
+    common = {name: value for name, value in stored.items() if name not in names}
+    arrays.write_arrays(path, common | {"batch_size": count}, version, by_case)
+
+
+def _without_suffix(name: str) -> str:
+    return name.removesuffix("_paths").removesuffix("_factor")
+
+
+def _variables_and_version(csi: StatisticalCSI) -> tuple[dict[str, Any], int]:
     content = content_of(csi.detach())
     if csi.batch_shape and has_samples(csi):
         raise InputError("a file of channel samples is one case; save each of the batch apart")
@@ -73,14 +98,16 @@ def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
     fields = VARIABLES if is_known(csi) else FIELDS
     version = max(fields[name].format_version if name in fields else 2 for name in stored)
     stored["side"] = list(csi.side)
-    # Only `starris budget` shows this record, so a release that ignores it misreads nothing.
+    # These two records change no result, so a release that ignores them misreads nothing.
+    if (positions := csi.user_positions_m) is not None:
+        stored[_POSITIONS] = positions.numpy()
     if content.element_gain is not None:
         stored[_ELEMENT_GAIN] = content.element_gain
     if csi.surface_shape:
         stored["surface_shape"] = csi.surface_shape
     if csi.batch_shape:
         stored["batch_size"] = csi.num_cases
-    arrays.write_arrays(Path(path), stored, version)
+    return stored, version
 
 
 def _arrays_of(name: str, value: Value) -> dict[str, np.ndarray]:
@@ -110,10 +137,11 @@ def read_statistics(path: Path) -> StatisticalCSI:
     stored = without_empty(arrays.read_arrays(path, wanted), _REQUIRED)
     _resolve_aliases(stored)
     from_matlab = path.suffix.lower() == ".mat"
-    present = {name.removesuffix("_paths").removesuffix("_factor") for name in stored}
+    present = {_without_suffix(name) for name in stored}
     # G and q are read only if needed, since a workspace may hold large unrelated arrays.
     if not {"R_bs", "R_ris"} & present and (channels := read_channels(path, stored)):
-        return from_channels(stored, channels, lambda: _labels(stored, from_matlab))
+        csi = from_channels(stored, channels, lambda: _labels(stored, from_matlab))
+        return _with_stored_positions(csi, path, stored)
     missing = [name for name in _REQUIRED if name not in present]
     if len(missing) == len(_REQUIRED):
         raise InputError(f"has none of {', '.join(missing[:4])}, ...; is it a statistics file?")
@@ -121,7 +149,18 @@ def read_statistics(path: Path) -> StatisticalCSI:
         raise InputError(f"a statistics file needs {', '.join(missing)}, which this one lacks")
     csi, gain = _from_correlations(stored, from_matlab), stored.get(_ELEMENT_GAIN, np.zeros(0))
     is_gain = gain.size == 1 and gain.dtype.kind == "f" and 0 < gain.item() < math.inf
-    return with_records(csi, element_gain=gain.item()) if is_gain else csi
+    csi = with_records(csi, element_gain=gain.item()) if is_gain else csi
+    return _with_stored_positions(csi, path, stored)
+
+
+def _with_stored_positions(csi: StatisticalCSI, path: Path, stored: Arrays) -> StatisticalCSI:
+    """A variable of that name that is no table of positions is passed over, like any other."""
+    if not stored.shapes.get(_POSITIONS):
+        return csi
+    with suppress(InputError):
+        found = arrays.read_arrays(path, [_POSITIONS]).get(_POSITIONS)
+        return with_positions(csi, as_numbers(_POSITIONS, found))
+    return csi
 
 
 def _resolve_aliases(stored: Arrays) -> None:

@@ -208,7 +208,7 @@ class RandomPhases(_SharesOnly):
     """Uniformly random phases or states, new for each case, as `Space.random` gives them."""
 
     def search(self, problem: PreparedProblem) -> tuple[Result, None]:
-        streams = [generator(self.seed, case, 0) for case in problem.case_numbers()]
+        streams = [generator(self.seed, case, 0) for case in problem.random_streams()]
         draws = torch.stack(
             [torch.rand(3, problem.num_elements, dtype=torch.float64, generator=x) for x in streams]
         )

@@ -32,6 +32,8 @@ class Problem:
     """For each case of `csi`, maximise `objective` of the SEs under `rate` over `space`.
 
     With `one_design`, all cases share one surface, and the mean over the cases is maximised.
+    If `csi` is a part of a larger batch, `first_case` says where it starts, so that its cases get
+    the random phases and the simulated draws that they would get there.
     """
 
     csi: StatisticalCSI
@@ -39,6 +41,7 @@ class Problem:
     objective: Objective
     space: Space
     one_design: bool = False
+    first_case: int = 0
 
     def __post_init__(self) -> None:
         self.rate.check_applies(self.csi)
@@ -104,6 +107,7 @@ class PreparedProblem(Points):
         self.kernel = self.rate.kernel(csi, self.space)
         self.efficiency = efficiency_of(csi)
         self._all_cases, self._csi, self._first_case = problem.csi, csi, cases.start
+        self._first_stream = problem.first_case
         self._case_of_row = torch.arange(csi.num_cases, device=csi.device)
         self._statistics: StatisticalCSI | None = csi
         # All copies share this, so the kernel is cast to single precision only once.
@@ -117,6 +121,10 @@ class PreparedProblem(Points):
     def case_numbers(self) -> list[int]:
         """Return the index of each row's case in the whole Problem."""
         return (self._case_of_row + self._first_case).tolist()
+
+    def random_streams(self) -> list[int]:
+        """Return the number from which each row's case derives its own random generator."""
+        return [self._first_stream + case for case in self.case_numbers()]
 
     def statistics(self) -> StatisticalCSI:
         """Return the statistics of each row. A single case stands for all of its rows."""
@@ -204,7 +212,7 @@ class PreparedProblem(Points):
             draws = self.rate.report_draws(csi)
             assert draws is not None
             sinr = self.cast(
-                self.rate.simulated(csi, design, draws, seed, self.case_numbers()).sinr
+                self.rate.simulated(csi, design, draws, seed, self.random_streams()).sinr
             )
         outcome = self._outcome(sinr, re_im, shares, self.time_share(point))
         return function(outcome).unsqueeze(point.ndim - 1)

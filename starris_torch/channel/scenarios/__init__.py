@@ -5,16 +5,19 @@ that a config describes, and random cases are drawn from the ranges in its secti
 `link.known_channels`, each case is instead one coherence block that is drawn from those statistics.
 """
 
+from collections.abc import Iterator
+
 import torch
 
 from starris_torch import limits
 from starris_torch.channel import plausibility
 from starris_torch.channel.draw_cases import one_draw_of_each
 from starris_torch.channel.scenarios import paper, physical, placement
+from starris_torch.channel.stacking import concatenated
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import check_count
 from starris_torch.settings import Config, PaperConfig, PhysicalConfig
-from starris_torch.tensors import generator
+from starris_torch.tensors import CHUNK_ENTRIES, chunks, generator
 
 
 def nominal_case(config: Config) -> StatisticalCSI:
@@ -26,19 +29,78 @@ def nominal_case(config: Config) -> StatisticalCSI:
     return one_draw_of_each(csi, generator(config.seed, 2)) if config.link.known_channels else csi
 
 
+class RandomCases:
+    """`count` random cases with `users` = (transmit, reflect) users, built when they are read.
+
+    `cases[start:stop]` is a batch of consecutive cases, which are the same however they are read.
+    Only the users' positions are held for all cases.
+
+    Attributes:
+        entries: the size of one case's largest array.
+        block: how many cases are built at once. It is a power of two.
+    """
+
+    def __init__(
+        self, config: Config, count: int, users: tuple[int, int], random: torch.Generator
+    ) -> None:
+        check_count("count", count, 1)
+        limits.check_array(f"the positions of {count:,} cases", 3 * count * sum(users))
+        self.count, self.entries = count, entries_per_case(config, sum(users))
+        self.block = 2 ** max(0, (CHUNK_ENTRIES // self.entries).bit_length() - 1)
+        if isinstance(config, PaperConfig):
+            self._statistics = paper.random_cases(config, count, users, random)
+        else:
+            self._statistics = physical.random_cases(config, count, users, random)
+        self._first_known = None
+        if config.link.known_channels:
+            # The fading of a block is drawn as a whole, and each later block has its own generator.
+            self._first_known = self._known_block(0, random)
+            self._seed = int(torch.randint(limits.SEED, (), generator=random.clone_state()))
+
+    def __getitem__(self, cases: slice) -> StatisticalCSI:
+        starts = range(cases.start - cases.start % self.block, cases.stop, self.block)
+        parts = (slice(max(x, cases.start), min(x + self.block, cases.stop)) for x in starts)
+        return concatenated(map(self._within_block, parts), cases.stop - cases.start)
+
+    def blocks(self) -> Iterator[StatisticalCSI]:
+        """Yield all cases, a block at a time."""
+        return map(self._within_block, chunks(self.count, 1, self.block))
+
+    def _within_block(self, cases: slice) -> StatisticalCSI:
+        if self._first_known is None:
+            return self._statistics(cases)
+        first, block = cases.start - cases.start % self.block, self._first_known
+        if first:
+            block = self._known_block(first, generator(self._seed, first))
+        return block[cases.start - first : cases.stop - first]
+
+    def _known_block(self, first: int, random: torch.Generator) -> StatisticalCSI:
+        statistics = self._statistics(slice(first, min(first + self.block, self.count)))
+        return one_draw_of_each(statistics, random)
+
+
 def random_cases(
     config: Config, count: int, users: tuple[int, int], random: torch.Generator
 ) -> StatisticalCSI:
     """Draw a batch of `count` cases, each with `users` = (transmit, reflect) users."""
+    check_batch(config, count, sum(users))
+    return RandomCases(config, count, users, random)[0:count]
+
+
+def check_batch(config: Config, count: int, users: int) -> None:
+    """Refuse more cases than one batch, or one file, can hold."""
     check_count("count", count, 1)
-    if config.link.known_channels:
-        elements = config.surface.rows * config.surface.columns
-        limits.check_array(f"{count:,} cases", count * elements * config.bs.antennas)
+    limits.check_array(f"{count:,} cases", count * entries_per_case(config, users))
+
+
+def entries_per_case(config: Config, users: int) -> int:
+    """Return the size of the largest array that each random case has of its own."""
     if isinstance(config, PaperConfig):
-        csi = paper.random_cases(config, count, users, random)
+        entries = paper.entries_per_case(config, users)
     else:
-        csi = physical.random_cases(config, count, users, random)
-    return one_draw_of_each(csi, random) if config.link.known_channels else csi
+        entries = physical.entries_per_case(config, users)
+    channel = config.surface.rows * config.surface.columns * config.bs.antennas
+    return max(entries, channel) if config.link.known_channels else entries
 
 
 def nominal_user_counts(config: Config) -> tuple[int, int]:

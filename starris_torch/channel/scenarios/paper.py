@@ -5,7 +5,7 @@ path-loss exponent. The cascade's gain is the product of its two links' gains, a
 has a further loss.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any
 
@@ -16,6 +16,7 @@ from starris_torch import limits
 from starris_torch.channel import correlation
 from starris_torch.channel.matrices import Correlation
 from starris_torch.channel.scaling import from_decibels, watts
+from starris_torch.channel.scenarios.case_numbers import uniform_numbers
 from starris_torch.channel.statistics import StatisticalCSI, generated_statistics
 from starris_torch.errors import InputError
 from starris_torch.settings.paper import BaseStation, PaperConfig, Surface
@@ -47,26 +48,30 @@ def nominal_case(config: PaperConfig) -> StatisticalCSI:
 
 
 def random_cases(
-    config: PaperConfig, count: int, users: tuple[int, int], generator: torch.Generator
-) -> StatisticalCSI:
-    """Draw `count` cases with uniform positions, SNR, direct loss and pilot power."""
-    entries = sum(users) * max([2, *_per_user_sizes(config).values()]) ** 2
-    limits.check_array(f"{count:,} cases", count * entries)
+    config: PaperConfig, count: int, users: tuple[int, int], random: torch.Generator
+) -> Callable[[slice], StatisticalCSI]:
+    """Draw `count` cases with uniform positions, SNR, direct loss and pilot power.
 
-    def uniform(bounds: tuple[float, float], *shape: int) -> Tensor:
-        draws = torch.rand(count, *shape, dtype=torch.float64, generator=generator)
-        return bounds[0] + (bounds[1] - bounds[0]) * draws
+    The result is the function that builds the statistics of some consecutive cases.
+    """
+    ranges, side = config.cases, "t" * users[0] + "r" * users[1]
+    x = uniform_numbers(ranges.x_m, random, count, sum(users))
+    transmit_y = uniform_numbers(ranges.transmit_y_m, random, count, users[0])
+    reflect_y = uniform_numbers(ranges.reflect_y_m, random, count, users[1])
+    bounds = (ranges.snr_db, ranges.direct_loss_db, ranges.pilot_power_dbm)
+    decibels = [uniform_numbers(each, random, count) for each in bounds]
 
-    cases = config.cases
-    x = uniform(cases.x_m, sum(users))
-    y = torch.cat((uniform(cases.transmit_y_m, users[0]), uniform(cases.reflect_y_m, users[1])), 1)
-    decibels = [
-        uniform(cases.snr_db),
-        uniform(cases.direct_loss_db),
-        uniform(cases.pilot_power_dbm),
-    ]
-    side = "t" * users[0] + "r" * users[1]
-    return _statistics(config, side, torch.stack((x, y), -1), *decibels)
+    def build(cases: slice) -> StatisticalCSI:
+        y = torch.cat((transmit_y(cases), reflect_y(cases)), 1)
+        positions_m = torch.stack((x(cases), y), -1)
+        return _statistics(config, side, positions_m, *(values(cases) for values in decibels))
+
+    return build
+
+
+def entries_per_case(config: PaperConfig, users: int) -> int:
+    """Return the size of the largest array that differs from case to case."""
+    return users * max([2, *_per_user_sizes(config).values()]) ** 2
 
 
 def element_area_m2(config: PaperConfig) -> float:

@@ -7,6 +7,7 @@ for each path, so the cost grows with the number of elements N, and not with N³
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,10 +15,11 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel.fields import Link
-from starris_torch.channel.geometry import array_response, direction, element_gain
+from starris_torch.channel.geometry import angles_deg, array_response, direction, element_gain
 from starris_torch.channel.matrices import FactoredCorrelation, PathCorrelation
 from starris_torch.channel.scaling import from_decibels, watts
 from starris_torch.channel.scenarios import placement
+from starris_torch.channel.scenarios.case_numbers import CaseNumbers, uniform_numbers
 from starris_torch.channel.scenarios.path_loss import path_loss_db
 from starris_torch.channel.scenarios.placement import Panel, Users
 from starris_torch.channel.statistics import StatisticalCSI, generated_statistics, with_records
@@ -52,7 +54,7 @@ class _Offsets(NamedTuple):
     has_rays: bool
 
 
-class _Link(NamedTuple):
+class LinkResponse(NamedTuple):
     """The gain and the line-of-sight response of a link from one array to some targets.
 
     Attributes:
@@ -74,76 +76,95 @@ def nominal_case(config: PhysicalConfig) -> StatisticalCSI:
     """Return the statistics of the nominal users. The config's seed decides the scattered paths."""
     zeros = torch.zeros(1, len(_LINKS), dtype=torch.float64)
     offsets = _Offsets(zeros[:, 0], zeros[:, 0], zeros[..., None], zeros + 1, zeros[:, 0], False)
-    return _statistics(config, nominal_users(config), offsets, generator(config.seed, 1))[0]
+    users = nominal_users(config)
+    limits.check_array("one case", entries_per_case(config, len(users.side)))
+    paths = _path_numbers(config, 1, len(users.side), generator(config.seed, 1))
+    return _statistics(config, users, offsets, [numbers[0:1] for numbers in paths])[0]
 
 
 def random_cases(
     config: PhysicalConfig, count: int, users: tuple[int, int], random: torch.Generator
-) -> StatisticalCSI:
-    """Draw `count` cases, each with its own users, scattered paths and offsets from the config."""
-    _check_size(config, count, sum(users))
+) -> Callable[[slice], StatisticalCSI]:
+    """Draw `count` cases, each with its own users, scattered paths and offsets from the config.
 
-    def uniform(bounds: tuple[float, float], *shape: int, of: torch.Generator = random) -> Tensor:
-        draws = torch.rand(count, *shape, dtype=torch.float64, generator=of)
-        return bounds[0] + (bounds[1] - bounds[0]) * draws
-
-    cases, links = config.cases, len(_LINKS)
+    The result is the function that builds the statistics of some consecutive cases.
+    """
+    ranges, links = config.cases, len(_LINKS)
     # Further draws from `random` would change all seeded cases, so the pilots' offset and all
     # that follows it have a generator of their own.
     aside = generator(int(torch.randint(limits.SEED, (), generator=random.clone_state())), 1)
-    # The offset of κ is the mean of two draws: one for the link, and one for each user.
-    link_offset_db = uniform(cases.rician_offset_db, links, 1)
-    rician = (link_offset_db + uniform(cases.rician_offset_db, links, sum(users))) / 2
-    has_los = uniform((0, 1), links, 1) < cases.los_probability
-    offsets = _Offsets(
-        uniform(cases.power_offset_db),
-        uniform(cases.blockage_offset_db),
-        rician.where(has_los, -math.inf),
-        uniform(cases.spread_factor, links),
-        uniform(cases.pilot_offset_db, of=aside),
-        bool(uniform((0, 1), of=aside)[0] < cases.rays_probability),
-    )
+    link_offset_db = uniform_numbers(ranges.rician_offset_db, random, count, links, 1)
+    user_offset_db = uniform_numbers(ranges.rician_offset_db, random, count, links, sum(users))
+    los_chance = uniform_numbers((0, 1), random, count, links, 1)
+    power_db = uniform_numbers(ranges.power_offset_db, random, count)
+    blockage_db = uniform_numbers(ranges.blockage_offset_db, random, count)
+    spread_factor = uniform_numbers(ranges.spread_factor, random, count, links)
+    pilot_db = uniform_numbers(ranges.pilot_offset_db, aside, count)
+    has_rays = bool(uniform_numbers((0, 1), aside, count)(slice(0, 1)) < ranges.rays_probability)
     chance, share = torch.rand(2, generator=aside).tolist()
-    if chance < cases.shared_pilots_probability:
+    if chance < ranges.shared_pilots_probability:
         link = config.link.model_copy(update={"pilot_length": 1 + int(share * (sum(users) - 1))})
         config = config.model_copy(update={"link": link})
-    return _statistics(config, placement.drop_users(config, count, users, random), offsets, random)
+    dropped = placement.drop_users(config, count, users, random)
+    paths = _path_numbers(config, count, len(dropped.side), random)
+
+    def build(cases: slice) -> StatisticalCSI:
+        # The offset of κ is the mean of two draws: one for the link, and one for each user.
+        rician_db = (link_offset_db(cases) + user_offset_db(cases)) / 2
+        rician_db = rician_db.where(los_chance(cases) < ranges.los_probability, -math.inf)
+        offsets = _Offsets(
+            power_db(cases),
+            blockage_db(cases),
+            rician_db,
+            spread_factor(cases),
+            pilot_db(cases),
+            has_rays,
+        )
+        its_users = dropped._replace(positions_m=dropped.positions_m[cases])
+        return _statistics(config, its_users, offsets, [numbers[cases] for numbers in paths])
+
+    return build
 
 
-def _check_size(config: PhysicalConfig, count: int, users: int) -> None:
-    """Refuse a batch whose arrays would exceed the size limits, before any is allocated."""
+def entries_per_case(config: PhysicalConfig, users: int) -> int:
+    """Return the size of one case's largest array, or refuse a case that is too large."""
     elements, paths = config.surface.rows * config.surface.columns, config.link.scattered_paths
     limits.check_factors("the scattered paths", users, elements, paths)
-    entries = elements * max(config.bs.antennas, users * paths)
-    limits.check_array(f"{count:,} cases", count * entries)
+    return elements * max(config.bs.antennas, users * paths)
+
+
+def _path_numbers(
+    config: PhysicalConfig, count: int, users: int, random: torch.Generator
+) -> list[CaseNumbers]:
+    """Draw the normal numbers of the scattered paths of R_bs, R_ris, R_ris_users and R_bs_users."""
+    paths = config.link.scattered_paths
+    return [CaseNumbers(torch.randn, random, count, n, paths, sets=3) for n in (1, 1, users, users)]
 
 
 def _statistics(
-    config: PhysicalConfig, users: Users, offsets: _Offsets, random: torch.Generator
+    config: PhysicalConfig, users: Users, offsets: _Offsets, paths: Sequence[Tensor]
 ) -> StatisticalCSI:
-    """Return a batch of statistics for the given users, and draw its scattered paths."""
+    """Return a batch of statistics for the given users, and their share of `_path_numbers`."""
     count, num_users = users.positions_m.shape[:2]
-    _check_size(config, count, num_users)
     bs, surface, link = placement.base_station(config), placement.surface(config), config.link
     ris_m, users_m = surface.centre_m.expand(1, 1, 3), users.positions_m
-    bs_dbi, user_dbi = config.bs.gain_dbi, config.users.gain_dbi
-    bs_ris = _link(config, "bs_ris", bs, ris_m, surface, bs_dbi)
-    ris_user = _link(config, "ris_user", surface, users_m, None, user_dbi)
-    direct = _link(config, "direct", bs, users_m, None, bs_dbi + user_dbi)
+    bs_ris = _link(config, "bs_ris", bs, ris_m, surface, config.bs.gain_dbi)
+    ris_user, direct = user_links(config, users_m)
 
     def scattered(
-        name: str, panel: Panel, towards_m: Tensor, spread_deg: tuple[float, float]
+        name: str, panel: Panel, towards_m: Tensor, spread_deg: tuple[float, float], index: int
     ) -> Tensor:
         factor = offsets.spread_factor[:, list(_LINKS).index(name), None, None]
         spreads = (factor * spread_deg[0], factor * spread_deg[1])
         ends_m = torch.atleast_2d(towards_m).expand(count, -1, -1)
-        return _scattering_factor(config, panel, ends_m, spreads, random)
+        return _scattering_factor(config, panel, ends_m, spreads, paths[index])
 
+    arrival_deg = config.bs_ris.arrival_spread_deg
     factors = {
-        "R_bs": scattered("bs_ris", bs, ris_m, config.bs_ris.spread_deg)[:, 0],
-        "R_ris": scattered("bs_ris", surface, bs.centre_m, config.bs_ris.arrival_spread_deg)[:, 0],
-        "R_ris_users": scattered("ris_user", surface, users_m, config.ris_user.spread_deg),
-        "R_bs_users": scattered("direct", bs, users_m, config.direct.spread_deg),
+        "R_bs": scattered("bs_ris", bs, ris_m, config.bs_ris.spread_deg, 0)[:, 0],
+        "R_ris": scattered("bs_ris", surface, bs.centre_m, arrival_deg, 1)[:, 0],
+        "R_ris_users": scattered("ris_user", surface, users_m, config.ris_user.spread_deg, 2),
+        "R_bs_users": scattered("direct", bs, users_m, config.direct.spread_deg, 3),
     }
     # R_ris is E[GᴴG] up to scale, which is the conjugate of the sum of p·a·aᴴ over the paths.
     factors["R_ris"] = factors["R_ris"].conj().resolve_conj()
@@ -176,7 +197,18 @@ def _statistics(
         surface_shape=(config.surface.rows, config.surface.columns),
         **values,
     )
-    return with_records(csi, element_gain=element_gain(element_area_wavelengths2(config)))
+    gain = element_gain(element_area_wavelengths2(config))
+    return with_records(csi, element_gain=gain, user_positions_m=users_m.clone())
+
+
+def user_links(config: PhysicalConfig, users_m: Tensor) -> tuple[LinkResponse, LinkResponse]:
+    """Return the links from the surface, and from the base station, to users `[cases, K, 3]`."""
+    bs, surface = placement.base_station(config), placement.surface(config)
+    user_dbi = config.users.gain_dbi
+    return (
+        _link(config, "ris_user", surface, users_m, None, user_dbi),
+        _link(config, "direct", bs, users_m, None, config.bs.gain_dbi + user_dbi),
+    )
 
 
 def _link(
@@ -186,7 +218,7 @@ def _link(
     target_m: Tensor,
     target: Panel | None,
     antennas_db: float,
-) -> _Link:
+) -> LinkResponse:
     """Return the link of the section `name`, from the array `source` to the points `target_m`.
 
     `target_m` is `[cases, targets, 3]`. `target` is the array that is centred there, or None for
@@ -221,7 +253,7 @@ def _link(
     model, carrier_ghz = propagation.path_loss, config.link.carrier_ghz
     with error_prefix(both_spellings(f"{name}.path_loss")):
         loss_db = path_loss_db(model, source.centre_m, target_m, carrier_ghz, propagation.exponent)
-    return _Link(
+    return LinkResponse(
         gain=from_decibels(antennas_db - loss_db - propagation.blockage_db) * mean_gain[..., 0, 0],
         los=(pair_gain / mean_gain).sqrt() * phasor(-2 * math.pi * length_m / wavelength_m),
     )
@@ -238,19 +270,19 @@ def _scattering_factor(
     panel: Panel,
     towards_m: Tensor,
     spread_deg: tuple[Tensor, Tensor],
-    random: torch.Generator,
+    normal_numbers: Tensor,
 ) -> Tensor:
-    """Draw scattered paths at an array, and return the factor F of their correlation R = F Fᴴ.
+    """Return the factor F of the correlation R = F Fᴴ of the scattered paths at an array.
 
     F is `[cases, targets, elements, paths]`, and each column is √p · a for a path of power p and
     array response a. Azimuth and elevation are Gaussian around the direction of `towards_m`, with
     the standard deviations `spread_deg`. The powers are log-normal, and are scaled to sum to 1.
+    `normal_numbers` `[3, cases, targets, paths]` decide the azimuths, elevations and powers.
     """
-    x, y, z = (towards_m - panel.centre_m)[..., None].unbind(-2)
-    shape = (*towards_m.shape[:-1], config.link.scattered_paths)
-    horizontal, vertical, shadowing = torch.randn(3, *shape, dtype=torch.float64, generator=random)
-    azimuth = torch.atan2(y, x).rad2deg() + spread_deg[0] * horizontal
-    elevation = torch.atan2(z, torch.hypot(x, y)).rad2deg() + spread_deg[1] * vertical
+    azimuth, elevation = angles_deg(towards_m - panel.centre_m)
+    horizontal, vertical, shadowing = normal_numbers
+    azimuth = azimuth[..., None] + spread_deg[0] * horizontal
+    elevation = elevation[..., None] + spread_deg[1] * vertical
     shares = from_decibels(_SHADOWING_DB * shadowing)
     weights = (shares / shares.sum(-1, keepdim=True)).sqrt()[..., None, :]
     positions = panel.offsets_m / placement.wavelength_m(config)

@@ -15,7 +15,9 @@ from starris_torch.settings.physical import BaseStation, PhysicalConfig, Surface
 
 # Two points coincide, or a point lies in a plane, if their distance is below this.
 _TOLERANCE_M = 1e-6
-_OVERSAMPLING, _MAX_ROUNDS = 4, 200
+# For each user, this many points are drawn at once, and this many before giving up.
+_OVERSAMPLING, _MAX_TRIES = 4, 800
+_MOST_CANDIDATES = 2**14
 
 
 class Panel(NamedTuple):
@@ -103,24 +105,24 @@ def drop_users(
     for letter, sign, needed in zip("tr", (-1, 1), users, strict=True):
         # Each side has its own generator, so that its rejected draws do not affect the other side.
         side_random = torch.Generator().manual_seed(int(torch.randint(2**62, (), generator=random)))
-        found = torch.empty(0, 3, dtype=torch.float64)
-        for _ in range(_MAX_ROUNDS):
-            if len(found) >= count * needed:
-                break
-            candidates = _OVERSAMPLING * count * needed
+        points_m, found, tried = torch.empty(count * needed, 3, dtype=torch.float64), 0, 0
+        candidates = min(_OVERSAMPLING * len(points_m), _MOST_CANDIDATES)
+        while found < len(points_m) and tried < _MAX_TRIES * len(points_m):
             draws = torch.rand(candidates, 4, dtype=torch.float64, generator=side_random)
             low, high = regions[(draws[:, 3] * len(regions)).long()].unbind(-1)
             points = low + (high - low) * draws[:, :3]
             apart = (points - _tensor(config.bs.position_m)).norm(dim=-1) > _TOLERANCE_M
             on_side = sign * (points - panel.centre_m) @ panel.normal > _TOLERANCE_M
-            found = torch.cat((found, points[on_side & apart]))
-        if len(found) < count * needed:
+            kept = points[on_side & apart][: len(points_m) - found]
+            points_m[found : found + len(kept)] = kept
+            found, tried = found + len(kept), tried + candidates
+        if found < len(points_m):
             name = {"t": "transmit", "r": "reflect"}[letter]
             raise InputError(
                 f"cases.regions_m has next to no room on the surface's {name} side; add a region "
                 f"there, check surface.position_m and surface.facing_deg, or set users.{name} to 0"
             )
-        positions.append(found[: count * needed].view(count, needed, 3))
+        positions.append(points_m.view(count, needed, 3))
     return Users(torch.cat(positions, 1), "t" * users[0] + "r" * users[1])
 
 

@@ -19,6 +19,7 @@ from starris_torch.errors import InputError
 from starris_torch.files.matlab import octave_text, v5, v73
 from starris_torch.files.matlab.structs import all_shapes, merge_scopes
 from starris_torch.files.matlab.workspace import Scope, Skipped, unsupported_format
+from starris_torch.files.spool import SpooledArray
 
 
 def read_mat(
@@ -32,10 +33,14 @@ def read_mat(
     return *merge_scopes(workspace), dict(all_shapes(workspace))
 
 
-def write_mat(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
+def write_mat(
+    file: BinaryIO, arrays: Mapping[str, np.ndarray], large: Mapping[str, SpooledArray]
+) -> None:
     """Write a v5 file, which MATLAB, Octave and SciPy all read. Integers become doubles."""
     plain = {name: a.astype(float) if a.dtype.kind in "iu" else a for name, a in arrays.items()}
     scipy.io.savemat(file, plain, oned_as="row")
+    for name, array in large.items():
+        v5.append_doubles(file, name, array)
 
 
 def _read_workspace(path: Path, names: Collection[str]) -> Scope:

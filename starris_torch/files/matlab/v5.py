@@ -1,4 +1,4 @@
-"""Reads MAT-files of level 5, which `save`, `save -v6` and `save -v7` write.
+"""Reads MAT-files of level 5, which `save`, `save -v6` and `save -v7` write, and appends to them.
 
 SciPy's reader loads every field of a struct, fails on some text, and can crash on a damaged file.
 This one reads a stream and skips what is not wanted. The terms are those of MathWorks' "MAT-File
@@ -18,12 +18,13 @@ import numpy as np
 from starris_torch import limits
 from starris_torch.files.matlab import workspace
 from starris_torch.files.matlab.workspace import MAX_DEPTH, Node, Scope, Skipped, Structs
+from starris_torch.files.spool import SpooledArray
 
 HEADER_BYTES = 128
-_MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
+_INT8, _INT32, _UINT32, _DOUBLE, _MATRIX, _COMPRESSED, _UTF8 = 1, 5, 6, 9, 14, 15, 16
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8"}
 _NUMBERS |= {13: "u8", 16: "u1", 17: "u2", 18: "u4"}
-_CELL, _STRUCT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
+_CELL, _STRUCT, _CHAR, _SPARSE, _DOUBLE_CLASS, _OPAQUE = 1, 2, 4, 5, 6, 17
 _NUMERIC = range(6, 16)
 _IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
 _CHUNK_BYTES, _LONGEST_HEADER = 2**20, 2**20
@@ -211,3 +212,21 @@ def read(file: BinaryIO, names: Collection[str]) -> Scope:
             parser.stream.verify_checksum()
         workspace.put(scope, name, node)
     return scope
+
+
+def append_doubles(file: BinaryIO, name: str, array: SpooledArray) -> None:
+    """Write one matrix of real or complex doubles, piece by piece, which SciPy cannot do."""
+
+    def element(kind: int, data: bytes) -> bytes:
+        return struct.pack("II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    shape = array.shape if len(array.shape) > 1 else (1, *array.shape)
+    parts = (np.real, np.imag) if array.dtype.kind == "c" else (np.real,)
+    flags = _DOUBLE_CLASS | _IS_COMPLEX * (len(parts) - 1)
+    head = element(_UINT32, struct.pack("II", flags, 0))
+    head += element(_INT32, struct.pack(f"{len(shape)}i", *shape)) + element(_INT8, name.encode())
+    size = 8 * math.prod(shape)
+    file.write(struct.pack("II", _MATRIX, len(head) + len(parts) * (8 + size)) + head)
+    for part in parts:
+        file.write(struct.pack("II", _DOUBLE, size))
+        file.writelines(part(piece).tobytes() for piece in array.pieces())
