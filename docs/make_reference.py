@@ -21,10 +21,11 @@ _INTRODUCTION = """# Python reference
 
 
 def public_objects() -> dict[str, object]:
-    named = {name: getattr(st, name) for name in st.__all__ if name != "correlation"}
-    named |= {
-        f"correlation.{name}": getattr(st.correlation, name) for name in st.correlation.__all__
-    }
+    modules = ("correlation", "plot")
+    named = {name: getattr(st, name) for name in st.__all__ if name not in modules}
+    for prefix in modules:
+        module = getattr(st, prefix)
+        named |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
     return dict(sorted(named.items(), key=lambda item: item[0].lower())) | {
         "trainers.DesignModule": DesignModule
     }

@@ -40,6 +40,9 @@ _MODULES = {
     "experiments.compare": ("compare",),
     "experiments.comparison": ("Comparison",),
     "experiments.fixed_sets": ("score",),
+    "experiments.radiation": ("coverage", "pattern"),
+    "experiments.sweeps.study": ("Study",),
+    "experiments.sweeps.sweep": ("sweep",),
     "files.designs": ("load_design", "save_design"),
     "files.exports": ("export_design",),
     "files.inputs": ("load", "sample"),
@@ -86,10 +89,12 @@ __all__ = [
     "StarRIS",
     "StatisticalCSI",
     "StopReason",
+    "Study",
     "SumSELoss",
     "cascaded_beams",
     "compare",
     "correlation",
+    "coverage",
     "draw_cases",
     "draw_channels",
     "export_design",
@@ -99,7 +104,9 @@ __all__ = [
     "load_design",
     "load_network",
     "nmse",
+    "pattern",
     "phase_profiles",
+    "plot",
     "precoders",
     "sample",
     "save_design",
@@ -112,6 +119,7 @@ __all__ = [
     "statistics_from_rays",
     "statistics_from_samples",
     "sum_se",
+    "sweep",
     "train",
     "transmit_power",
     "user_se",
@@ -119,7 +127,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from starris_torch import correlation
+    from starris_torch import correlation, plot
     from starris_torch.channel.draw_cases import draw_cases
     from starris_torch.channel.drawing import ChannelDraws
     from starris_torch.channel.known import known_channels
@@ -132,6 +140,9 @@ if TYPE_CHECKING:
     from starris_torch.experiments.compare import compare
     from starris_torch.experiments.comparison import Comparison
     from starris_torch.experiments.fixed_sets import score
+    from starris_torch.experiments.radiation import coverage, pattern
+    from starris_torch.experiments.sweeps.study import Study
+    from starris_torch.experiments.sweeps.sweep import sweep
     from starris_torch.files.designs import load_design, save_design
     from starris_torch.files.exports import export_design
     from starris_torch.files.inputs import load, sample
@@ -158,7 +169,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        if name == "correlation":
+        if name in ("correlation", "plot"):
             return import_module(f"{__name__}.{name}")
         for module, names in _MODULES.items():
             if name in names:

@@ -46,12 +46,12 @@ class InputWarning(UserWarning):
     """
 
 
-def note(message: str) -> None:
-    """Issue an InputWarning that points at the calling line outside this library and torch."""
+def note(message: str, kind: type[Warning] = InputWarning) -> None:
+    """Issue a warning that points at the calling line outside this library and torch."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_CALLER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, InputWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 @contextmanager

@@ -20,6 +20,8 @@ ARRAY_ENTRIES = 2**27  # the entries of any one array
 STARTS = 1024
 PHASE_BITS = 8
 STATES = 1024  # of a measured element
+APERTURE = 128  # in wavelengths, of a surface whose coverage or pattern is computed
+MAP_POINTS = 1000  # along each edge of a coverage map
 SEED = 2**63 - 1
 _FULL_MATRICES = ("r_bs", "r_ris", "r_bs_users", "r_ris_users")
 
@@ -68,6 +70,11 @@ def check_starts(starts: int, elements: int) -> None:
 
 def check_states(states: int) -> None:
     _at_most("the number of an element's states", states, STATES, "keep fewer, or fit a function")
+
+
+def check_aperture(wavelengths: float) -> None:
+    what = "for coverage and patterns, the surface's diagonal in wavelengths"
+    _at_most(what, math.ceil(wavelengths), APERTURE, "use a smaller surface")
 
 
 def check_factors(name: str, users: int, elements: int, rank: int) -> None:

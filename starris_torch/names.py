@@ -10,7 +10,7 @@ keyword is an option, which is a dataclass field, of one or more of those classe
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any, NoReturn, TypeVar
 
 import torch
@@ -72,9 +72,12 @@ SOLVERS: dict[str, type[Solver]] = {
 # Each of these methods is `lbfgs` over a smaller space.
 BASELINES: dict[str, Callable[..., Space]] = {
     "split": SplitSurface,
+    "half_split": SplitSurface,
     "reflect": ReflectOnly,
-    "none": partial(ReflectOnly, elements=0),
+    "none": ReflectOnly,
 }
+# For these baselines, `elements` is no option, but this share of the surface.
+_FIXED_SHARES = {"half_split": 0.5, "none": 0}
 METHODS = (*SOLVERS, *BASELINES)
 
 # An option is switched off by None, or by the value here.
@@ -328,15 +331,19 @@ def _made(table: Mapping[str, type[N]], key: str, choice: Any, keywords: Keyword
 def _method_options(method: str) -> frozenset[str]:
     if method in SOLVERS:
         return frozenset(field.name for field in fields(SOLVERS[method]))
-    return _method_options("lbfgs") - {"start"} | ({"elements"} if method != "none" else set())
+    return _method_options("lbfgs") - {"start"} | (
+        set() if method in _FIXED_SHARES else {"elements"}
+    )
 
 
 def _baseline_space(method: str, problem: Problem, elements: int | None) -> Space:
     """Return a baseline's space, with the problem's phase bits and its freedom of power."""
-    space, size = problem.space, {} if elements is None else {"elements": elements}
+    if method in _FIXED_SHARES:
+        elements = int(_FIXED_SHARES[method] * problem.csi.num_elements)
     if elements is not None:
         check_count("elements", elements, 0, problem.csi.num_elements)
-    smaller = BASELINES[method](**space.common_options | {"element": None}, **size)
+    space = problem.space
+    smaller = BASELINES[method](**space.common_options | {"element": None}, elements=elements)
     if space.in_turns:
         raise InputError(
             f"the method {method} serves all users at once, so it cannot use {space.name}"

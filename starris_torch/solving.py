@@ -76,7 +76,7 @@ def solve(
             nominal case, and its section `design` gives the defaults of the keywords below.
         changes: override the keys of that config.
         method: `auto` (the best that applies; `network` if a model is given), `pgam`, `lbfgs`,
-            `global`, `network`, or a baseline: `random`, `split`, `reflect`, `none`.
+            `global`, `network`, or a baseline: `random`, `split`, `half_split`, `reflect`, `none`.
             `fixed_surface` keeps the surface of `start`, and chooses only the shares.
         model: any module from statistics to a design; or a run's folder, a model file, or the
             name of packaged weights.

@@ -77,7 +77,7 @@ def solve(
         Option(
             metavar="NAME",
             help="auto, pgam, lbfgs, global, network, fixed_surface; or a baseline: random, split, "
-            "reflect, none.",
+            "half_split, reflect, none.",
         ),
     ] = "auto",
     model: o.Model = None,
@@ -166,18 +166,26 @@ def score(
 @app.command()
 @o.config_flags(o.DESIGN_FLAGS)
 def sweep(
-    source: Annotated[str, Argument(metavar="CONFIG", help="A packaged name or a .yaml file.")],
+    context: typer.Context,
+    source: o.Input,
     over: Annotated[
         list[str], Option(metavar="KEY=V1,V2,...", help="The x axis; a second one gives panels.")
     ],
-    out: Annotated[Path, Option(metavar="DIR", help="Where the figure goes.")] = Path("figures"),
-    methods: Annotated[
+    by: Annotated[
         list[str] | None,
-        Option("--method", "--methods", metavar="A,B,...", help="[default: auto,random,none]"),
+        Option(metavar="KEY=V1,V2,...", help="Each value gives every method a curve; repeatable."),
     ] = None,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Where the figure goes. A sweep resumes from there.")
+    ] = Path("figures"),
+    methods: o.Methods = None,
     count: Annotated[
         int, Option("--count", "--cases", metavar="B", help="Random cases; 0 is the nominal one.")
     ] = 8,
+    quantity: Annotated[
+        str, Option(metavar="NAME", help="The y axis: objective, sum_se, least_se or power.")
+    ] = "objective",
+    jobs: Annotated[int, Option(metavar="N", help="Processes; -1 is one for each core.")] = 1,
     model: o.Model = None,
     network: o.Network = None,
     refine: o.Refine = 0,
@@ -191,7 +199,57 @@ def sweep(
     from starris_torch.cli.figures import run_sweep
 
     inputs = (source, changes, device, model, network)
-    run_sweep(*inputs, over, methods or [], count, starts, refine, out, as_json)
+    options = {"count": count, "starts": starts, "refine": refine, "out": out, "jobs": jobs}
+    options["quantity"] = quantity.lower()
+    # A file has its own number of cases.
+    if getattr(context.get_parameter_source("count"), "name", None) == "DEFAULT":
+        del options["count"]
+    run_sweep(*inputs, (over, by or []), methods or [], options, as_json)
+
+
+@app.command()
+@o.config_flags(o.DESIGN_FLAGS)
+def plot(
+    kind: Annotated[str, Argument(metavar="PICTURE", help="coverage, pattern, cdf or surface.")],
+    source: o.Input,
+    design: Annotated[
+        Path | None, Argument(metavar="[DESIGN]", help="A design file. [default: solved for]")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A .pdf, .png or .svg file; a CSV goes beside it. [default: figures/PICTURE.pdf]",
+        ),
+    ] = None,
+    methods: Annotated[
+        list[str] | None,
+        Option("--method", metavar="A,B,...", help="[default: auto; for cdf, auto,random,none]"),
+    ] = None,
+    model: o.Model = None,
+    network: o.Network = None,
+    count: Annotated[
+        int | None, Option(metavar="B", help="Random cases of the cdf. [default: 20]")
+    ] = None,
+    height: Annotated[
+        float | None, Option(metavar="METRES", help="Of the coverage map. [default: the users']")
+    ] = None,
+    elevation: Annotated[
+        float | None,
+        Option(
+            metavar="DEG", help="Of the pattern's cut. [default: the strongest at each azimuth]"
+        ),
+    ] = None,
+    *,
+    changes: dict[str, Any],
+    as_json: o.Json = False,
+) -> None:
+    """Draw a coverage map, a far-field pattern, the CDF of the users' SEs, or the surface."""
+    from starris_torch.cli.plot import run_plot
+
+    flags = {"count": count, "height": height, "elevation": elevation}
+    models = (model, network)
+    run_plot(kind.lower(), source, design, out, methods or [], models, flags, changes, as_json)
 
 
 @app.command()

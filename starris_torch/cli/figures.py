@@ -1,21 +1,25 @@
 """Carries out `starris reproduce` and `starris sweep`."""
 
+import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from starris_torch.cli import output
-from starris_torch.cli.inputs import check_rate_flags, on_device, read_network
-from starris_torch.errors import InputError, check_count
+from starris_torch.cli.inputs import (
+    check_device,
+    check_rate_flags,
+    method_names,
+    on_device,
+    read_network,
+)
+from starris_torch.experiments.compare import ProgressBarFactory
 from starris_torch.experiments.experiment import Experiment
-from starris_torch.experiments.figure import SUFFIXES, write_figure
 from starris_torch.experiments.reproduce import figure_configs, reproduce
-from starris_torch.experiments.sweep import curves_for, for_random_cases, parse_axis, sweep
+from starris_torch.experiments.sweeps.axes import parse_axes
+from starris_torch.experiments.sweeps.sweep import sweep
 from starris_torch.files.atomic import check_writable_folder
-from starris_torch.files.config import explicit_values, read_config, with_changes
-from starris_torch.files.inputs import is_statistics_file
 
 
 def run_reproduce(
@@ -45,35 +49,34 @@ def run_sweep(
     device: str | None,
     model_path: Path | None,
     network_class: str | None,
-    over: list[str],
+    axes: tuple[list[str], list[str]],
     methods: list[str],
-    count: int,
-    starts: int,
-    refine: int,
-    out: Path,
+    options: dict[str, Any],
     as_json: bool,
 ) -> None:
-    """Write a sweep's figure into the folder `out`. `over` holds the text of each `--over`."""
-    if is_statistics_file(source):
-        raise InputError(f"{source}: a sweep draws its cases from a config, not from a file")
+    """`axes` holds the texts of `--over` and of `--by`, and `options` keywords of `sweep`."""
     check_rate_flags(changes)
-    check_count("--count", count, 0)
-    check_count("--refine", refine, 0)
-    config = read_config(source, changes)
-    config = with_changes(config, for_random_cases(config, explicit_values(source) | changes))
-    axes, network = [parse_axis(text) for text in over], read_network(model_path, network_class)
-    methods = [name.strip().lower() for names in methods for name in names.split(",")]
-    methods = methods or ["auto", "random", "none"]
-    if network is not None:
-        methods.append("network")
-    if network is None and ("network" in methods or refine):
-        raise InputError("the method network and --refine need a model; add --model DIR")
-    curves, name = curves_for(methods, refine), f"sweep-{axes[0].key}"
-    check_writable_folder(out)
-    if Path(source).resolve() in [(out / f"{name}.{suffix}").resolve() for suffix in SUFFIXES]:
-        raise InputError(f"{source}: would be written over; choose another --out")
+    check_device(device)
+    over, by = parse_axes("--over", axes[0]), parse_axes("--by", axes[1])
+    options = options | {"model": read_network(model_path, network_class), "device": device}
     output.note_unused(changes, ("network", "training", "sweep"))
-    experiment = Experiment(config, network, partial(on_device, device=device), count, starts)
-    with output.progress_bars() as progress_bar, torch.no_grad():
-        data = sweep(experiment, axes, curves, progress_bar)
-    output.report_files(write_figure(data, config, out, name), as_json)
+    with output.progress_bars() as progress_bar:
+        options["progress"] = _progress(progress_bar, next(iter(over)), options["out"])
+        study = sweep(source, over, by, method_names(methods), changes=changes, **options)
+    output.report_files(study.files, as_json)
+
+
+def _progress(bars: ProgressBarFactory, label: str, out: Path) -> Callable[[int, int], None]:
+    """Return `sweep`'s `progress`. Its first call says how many cases are stored already."""
+    advance, before = None, 0
+
+    def progress(done: int, total: int) -> None:
+        nonlocal advance, before
+        if advance is None:
+            advance = bars(label, total)
+            if done:
+                print(f"Resuming: {done} of the {total} results are in {out}.", file=sys.stderr)
+        advance(done - before)
+        before = done
+
+    return progress

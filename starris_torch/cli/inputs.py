@@ -82,13 +82,20 @@ def check_rate_flags(changes: dict[str, Any]) -> None:
 
 def on_device(csi: StatisticalCSI, device: str | None) -> StatisticalCSI:
     """Move the statistics to the device of `--device`, if one is given."""
-    if device is None:
-        return csi
+    check_device(device)
+    return csi if device is None else solving.on_device(csi, device)
+
+
+def check_device(device: str | None) -> None:
     try:
         torch.zeros(1, device=device).cpu()
-        return solving.on_device(csi, device)
     except (RuntimeError, AssertionError, ImportError):
         raise InputError(f"--device {device}: no such device on this machine; use cpu") from None
+
+
+def method_names(texts: list[str]) -> list[str] | None:
+    """Return the names that each `--method A,B,...` lists; None if there is no such flag."""
+    return [name.strip().lower() for text in texts for name in text.split(",")] or None
 
 
 def read_network(model_path: Path | None, network_class: str | None) -> nn.Module | None:

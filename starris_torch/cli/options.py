@@ -38,6 +38,10 @@ Network = Annotated[
 Tables = Annotated[
     list[Path] | None, _flag("--table", "Write the table as .csv or .tex; repeatable.", "FILE")
 ]
+Methods = Annotated[
+    list[str] | None,
+    Option("--method", "--methods", metavar="A,B,...", help="[default: auto,random,none]"),
+]
 Refine = Annotated[
     int, _flag("--refine", "L-BFGS steps that improve the network's design.", "STEPS")
 ]

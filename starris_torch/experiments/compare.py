@@ -46,6 +46,9 @@ Entry = tuple[Solver, Problem] | Design
 ProgressBarFactory = Callable[[str, int], Callable[[int], None]]
 RANDOM, NO_SURFACE = "random phases", "no surface"
 ROW_NAMES = {"random": RANDOM, "none": NO_SURFACE, "reflect": "reflect-only"}
+ROW_NAMES |= {"half_split": "conventional split"}
+# On a single case, a figure's curve of random phases is the mean of this many designs.
+RANDOM_DESIGNS = 32
 _KEYWORDS = {"protocol", "objective", "weights", "subject_to"}
 _KEYWORDS |= {*names.SPACE_KEYWORDS, *names.PROBLEM_KEYWORDS}
 
@@ -112,7 +115,7 @@ def compare(
         elif isinstance(value, Output):
             entries |= algorithm_entries(name, value, problem, refine, seed)
         elif isinstance(value, Design):
-            entries[name] = _design_entry(value, problem, seed)
+            entries[name] = design_entry(value, problem, seed)
         else:
             entries[name] = entry_for(value, problem, starts=starts, seed=seed)
     for name, entry in standard_entries(problem, starts=starts, seed=seed).items():
@@ -140,22 +143,27 @@ def _rank(row: MethodResult) -> tuple[int, float]:
 
 
 def _loaded(name: str, value: Any, csi: StatisticalCSI) -> nn.Module | Output | Design | str:
-    """Return one of `compare`'s methods as a network, a function's output, a design or a name."""
+    """Return `loaded_method`, but for a function its output."""
+    method = loaded_method(name, value)
+    return method if isinstance(method, nn.Module | Design | str) else output_of(name, method, csi)
+
+
+def loaded_method(name: str, value: Any) -> nn.Module | Algorithm | Design | str:
+    """Return a user's method as a network, a function, a design or the name of one of ours."""
     if isinstance(value, Solution):
         return value.design
-    if isinstance(value, nn.Module | Design) or (isinstance(value, str) and value in names.METHODS):
+    is_ours = isinstance(value, str) and value in names.METHODS
+    if is_ours or callable(value) or isinstance(value, Design):
         return value
     if isinstance(value, str | PathLike):
         return load_network(value)
-    if callable(value):
-        return output_of(name, value, csi)
     raise InputError(
         f"{name} is a {type(value).__name__}; give a module, a function, a Design, a method's name "
         "or a path"
     )
 
 
-def _design_entry(design: Design, problem: Problem, seed: int) -> Entry:
+def design_entry(design: Design, problem: Problem, seed: int) -> Entry:
     """A design is scored as it is, unless it is a surface that leaves the shares to each case."""
     if problem.space.element is not None and design.element is None:
         note(
@@ -207,7 +215,7 @@ def algorithm_entries(
             raise InputError(f"{name}: one surface for all cases has no batch axis, and no refine")
         if fault := space.violation(*setting_of(design.with_element(space.element))):
             raise InputError(f"{name}: one surface for all cases must obey the limits: {fault}")
-        return {name: _design_entry(design, problem, seed)}
+        return {name: design_entry(design, problem, seed)}
     if space_of(design).in_turns != space.in_turns:
         raise InputError(
             f"{name} gives {design.protocol} designs, but the table is for {space.name}; ask for "

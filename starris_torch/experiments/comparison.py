@@ -142,7 +142,7 @@ class Comparison(Mapping[str, Summary]):
             write_text(Path(path), tables.latex(self.cells()))
             return
         flat = [_flat(summary) | {versions.KEY: versions.FIRST} for summary in self.methods]
-        write_text(Path(path), tables.csv_text([list(flat[0]), *(row.values() for row in flat)]))
+        write_text(Path(path), tables.csv_of_dicts(flat))
 
     def cells(self) -> list[list[str]]:
         """Return the table as it is printed, with the header as its first row."""

@@ -1,7 +1,7 @@
-"""Experiment: solves and scores the variations of one config, for a figure or a sweep.
+"""Experiment: solves and scores the variations of one config, for the paper's figures.
 
 A variation is given by its *settings*. These are config keys, such as `link.snr_db`, and the
-keywords `method`, `elements` and `refine` of `solve`.
+keywords `method` and `elements` of `solve`.
 """
 
 import warnings
@@ -15,23 +15,19 @@ from starris_torch.channel import scenarios
 from starris_torch.channel.stacking import stack
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, OutOfRangeWarning
-from starris_torch.experiments.compare import Entry, entry_for, network_entries, row_of
-from starris_torch.experiments.comparison import MethodResult, standard_error
+from starris_torch.experiments.compare import RANDOM_DESIGNS, Entry, entry_for, row_of
+from starris_torch.experiments.comparison import MethodResult
 from starris_torch.files.config import with_changes
-from starris_torch.names import objective_for, problem_for
-from starris_torch.rate.objective import Objective
+from starris_torch.names import problem_for
 from starris_torch.rate.simulation import simulate
 from starris_torch.settings import Config, PaperConfig
 from starris_torch.solvers import global_search
 from starris_torch.solvers.problem import Problem
 from starris_torch.solving import solve
 from starris_torch.surface.design import Design
-from starris_torch.tensors import generator
 
 Settings = dict[str, Any]
-_SOLVE_KEYWORDS = ("method", "elements", "refine")
-# On the nominal case, the method `random` is the mean of this many designs.
-_RANDOM_DESIGNS = 32
+_SOLVE_KEYWORDS = ("method", "elements")
 
 
 @dataclass
@@ -39,17 +35,13 @@ class Experiment:
     """The variations of `config`. Each is solved once, however many curves use it.
 
     Attributes:
-        network: for the method `network`.
+        network: adds a curve to the figures.
         to_device: moves statistics to where they are solved.
-        count: how many random cases a variation has, all from one seed. 0 gives the nominal case.
-        starts: of each solver. None takes the config's `sweep.starts`.
     """
 
     config: Config
     network: nn.Module | None = None
     to_device: Callable[[StatisticalCSI], StatisticalCSI] = lambda csi: csi
-    count: int = 0
-    starts: int | None = None
     _rows: dict[tuple[object, ...], MethodResult] = field(default_factory=dict)
 
     @property
@@ -62,15 +54,11 @@ class Experiment:
         return with_changes(self.config, changes)
 
     def statistics(self, settings: Settings) -> StatisticalCSI:
-        config = self.varied_config(settings)
-        if not self.count:
-            return self.to_device(scenarios.nominal_case(config))
-        users, random = scenarios.nominal_user_counts(config), generator(config.seed)
-        return self.to_device(scenarios.random_cases(config, self.count, users, random))
+        return self.to_device(scenarios.nominal_case(self.varied_config(settings)))
 
     def problem(self, settings: Settings) -> Problem:
         config = self.varied_config(settings)
-        keywords = dict(config.design) | ({} if self.count else {"one_design": False})
+        keywords = dict(config.design) | {"one_design": False}
         return problem_for(self.statistics(settings), keywords, seed=config.seed)
 
     def design(self, settings: Settings) -> Design:
@@ -79,25 +67,6 @@ class Experiment:
     def sum_se(self, settings: Settings) -> float:
         """Return the mean sum SE under the rate `design.sinr`, which the settings must name."""
         return float(self._row(settings).sum_se[settings["design.sinr"]].mean())
-
-    def objective(self, settings: Settings) -> tuple[float, float | None, int | None]:
-        """Return the mean objective as it is shown, its standard error, and the infeasible cases.
-
-        Those are left out of the mean, which is NaN if none is left. Their count is None if there
-        are no constraints.
-        """
-        row, objective = self._row(settings), self.stated_objective(settings)
-        values = row.objective_if_feasible
-        mean, error = float(values.nanmean()), standard_error(values)
-        if len(values) == 1 and row.sampling_error is not None and not objective.is_general:
-            error = float(row.sampling_error)
-        if error is not None and objective.shown(mean) != mean:
-            error = abs(objective.shown(mean - error) - objective.shown(mean))
-        infeasible = int((~row.feasible).sum()) if objective.is_constrained else None
-        return objective.shown(mean), error, infeasible
-
-    def stated_objective(self, settings: Settings) -> Objective:
-        return objective_for(dict(self.varied_config(settings).design))
 
     def simulated(self, settings: Settings) -> tuple[float, float]:
         """Return the sum SE of the design by Monte Carlo simulation, and its standard error."""
@@ -120,13 +89,10 @@ class Experiment:
         config = self.varied_config(settings)
         key = (config, *map(settings.get, _SOLVE_KEYWORDS))
         if key not in self._rows:
-            if self.count:
-                # A sweep asks for each variation once, and its cases take much memory.
-                self._rows.clear()
             problem = self.problem(settings)
             csi, entry = problem.csi, self._entry(problem, settings, config.seed)
-            if settings.get("method") == "random" and not self.count:
-                csi = stack([csi] * _RANDOM_DESIGNS)
+            if settings.get("method") == "random":
+                csi = stack([csi] * RANDOM_DESIGNS)
             self._rows[key] = row_of("", [csi], problem, entry)
         return self._rows[key]
 
@@ -135,10 +101,5 @@ class Experiment:
         method = settings.get(
             "method", "lbfgs" if global_search.unsupported_reason(problem) else "auto"
         )
-        if method == "network":
-            assert self.network is not None
-            refine = settings.get("refine", 0)
-            return [*network_entries("", self.network, problem, refine, seed).values()][-1]
-        starts = self.paper_config.sweep.starts if self.starts is None else self.starts
-        elements = settings.get("elements")
+        starts, elements = self.paper_config.sweep.starts, settings.get("elements")
         return entry_for(method, problem, starts=starts, seed=seed, elements=elements)

@@ -1,32 +1,29 @@
-"""FigureData: the numbers of a figure, and how they are drawn and written to files."""
+"""FigureData: the numbers of a figure of curves, and how they are drawn and written to files."""
 
-import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from matplotlib.artist import Artist
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
 
+from starris_torch.experiments import style
 from starris_torch.files import tables, versions
 from starris_torch.files.atomic import write_text
-from starris_torch.files.config import config_text
 from starris_torch.files.pictures import save_figure
-from starris_torch.settings import Config
 
 SE_LABEL = "sum SE (bit/s/Hz)"
 # A curve whose name ends in this is drawn as Monte Carlo markers.
 SIMULATED_SUFFIX = ", simulated"
 SUFFIXES = ("csv", "yaml", "png", "pdf")
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_MARKERS = ("o", "s", "^", "v", "D", "x", "+", "<", ">", "p", "*", "h")
-_PANEL_INCHES, _SINGLE_PANEL_INCHES = (3.6, 2.7), (5.4, 3.8)
-_LEGEND_INCHES = 0.7
+_PANEL_INCHES, _LEGEND_ROW_INCHES = 2.5, 0.17
 _MAX_MARKERS = 14
+# A legend stands inside a single panel if it has at most this many curves and letters in a line.
+_INSIDE_CURVES, _INSIDE_LETTERS = 4, 28
 
 
 class Point(NamedTuple):
@@ -36,6 +33,7 @@ class Point(NamedTuple):
     y: float
     standard_error: float | None = None
     infeasible: int | None = None  # under constraints, the cases that y leaves out
+    columns: Mapping[str, Any] | None = None  # further columns of the CSV
 
 
 @dataclass
@@ -47,7 +45,9 @@ class FigureData:
         y_labels: the label of each panel's y axis. The default is the sum SE.
         log_panels: the panels with a logarithmic y axis.
         x_names: if the values of x are not numbers, their names. A point's x is then an index.
-        with_error_bars: whether the standard errors are drawn.
+        x_words, x_ticks, titles: what the picture shows for `x_label`, `x_names` and each panel, if
+            that differs from what the CSV has.
+        with_errors: whether the standard errors are drawn.
     """
 
     x_label: str
@@ -56,19 +56,14 @@ class FigureData:
     y_labels: dict[str, str] = field(default_factory=dict)
     log_panels: set[str] = field(default_factory=set)
     x_names: list[str] = field(default_factory=list)
-    with_error_bars: bool = False
+    x_words: str | None = None
+    x_ticks: list[str] = field(default_factory=list)
+    titles: dict[str, str] = field(default_factory=dict)
+    with_errors: bool = False
 
-    def add(
-        self,
-        panel: str,
-        curve: str,
-        x: float,
-        y: Any,
-        error: Any = None,
-        infeasible: int | None = None,
-    ) -> None:
+    def add(self, panel: str, curve: str, x: float, y: Any, error: Any = None) -> None:
         error = None if error is None else float(error)
-        self.points.append(Point(panel, curve, x, float(y), error, infeasible))
+        self.points.append(Point(panel, curve, x, float(y), error))
 
     def curve(self, panel: str, name: str) -> list[Point]:
         """Return the points of one curve, in the order of x."""
@@ -76,104 +71,111 @@ class FigureData:
         return sorted(points, key=lambda point: point.x)
 
 
-def write_figure(data: FigureData, config: Config, folder: Path, name: str) -> list[Path]:
+def write_figure(data: FigureData, config_text: str, folder: Path, name: str) -> list[Path]:
     """Write the numbers as CSV, their config as YAML, and the figure as PNG and PDF."""
     table, config_file, *pictures = paths = [folder / f"{name}.{suffix}" for suffix in SUFFIXES]
-    write_text(table, tables.csv_text(_csv_rows(data)))
-    write_text(config_file, config_text(config))
-    figure = draw(data)
+    write_text(table, tables.csv_of_dicts(_numbers(data)))
+    write_text(config_file, config_text)
+    draw(data, figure := Figure())
     for path in pictures:
         save_figure(path, figure)
     return paths
 
 
-def _csv_rows(data: FigureData) -> list[tuple[object, ...]]:
-    rows: list[tuple[object, ...]] = [
-        ("panel", "curve", "x", "y", "standard_error", "x_label", "y_label", versions.KEY)
-    ]
-    is_constrained = any(point.infeasible is not None for point in data.points)
-    rows[0] += ("infeasible",) * is_constrained
+def _numbers(data: FigureData) -> list[dict[str, Any]]:
+    rows, is_constrained = [], any(point.infeasible is not None for point in data.points)
     for panel, curve in dict.fromkeys((point.panel, point.curve) for point in data.points):
-        labels = (data.x_label, data.y_labels.get(panel, SE_LABEL), versions.FIRST)
-        for _, _, x, y, error, infeasible in data.curve(panel, curve):
-            shown_x = data.x_names[int(x)] if data.x_names else x
-            rows.append((panel, curve, shown_x, None if math.isnan(y) else y, error, *labels))
-            rows[-1] += (infeasible or 0,) * is_constrained
+        labels = {"x_label": data.x_label, "y_label": data.y_labels.get(panel, SE_LABEL)}
+        for _, _, x, y, error, infeasible, columns in data.curve(panel, curve):
+            row: dict[str, Any] = {"panel": panel, "curve": curve}
+            row["x"] = data.x_names[int(x)] if data.x_names else x
+            row |= {"y": None if math.isnan(y) else y, "standard_error": error}
+            row |= labels | {versions.KEY: versions.FIRST}
+            row |= {"infeasible": infeasible or 0} if is_constrained else {}
+            rows.append(row | dict(columns or {}))
     return rows
 
 
-def draw(data: FigureData) -> Figure:
-    """Draw the figure. Curves differ in dashes and markers too, for printing in grey."""
-    panels = list(dict.fromkeys(point.panel for point in data.points))
-    names = dict.fromkeys(point.curve.removesuffix(SIMULATED_SUFFIX) for point in data.points)
+def draw(data: FigureData, target: style.Target) -> Axes:
+    """Draw the figure, and return its first panel. One panel is a column wide, and more a page."""
+    titles = list(dict.fromkeys(point.panel for point in data.points))
     # A curve has the same colour, dashes and marker in every panel.
-    style_cycle = zip(*map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=False)
-    styles = dict(zip(names, style_cycle, strict=False))
-    rows = math.ceil(len(panels) / data.columns)
-    size = (_PANEL_INCHES[0] * data.columns, _PANEL_INCHES[1] * rows + _LEGEND_INCHES)
-    figure = Figure(figsize=size if len(panels) > 1 else _SINGLE_PANEL_INCHES, layout="constrained")
-    legend: dict[str, Artist] = {}
-    for index, panel in enumerate(panels):
-        axes = figure.add_subplot(rows, data.columns, index + 1)
-        for curve in dict.fromkeys(p.curve for p in data.points if p.panel == panel):
-            _draw_curve(axes, data, panel, curve, styles[curve.removesuffix(SIMULATED_SUFFIX)])
-        letter = f"({chr(ord('a') + index)}) " if len(panels) > 1 else ""
-        axes.set_title(letter + _escape_dollars(panel), fontsize=8.5)
-        key = "\nin brackets: infeasible cases, which the mean leaves out"
-        key *= any(point.infeasible for point in data.points if point.panel == panel)
-        axes.set_xlabel(_escape_dollars(data.x_label) + key, fontsize=9)
-        if data.x_names:
-            axes.set_xticks(range(len(data.x_names)), map(_escape_dollars, data.x_names))
-        axes.set_ylabel(data.y_labels.get(panel, SE_LABEL), fontsize=9)
-        axes.set_yscale("log" if panel in data.log_panels else "linear")
-        axes.tick_params(labelsize=8)
-        axes.grid(color="0.9")
-        handles, labels = axes.get_legend_handles_labels()
-        legend |= dict(zip(labels, handles, strict=True))
-    figure.legend(
-        legend.values(),
-        legend,
-        loc="outside lower center",
-        ncols=3,
-        fontsize=8.5,
-        frameon=False,
-        handlelength=3.5,
-    )
-    return figure
+    names = list(dict.fromkeys(x.curve.removesuffix(SIMULATED_SUFFIX) for x in data.points))
+    width = style.COLUMN_INCHES if len(titles) == 1 else style.PAGE_INCHES
+    longest = max(map(len, names))
+    fits = len(titles) == 1 and len(names) <= _INSIDE_CURVES and longest <= _INSIDE_LETTERS
+    is_inside = fits or not style.is_own_figure(target)
+    # A letter is about 0.06 inches wide, and a legend's line and margins 0.7.
+    legend_columns = max(1, min(4, int(width / (0.7 + 0.06 * longest))))
+    height = _PANEL_INCHES * math.ceil(len(titles) / data.columns)
+    height += 0 if is_inside else _LEGEND_ROW_INCHES * (1 + math.ceil(len(names) / legend_columns))
+    with style.panels_in(target, len(titles), data.columns, (width, height)) as panels:
+        first_style = len(style.curves_in(panels[0]))
+        for index, (axes, panel) in enumerate(zip(panels, titles, strict=True)):
+            for curve in dict.fromkeys(p.curve for p in data.points if p.panel == panel):
+                number = first_style + names.index(curve.removesuffix(SIMULATED_SUFFIX))
+                _draw_curve(axes, data, panel, curve, style.curve_style(number))
+            letter = f"({chr(ord('a') + index % 26)}) " if len(titles) > 1 else ""
+            axes.set_title(letter + style.as_text(data.titles.get(panel, panel)))
+            _label_axes(axes, data, panel)
+        if is_inside:
+            style.legend_inside(panels[0])
+        else:
+            style.legend_below(panels, legend_columns)
+    style.keep_numbers(panels[0], _numbers(data))
+    return panels[0]
 
 
-def _draw_curve(
-    axes: Axes, data: FigureData, panel: str, curve: str, style: tuple[Any, ...]
-) -> None:
-    colour, dashes, marker = style
-    points = data.curve(panel, curve)
-    x, y = [p.x for p in points], [p.y for p in points]
-    if curve.endswith(SIMULATED_SUFFIX):
-        axes.plot(
-            x, y, "o", color="0.35", markersize=8.5, fillstyle="none", mew=0.7, label="Monte Carlo"
+def _label_axes(axes: Axes, data: FigureData, panel: str) -> None:
+    points = [point for point in data.points if point.panel == panel]
+    key = "\nin brackets: infeasible cases, left out of the mean"
+    key *= any(point.infeasible for point in points)
+    axes.set_xlabel(style.as_text(data.x_words or data.x_label) + key)
+    axes.set_ylabel(style.as_text(data.y_labels.get(panel, SE_LABEL)))
+    axes.set_yscale("log" if panel in data.log_panels else "linear")
+    axes.grid(color="0.9")
+    x = np.unique([point.x for point in points])
+    if data.x_names:
+        is_crowded = sum(map(len, data.x_ticks)) > 45
+        slant: Any = {"rotation": 25, "ha": "right"} if is_crowded else {}
+        axes.set_xticks(range(len(data.x_names)), [*map(style.as_text, data.x_ticks)], **slant)
+    elif data.x_words and _is_geometric(x):
+        axes.set_xscale("log")
+        shown = x[:: math.ceil(len(x) / 8)]
+        axes.set_xticks(
+            shown, [f"{value:.10g}" if value % 1 == 0 else f"{value:.3g}" for value in shown]
         )
+        axes.xaxis.set_minor_locator(NullLocator())
+    elif (x % 1 == 0).all():
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def _is_geometric(x: np.ndarray) -> bool:
+    """Whether sorted values span a decade, and lie more evenly on a logarithmic axis."""
+    if len(x) < 3 or x[0] <= 0 or x[-1] < 10 * x[0]:
+        return False
+    linear, logarithmic = (np.diff(values) / np.ptp(values) for values in (x, np.log(x)))
+    return bool(logarithmic.std() < linear.std())
+
+
+def _draw_curve(axes: Axes, data: FigureData, panel: str, curve: str, look: dict[str, Any]) -> None:
+    points, colour = data.curve(panel, curve), look["color"]
+    x, y = np.array([(point.x, point.y) for point in points]).T
+    if curve.endswith(SIMULATED_SUFFIX):
+        ring: dict[str, Any] = {"color": "0.35", "markersize": 8.5, "fillstyle": "none", "mew": 0.7}
+        axes.plot(x, y, "o", label="Monte Carlo", **ring)
         return
     for point in points:
         if point.infeasible and not math.isnan(point.y):
             place: dict[str, Any] = {"xytext": (3, -8), "textcoords": "offset points"}
             text = f"({point.infeasible})"
             axes.annotate(text, (point.x, point.y), color=colour, fontsize=6.5, **place)
-    if data.with_error_bars:
-        errors = [point.standard_error or 0 for point in points]
-        axes.errorbar(x, y, errors, fmt="none", ecolor=colour, elinewidth=0.8, capsize=2)
-    axes.plot(
-        x,
-        y,
-        color=colour,
-        linestyle=dashes,
-        linewidth=1.2,
-        marker=marker,
-        markersize=3.5,
-        markevery=math.ceil(len(x) / _MAX_MARKERS),
-        label=_escape_dollars(curve),
-    )
-
-
-def _escape_dollars(text: str) -> str:
-    """Escape dollar signs, since matplotlib reads what stands between them as mathematics."""
-    return text.replace("$", r"\$")
+    errors = np.array([point.standard_error or 0 for point in points])
+    if data.with_errors and errors.any():
+        # A band between values that are no numbers, or around one point, would show nothing.
+        if data.x_names or len(points) == 1:
+            axes.errorbar(x, y, errors, fmt="none", ecolor=colour, elinewidth=0.8, capsize=2)
+        else:
+            axes.fill_between(x, y - errors, y + errors, color=colour, alpha=0.15, linewidth=0)
+    every = math.ceil(len(x) / _MAX_MARKERS)
+    axes.plot(x, y, markevery=every, label=style.as_text(curve), **look)

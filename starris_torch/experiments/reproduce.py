@@ -13,7 +13,7 @@ from starris_torch.experiments import paper_figures
 from starris_torch.experiments.compare import ProgressBarFactory
 from starris_torch.experiments.experiment import Experiment
 from starris_torch.experiments.figure import FigureData, write_figure
-from starris_torch.files.config import read_config
+from starris_torch.files.config import config_text, read_config
 from starris_torch.names import merge_keywords, objective_for, rate_for
 from starris_torch.rate.defaults import is_closed_form
 from starris_torch.settings import Config, PaperConfig
@@ -82,4 +82,4 @@ def reproduce(
     if experiment.network is not None and not has_network_curve:
         reason = "it was trained for other sizes or other ranges"
         warnings.warn(f"the model applies to no point of the figure {name}: {reason}", stacklevel=2)
-    return write_figure(data, experiment.config, folder, name)
+    return write_figure(data, config_text(experiment.config), folder, name)

@@ -35,7 +35,7 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise _unwritable(path, error) from None
+        raise unwritable(path, error) from None
 
 
 def write_text(path: Path, text: str) -> None:
@@ -52,7 +52,7 @@ def check_writable_folder(folder: Path) -> None:
             raise InputError(f"{folder}: cannot be written, since {nearest} is a file")
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
-        raise _unwritable(folder, error) from None
+        raise unwritable(folder, error) from None
 
 
 def check_is_not(path: Path, source: object, name: str) -> None:
@@ -69,9 +69,9 @@ def check_writable(path: Path, suffixes: tuple[str, ...]) -> None:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: exists and is not a file; choose another name")
     except OSError as error:
-        raise _unwritable(path, error) from None
+        raise unwritable(path, error) from None
     check_writable_folder(path.parent)
 
 
-def _unwritable(path: Path, error: OSError) -> InputError:
+def unwritable(path: Path, error: OSError) -> InputError:
     return InputError(f"{path}: cannot be written ({error.strerror}); choose another place")

@@ -67,6 +67,11 @@ def is_scenario_key(key: str) -> bool:
     return key.partition(".")[0] not in ("design", "network", "training", "seed")
 
 
+def current_spelling(key: str) -> str:
+    """Return a dotted key without the earlier spellings of its parts."""
+    return respelt(key, _CURRENT_NAMES)
+
+
 def flattened(tree: Mapping[Any, Any], prefix: str = "") -> Tree:
     """Return the values of a nested or dotted mapping by dotted key, in lower case.
 
@@ -78,7 +83,7 @@ def flattened(tree: Mapping[Any, Any], prefix: str = "") -> Tree:
     flat: Tree = {}
     for name, value in tree.items():
         typed = f"{prefix}{name}".lower()
-        key = respelt(typed, _CURRENT_NAMES)
+        key = current_spelling(typed)
         if key != typed and key in tree:
             raise _repeated_key(key)
         if key in KEYS:

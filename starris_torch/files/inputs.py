@@ -1,6 +1,6 @@
 """The public `load` and `sample`, which make channel statistics from a config or a file."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -74,9 +74,9 @@ def load_with_config(
             csi = read_statistics(Path(source))
         advice = "check that gains are linear and powers in watts"
         plausibility.note_weak_link(best_snr(csi), advice)
-        _check_link_keys(changes)
+        check_link_keys(changes)
         config = read_config("paper", changes)
-        return _with_link_changes(csi, config, changes), config, changes
+        return with_link_changes(csi, config, changes), config, changes
     explicit = explicit_values(source)
     config = build_config(explicit, changes, source)
     with error_prefix(source):
@@ -166,7 +166,7 @@ def is_statistics_file(source: str | PathLike[str]) -> bool:
     return suffix in arrays.SUFFIXES
 
 
-def _check_link_keys(keys: Tree) -> None:
+def check_link_keys(keys: Tree) -> None:
     """Refuse the keys of a scenario that a statistics file does not take."""
     for key in keys:
         if key not in _LINK_KEYS and is_scenario_key(key):
@@ -176,7 +176,7 @@ def _check_link_keys(keys: Tree) -> None:
             )
 
 
-def _with_link_changes(csi: StatisticalCSI, config: Config, keys: Tree) -> StatisticalCSI:
+def with_link_changes(csi: StatisticalCSI, config: Config, keys: Collection[str]) -> StatisticalCSI:
     """Apply the changes that a statistics file takes: the SNR, the pilot power and `link.direct`.
 
     The SNR sets the downlink power to ρ = σ² · 10^(snr_db/10).

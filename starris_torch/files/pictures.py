@@ -4,10 +4,13 @@ Nothing here uses pyplot, so the user's backend and list of open figures stay as
 """
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -31,35 +34,41 @@ def surface_figure(design: Design, shape: tuple[int, int] | None, title: str = "
 
     `shape` is the surface's (rows, columns). Without it, the elements are drawn as one row.
     """
-    shape = shape or (1, design.num_elements)
-    amplitude = design.amplitude.detach().cpu().numpy().reshape(2, *shape)
-    phase = wrap_phase(design.phase.detach()).cpu().numpy().reshape(2, *shape)
     # TensorBoard shows a picture a few hundred pixels wide, so a small figure keeps its text
     # legible.
     figure = Figure(figsize=(4.6, 4.0), dpi=140, layout="constrained")
     if title:
         figure.suptitle(title, fontweight="bold")
-    grid = figure.subplots(2, 2, sharex=True, sharey=True)
+    draw_surface([*figure.subplots(2, 2).flat], design, shape or (1, design.num_elements))
+    return figure
+
+
+def draw_surface(panels: Sequence[Axes], design: Design, shape: tuple[int, int]) -> None:
+    """Draw the amplitudes of both sides into the first two panels, and the phases into the next."""
+    amplitude = design.amplitude.detach().cpu().numpy().reshape(2, *shape)
+    phase = wrap_phase(design.phase.detach()).cpu().numpy().reshape(2, *shape)
     # The phase has no meaning where the amplitude is nearly zero.
     shown_phase = np.ma.masked_where(amplitude < 1e-3, phase)
     rows = (
         ("amplitude", amplitude, colormaps["viridis"], 1.0),
         ("phase (rad)", shown_phase, colormaps["twilight"].with_extremes(bad="#8fbf8f"), TWO_PI),
     )
-    for panels, (label, values, colours, top) in zip(grid, rows, strict=True):
-        for panel, side, picture in zip(panels, ("transmit", "reflect"), values, strict=True):
-            image = panel.imshow(
-                picture, cmap=colours, vmin=0, vmax=top, origin="lower", aspect="auto"
+    for is_phase, (label, values, colours, top) in enumerate(rows):
+        pair = panels[2 * is_phase : 2 * is_phase + 2]
+        for panel, side, picture in zip(pair, ("transmit", "reflect"), values, strict=True):
+            look: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "none"}
+            image = panel.imshow(picture, cmap=colours, vmin=0, vmax=top, **look)
+            is_left = panel is pair[0]
+            panel.set(
+                title=side * (not is_phase), xlabel="column" * is_phase, ylabel="row" * is_left
             )
-            panel.set(title=side * (label == "amplitude"), xlabel="column", ylabel="row")
-            panel.label_outer()
+            panel.tick_params(labelleft=is_left, labelbottom=bool(is_phase))
             for axis in (panel.xaxis, panel.yaxis):
                 axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
-        bar = figure.colorbar(image, ax=panels, label=label)
+        bar = pair[0].figure.colorbar(image, ax=pair, label=label)
     bar.set_ticks([0, math.pi, TWO_PI], labels=["0", "π", "2π"])
     if shown_phase.mask.any():
         bar.set_label("phase; green is off")
-    return figure
 
 
 def save_figure(path: Path, figure: Figure) -> None:
@@ -68,4 +77,6 @@ def save_figure(path: Path, figure: Figure) -> None:
     metadata = {"CreationDate": None} if kind == "pdf" else None
     # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
     with rc_context({"pdf.fonttype": 42}), atomic_file(path) as file:
-        figure.savefig(file, format=kind, dpi=160, metadata=metadata)
+        # A small figure gets more pixels for each inch, so that it is sharp on a screen too.
+        dpi = 300 if figure.get_figwidth() < 4 else 160
+        figure.savefig(file, format=kind, dpi=dpi, metadata=metadata)

@@ -8,7 +8,7 @@ import csv
 import html
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 Cells = Sequence[Sequence[str]]
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -21,6 +21,12 @@ def csv_text(rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_escape_formula, row) for row in rows)
     return text.getvalue()
+
+
+def csv_of_dicts(rows: Sequence[Mapping[str, object]]) -> str:
+    """Return rows as CSV with a header. A row that lacks a column has an empty cell there."""
+    columns = [*dict.fromkeys(key for row in rows for key in row)]
+    return csv_text([columns, *([*map(row.get, columns)] for row in rows)])
 
 
 def _escape_formula(cell: object) -> object:

@@ -99,6 +99,10 @@ class Constrained(Objective):
     def user_weights(self) -> tuple[float, ...] | None:
         return self.objective.user_weights
 
+    @property
+    def needs_all_cases(self) -> bool:
+        return any(each and each.needs_all_cases for each in (self.objective, self.subject_to))
+
     def shown(self, value: float) -> float:
         return self.objective.shown(value)
 

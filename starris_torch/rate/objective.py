@@ -89,6 +89,11 @@ class Objective(Named, ABC):
         return (self,)
 
     @property
+    def needs_all_cases(self) -> bool:
+        """Whether a user's function has data of its own for each case; see `UserFunction`."""
+        return False
+
+    @property
     def is_smooth(self) -> bool:
         return self.smooth_stages()[0] is self
 

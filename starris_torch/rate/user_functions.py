@@ -174,6 +174,10 @@ class UserObjective(Objective):
     def option_values(self) -> dict[str, object]:
         return {}
 
+    @property
+    def needs_all_cases(self) -> bool:
+        return self.function.needs_all_cases
+
     def of(self, outcome: Outcome) -> Tensor:
         return self.function.of(outcome)
 

@@ -148,8 +148,7 @@ def _statistics(
     count, num_users = users.positions_m.shape[:2]
     bs, surface, link = placement.base_station(config), placement.surface(config), config.link
     ris_m, users_m = surface.centre_m.expand(1, 1, 3), users.positions_m
-    bs_ris = _link(config, "bs_ris", bs, ris_m, surface, config.bs.gain_dbi)
-    ris_user, direct = user_links(config, users_m)
+    bs_ris, (ris_user, direct) = bs_ris_link(config), user_links(config, users_m)
 
     def scattered(
         name: str, panel: Panel, towards_m: Tensor, spread_deg: tuple[float, float], index: int
@@ -199,6 +198,14 @@ def _statistics(
     )
     gain = element_gain(element_area_wavelengths2(config))
     return with_records(csi, element_gain=gain, user_positions_m=users_m.clone())
+
+
+def bs_ris_link(config: PhysicalConfig) -> LinkResponse:
+    """Return the link from the base station to the surface."""
+    bs, surface = placement.base_station(config), placement.surface(config)
+    return _link(
+        config, "bs_ris", bs, surface.centre_m.expand(1, 1, 3), surface, config.bs.gain_dbi
+    )
 
 
 def user_links(config: PhysicalConfig, users_m: Tensor) -> tuple[LinkResponse, LinkResponse]:

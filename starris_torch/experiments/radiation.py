@@ -1,0 +1,244 @@
+"""Where a design sends its power in a physical scenario: `coverage`, and the far-field `pattern`.
+
+The symbols are defined in channel/__init__.py.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from starris_torch import limits
+from starris_torch.channel.fields import Link
+from starris_torch.channel.geometry import angles_deg, direction, numbers_of_one_shape
+from starris_torch.channel.scaling import data_noise, from_decibels, rician_shares
+from starris_torch.channel.scenarios import physical, placement
+from starris_torch.channel.statistics import StatisticalCSI, correlation
+from starris_torch.errors import InputError, error_prefix, note
+from starris_torch.files.config import read_config
+from starris_torch.files.inputs import is_statistics_file
+from starris_torch.rate.channels import channel_gains
+from starris_torch.settings import PhysicalConfig
+from starris_torch.solvers.solution import Solution
+from starris_torch.surface.design import Design
+from starris_torch.tensors import abs2, as_numbers, chunks, phasor
+
+Source = str | PathLike[str]
+# A point this close to a user of the config is that user.
+_SAME_PLACE_M = 1e-3
+
+
+def coverage(
+    config: Source,
+    design: Design | Solution | None,
+    points_m: Any,
+    changes: Mapping[str, Any] | None = None,
+) -> Tensor:
+    """Return the mean SNR 10 log10(ρ E‖h‖² / σ²) in dB, `[...]`, of a user at points `[..., 3]`.
+
+    It is what that user would get alone, with all of the power and a matched beam, under the
+    `design` of the surface. None stands for no surface. The mean is over the fading, and under time
+    switching it holds while the user's side is served. `config` and `changes` are as for `load`,
+    and give a physical scenario.
+
+    The users of the nominal case have scatterers of their own, and the value at their positions is
+    for those. Elsewhere, it is the mean over all scatterers that a user there might have. At the
+    position of the base station or of the surface, it is NaN.
+
+    >>> csi, design = st.load("indoor"), st.solve("indoor", "lbfgs", objective="min").design
+    >>> with_surface = st.coverage("indoor", design, csi.user_positions_m)
+    >>> bool((with_surface > st.coverage("indoor", None, csi.user_positions_m) + 10).all())
+    True
+    """
+    scene, points = scene_of(config, changes), as_numbers("points_m", points_m).detach()
+    if points.shape[-1:] != (3,) or not points.numel():
+        raise InputError(f"points_m has shape {tuple(points.shape)}, but must be (points, 3)")
+    return mean_snr_db(scene, coefficients_of(design, scene), points)
+
+
+def pattern(
+    config: Source,
+    design: Design | Solution,
+    azimuth_deg: Any,
+    elevation_deg: Any = 0,
+    changes: Mapping[str, Any] | None = None,
+) -> Tensor:
+    """Return the surface's far-field pattern 10 log10(‖Ḡ Φ a‖² / (M N²)) in dB, `[...]`.
+
+    Ḡ is the base station's line of sight, and a the surface's response to a direction. Φ has the
+    coefficients of the side on which that direction lies. So 0 dB is a surface that sends all of
+    its power there, in phase. This is the array factor, without one element's gain, which falls
+    with the cosine of the angle to the normal.
+
+    The angles are numbers or arrays of one shape. They are those of the scene, like a config's
+    `facing_deg`: azimuth runs from x towards y, and elevation 0 is horizontal.
+
+    >>> mirror = st.Design(amplitude=[[0.0] * 256, [1.0] * 256], phase=torch.zeros(2, 256))
+    >>> azimuth = torch.arange(-180.0, 0)  # the base station is seen at −135°, and 8° up
+    >>> float(azimuth[st.pattern("street", mirror, azimuth, -8).argmax()])
+    -45.0
+    """
+    scene = scene_of(config, changes)
+    angles = numbers_of_one_shape(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
+    return array_factor_db(scene, coefficients_of(design, scene), direction(*angles).detach())
+
+
+def scene_of(source: Source, changes: Mapping[str, Any] | None) -> PhysicalConfig:
+    """Read a config that has a geometry, and check that its surface is not too large."""
+    config = None if is_statistics_file(source) else read_config(source, changes)
+    if not isinstance(config, PhysicalConfig):
+        raise InputError(
+            f"{source}: has no positions in space and no lines of sight, and so no coverage and no "
+            "pattern; these need a physical scenario, such as street or indoor"
+        )
+    with error_prefix(source):
+        limits.check_aperture(aperture_wavelengths(config))
+    return config
+
+
+def aperture_wavelengths(config: PhysicalConfig) -> float:
+    return float(placement.surface(config).extent_m) / placement.wavelength_m(config)
+
+
+def one_design(design: object) -> Design:
+    """Return a design, or a solution's, for one case, in double precision on the CPU."""
+    design = design.design if isinstance(design, Solution) else design
+    if not isinstance(design, Design):
+        raise InputError(f"design must be a Design or a Solution, not {type(design).__name__}")
+    if design.batch_shape > (1,):
+        raise InputError(f"there are {len(design)} designs; choose one, as in design[0]")
+    return (design[0] if design.batch_shape else design).detach().to("cpu", torch.float64)
+
+
+def coefficients_of(design: Design | Solution | None, config: PhysicalConfig) -> Tensor:
+    """Return the complex v `[2, N]` of a design for this surface; zeros for None."""
+    elements = config.surface.rows * config.surface.columns
+    if design is None:
+        return torch.zeros(2, elements, dtype=torch.complex128)
+    if (design := one_design(design)).num_elements != elements:
+        raise InputError(
+            f"the design has {design.num_elements} elements, but the config's surface has "
+            f"{elements}; give the config and the changes that it was made for"
+        )
+    return design.coefficients
+
+
+def mean_snr_db(config: PhysicalConfig, v: Tensor, points_m: Tensor) -> Tensor:
+    """Do the work of `coverage`, for coefficients `v` `[2, N]`."""
+    if config.link.known_channels and v.any():
+        note(
+            "coverage is the mean over the fading, so a design for one draw of known channels "
+            "gives more in that draw than is shown"
+        )
+    csi, flat = physical.nominal_case(config), points_m.reshape(-1, 3)
+    gain = _mean_over_scatterers(config, csi, v, flat)
+    users = physical.nominal_users(config).positions_m[0]
+    for user_m, own in zip(
+        users, channel_gains(csi, Design(v.abs(), v.angle()))[1][0], strict=True
+    ):
+        gain[(flat - user_m).norm(dim=-1) < _SAME_PLACE_M] = csi.num_antennas * own
+    return 10 * (gain / data_noise(csi, uplink=False)).log10().view(points_m.shape[:-1])
+
+
+def _mean_over_scatterers(
+    config: PhysicalConfig, csi: StatisticalCSI, v: Tensor, points_m: Tensor
+) -> Tensor:
+    """Return E‖h‖² `[P]` at points `[P, 3]`, also averaged over the directions of the scatterers.
+
+        E‖h‖² = ‖[d̄; 0] + W Φ q̄‖² + E‖d − d̄‖² + E‖q − q̄‖²/N · E‖W Φ a‖²
+
+    W has Ḡ as its first M rows, and WᴴW = E[GᴴG]. The last mean is over a scattered path's array
+    response a. It is the same for all paths, so their powers do not matter.
+    """
+    bs_ris, antennas = physical.bs_ris_link(config), csi.num_antennas
+    los, scattered = rician_shares(csi, Link.BS_RIS)
+    factor = correlation(csi, "R_ris").factor
+    rows = (los.sqrt() * bs_ris.los[0, 0], (antennas * scattered).sqrt() * factor.mH)
+    W = bs_ris.gain.sqrt() * torch.cat(rows)
+    q_los, d_los = (
+        0.0 if link.rician_db is None else float(1 / (1 + from_decibels(-link.rician_db)))
+        for link in (config.ris_user, config.direct)
+    )
+    offsets_m = points_m - placement.surface(config).centre_m
+    side, gain = _side_of(config, offsets_m), points_m.new_empty(len(points_m))
+    around = points_m.new_zeros(len(points_m))
+    for index in side.unique().tolist() if v.any() else ():
+        around[side == index] = _mean_around(config, W * v[index], offsets_m[side == index])
+    for part in chunks(len(points_m), 4 * (csi.num_elements + antennas)):
+        ris_user, direct = physical.user_links(config, points_m[None, part])
+        b, a = ris_user.gain[0], direct.gain[0] * config.link.direct
+        # In the surface's plane, the gain is zero, and the response is not defined.
+        q = (b * q_los).sqrt()[:, None] * ris_user.los[0, ..., 0].nan_to_num()
+        mean = (q * v[side[part]]) @ W.T
+        mean[:, :antennas] += (a * d_los).sqrt()[:, None] * direct.los[0, ..., 0]
+        gain[part] = (
+            abs2(mean).sum(-1) + antennas * a * (1 - d_los) + b * (1 - q_los) * around[part]
+        )
+    return gain
+
+
+def array_factor_db(config: PhysicalConfig, v: Tensor, directions: Tensor) -> Tensor:
+    """Do the work of `pattern`, for coefficients `v` `[2, N]` and unit vectors `[..., 3]`."""
+    G = physical.bs_ris_link(config).los[0, 0]
+    side, power = _side_of(config, directions), torch.empty_like(directions[..., 0])
+    for index in side.unique().tolist():
+        power[side == index] = _power_towards(config, G * v[index])(directions[side == index])
+    return 10 * (power / (len(G) * G.shape[-1] ** 2)).log10()
+
+
+def _side_of(config: PhysicalConfig, offsets: Tensor) -> Tensor:
+    """Return 0 where an offset from the surface leads to the transmit side, and else 1."""
+    return (offsets @ placement.surface(config).normal > 0).long()
+
+
+def _power_towards(config: PhysicalConfig, W: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the function from directions `[P, 3]` to ‖W a‖² `[P]`, for their responses a.
+
+    On a regular grid, that is a Fourier series in the phase steps from row to row and from column
+    to column. Its coefficients are the autocorrelation of W, so the cost does not grow with W's
+    rows.
+    """
+    shape = (config.surface.rows, config.surface.columns)
+    spectrum = sum(
+        abs2(torch.fft.fft2(row.view(shape), [2 * size - 1 for size in shape])) for row in W
+    )
+    lags = torch.fft.ifft2(spectrum)
+    grid = placement.surface(config).offsets_m.view(*shape, 3) / placement.wavelength_m(config)
+    steps = 2 * math.pi * (torch.stack((grid[1 % shape[0], 0], grid[0, 1 % shape[1]])) - grid[0, 0])
+    return lambda directions: _fourier_series(lags, *(steps @ directions.T))
+
+
+def _mean_around(config: PhysicalConfig, W: Tensor, offsets_m: Tensor) -> Tensor:
+    """Return the mean of ‖W a‖² over Gaussian angles around each of the directions `[P, 3]`.
+
+    As a function of azimuth and elevation, ‖W a‖² is periodic, with harmonics up to about 2π times
+    the aperture in wavelengths. The mean multiplies harmonic n by exp(−n² σ² / 2).
+    """
+    highest = 2 * math.pi * aperture_wavelengths(config)
+    size = 2 * math.ceil(highest + 4 * highest ** (1 / 3) + 4) + 1
+    angles = torch.arange(size, dtype=torch.float64) * 360 / size
+    grid = direction(*torch.meshgrid(angles, angles, indexing="ij")).view(-1, 3)
+    harmonics = torch.fft.fft2(_power_towards(config, W)(grid).view(size, size), norm="forward")
+    across, up = (
+        (-((_orders(size) * math.radians(spread)) ** 2) / 2).exp()
+        for spread in config.ris_user.spread_deg
+    )
+    azimuth, elevation = angles_deg(offsets_m)
+    return _fourier_series(across[:, None] * harmonics * up, azimuth.deg2rad(), elevation.deg2rad())
+
+
+def _fourier_series(coefficients: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """Return a power Σ c_mn exp(j(m x + n y)) `[P]`, for coefficients in the order of an FFT."""
+    m, n = map(_orders, coefficients.shape)
+    values = [
+        ((phasor(x[part, None] * m) @ coefficients) * phasor(y[part, None] * n)).real.sum(-1)
+        for part in chunks(len(x), 2 * (len(m) + len(n)))
+    ]
+    return torch.cat(values).clamp_min(0)
+
+
+def _orders(size: int) -> Tensor:
+    return torch.fft.fftfreq(size, 1 / size, dtype=torch.float64)

@@ -1,0 +1,201 @@
+"""The swept keys of a sweep: their values, and the checks of keys that would mislead."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike, fspath
+from typing import Any, NamedTuple
+
+from starris_torch import names
+from starris_torch.errors import InputError, error_prefix, note
+from starris_torch.files.config_keys import (
+    NOMINAL_ONLY,
+    Tree,
+    flattened,
+    ignored_key_messages,
+)
+from starris_torch.files.yaml_text import parse_yaml
+from starris_torch.settings import Config, PaperConfig
+
+_TRAINING_ONLY = (
+    *("network", "training", "sweep"),
+    *("cases.users_per_side", "cases.antennas", "cases.elements"),
+)
+_DOWNLINK_POWERS = ("link.snr_db", "cases.snr_db", "link.downlink_power_dbm")
+_DESIGN = "design."
+
+
+class Setting(NamedTuple):
+    """Changes to a config, and the keywords of `solve` whose values no config can hold."""
+
+    changes: Tree
+    objects: dict[str, Any]
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Setting":
+        """Sort values by config key, or by keyword of `solve`, into those two kinds."""
+        changes, objects = {}, {}
+        for name, value in given.items():
+            key, value = config_key(name), plain(value)
+            is_object = not isinstance(value, str | float | int | list | Mapping | None)
+            if key == "design.subject_to" or (is_object and key.startswith(_DESIGN)):
+                objects[key.removeprefix(_DESIGN)] = value
+            else:
+                changes[key] = value
+        for key in objects.keys() - {"sinr", "protocol", "objective", "element", "subject_to"}:
+            raise InputError(f"{key} cannot be {objects[key]!r}")
+        return cls(flattened(changes), objects)
+
+    @property
+    def keys(self) -> set[str]:
+        return {*self.changes, *(_DESIGN + key for key in self.objects)}
+
+    def updated(self, other: "Setting") -> "Setting":
+        """Return this setting with the values of `other` in place of its own."""
+        kept = {k: v for k, v in self.objects.items() if _DESIGN + k not in other.changes}
+        return Setting(self.changes | other.changes, kept | other.objects)
+
+    def for_random_cases(self, config: Config) -> "Setting":
+        """Extend changes to the paper's nominal case, so that they hold for its random cases."""
+        if not isinstance(config, PaperConfig):
+            return self
+        ranges = {NOMINAL_ONLY[k]: v for k, v in self.changes.items() if k in NOMINAL_ONLY}
+        return self._replace(changes=ranges | self.changes)
+
+
+class Axis(NamedTuple):
+    """A swept key as the user wrote it, with a label and a setting for each of its values.
+
+    A label is the value itself if that is plain, and else the name that the rows give it.
+    """
+
+    name: str
+    labels: list[Any]
+    settings: list[Setting]
+    has_own_labels: bool
+
+    @property
+    def keys(self) -> set[str]:
+        return {key for setting in self.settings for key in setting.keys}
+
+
+def config_key(name: str) -> str:
+    """Return the config's key for a keyword of `solve`. Any other name is a key already."""
+    key = str(name).strip().lower()
+    return _DESIGN + key if key in names.all_keywords() | {"subject_to"} else key
+
+
+def plain(value: Any) -> Any:
+    """Turn arrays, tuples and paths into the lists, numbers and text that a config has."""
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, PathLike):
+        return fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def labelled(given: Iterable[Any] | Mapping[Any, Any]) -> list[tuple[Any, Any]]:
+    """Pair each value with its label. Objects that share a name are numbered."""
+    if isinstance(given, Mapping):
+        return [(plain(label), value) for label, value in given.items()]
+    values = [*map(plain, given)]
+    own = [None if _is_plain(value) else _name_of(value) for value in values]
+    return [
+        (value if name is None else name if own.count(name) == 1 else f"{name} {index}", value)
+        for index, (name, value) in enumerate(zip(own, values, strict=True), 1)
+    ]
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, str | float | int | list | dict | None)
+
+
+def _name_of(value: Any) -> str:
+    text = getattr(value, "__name__", None) or repr(value)
+    is_readable = len(text) <= 80 and not {"<", "\n"} & {*text}
+    return text if is_readable else type(value).__name__
+
+
+def axes_of(keyword: str, given: Any) -> list[Axis]:
+    """Return the axes of the keyword `over` or `by`, which maps keys to their values."""
+    if not isinstance(given, Mapping):
+        raise InputError(f'{keyword} must map keys to values, as in {{"bs.antennas": [8, 16]}}')
+    axes = []
+    for name, values in given.items():
+        with error_prefix(name):
+            axes.append(_axis(name, values))
+    return axes
+
+
+def _axis(name: str, values: Any) -> Axis:
+    if config_key(name) in ("method", "model"):
+        raise InputError("each method and each model is a curve already; list them as methods")
+    if isinstance(plain(values), str) or not isinstance(plain(values), Iterable):
+        raise InputError("give a list of values, or a dict from their names to them")
+    pairs = labelled(values)
+    if not pairs:
+        raise InputError("there is no value")
+    if len({str(label) for label, _ in pairs}) < len(pairs):
+        raise InputError("a value is repeated")
+    settings = [Setting.of({name: value}) for _, value in pairs]
+    has_own_labels = isinstance(values, Mapping) or any(x.objects for x in settings)
+    axis = Axis(name, [label for label, _ in pairs], settings, has_own_labels)
+    if any(key.startswith(_TRAINING_ONLY) for key in axis.keys):
+        raise InputError("this key changes no case and no solver, so the curves would be flat")
+    return axis
+
+
+def parse_axes(flag: str, texts: Iterable[str]) -> dict[str, list[Any]]:
+    """Parse each KEY=V1,V2,... that was given to the flag `--over` or `--by`."""
+    axes: dict[str, list[Any]] = {}
+    for text in texts:
+        key, equals, values = text.partition("=")
+        with error_prefix(f"{flag} {text}"):
+            listed = parse_yaml(f"[{values}]") if equals else None
+            if not isinstance(listed, list) or not listed:
+                raise InputError("write KEY=V1,V2,..., such as surface.elements=64,256,1024")
+            if key.strip().lower() in axes:
+                raise InputError("this key is swept twice")
+        axes[key.strip().lower()] = listed
+    return axes
+
+
+def check_keys(axes: Sequence[Axis], config: Config, count: int) -> None:
+    """Refuse a key that is swept twice, or that the cases of this sweep do not follow."""
+    for index, axis in enumerate(axes):
+        for other in axes[:index]:
+            if config_key(other.name) == config_key(axis.name):
+                raise InputError(f"{axis.name} is swept twice")
+        for key in axis.keys:
+            if key == "users.line_length_m" and count:
+                raise InputError(
+                    f"{key} sets only the nominal case; add --count 0, or sweep cases.x_m"
+                )
+            if key.startswith("cases.") and key != "cases.regions_m" and not count:
+                raise InputError(f"{key} sets only random cases, but --count is 0")
+        for message in ignored_key_messages(config, axis.keys):
+            raise InputError(message)
+
+
+def note_conflicts(axes: Sequence[Axis], fixed: Setting, config: Config) -> None:
+    """Give a note where a swept key replaces a value that a flag, or another swept key, has set."""
+    taken = dict.fromkeys(fixed.for_random_cases(config).keys, "is also given one fixed value")
+    for axis in axes:
+        keys = sorted({k for each in axis.settings for k in each.for_random_cases(config).keys})
+        if clashes := [key for key in keys if key in taken]:
+            key = config_key(axis.name) if config_key(axis.name) in clashes else clashes[0]
+            note(
+                f"{key} {taken[key]}, which conflicts with the sweep of {axis.name}; the swept "
+                "values are used, so leave the other out"
+            )
+        taken |= dict.fromkeys(keys, f"is also set by {axis.name}")
+
+
+def why_without_effect(axis: Axis, config: Config, links: set[bool]) -> str | None:
+    """Say why a swept power is that of the other direction. `links` holds each point's `uplink`."""
+    if links == {True} and axis.keys <= {*_DOWNLINK_POWERS}:
+        key = "link.pilot_power_dbm" if isinstance(config, PaperConfig) else "link.uplink_power_dbm"
+        return (
+            f"it is the base station's power, and this is the uplink; for the users', sweep {key}"
+        )
+    if links == {False} and axis.keys == {"link.uplink_power_dbm"}:
+        return "this is the downlink; add --uplink, or sweep link.downlink_power_dbm"
+    return None

@@ -1,0 +1,130 @@
+"""Solves the parts of a sweep on joblib's workers, with the same results wherever they run."""
+
+import builtins
+import itertools
+import random
+import re
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+import cloudpickle
+import joblib
+import numpy as np
+import torch
+
+from starris_torch import errors
+from starris_torch.errors import InputError, check_count, error_prefix
+from starris_torch.experiments.sweeps.fingerprint import user_modules
+from starris_torch.experiments.sweeps.point import Point
+from starris_torch.experiments.sweeps.store import Key, PartResult
+from starris_torch.tensors import seeded, stream_seed
+
+# The warning filters and the global generators belong to a process, so its threads take turns.
+_ONE_AT_A_TIME = threading.RLock()
+# A back end that returns results only at the end gets this many parts for each worker at once.
+_PARTS_PER_ROUND = 4
+
+
+class Task(NamedTuple):
+    """One part of a point. `where` names the point in errors."""
+
+    key: Key
+    point: Point
+    where: str
+
+
+def check_jobs(jobs: int | None) -> None:
+    if jobs is not None and jobs != -1:
+        with error_prefix("jobs is a number of processes, or -1 for one on each core"):
+            check_count("it", jobs, 1)
+
+
+def results_of(tasks: Iterable[Task], jobs: int | None) -> Iterator[tuple[Key, PartResult]]:
+    """Yield the result of each task as soon as it is known, in any order."""
+    workers = joblib.effective_n_jobs(joblib.Parallel(jobs).n_jobs)
+    if workers == 1:
+        yield from map(_result_of, tasks)
+        return
+    calls = (joblib.delayed(_result_of_pickled)(_pickled(task)) for task in tasks)
+    if joblib.parallel.get_active_backend()[0].supports_return_generator:
+        yield from joblib.Parallel(jobs, batch_size=1, return_as="generator_unordered")(calls)
+        return
+    while some := [*itertools.islice(calls, _PARTS_PER_ROUND * workers)]:
+        yield from joblib.Parallel(jobs, batch_size=1)(some)
+
+
+def _pickled(task: Task) -> bytes:
+    """Send the code of the user's own modules along, since a worker may be unable to import it."""
+    point, registered = task.point, cloudpickle.list_registry_pickle_by_value()
+    modules = user_modules((point.layers, point.method, point.quantities))
+    modules = [module for module in modules if module.__name__ not in registered]
+    try:
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        # If that fails, the workers may still be able to import the modules.
+        with suppress(Exception):
+            return cloudpickle.dumps(task)
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(task)
+    except Exception as error:
+        raise InputError(
+            f"{task.where}: your function or network cannot be sent to another process ({error}); "
+            "leave out what it holds of that kind, or use one job"
+        ) from None
+
+
+def _result_of_pickled(task: bytes) -> tuple[Key, PartResult]:
+    return _result_of(cloudpickle.loads(task))
+
+
+def _result_of(task: Task) -> tuple[Key, PartResult]:
+    key, point, where = task
+    with (
+        _ONE_AT_A_TIME,
+        _repeatable(point.seed, key.start),
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
+        try:
+            with error_prefix(where):
+                cases, means = point.measured(slice(key.start, key.stop))
+        except Exception as error:
+            error.add_note(f"This came from the sweep's point {where}.")
+            raise
+    notes = {_kind_of(str(x.message)): (x.category.__name__, str(x.message)) for x in caught}
+    return key, PartResult(cases, means, [*notes.values()])
+
+
+@contextmanager
+def _repeatable(seed: int, first_case: int) -> Iterator[None]:
+    """Use one thread, since rounding depends on their number, and seed the global generators."""
+    threads, states = torch.get_num_threads(), (np.random.get_state(), random.getstate())
+    torch.set_num_threads(1)
+    np.random.seed(stream_seed(seed, first_case) % 2**32)
+    random.seed(stream_seed(seed, first_case))
+    try:
+        with seeded(seed, first_case, 1):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        np.random.set_state(states[0])
+        random.setstate(states[1])
+
+
+def repeat_notes(result: PartResult, given: set[str]) -> None:
+    """Give the warnings of a part here, unless one that differs only in its numbers was `given`."""
+    for name, text in result.notes:
+        if _kind_of(text) not in given:
+            given.add(_kind_of(text))
+            kind = getattr(errors, name, None) or getattr(builtins, name, None)
+            is_warning = isinstance(kind, type) and issubclass(kind, Warning)
+            errors.note(text, kind if is_warning else UserWarning)  # type: ignore[arg-type]
+
+
+def _kind_of(text: str) -> str:
+    return re.sub(r"-?\d[\d.,]*(e[-+]?\d+)?", "", text)

@@ -1,0 +1,257 @@
+"""`sweep`: lists the points of a study, has them solved, and writes its figure."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from starris_torch import names
+from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.errors import InputError, error_prefix, listed, note, suggestion
+from starris_torch.experiments.figure import SUFFIXES, write_figure
+from starris_torch.experiments.sweeps import axes as swept
+from starris_torch.experiments.sweeps.axes import Axis, Setting
+from starris_torch.experiments.sweeps.cases import random_cases
+from starris_torch.experiments.sweeps.fingerprint import fingerprint, library_fingerprint
+from starris_torch.experiments.sweeps.jobs import Task, check_jobs, repeat_notes, results_of
+from starris_torch.experiments.sweeps.means import Mean
+from starris_torch.experiments.sweeps.point import Plan, Point
+from starris_torch.experiments.sweeps.setup import Setup, methods_of
+from starris_torch.experiments.sweeps.store import Key, Store
+from starris_torch.experiments.sweeps.study import (
+    COLUMNS,
+    Measured,
+    Study,
+    figure_of,
+    quantity_named,
+    row_of_point,
+)
+from starris_torch.files.atomic import check_writable_folder
+from starris_torch.files.config import config_text
+from starris_torch.rate.outcome import DesignFunction
+
+Values = Iterable[Any] | Mapping[Any, Any]
+# Means that agree to this share are taken as equal.
+_SAME = 1e-9
+_RESERVED = (
+    "method",
+    "cases",
+    "infeasible",
+    "panel",
+    "curve",
+    "x",
+    "y",
+    *COLUMNS,
+    *COLUMNS.values(),
+)
+
+
+class _Planned(NamedTuple):
+    """A point, with the index of its value on each axis, and the words that name it in errors."""
+
+    place: tuple[int, ...]
+    where: str
+    point: Point
+    plan: Plan
+    keys: list[Key]
+
+
+def sweep(
+    config: str | PathLike[str] | StatisticalCSI,
+    over: Mapping[str, Values],
+    by: Mapping[str, Values] | None = None,
+    methods: Values | None = None,
+    *,
+    count: int | None = None,
+    jobs: int | None = None,
+    out: str | PathLike[str] | None = None,
+    changes: Mapping[str, Any] | None = None,
+    model: nn.Module | str | PathLike[str] | None = None,
+    refine: int = 0,
+    starts: int = 5,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    quantity: str = "objective",
+    quantities: Mapping[str, DesignFunction] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **goal: Any,
+) -> Study:
+    """Solve the same cases by some methods, for each value of some keys. See docs/sweeps.md.
+
+    Args:
+        config: a packaged name or a .yaml file; or your own cases, as a file or as statistics.
+        over: the first key is the x axis, and any others give panels. A key is one of a config, or
+            a keyword of `solve` such as `sinr`, `objective` or `element`, whose values may be your
+            own functions. The values are a list, or a dict from their names to them.
+        by: keys like those, each of whose values gives every method a curve.
+        methods: a list, or a dict by name, of what `compare` takes: methods of `solve`, networks,
+            functions and designs. The default is `auto`, `random` and `none`.
+        count: how many random cases a config gives, 8 if left out; 0 takes its nominal case.
+        jobs: how many processes work, or -1 for one on each core. If left out, that is one, or
+            what `joblib.parallel_config` says. The results do not depend on it.
+        out: a folder for the figure and its CSV. Results are stored there as they come, so the
+            same call resumes a sweep that was stopped.
+        changes, starts, seed, device, goal: as for `solve`; `goal` is what to design for.
+        model: adds the method `network`.
+        refine: adds a curve for each network and function, with this many L-BFGS steps.
+        quantity: what the figure shows; see `Study.plot`.
+        quantities: further columns, each a function from `(csi, design, se)` to `[...]`.
+        progress: called with the numbers of cases that are finished, and that there are in all.
+
+    >>> by = {"design.protocol": ["es", "ms"]}
+    >>> study = st.sweep("paper", {"surface.elements": [4, 16]}, by, ["lbfgs"], count=2)
+    >>> [(row["surface.elements"], row["design.protocol"]) for row in study.rows]
+    [(4, 'es'), (4, 'ms'), (16, 'es'), (16, 'ms')]
+    """
+    across, curves = swept.axes_of("over", over), swept.axes_of("by", by or {})
+    if not across:
+        raise InputError('over needs a key for the x axis, as in {"bs.antennas": [8, 16]}')
+    axes, own = [*across, *curves], _checked_quantities(quantities or {}, [*over, *(by or {})])
+    quantity = quantity_named(quantity, [*COLUMNS, *own])
+    check_jobs(jobs)
+    fixed = Setting.of(_checked_goal(goal) | ({"seed": seed} if seed else {}))
+    setup = Setup.of(config, changes or {}, fixed, count)
+    chosen = methods_of(methods, model, refine)
+    swept.check_keys(axes, setup.config, setup.count)
+    swept.note_conflicts(axes, setup.fixed, setup.config)
+    name = f"sweep-{across[0].name.strip().lower()}"
+    figure_name = name if quantity == "objective" else f"{name}-{_file_name(quantity)}"
+    folder = None if out is None else _checked_folder(Path(out), figure_name, config)
+
+    settings = setup.described() | {axis.name: (axis.labels, axis.settings) for axis in axes}
+    settings |= {"methods": chosen, "starts": starts, "device": str(device), "quantities": own}
+    marks = {key: fingerprint(value) for key, value in settings.items()}
+    planned = []
+    try:
+        for place in itertools.product(*(range(len(axis.labels)) for axis in axes)):
+            pairs = [*zip(axes, place, strict=True)]
+            at = reduce(Setting.updated, (axis.settings[index] for axis, index in pairs))
+            words = ", ".join(f"{axis.name} = {axis.labels[index]}" for axis, index in pairs)
+            for method in chosen:
+                with error_prefix(where := f"{method.name} at {words}"):
+                    point = setup.point(at, method, starts=starts, device=device, quantities=own)
+                    plan = point.planned()
+                mark = fingerprint((plan.identity, library_fingerprint()))
+                keys = [Key(mark, part.start, part.stop) for part in plan.parts]
+                planned.append(_Planned(place, where, point, plan, keys))
+        doubtful = _note_wrong_direction(axes, planned, setup)
+        store = Store(folder and folder / f"{name}.jsonl")
+        _note_changes(store, marks | {"the library": library_fingerprint()}, planned)
+        _solve(planned, store, jobs, progress or (lambda done, total: None))
+    finally:
+        random_cases.cache_clear()
+
+    points = [_measured(each, store) for each in planned]
+    _note_results(points, axes, doubtful)
+    figures = {x: figure_of(points, across, curves, x, setup.scope) for x in (*COLUMNS, *own)}
+    study = Study([row_of_point(point, axes) for point in points], [], figures, quantity)
+    if folder is None:
+        return study
+    text = config_text(setup.config, with_scenario=setup.csi is None)
+    return replace(study, files=write_figure(figures[quantity], text, folder, figure_name))
+
+
+def _checked_goal(goal: dict[str, Any]) -> dict[str, Any]:
+    known = sorted(names.all_keywords() | {"subject_to"})
+    for key in goal.keys() - {*known}:
+        raise InputError(f"sweep has no keyword {key}; {suggestion(key, known)}")
+    return goal
+
+
+def _checked_quantities(given: Any, keys: Sequence[str]) -> dict[str, DesignFunction]:
+    if not isinstance(given, Mapping) or not all(map(callable, given.values())):
+        raise InputError("quantities must map names to functions of (csi, design, se)")
+    for name in map(str, given):
+        if name in (*_RESERVED, *keys) or name.endswith(("_error", "_label")):
+            raise InputError(f"the table has a column {name} of its own; choose another name")
+    return {str(name): function for name, function in given.items()}
+
+
+def _file_name(text: str) -> str:
+    return "".join(letter if letter.isalnum() else "_" for letter in text)[:80]
+
+
+def _checked_folder(folder: Path, name: str, source: object) -> Path:
+    check_writable_folder(folder)
+    written = [(folder / f"{name}.{suffix}").resolve() for suffix in SUFFIXES]
+    if isinstance(source, str | PathLike) and Path(source).resolve() in written:
+        raise InputError(f"{source}: would be written over; choose another --out")
+    return folder
+
+
+def _note_wrong_direction(axes: Sequence[Axis], planned: list[_Planned], setup: Setup) -> set[str]:
+    """Give a note for each swept power that the link does not use, and return their keys."""
+    links = {each.plan.uplink for each in planned}
+    reasons = {axis.name: swept.why_without_effect(axis, setup.config, links) for axis in axes}
+    for name, reason in reasons.items():
+        if reason:
+            note(f"{name} changes nothing here: {reason}")
+    return {name for name, reason in reasons.items() if reason}
+
+
+def _note_changes(store: Store, settings: dict[str, str], planned: list[_Planned]) -> None:
+    if (changed := store.begin(settings)) and store.results:
+        kept = sum(all(key in store.results for key in each.keys) for each in planned)
+        note(
+            f"the settings differ from those of the sweep in {store.path} ({listed(changed)}). "
+            f"{kept} of the {len(planned)} points are stored with exactly these settings; all "
+            "others are solved anew, so no results are mixed"
+        )
+
+
+def _solve(
+    planned: list[_Planned], store: Store, jobs: int | None, progress: Callable[[int, int], None]
+) -> None:
+    """Solve each part that is not stored. The longest go first, so that jobs end together."""
+    ordered = sorted(planned, key=lambda each: each.plan.cost, reverse=True)
+    parts = {key: each for each in ordered for key in each.keys}
+    missing = [key for key in parts if key not in store.results]
+    total, notes = sum(key.stop - key.start for key in parts), set[str]()
+    done = total - sum(key.stop - key.start for key in missing)
+    progress(done, total)
+    for key in parts.keys() & store.results.keys():
+        repeat_notes(store.results[key], notes)
+    tasks = (
+        Task(key, parts[key].point.for_part(slice(key.start, key.stop)), parts[key].where)
+        for key in missing
+    )
+    for key, result in results_of(tasks, jobs) if missing else ():
+        store.add(key, result)
+        repeat_notes(result, notes)
+        progress(done := done + key.stop - key.start, total)
+
+
+def _measured(planned: _Planned, store: Store) -> Measured:
+    parts = [store.results[key].means for key in planned.keys]
+    means = {name: reduce(Mean.joined, (part[name] for part in parts)) for name in parts[0]}
+    name, objective = planned.point.method.name, planned.plan.objective
+    cases = sum(store.results[key].cases for key in planned.keys)
+    return Measured(planned.place, name, planned.keys[0].point, objective, cases, means)
+
+
+def _note_results(points: Sequence[Measured], axes: Sequence[Axis], noted: set[str]) -> None:
+    """Give a note on infeasible cases, and on each swept key that has changed no result."""
+    if count := sum(point.means["sum_se"].cases < point.cases for point in points):
+        note(
+            f"at {count} of the {len(points)} points, some cases are infeasible, and the mean "
+            "is over the others. The figure and the CSV give their number"
+        )
+    by_place = {(point.place, point.method): point for point in points}
+    for at, axis in enumerate(axes):
+        pairs = [
+            (mean.value, by_place[(*x.place[:at], 0, *x.place[at + 1 :]), x.method].means[name])
+            for x in points
+            for name, mean in x.means.items()
+        ]
+        is_flat = all(abs(value - first.value) <= _SAME * abs(value) for value, first in pairs)
+        if is_flat and len(axis.labels) > 1 and axis.name not in noted:
+            note(
+                f"{axis.name} changes nothing here: all its values give the same results. Check "
+                "that it applies to this scenario, this rate and these methods"
+            )
