@@ -1,4 +1,5 @@
 import json
+import sys
 from typing import NamedTuple
 
 import pytest
@@ -50,3 +51,10 @@ def trained_run(tmp_path_factory):
     longer |= {"training.learning_rate": 0.01, "training.test_cases": 16}
     assert exit_status("train", "--out", folder, *as_flags(QUICK_TRAINING | longer)) == 0
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

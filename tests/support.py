@@ -43,6 +43,13 @@ def as_flags(changes):
     return [f"--set={key}={value}" for key, value in changes.items()]
 
 
+def notes_of(function, *arguments, **keywords):
+    """The text of all notes, also those that pyproject.toml has the other tests ignore."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        function(*arguments, **keywords)
+    return "\n".join(str(warning.message) for warning in caught)
+
+
 def assert_close(actual, expected, rtol=1e-9, atol=0.0):
     actual, expected = (x.detach() if torch.is_tensor(x) else x for x in (actual, expected))
     np.testing.assert_allclose(np.asarray(actual), np.asarray(expected), rtol=rtol, atol=atol)

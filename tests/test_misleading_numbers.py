@@ -1,21 +1,19 @@
 """A number that answers another question gets a note. A clean input gets none."""
 
-import warnings
-
 import pytest
 import torch
-from support import STRONG_PILOTS, fading_samples, known_case, random_case, steady_direct_link
+from support import (
+    STRONG_PILOTS,
+    fading_samples,
+    known_case,
+    notes_of,
+    random_case,
+    steady_direct_link,
+)
 
 import starris_torch as st
 
 SMALL_STREET = {"surface.elements": 16, "bs.antennas": 8}
-
-
-def notes_of(function, *arguments, **keywords):
-    """The text of all notes, also those that pyproject.toml has the other tests ignore."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        function(*arguments, **keywords)
-    return "\n".join(str(warning.message) for warning in caught)
 
 
 def test_starved_users(starris):

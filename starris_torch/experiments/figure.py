@@ -133,7 +133,8 @@ def _label_axes(axes: Axes, data: FigureData, panel: str) -> None:
     axes.set_xlabel(style.as_text(data.x_words or data.x_label) + key)
     axes.set_ylabel(style.as_text(data.y_labels.get(panel, SE_LABEL)))
     axes.set_yscale("log" if panel in data.log_panels else "linear")
-    axes.grid(color="0.9")
+    axes.set_axisbelow(True)
+    axes.grid(True, color="0.9")
     x = np.unique([point.x for point in points])
     if data.x_names:
         is_crowded = sum(map(len, data.x_ticks)) > 45

@@ -83,13 +83,15 @@ def coverage(
             filled.set_edgecolor("face")
             filled.set_linewidth(0.2)
             draw_nodes(axes, scene, users.side, with_surface=maps[title] is not None)
-            axes.set(title=title, xlim=(x[0], x[-1]), ylim=(y[0], y[-1]), aspect="equal")
+            axes.set(
+                title=title, xlim=x[[0, -1]].tolist(), ylim=y[[0, -1]].tolist(), aspect="equal"
+            )
         for axes in panels[1:]:
             axes.set_ylabel("")
             axes.tick_params(labelleft=False)
         figure = panels[0].figure
         place = panels[-1].inset_axes((1.06, 0, 0.07, 1))
-        figure.colorbar(filled, cax=place, label="mean SNR (dB)", ticks=MaxNLocator(5))
+        figure.colorbar(filled, cax=place, label="mean SNR (dB)", ticks=levels[::3])
         _legend(panels[0], ax, handlelength=1.5)
     columns = dict(zip(("x_m", "y_m", "z_m"), grid.unbind(-1), strict=True))
     names = ["no_surface_snr_db"] if design is None else ["snr_db", "no_surface_snr_db"]
@@ -195,7 +197,8 @@ def _label_pattern(axes: Any, is_polar: bool) -> None:
         turns = range(0, 360, 30)
         axes.set_thetagrids(turns, [f"{x - 360 * (x > 180)}°".replace("-", "−") for x in turns])
         axes.set_rlabel_position(0)
-        axes.set_xlabel("array factor (dB) against azimuth")
+        axes.set_yticklabels(["", "−20", "", "0 dB"], horizontalalignment="center")
+        axes.set_xlabel("array factor (dB) against azimuth (degrees)")
     else:
         axes.set(xlim=(-180, 180), xticks=range(-180, 181, 90))
         axes.set(xlabel="azimuth (degrees)", ylabel="array factor (dB)")

@@ -119,8 +119,8 @@ def figure_of(
         data.x_names = [_as_text(across, index) for index in range(len(numbers))]
         data.x_ticks = [_in_words(across, index, False) for index in range(len(numbers))]
     curves, objectives = _curves(points, axes, len(over)), dict[str, list[Objective]]()
-    drawn = set()
-    for point in points:
+    methods, drawn = [*dict.fromkeys(point.method for point in points)], set()
+    for point in sorted(points, key=lambda point: methods.index(point.method)):
         in_panel = [*zip(over, point.place, strict=False)][1:]
         panel = ", ".join(f"{axis.name} = {_as_text(axis, i)}" for axis, i in in_panel) or scope
         curve, unused = curves[point.place, point.method]
