@@ -1,7 +1,7 @@
 """Prints the tables of docs/sweeps.md and docs/plots.md. Run nothing else meanwhile."""
 
 import argparse
-import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -15,15 +15,16 @@ from run import print_header, print_row
 import starris_torch as st
 
 SWEEPS = {
-    "`street`, 16 to 256 elements, three methods, 8 cases": {
+    "`street`, 16 to 256 elements, three methods, 16 cases": {
         "config": "street",
         "over": {"surface.elements": [16, 64, 256]},
+        "count": 16,
     },
-    "`shopfront`, three powers, `lbfgs`, 40 cases": {
+    "`shopfront`, three powers, `lbfgs`, 50 cases": {
         "config": "shopfront",
         "over": {"link.downlink_power_dbm": [20, 30, 40]},
         "methods": ["lbfgs"],
-        "count": 40,
+        "count": 50,
     },
 }
 COMMANDS = (
@@ -33,6 +34,12 @@ COMMANDS = (
     "sample street --set surface.elements=64 --out cases.mat",
     "sample known --out cases.npz",
 )
+_REPORTING = """
+import atexit
+from starris_torch.cli.app import main
+atexit.register(lambda: print(open("/proc/self/status").read()))
+main()
+"""
 
 
 def timed(function, *arguments, **keywords):
@@ -40,29 +47,42 @@ def timed(function, *arguments, **keywords):
     return function(*arguments, **keywords), time.perf_counter() - began
 
 
-def jobs() -> None:
-    print_header("sweep", "one job, s", "two jobs / one", "two Dask workers / one", "same rows")
+def on_processes(keywords):
+    study = st.sweep(**keywords, jobs=2)
+    # The next sweep must start its workers anew, as a user's first one does.
+    joblib.externals.loky.get_reusable_executor(reuse=True).shutdown()
+    return study
+
+
+def on_dask(keywords):
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **local) as cluster,
+        Client(cluster),
+        joblib.parallel_config("dask"),
+    ):
+        return st.sweep(**keywords)
+
+
+def jobs(rounds: int = 3) -> None:
+    """The machine's speed varies, so the three ways take turns. Times include starting workers."""
+    print_header("sweep", "one job, s", "two jobs / one", "two Dask workers / one", "same rows")
     for name, keywords in SWEEPS.items():
-        one, seconds = timed(st.sweep, **keywords)
-        two, in_processes = timed(st.sweep, **keywords, jobs=2)
-        # The next sweep must start its workers anew, as a user's first one does.
-        joblib.externals.loky.get_reusable_executor(reuse=True).shutdown()
-        with Client(LocalCluster(n_workers=2, **local)) as client, joblib.parallel_config("dask"):
-            dask, on_dask = timed(st.sweep, **keywords)
-            client.shutdown()
-        ratios = (f"{each / seconds:.2f}" for each in (in_processes, on_dask))
-        print_row(name, f"{seconds:.0f}", *ratios, one.rows == two.rows == dask.rows)
+        ways = (lambda x: st.sweep(**x), on_processes, on_dask)
+        runs = [timed(way, keywords) for _ in range(rounds) for way in ways]
+        seconds = torch.tensor([time for _, time in runs]).view(rounds, -1)
+        ratios = (seconds[:, 1:] / seconds[:, :1]).T
+        cells = [f"{x.median():.2f} ({x.min():.2f} to {x.max():.2f})" for x in ratios]
+        same = all(study.rows == runs[0][0].rows for study, _ in runs)
+        print_row(name, f"{seconds[:, 0].median():.0f}", *cells, same)
 
 
 def peak_mb(command: str, count: int) -> float:
     """Return the peak resident memory of a command in a process of its own, on Linux."""
-    words = [sys.executable, "-m", "starris_torch", *command.split(), f"--count={count}"]
+    words = [sys.executable, "-c", _REPORTING, *command.split(), f"--count={count}"]
     with tempfile.TemporaryDirectory() as folder:
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        _, status, usage = os.wait4(subprocess.Popen(words, cwd=folder, **quiet).pid, 0)
-    assert status == 0, command
-    return usage.ru_maxrss / 1024
+        printed = subprocess.run(words, cwd=folder, capture_output=True, text=True, check=True)
+    return int(re.search(r"VmHWM:\s*(\d+)", printed.stdout)[1]) / 1024
 
 
 def memory() -> None:

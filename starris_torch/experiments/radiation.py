@@ -164,19 +164,22 @@ def _mean_over_scatterers(
     )
     offsets_m = points_m - placement.surface(config).centre_m
     side, gain = _side_of(config, offsets_m), points_m.new_empty(len(points_m))
-    around = points_m.new_zeros(len(points_m))
-    for index in side.unique().tolist() if v.any() else ():
+    around, has_surface = points_m.new_zeros(len(points_m)), bool(v.any())
+    for index in side.unique().tolist() if has_surface else ():
         around[side == index] = _mean_around(config, W * v[index], offsets_m[side == index])
     for part in chunks(len(points_m), 4 * (csi.num_elements + antennas)):
-        ris_user, direct = physical.user_links(config, points_m[None, part])
-        b, a = ris_user.gain[0], direct.gain[0] * config.link.direct
-        # In the surface's plane, the gain is zero, and the response is not defined.
-        q = (b * q_los).sqrt()[:, None] * ris_user.los[0, ..., 0].nan_to_num()
-        mean = (q * v[side[part]]) @ W.T
-        mean[:, :antennas] += (a * d_los).sqrt()[:, None] * direct.los[0, ..., 0]
-        gain[part] = (
-            abs2(mean).sum(-1) + antennas * a * (1 - d_los) + b * (1 - q_los) * around[part]
-        )
+        direct = physical.direct_link(config, points_m[None, part])
+        a = direct.gain[0] * config.link.direct
+        mean = torch.zeros(len(a), len(W), dtype=W.dtype)
+        mean[:, :antennas] = (a * d_los).sqrt()[:, None] * direct.los[0, ..., 0]
+        gain[part] = antennas * a * (1 - d_los)
+        if has_surface:
+            ris_user = physical.ris_user_link(config, points_m[None, part])
+            # In the surface's plane, the gain is zero, and the response is not defined.
+            b, q = ris_user.gain[0], ris_user.los[0, ..., 0].nan_to_num()
+            mean += (b * q_los).sqrt()[:, None] * ((q * v[side[part]]) @ W.T)
+            gain[part] += b * (1 - q_los) * around[part]
+        gain[part] += abs2(mean).sum(-1)
     return gain
 
 
@@ -218,10 +221,13 @@ def _mean_around(config: PhysicalConfig, W: Tensor, offsets_m: Tensor) -> Tensor
     the aperture in wavelengths. The mean multiplies harmonic n by exp(−n² σ² / 2).
     """
     highest = 2 * math.pi * aperture_wavelengths(config)
-    size = 2 * math.ceil(highest + 4 * highest ** (1 / 3) + 4) + 1
-    angles = torch.arange(size, dtype=torch.float64) * 360 / size
-    grid = direction(*torch.meshgrid(angles, angles, indexing="ij")).view(-1, 3)
-    harmonics = torch.fft.fft2(_power_towards(config, W)(grid).view(size, size), norm="forward")
+    half = math.ceil(highest + 4 * highest ** (1 / 3) + 4)
+    size, index = 2 * half, torch.arange(2 * half)
+    angles = index.double() * 360 / size
+    grid = direction(*torch.meshgrid(angles[:half], angles, indexing="ij")).view(-1, 3)
+    power = _power_towards(config, W)(grid).view(half, size)
+    # The azimuth φ + 180° with the elevation θ is the direction of φ with 180° − θ.
+    harmonics = torch.fft.fft2(torch.cat((power, power[:, half - index])), norm="forward")
     across, up = (
         (-((_orders(size) * math.radians(spread)) ** 2) / 2).exp()
         for spread in config.ris_user.spread_deg
@@ -233,6 +239,8 @@ def _mean_around(config: PhysicalConfig, W: Tensor, offsets_m: Tensor) -> Tensor
 def _fourier_series(coefficients: Tensor, x: Tensor, y: Tensor) -> Tensor:
     """Return a power Σ c_mn exp(j(m x + n y)) `[P]`, for coefficients in the order of an FFT."""
     m, n = map(_orders, coefficients.shape)
+    # The sum is real, so the terms with n < 0 are the conjugates of those with n > 0.
+    coefficients, n = (coefficients * (1 + (n > 0)))[:, n >= 0], n[n >= 0]
     values = [
         ((phasor(x[part, None] * m) @ coefficients) * phasor(y[part, None] * n)).real.sum(-1)
         for part in chunks(len(x), 2 * (len(m) + len(n)))

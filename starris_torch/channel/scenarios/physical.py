@@ -148,7 +148,8 @@ def _statistics(
     count, num_users = users.positions_m.shape[:2]
     bs, surface, link = placement.base_station(config), placement.surface(config), config.link
     ris_m, users_m = surface.centre_m.expand(1, 1, 3), users.positions_m
-    bs_ris, (ris_user, direct) = bs_ris_link(config), user_links(config, users_m)
+    bs_ris = bs_ris_link(config)
+    ris_user, direct = ris_user_link(config, users_m), direct_link(config, users_m)
 
     def scattered(
         name: str, panel: Panel, towards_m: Tensor, spread_deg: tuple[float, float], index: int
@@ -208,14 +209,16 @@ def bs_ris_link(config: PhysicalConfig) -> LinkResponse:
     )
 
 
-def user_links(config: PhysicalConfig, users_m: Tensor) -> tuple[LinkResponse, LinkResponse]:
-    """Return the links from the surface, and from the base station, to users `[cases, K, 3]`."""
-    bs, surface = placement.base_station(config), placement.surface(config)
-    user_dbi = config.users.gain_dbi
-    return (
-        _link(config, "ris_user", surface, users_m, None, user_dbi),
-        _link(config, "direct", bs, users_m, None, config.bs.gain_dbi + user_dbi),
-    )
+def ris_user_link(config: PhysicalConfig, users_m: Tensor) -> LinkResponse:
+    """Return the link from the surface to users at `[cases, K, 3]`."""
+    surface = placement.surface(config)
+    return _link(config, "ris_user", surface, users_m, None, config.users.gain_dbi)
+
+
+def direct_link(config: PhysicalConfig, users_m: Tensor) -> LinkResponse:
+    """Return the link from the base station to users at `[cases, K, 3]`."""
+    antennas_db = config.bs.gain_dbi + config.users.gain_dbi
+    return _link(config, "direct", placement.base_station(config), users_m, None, antennas_db)
 
 
 def _link(
@@ -251,10 +254,11 @@ def _link(
     )
     # In the near field, each pair of elements has its own distance and its own angle.
     ray_m = pairs_m.where(is_near_field[..., None], between_m)
-    pair_gain = (distance_m / ray_m.norm(dim=-1)).square()
+    ray_length_m = ray_m.norm(dim=-1)
+    pair_gain = (distance_m / ray_length_m).square()
     surface = target if name == "bs_ris" else source if name == "ris_user" else None
     if surface is not None:
-        cosine = (ray_m @ surface.normal) / ray_m.norm(dim=-1)
+        cosine = (ray_m @ surface.normal) / ray_length_m
         pair_gain = pair_gain * element_gain(element_area_wavelengths2(config), cosine)
     mean_gain = pair_gain.mean((-2, -1), keepdim=True)
     model, carrier_ghz = propagation.path_loss, config.link.carrier_ghz

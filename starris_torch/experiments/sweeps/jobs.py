@@ -1,7 +1,10 @@
 """Solves the parts of a sweep on joblib's workers, with the same results wherever they run."""
 
 import builtins
+import ctypes
 import itertools
+import os
+import platform
 import random
 import re
 import threading
@@ -26,6 +29,8 @@ from starris_torch.tensors import seeded, stream_seed
 _ONE_AT_A_TIME = threading.RLock()
 # A back end that returns results only at the end gets this many parts for each worker at once.
 _PARTS_PER_ROUND = 4
+# The numbers of two options of glibc's mallopt.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class Task(NamedTuple):
@@ -80,7 +85,20 @@ def _pickled(task: Task) -> bytes:
 
 
 def _result_of_pickled(task: bytes) -> tuple[Key, PartResult]:
+    _undo_eager_trimming()
     return _result_of(cloudpickle.loads(task))
+
+
+def _undo_eager_trimming() -> None:
+    """Let a worker keep freed memory, up to the sizes that `keep_freed_memory` leads to.
+
+    Dask sets a variable with which glibc returns every temporary tensor to the system at once. That
+    makes a solver more than twice as slow.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(_M_MMAP_THRESHOLD, 2**25)
+        set_option(_M_TRIM_THRESHOLD, 2**26)
 
 
 def _result_of(task: Task) -> tuple[Key, PartResult]:

@@ -1,7 +1,7 @@
 """Point: one method on the cases of one setting. It is solved and measured part by part."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,7 +15,6 @@ from starris_torch.errors import InputError
 from starris_torch.experiments.algorithms import Algorithm, common_keywords, output_of
 from starris_torch.experiments.compare import (
     RANDOM_DESIGNS,
-    Entry,
     algorithm_entries,
     design_entry,
     entry_for,
@@ -29,14 +28,14 @@ from starris_torch.rate.energy import transmit_power
 from starris_torch.rate.objective import Objective, SumSE
 from starris_torch.rate.outcome import DesignFunction
 from starris_torch.solvers.problem import Problem
-from starris_torch.solvers.solver import DEFAULT_STARTS
+from starris_torch.solvers.solver import DEFAULT_STARTS, Solver
 from starris_torch.solving import on_device
 from starris_torch.surface.design import Design, expanded
-from starris_torch.tensors import CHUNK_ENTRIES, as_double, chunks
+from starris_torch.tensors import as_double
 
-# A point is split into this many parts, so that jobs can share it. A part has more cases if it
-# would otherwise be too small to solve efficiently, and never more than the last number.
-_PARTS, _LEAST_ENTRIES, _MOST_CASES = 8, 2**16, 256
+# A part has this share of a point's cases, or more if it would be too small to solve efficiently.
+_SHARE, _LEAST_ENTRIES = 1 / 8, 2**16
+_MOST_CASES, _MOST_ENTRIES = 256, 2**22
 
 
 class Method(NamedTuple):
@@ -52,12 +51,12 @@ class Plan(NamedTuple):
 
     Attributes:
         identity: all that decides its results. Points that agree in it are solved once.
-        cost: a rough rank of the time that a case takes.
+        searches: whether the method searches for a surface, and so takes long.
     """
 
     identity: object
     parts: list[slice]
-    cost: tuple[bool, int]
+    searches: bool
     objective: Objective
     uplink: bool
 
@@ -85,21 +84,19 @@ class Point:
                 raise
             problem = self._problem(slice(0, count))
         self.cases.note_if_weak(problem.csi)
-        entries = problem.rate.entries_per_case(problem.csi[:1] if count > 1 else problem.csi)
-        size = max(math.ceil(count / _PARTS), _LEAST_ENTRIES // entries)
-        size = min(size, _MOST_CASES, 4 * CHUNK_ENTRIES // entries)
-        if problem.one_design or problem.objective.needs_all_cases:
-            size = count
-        solved: tuple[Any, Problem] = ((self.method[1:], self.layers, self.seed), problem)
-        optimises = True
+        method: object = (self.method.value, self.method.refine, self.layers, self.seed)
+        space, searches = problem.space, True
         if isinstance(self.method.value, str | nn.Module):
-            solved = self._solver(problem)
-            solved[0].check(solved[1])
-            optimises = solved[0].optimises and not solved[1].space.has_no_surface
-        task = (solved[0], problem.rate, problem.objective, solved[1].space, problem.one_design)
-        identity = (self.cases.identity, task, str(self.device), self.quantities)
-        parts = [*chunks(count, 1, size)]
-        return Plan(identity, parts, (optimises, entries), problem.objective, problem.rate.uplink)
+            solver, its_problem = self._solver(self.method.value, problem)
+            solver.check(its_problem)
+            method, space = solver, its_problem.space
+            searches = solver.optimises and not space.has_no_surface
+        solved = (method, problem.rate, problem.objective, space, problem.one_design)
+        identity = (self.cases.identity, solved, str(self.device), self.quantities)
+        parts = [slice(0, count)]
+        if count > 1 and not (problem.one_design or problem.objective.needs_all_cases):
+            parts = [*_parts(count, problem.rate.entries_per_case(problem.csi[:1]), searches)]
+        return Plan(identity, parts, searches, problem.objective, problem.rate.uplink)
 
     def for_part(self, part: slice) -> "Point":
         """Return what a job needs to solve this part."""
@@ -113,7 +110,7 @@ class Point:
             own = value[part] if value.batch_shape > (1,) else value
             entry = design_entry(own, problem, self.seed)
         elif isinstance(value, str | nn.Module):
-            entry = self._solver(problem)
+            entry = self._solver(value, problem)
             if value == "random" and not csi.batch_shape:
                 csi = stack([csi] * RANDOM_DESIGNS)
         else:
@@ -160,14 +157,27 @@ class Point:
         one_design = problem.one_design and bool(csi.batch_shape)
         return replace(problem, one_design=one_design, first_case=part.start)
 
-    def _solver(self, problem: Problem) -> Any:
-        name, value, refine = self.method
-        entry: Entry
-        if isinstance(value, nn.Module):
-            entry = [*network_entries(name, value, problem, refine, self.seed).values()][-1]
-        else:
-            entry = entry_for(str(value), problem, starts=self.starts, seed=self.seed)
+    def _solver(self, method: str | nn.Module, problem: Problem) -> tuple[Solver, Problem]:
+        if isinstance(method, str):
+            return entry_for(method, problem, starts=self.starts, seed=self.seed)
+        entry = [*network_entries("", method, problem, self.method.refine, self.seed).values()][-1]
+        assert not isinstance(entry, Design)
         return entry
+
+
+def _parts(count: int, entries: int, searches: bool) -> Iterator[slice]:
+    """Split cases that have this many entries each, so that jobs can share them.
+
+    A search ends in shorter parts, which let the jobs finish together. Nothing here depends on the
+    number of jobs, since the size of a batch changes its rounding errors.
+    """
+    size = max(math.ceil(_SHARE * count), _LEAST_ENTRIES // entries)
+    size = max(1, min(size, _MOST_CASES, _MOST_ENTRIES // entries))
+    last = min(size, max(2, math.ceil(count / 4))) if searches else size
+    start = 0
+    while left := count - start:
+        length = left if left <= last else min(size, math.ceil(left / 2))
+        yield slice(start, start := start + length)
 
 
 def _one_for_each_case(name: str, values: Any, csi: StatisticalCSI) -> Tensor:

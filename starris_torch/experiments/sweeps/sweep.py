@@ -209,9 +209,9 @@ def _solve(
     planned: list[_Planned], store: Store, jobs: int | None, progress: Callable[[int, int], None]
 ) -> None:
     """Solve each part that is not stored. The longest go first, so that jobs end together."""
-    ordered = sorted(planned, key=lambda each: each.plan.cost, reverse=True)
-    parts = {key: each for each in ordered for key in each.keys}
+    parts = {key: each for each in planned for key in each.keys}
     missing = [key for key in parts if key not in store.results]
+    missing.sort(key=lambda key: (parts[key].plan.searches, key.stop - key.start), reverse=True)
     total, notes = sum(key.stop - key.start for key in parts), set[str]()
     done = total - sum(key.stop - key.start for key in missing)
     progress(done, total)
