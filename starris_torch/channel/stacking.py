@@ -72,7 +72,8 @@ def concatenated(blocks: Iterable[StatisticalCSI], count: int) -> StatisticalCSI
     blocks = iter(blocks)
     first, start = next(blocks), 0
     if first.num_cases == count:
-        return first
+        # This lets a generator run to its end.
+        return next(blocks, first)
     try:
         whole = {k: x.new_empty(count, *x.shape[1:]) for k, x in arrays_by_case(first).items()}
     except RuntimeError:

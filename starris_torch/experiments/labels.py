@@ -82,6 +82,9 @@ def value_label(key: str, value: Any, with_name: bool = True) -> str:
     text = str(value).strip().lower()
     if known := _VALUES.get(key, {}).get(text):
         return known
+    if key == "design.element" and isinstance(value, str) and "=" in value:
+        pairs = (part.strip().partition("=") for part in value.split(","))
+        return ", ".join(value_label(name, each) if each else name for name, _, each in pairs)
     if isinstance(value, bool):
         text = "on" if value else "off"
     elif (number := as_number(value)) is not None:

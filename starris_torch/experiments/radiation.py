@@ -56,7 +56,7 @@ def coverage(
     scene, points = scene_of(config, changes), as_numbers("points_m", points_m).detach()
     if points.shape[-1:] != (3,) or not points.numel():
         raise InputError(f"points_m has shape {tuple(points.shape)}, but must be (points, 3)")
-    return mean_snr_db(scene, coefficients_of(design, scene), points)
+    return mean_snr_db(scene, design, points)
 
 
 def pattern(
@@ -126,13 +126,18 @@ def coefficients_of(design: Design | Solution | None, config: PhysicalConfig) ->
     return design.coefficients
 
 
-def mean_snr_db(config: PhysicalConfig, v: Tensor, points_m: Tensor) -> Tensor:
-    """Do the work of `coverage`, for coefficients `v` `[2, N]`."""
-    if config.link.known_channels and v.any():
+def mean_snr_db(
+    config: PhysicalConfig, design: Design | Solution | None, points_m: Tensor
+) -> Tensor:
+    """Do the work of `coverage`, for a config that has been read."""
+    v = coefficients_of(design, config)
+    if design is not None and config.link.known_channels:
         note(
             "coverage is the mean over the fading, so a design for one draw of known channels "
             "gives more in that draw than is shown"
         )
+    if design is not None and (config.design.phase_noise_deg or one_design(design).phase_noise_deg):
+        note("coverage leaves the phase noise out, and so shows stronger beams than there are")
     csi, flat = physical.nominal_case(config), points_m.reshape(-1, 3)
     gain = _mean_over_scatterers(config, csi, v, flat)
     users = physical.nominal_users(config).positions_m[0]

@@ -65,10 +65,7 @@ def coverage(
     maps = (
         {"no surface": None} if design is None else {"with the surface": design, "no surface": None}
     )
-    snr = [
-        radiation.mean_snr_db(scene, radiation.coefficients_of(d, scene), grid)
-        for d in maps.values()
-    ]
+    snr = [radiation.mean_snr_db(scene, d, grid) for d in maps.values()]
     finite = torch.cat([each[each.isfinite()] for each in snr]).numpy()
     # The few points beside an array would otherwise take most of the colours.
     low, high = np.quantile(finite, [0.01, 0.999]) if len(finite) else (0, 1)

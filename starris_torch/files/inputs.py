@@ -10,6 +10,7 @@ from torch import Tensor
 
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr, from_decibels, watts
+from starris_torch.channel.stacking import concatenated
 from starris_torch.channel.statistics import StatisticalCSI, with_records, with_variables
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files import arrays
@@ -99,40 +100,38 @@ def sample(
     >>> st.sample("paper", 100, seed=1).gain_direct.shape
     torch.Size([100, 4])
     """
-    settings, explicit, cases = _random_cases(config, count, changes or {}, seed)
-    with error_prefix(config):
-        batch = cases[0:count]
-    _note_implausible_config(best_snr(batch), settings, explicit, flattened(changes or {}))
-    return _with_unused_design(batch, settings, explicit, flattened(changes or {}))
+    settings, explicit, blocks = _random_blocks(config, count, changes or {}, seed)
+    cases = concatenated(blocks, count)
+    return _with_unused_design(cases, settings, explicit, flattened(changes or {}))
 
 
 def write_sample(path: Path, config: str, count: int, changes: Mapping[str, Any]) -> None:
     """Write the cases of `sample` as a statistics file, holding only a few of them at a time."""
-    settings, explicit, cases = _random_cases(config, count, changes, None)
-    best_snrs = []
-
-    def blocks() -> Iterator[StatisticalCSI]:
-        with error_prefix(config):
-            for block in cases.blocks():
-                best_snrs.append(float(best_snr(block).max()))
-                yield block
-
-    save_blocks(path, blocks(), count)
-    _note_implausible_config(torch.tensor(best_snrs), settings, explicit, flattened(changes))
+    save_blocks(path, _random_blocks(config, count, changes, None)[2], count)
 
 
-def _random_cases(
+def _random_blocks(
     config: str | PathLike[str], count: int, changes: Mapping[str, Any], seed: int | None
-) -> tuple[Config, Tree, scenarios.RandomCases]:
-    """Return the config, the values that it sets explicitly, and its cases, not yet built."""
+) -> tuple[Config, Tree, Iterator[StatisticalCSI]]:
+    """Return the config, the values that it sets explicitly, and its cases block by block."""
     check_source(config)
     explicit = explicit_values(config)
     settings = build_config(explicit, changes, config)
     random = generator(settings.seed if seed is None else seed)
-    with error_prefix(config):
-        users = scenarios.nominal_user_counts(settings)
-        scenarios.check_batch(settings, count, sum(users))
-        return settings, explicit, scenarios.RandomCases(settings, count, users, random)
+
+    def blocks() -> Iterator[StatisticalCSI]:
+        snrs = []
+        with error_prefix(config):
+            users = scenarios.nominal_user_counts(settings)
+            scenarios.check_batch(settings, count, sum(users))
+            for block in scenarios.RandomCases(settings, count, users, random).blocks():
+                snrs.append(float(best_snr(block).max()))
+                yield block
+        _note_implausible_config(
+            torch.tensor(snrs, dtype=torch.float64), settings, explicit, flattened(changes)
+        )
+
+    return settings, explicit, blocks()
 
 
 def _note_implausible_config(snr: Tensor, config: Config, explicit: Tree, changes: Tree) -> None:

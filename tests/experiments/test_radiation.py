@@ -130,3 +130,8 @@ def test_bad_input_names_its_cause(arguments, message):
 def test_a_design_for_known_channels_gets_a_note():
     with pytest.warns(st.InputWarning, match="mean over the fading"):
         st.coverage("known", random_design(0, N=64), [[25, 20, 1.5]])
+
+
+def test_phase_noise_gets_a_note():
+    with pytest.warns(st.InputWarning, match="phase noise"):
+        st.coverage("street", random_design(0, N=24, phase_noise_deg=20), [[25, 20, 1.5]], SMALL)

@@ -187,6 +187,10 @@ def test_the_power_of_the_other_direction_is_named():
     assert notes_of(tiny_sweep, by={"uplink": [False, True]}) == ""
 
 
+def test_an_option_beside_an_own_rate_gets_a_note():
+    assert "design.precoder has no effect where" in notes_of(tiny_sweep, sinr=halved, precoder="zf")
+
+
 def test_every_baseline_gets_the_power(starris):
     flags = ["--over=design.optimize_power=false,true", "--method=random,none", "--count=2"]
     table = starris("sweep", "street", *flags, *as_flags(TINY), "--json").json["files"][0]
@@ -226,3 +230,4 @@ def test_every_key_has_words_and_its_unit():
     assert [key for key in KEYS if {"_", "."} & {*labels.axis_label(key)}] == []
     assert labels.axis_label("onward.rician_db") == "surface–user Rician factor (dB)"
     assert labels.value_label("link.carrier_ghz", 3.5) == "carrier frequency = 3.5 GHz"
+    assert labels.value_label("design.element", "loss_db=2.5") == "loss = 2.5 dB"

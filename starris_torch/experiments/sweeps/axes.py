@@ -1,11 +1,11 @@
-"""The swept keys of a sweep: their values, and the checks of keys that would mislead."""
+"""The swept keys of a sweep: their values, their labels, and the checks of them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike, fspath
 from typing import Any, NamedTuple
 
 from starris_torch import names
-from starris_torch.errors import InputError, error_prefix, note
+from starris_torch.errors import InputError, error_prefix
 from starris_torch.files.config_keys import (
     NOMINAL_ONLY,
     Tree,
@@ -19,7 +19,6 @@ _TRAINING_ONLY = (
     *("network", "training", "sweep"),
     *("cases.users_per_side", "cases.antennas", "cases.elements"),
 )
-_DOWNLINK_POWERS = ("link.snr_db", "cases.snr_db", "link.downlink_power_dbm")
 _DESIGN = "design."
 
 
@@ -70,7 +69,11 @@ class Axis(NamedTuple):
     name: str
     labels: list[Any]
     settings: list[Setting]
-    has_own_labels: bool
+    has_names: bool
+
+    def is_named(self, index: int) -> bool:
+        """Whether a value's label is a name that the user gave it, or that its object has."""
+        return self.has_names or any(x is not None for x in self.settings[index].objects.values())
 
     @property
     def keys(self) -> set[str]:
@@ -136,8 +139,7 @@ def _axis(name: str, values: Any) -> Axis:
     if len({str(label) for label, _ in pairs}) < len(pairs):
         raise InputError("a value is repeated")
     settings = [Setting.of({name: value}) for _, value in pairs]
-    has_own_labels = isinstance(values, Mapping) or any(x.objects for x in settings)
-    axis = Axis(name, [label for label, _ in pairs], settings, has_own_labels)
+    axis = Axis(name, [label for label, _ in pairs], settings, isinstance(values, Mapping))
     if any(key.startswith(_TRAINING_ONLY) for key in axis.keys):
         raise InputError("this key changes no case and no solver, so the curves would be flat")
     return axis
@@ -173,29 +175,3 @@ def check_keys(axes: Sequence[Axis], config: Config, count: int) -> None:
                 raise InputError(f"{key} sets only random cases, but --count is 0")
         for message in ignored_key_messages(config, axis.keys):
             raise InputError(message)
-
-
-def note_conflicts(axes: Sequence[Axis], fixed: Setting, config: Config) -> None:
-    """Give a note where a swept key replaces a value that a flag, or another swept key, has set."""
-    taken = dict.fromkeys(fixed.for_random_cases(config).keys, "is also given one fixed value")
-    for axis in axes:
-        keys = sorted({k for each in axis.settings for k in each.for_random_cases(config).keys})
-        if clashes := [key for key in keys if key in taken]:
-            key = config_key(axis.name) if config_key(axis.name) in clashes else clashes[0]
-            note(
-                f"{key} {taken[key]}, which conflicts with the sweep of {axis.name}; the swept "
-                "values are used, so leave the other out"
-            )
-        taken |= dict.fromkeys(keys, f"is also set by {axis.name}")
-
-
-def why_without_effect(axis: Axis, config: Config, links: set[bool]) -> str | None:
-    """Say why a swept power is that of the other direction. `links` holds each point's `uplink`."""
-    if links == {True} and axis.keys <= {*_DOWNLINK_POWERS}:
-        key = "link.pilot_power_dbm" if isinstance(config, PaperConfig) else "link.uplink_power_dbm"
-        return (
-            f"it is the base station's power, and this is the uplink; for the users', sweep {key}"
-        )
-    if links == {False} and axis.keys == {"link.uplink_power_dbm"}:
-        return "this is the downlink; add --uplink, or sweep link.downlink_power_dbm"
-    return None

@@ -78,7 +78,7 @@ class _Walk:
             return [frozenset(self.digest(item) for item in value.items())]
         if isinstance(value, Tensor):
             dense = value.detach().to_dense().cpu().resolve_conj().resolve_neg().contiguous()
-            data = hashlib.sha256(dense.view(-1).view(torch.uint8).numpy().data).digest()
+            data = hashlib.sha256(dense.flatten().view(torch.uint8).numpy().data).digest()
             return [str(value.dtype), tuple(value.shape), data]
         if isinstance(value, CodeType):
             return [value.co_code, value.co_consts, value.co_names]

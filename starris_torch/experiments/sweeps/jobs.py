@@ -109,8 +109,9 @@ def _result_of(task: Task) -> tuple[Key, PartResult]:
         warnings.catch_warnings(record=True, action="always") as caught,
     ):
         try:
-            with error_prefix(where):
-                cases, means = point.measured(slice(key.start, key.stop))
+            cases, means = point.measured(slice(key.start, key.stop))
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
         except Exception as error:
             error.add_note(f"This came from the sweep's point {where}.")
             raise

@@ -11,7 +11,7 @@ from torch import nn
 from starris_torch import names
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.statistics import StatisticalCSI, check_statistics
-from starris_torch.errors import InputError, check_choice, check_count
+from starris_torch.errors import InputError, check_choice, check_count, note
 from starris_torch.experiments.compare import loaded_method
 from starris_torch.experiments.sweeps.axes import Setting, labelled
 from starris_torch.experiments.sweeps.cases import Cases, GivenCases, ScenarioCases
@@ -23,7 +23,7 @@ from starris_torch.files.config import (
     flat_values,
     with_changes,
 )
-from starris_torch.files.config_keys import Tree, flattened
+from starris_torch.files.config_keys import Tree, flattened, ignored_key_messages
 from starris_torch.files.inputs import check_link_keys, design_keywords, is_statistics_file, load
 from starris_torch.files.models import model_file
 from starris_torch.settings import Config
@@ -31,7 +31,7 @@ from starris_torch.solving import config_and_given
 from starris_torch.surface.design import Design
 
 _DEFAULT_COUNT, _DEFAULT_METHODS = 8, ("auto", "random", "none")
-NAMED_METHODS = tuple(name for name in names.METHODS if name != "fixed_surface")
+_NAMED_METHODS = tuple(name for name in names.METHODS if name != "fixed_surface")
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,8 @@ class Setup:
             ranges = {key: stated[key] for key in stated.keys() - {*explicit, *fixed.changes}}
             plausibility.note_bandwidth(config.link.bandwidth_hz)
             scenarios.note_element_area(config)
+            for message in ignored_key_messages(config, fixed.changes):
+                note(message)
             return cls(with_changes(config, ranges), stated, fixed, int(count))
         csi = load(source) if isinstance(source, str | PathLike) else source
         check_statistics(csi)
@@ -125,7 +127,7 @@ def methods_of(given: Any, model: Any, refine: int) -> list[Method]:
                 raise InputError("the method network needs a model; add --model DIR")
             value = model
         elif isinstance(value, str) and not Path(value).suffix and not model_file(value).exists():
-            check_choice("a method", value, NAMED_METHODS)
+            check_choice("a method", value, _NAMED_METHODS)
         methods.append(Method(name, loaded_method(name, value)))
         if refine and callable(methods[-1].value):
             methods.append(Method(f"{name} + {refine} steps", methods[-1].value, refine))

@@ -67,7 +67,7 @@ class Study:
         return draw(self._figures[quantity_named(quantity or self._quantity, self._figures)], ax)
 
     def __repr__(self) -> str:
-        shown = [key for key in self.rows[0] if f"{key}"[-6:] != "_error"]
+        shown = [key for key in self.rows[0] if not key.endswith("_error")]
         cells = [[_cell(row, key) for key in shown] for row in self.rows]
         return tables.plain_text([shown, *cells])
 
@@ -188,11 +188,11 @@ def _y_label(objectives: Sequence[Objective]) -> str:
 
 def _as_text(axis: Axis, index: int) -> str:
     label = axis.labels[index]
-    return str(label) if axis.has_own_labels else "null" if label is None else str(label).lower()
+    return str(label) if axis.is_named(index) else "null" if label is None else str(label).lower()
 
 
 def _in_words(axis: Axis, index: int, with_name: bool = True) -> str:
     label = axis.labels[index]
-    if axis.has_own_labels and isinstance(label, str):
+    if axis.is_named(index) and isinstance(label, str):
         return label
     return labels.value_label(config_key(axis.name), label, with_name)

@@ -1,7 +1,7 @@
 """`sweep`: lists the points of a study, has them solved, and writes its figure."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from os import PathLike
@@ -16,12 +16,13 @@ from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix, listed, note, suggestion
 from starris_torch.experiments.figure import SUFFIXES, write_figure
 from starris_torch.experiments.sweeps import axes as swept
+from starris_torch.experiments.sweeps import notes
 from starris_torch.experiments.sweeps.axes import Axis, Setting
 from starris_torch.experiments.sweeps.cases import random_cases
 from starris_torch.experiments.sweeps.fingerprint import fingerprint, library_fingerprint
 from starris_torch.experiments.sweeps.jobs import Task, check_jobs, repeat_notes, results_of
 from starris_torch.experiments.sweeps.means import Mean
-from starris_torch.experiments.sweeps.point import Plan, Point
+from starris_torch.experiments.sweeps.point import Method, Plan, Point
 from starris_torch.experiments.sweeps.setup import Setup, methods_of
 from starris_torch.experiments.sweeps.store import Key, Store
 from starris_torch.experiments.sweeps.study import (
@@ -37,8 +38,6 @@ from starris_torch.files.config import config_text
 from starris_torch.rate.outcome import DesignFunction
 
 Values = Iterable[Any] | Mapping[Any, Any]
-# Means that agree to this share are taken as equal.
-_SAME = 1e-9
 _RESERVED = (
     "method",
     "cases",
@@ -119,7 +118,8 @@ def sweep(
     setup = Setup.of(config, changes or {}, fixed, count)
     chosen = methods_of(methods, model, refine)
     swept.check_keys(axes, setup.config, setup.count)
-    swept.note_conflicts(axes, setup.fixed, setup.config)
+    notes.note_conflicts(axes, setup.fixed, setup.config)
+    notes.note_unused_options(axes, setup.fixed)
     name = f"sweep-{across[0].name.strip().lower()}"
     figure_name = name if quantity == "objective" else f"{name}-{_file_name(quantity)}"
     folder = None if out is None else _checked_folder(Path(out), figure_name, config)
@@ -127,20 +127,10 @@ def sweep(
     settings = setup.described() | {axis.name: (axis.labels, axis.settings) for axis in axes}
     settings |= {"methods": chosen, "starts": starts, "device": str(device), "quantities": own}
     marks = {key: fingerprint(value) for key, value in settings.items()}
-    planned = []
     try:
-        for place in itertools.product(*(range(len(axis.labels)) for axis in axes)):
-            pairs = [*zip(axes, place, strict=True)]
-            at = reduce(Setting.updated, (axis.settings[index] for axis, index in pairs))
-            words = ", ".join(f"{axis.name} = {axis.labels[index]}" for axis, index in pairs)
-            for method in chosen:
-                with error_prefix(where := f"{method.name} at {words}"):
-                    point = setup.point(at, method, starts=starts, device=device, quantities=own)
-                    plan = point.planned()
-                mark = fingerprint((plan.identity, library_fingerprint()))
-                keys = [Key(mark, part.start, part.stop) for part in plan.parts]
-                planned.append(_Planned(place, where, point, plan, keys))
-        doubtful = _note_wrong_direction(axes, planned, setup)
+        options = {"starts": starts, "device": device, "quantities": own}
+        planned = [*_planned(setup, axes, chosen, options)]
+        doubtful = notes.note_wrong_direction(axes, setup.config, {x.plan.uplink for x in planned})
         store = Store(folder and folder / f"{name}.jsonl")
         _note_changes(store, marks | {"the library": library_fingerprint()}, planned)
         _solve(planned, store, jobs, progress or (lambda done, total: None))
@@ -148,7 +138,7 @@ def sweep(
         random_cases.cache_clear()
 
     points = [_measured(each, store) for each in planned]
-    _note_results(points, axes, doubtful)
+    notes.note_results(points, axes, doubtful)
     figures = {x: figure_of(points, across, curves, x, setup.scope) for x in (*COLUMNS, *own)}
     study = Study([row_of_point(point, axes) for point in points], [], figures, quantity)
     if folder is None:
@@ -185,14 +175,21 @@ def _checked_folder(folder: Path, name: str, source: object) -> Path:
     return folder
 
 
-def _note_wrong_direction(axes: Sequence[Axis], planned: list[_Planned], setup: Setup) -> set[str]:
-    """Give a note for each swept power that the link does not use, and return their keys."""
-    links = {each.plan.uplink for each in planned}
-    reasons = {axis.name: swept.why_without_effect(axis, setup.config, links) for axis in axes}
-    for name, reason in reasons.items():
-        if reason:
-            note(f"{name} changes nothing here: {reason}")
-    return {name for name, reason in reasons.items() if reason}
+def _planned(
+    setup: Setup, axes: Sequence[Axis], methods: Sequence[Method], options: Mapping[str, Any]
+) -> Iterator[_Planned]:
+    """Yield every point. All are checked before any is solved, so a bad value costs no time."""
+    for place in itertools.product(*(range(len(axis.labels)) for axis in axes)):
+        pairs = [*zip(axes, place, strict=True)]
+        at = reduce(Setting.updated, (axis.settings[index] for axis, index in pairs))
+        words = ", ".join(f"{axis.name} = {axis.labels[index]}" for axis, index in pairs)
+        for method in methods:
+            with error_prefix(where := f"{method.name} at {words}"):
+                point = setup.point(at, method, **options)
+                plan = point.planned()
+            mark = fingerprint((plan.identity, library_fingerprint()))
+            keys = [Key(mark, part.start, part.stop) for part in plan.parts]
+            yield _Planned(place, where, point, plan, keys)
 
 
 def _note_changes(store: Store, settings: dict[str, str], planned: list[_Planned]) -> None:
@@ -212,18 +209,18 @@ def _solve(
     parts = {key: each for each in planned for key in each.keys}
     missing = [key for key in parts if key not in store.results]
     missing.sort(key=lambda key: (parts[key].plan.searches, key.stop - key.start), reverse=True)
-    total, notes = sum(key.stop - key.start for key in parts), set[str]()
+    total, given = sum(key.stop - key.start for key in parts), set[str]()
     done = total - sum(key.stop - key.start for key in missing)
     progress(done, total)
-    for key in parts.keys() & store.results.keys():
-        repeat_notes(store.results[key], notes)
+    for key in filter(store.results.__contains__, parts):
+        repeat_notes(store.results[key], given)
     tasks = (
         Task(key, parts[key].point.for_part(slice(key.start, key.stop)), parts[key].where)
         for key in missing
     )
     for key, result in results_of(tasks, jobs) if missing else ():
         store.add(key, result)
-        repeat_notes(result, notes)
+        repeat_notes(result, given)
         progress(done := done + key.stop - key.start, total)
 
 
@@ -233,25 +230,3 @@ def _measured(planned: _Planned, store: Store) -> Measured:
     name, objective = planned.point.method.name, planned.plan.objective
     cases = sum(store.results[key].cases for key in planned.keys)
     return Measured(planned.place, name, planned.keys[0].point, objective, cases, means)
-
-
-def _note_results(points: Sequence[Measured], axes: Sequence[Axis], noted: set[str]) -> None:
-    """Give a note on infeasible cases, and on each swept key that has changed no result."""
-    if count := sum(point.means["sum_se"].cases < point.cases for point in points):
-        note(
-            f"at {count} of the {len(points)} points, some cases are infeasible, and the mean "
-            "is over the others. The figure and the CSV give their number"
-        )
-    by_place = {(point.place, point.method): point for point in points}
-    for at, axis in enumerate(axes):
-        pairs = [
-            (mean.value, by_place[(*x.place[:at], 0, *x.place[at + 1 :]), x.method].means[name])
-            for x in points
-            for name, mean in x.means.items()
-        ]
-        is_flat = all(abs(value - first.value) <= _SAME * abs(value) for value, first in pairs)
-        if is_flat and len(axis.labels) > 1 and axis.name not in noted:
-            note(
-                f"{axis.name} changes nothing here: all its values give the same results. Check "
-                "that it applies to this scenario, this rate and these methods"
-            )
