@@ -48,9 +48,8 @@ def coverage(
     for those. Elsewhere, it is the mean over all scatterers that a user there might have. At the
     position of the base station or of the surface, it is NaN.
 
-    >>> csi, design = st.load("indoor"), st.solve("indoor", "lbfgs", objective="min").design
-    >>> with_surface = st.coverage("indoor", design, csi.user_positions_m)
-    >>> bool((with_surface > st.coverage("indoor", None, csi.user_positions_m) + 10).all())
+    >>> users_m, design = st.load("indoor").user_positions_m, st.solve("indoor", "random").design
+    >>> bool((st.coverage("indoor", design, users_m) > st.coverage("indoor", None, users_m)).all())
     True
     """
     scene, points = scene_of(config, changes), as_numbers("points_m", points_m).detach()

@@ -48,7 +48,7 @@ def coverage(
 
     Like each function here, it returns the axes of its first panel.
 
-    >>> design = st.solve("indoor", "lbfgs", objective="min").design
+    >>> design = st.solve("indoor", "random").design
     >>> st.plot.coverage("indoor", design, points=20).get_title()
     'with the surface'
     """
@@ -136,7 +136,7 @@ def pattern(
     all elevations, so that no beam is missed; a surface of one row has the horizontal cut. A new
     figure is polar, and is turned like the coverage map. Ordinary axes may be given too.
 
-    >>> ax = st.plot.pattern("indoor", st.solve("indoor", "lbfgs", objective="min"))
+    >>> ax = st.plot.pattern("indoor", st.solve("indoor", "random"))
     >>> sorted(st.plot.numbers(ax)[0])
     ['azimuth_deg', 'elevation_deg', 'gain_db', 'side']
     """

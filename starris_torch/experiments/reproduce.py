@@ -11,8 +11,9 @@ from starris_torch import limits
 from starris_torch.errors import InputError, check_choice
 from starris_torch.experiments import paper_figures
 from starris_torch.experiments.compare import ProgressBarFactory
+from starris_torch.experiments.curves import write_figure
 from starris_torch.experiments.experiment import Experiment
-from starris_torch.experiments.figure import FigureData, write_figure
+from starris_torch.experiments.figure import FigureData
 from starris_torch.files.config import config_text, read_config
 from starris_torch.names import merge_keywords, objective_for, rate_for
 from starris_torch.rate.defaults import is_closed_form

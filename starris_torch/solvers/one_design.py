@@ -35,7 +35,7 @@ class SharedSurface(PreparedProblem):
         Points.__init__(self, csi, first.space, self.rate.uplink, self.objective.is_general)
         self._batches, self._statistics = batches, csi
         self._case_of_row = torch.zeros(1, dtype=torch.long, device=csi.device)
-        self._first_case = 0
+        self._first_case = self._first_stream = 0
 
     @property
     def _num_cases(self) -> int:

@@ -134,5 +134,5 @@ def test_markers_sit_on_the_exact_curves(name):
         if p.curve.endswith(SIMULATED_SUFFIX) and p.standard_error
     ]
     assert markers
-    for panel, curve, x, y, error, _ in markers:
+    for panel, curve, x, y, error, *_ in markers:
         assert abs(y - lines[panel, curve.removesuffix(SIMULATED_SUFFIX), x]) < 4 * error

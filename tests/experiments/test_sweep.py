@@ -187,6 +187,13 @@ def test_the_power_of_the_other_direction_is_named():
     assert notes_of(tiny_sweep, by={"uplink": [False, True]}) == ""
 
 
+def test_one_optimum_under_two_protocols_gets_no_note():
+    by = {"design.protocol": ["es", "ms"]}
+    first, second = st.sweep("paper", {"surface.elements": [4]}, by, ["lbfgs"], count=2).rows
+    assert_close(first["sum_se"], second["sum_se"])
+    assert "changes nothing" in notes_of(tiny_sweep, by=by, methods=["none"])
+
+
 def test_an_option_beside_an_own_rate_gets_a_note():
     assert "design.precoder has no effect where" in notes_of(tiny_sweep, sinr=halved, precoder="zf")
 

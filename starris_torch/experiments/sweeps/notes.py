@@ -64,14 +64,18 @@ def note_results(points: Sequence[Measured], axes: Sequence[Axis], noted: set[st
         )
     by_place = {(point.place, point.method): point for point in points}
     for at, axis in enumerate(axes):
-        pairs = [
-            (mean.value, by_place[(*x.place[:at], 0, *x.place[at + 1 :]), x.method].means[name])
-            for x in points
-            for name, mean in x.means.items()
-        ]
-        is_flat = all(abs(value - first.value) <= _SAME * abs(value) for value, first in pairs)
+        pairs = [(x, by_place[(*x.place[:at], 0, *x.place[at + 1 :]), x.method]) for x in points]
+        is_flat = all(_are_alike(*pair) for pair in pairs)
         if is_flat and len(axis.labels) > 1 and axis.name not in noted:
             note(
                 f"{axis.name} changes nothing here: all its values give the same results. Check "
                 "that it applies to this scenario, this rate and these methods"
             )
+
+
+def _are_alike(point: Measured, other: Measured) -> bool:
+    """One optimum in two spaces, as for ES and MS at a low SNR, is a finding, and no mistake."""
+    return point.searched == other.searched and all(
+        abs(mean.value - other.means[name].value) <= _SAME * abs(mean.value)
+        for name, mean in point.means.items()
+    )

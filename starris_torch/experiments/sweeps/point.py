@@ -31,6 +31,7 @@ from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solver import DEFAULT_STARTS, Solver
 from starris_torch.solving import on_device
 from starris_torch.surface.design import Design, expanded
+from starris_torch.surface.space import Space
 from starris_torch.tensors import as_double
 
 # A part has this share of a point's cases, or more if it would be too small to solve efficiently.
@@ -51,12 +52,12 @@ class Plan(NamedTuple):
 
     Attributes:
         identity: all that decides its results. Points that agree in it are solved once.
-        searches: whether the method searches for a surface, and so takes long.
+        searched: the space in which the method searches for a surface, which takes long; else None.
     """
 
     identity: object
     parts: list[slice]
-    searches: bool
+    searched: Space | None
     objective: Objective
     uplink: bool
 
@@ -96,7 +97,8 @@ class Point:
         parts = [slice(0, count)]
         if count > 1 and not (problem.one_design or problem.objective.needs_all_cases):
             parts = [*_parts(count, problem.rate.entries_per_case(problem.csi[:1]), searches)]
-        return Plan(identity, parts, searches, problem.objective, problem.rate.uplink)
+        searched = space if searches else None
+        return Plan(identity, parts, searched, problem.objective, problem.rate.uplink)
 
     def for_part(self, part: slice) -> "Point":
         """Return what a job needs to solve this part."""

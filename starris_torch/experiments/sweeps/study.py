@@ -4,19 +4,21 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
-
-from matplotlib.axes import Axes
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from starris_torch.errors import check_choice
 from starris_torch.experiments import labels
 from starris_torch.experiments.compare import ROW_NAMES
-from starris_torch.experiments.figure import SE_LABEL, FigureData, Point, draw
+from starris_torch.experiments.figure import SE_LABEL, FigureData, Point
 from starris_torch.experiments.sweeps.axes import Axis, config_key
 from starris_torch.experiments.sweeps.means import Mean
 from starris_torch.files import tables
 from starris_torch.rate.energy import LeastPower
 from starris_torch.rate.objective import Objective
+from starris_torch.surface.space import Space
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The column of the table for each quantity.
 COLUMNS = {
@@ -54,7 +56,9 @@ class Study:
     _figures: Mapping[str, FigureData] = field(default_factory=dict, compare=False)
     _quantity: str = "objective"
 
-    def plot(self, quantity: str | None = None, ax: Axes | Sequence[Axes] | None = None) -> Axes:
+    def plot(
+        self, quantity: str | None = None, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "Axes":
         """Draw a quantity against the first swept key, with a band of one standard error.
 
         `quantity` is `"sum_se"`, `"least_se"`, `"objective"`, `"power"`, or one of your own; by
@@ -64,6 +68,9 @@ class Study:
         >>> study.plot("least_se").get_xlabel()
         'transmit SNR ρ/σ² (dB)'
         """
+        # matplotlib takes a second to import.
+        from starris_torch.experiments.curves import draw
+
         return draw(self._figures[quantity_named(quantity or self._quantity, self._figures)], ax)
 
     def __repr__(self) -> str:
@@ -94,6 +101,7 @@ class Measured(NamedTuple):
     method: str
     fingerprint: str
     objective: Objective
+    searched: Space | None
     cases: int
     means: dict[str, Mean]
 

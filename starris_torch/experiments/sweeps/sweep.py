@@ -14,7 +14,7 @@ from torch import nn
 from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix, listed, note, suggestion
-from starris_torch.experiments.figure import SUFFIXES, write_figure
+from starris_torch.experiments.figure import SUFFIXES
 from starris_torch.experiments.sweeps import axes as swept
 from starris_torch.experiments.sweeps import notes
 from starris_torch.experiments.sweeps.axes import Axis, Setting
@@ -103,10 +103,10 @@ def sweep(
         quantities: further columns, each a function from `(csi, design, se)` to `[...]`.
         progress: called with the numbers of cases that are finished, and that there are in all.
 
-    >>> by = {"design.protocol": ["es", "ms"]}
+    >>> by = {"design.protocol": ["es", "ts"]}
     >>> study = st.sweep("paper", {"surface.elements": [4, 16]}, by, ["lbfgs"], count=2)
     >>> [(row["surface.elements"], row["design.protocol"]) for row in study.rows]
-    [(4, 'es'), (4, 'ms'), (16, 'es'), (16, 'ms')]
+    [(4, 'es'), (4, 'ts'), (16, 'es'), (16, 'ts')]
     """
     across, curves = swept.axes_of("over", over), swept.axes_of("by", by or {})
     if not across:
@@ -143,6 +143,9 @@ def sweep(
     study = Study([row_of_point(point, axes) for point in points], [], figures, quantity)
     if folder is None:
         return study
+    # matplotlib takes a second to import.
+    from starris_torch.experiments.curves import write_figure
+
     text = config_text(setup.config, with_scenario=setup.csi is None)
     return replace(study, files=write_figure(figures[quantity], text, folder, figure_name))
 
@@ -208,7 +211,9 @@ def _solve(
     """Solve each part that is not stored. The longest go first, so that jobs end together."""
     parts = {key: each for each in planned for key in each.keys}
     missing = [key for key in parts if key not in store.results]
-    missing.sort(key=lambda key: (parts[key].plan.searches, key.stop - key.start), reverse=True)
+    missing.sort(
+        key=lambda key: (parts[key].plan.searched is not None, key.stop - key.start), reverse=True
+    )
     total, given = sum(key.stop - key.start for key in parts), set[str]()
     done = total - sum(key.stop - key.start for key in missing)
     progress(done, total)
@@ -228,5 +233,5 @@ def _measured(planned: _Planned, store: Store) -> Measured:
     parts = [store.results[key].means for key in planned.keys]
     means = {name: reduce(Mean.joined, (part[name] for part in parts)) for name in parts[0]}
     name, objective = planned.point.method.name, planned.plan.objective
-    cases = sum(store.results[key].cases for key in planned.keys)
-    return Measured(planned.place, name, planned.keys[0].point, objective, cases, means)
+    mark, cases = planned.keys[0].point, sum(store.results[key].cases for key in planned.keys)
+    return Measured(planned.place, name, mark, objective, planned.plan.searched, cases, means)
