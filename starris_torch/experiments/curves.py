@@ -60,6 +60,10 @@ def draw(data: FigureData, target: style.Target) -> Axes:
             letter = f"({chr(ord('a') + index % 26)}) " if len(titles) > 1 else ""
             axes.set_title(letter + style.as_text(data.titles.get(panel, panel)))
             _label_axes(axes, data, panel)
+        if len(panels) > 1 and data.x_words and len({*data.y_labels.values()}) == 1:
+            limits = np.array([axes.get_ylim() for axes in panels])
+            for axes in panels:
+                axes.set_ylim(limits.min(), limits.max())
         if is_inside:
             style.legend_inside(panels[0])
         else:
@@ -109,10 +113,16 @@ def _draw_curve(axes: Axes, data: FigureData, panel: str, curve: str, look: dict
         axes.plot(x, y, "o", label="Monte Carlo", **ring)
         return
     for point in points:
-        if point.infeasible and not math.isnan(point.y):
-            place: dict[str, Any] = {"xytext": (3, -8), "textcoords": "offset points"}
-            text = f"({point.infeasible})"
-            axes.annotate(text, (point.x, point.y), color=colour, fontsize=6.5, **place)
+        if point.infeasible:
+            # A point with no feasible case has no y, so its number stands above the x axis.
+            has_y = not math.isnan(point.y)
+            place: dict[str, Any] = {"xycoords": ("data", "data" if has_y else "axes fraction")}
+            place["xytext"] = (0, 4 if has_y else 3 + 7 * len(style.curves_in(axes)))
+            place |= {"textcoords": "offset points", "ha": "center", "fontsize": 6.5}
+            axes.annotate(
+                f"({point.infeasible})", (point.x, point.y if has_y else 0), color=colour, **place
+            )
+            axes.update_datalim([(point.x, 0)], updatey=False)
     errors = np.array([point.standard_error or 0 for point in points])
     if data.with_errors and errors.any():
         # A band between values that are no numbers, or around one point, would show nothing.

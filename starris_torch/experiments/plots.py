@@ -62,6 +62,8 @@ def cdf(se: Any, *, ax: style.Target = None) -> Axes:
 
 
 def _sorted_se(name: str, given: Any) -> Tensor:
+    if isinstance(given, list | tuple) and any(isinstance(x, Solution) for x in given):
+        raise InputError('for several curves, give a dict, as in {"mine": solution}')
     values = as_numbers(name, given.user_se if isinstance(given, Solution) else given)
     if not values.numel():
         raise InputError(f"{name} has no values")

@@ -87,6 +87,11 @@ def pattern(
 
 def scene_of(source: Source, changes: Mapping[str, Any] | None) -> PhysicalConfig:
     """Read a config that has a geometry, and check that its surface is not too large."""
+    if not isinstance(source, str | PathLike):
+        raise InputError(
+            f"coverage and patterns need the geometry, which a {type(source).__name__} does not "
+            'hold; give the config of the cases, such as "street", and any changes'
+        )
     config = None if is_statistics_file(source) else read_config(source, changes)
     if not isinstance(config, PhysicalConfig):
         raise InputError(
@@ -108,7 +113,10 @@ def one_design(design: object) -> Design:
     if not isinstance(design, Design):
         raise InputError(f"design must be a Design or a Solution, not {type(design).__name__}")
     if design.batch_shape > (1,):
-        raise InputError(f"there are {len(design)} designs; choose one, as in design[0]")
+        raise InputError(
+            f"there are {len(design)} designs, but this takes one; choose it, as in design[0]. "
+            "`starris export --case` draws the surface of one case"
+        )
     return (design[0] if design.batch_shape else design).detach().to("cpu", torch.float64)
 
 
@@ -137,6 +145,8 @@ def mean_snr_db(
         )
     if design is not None and (config.design.phase_noise_deg or one_design(design).phase_noise_deg):
         note("coverage leaves the phase noise out, and so shows stronger beams than there are")
+    if config.design.uplink or (design is not None and one_design(design).uplink):
+        note("coverage is for the base station's power; the uplink's SNR differs by a constant")
     csi, flat = physical.nominal_case(config), points_m.reshape(-1, 3)
     gain = _mean_over_scatterers(config, csi, v, flat)
     users = physical.nominal_users(config).positions_m[0]
@@ -172,7 +182,8 @@ def _mean_over_scatterers(
     for index in side.unique().tolist() if has_surface else ():
         around[side == index] = _mean_around(config, W * v[index], offsets_m[side == index])
     for part in chunks(len(points_m), 4 * (csi.num_elements + antennas)):
-        direct = physical.direct_link(config, points_m[None, part])
+        with error_prefix(f"for points from a height of {points_m[:, 2].min():g} m"):
+            direct = physical.direct_link(config, points_m[None, part])
         a = direct.gain[0] * config.link.direct
         mean = torch.zeros(len(a), len(W), dtype=W.dtype)
         mean[:, :antennas] = (a * d_los).sqrt()[:, None] * direct.los[0, ..., 0]

@@ -44,13 +44,14 @@ def coverage(
         height_m: of the map; by default, the median height of the nominal users.
         points: along each edge of the map.
         ax: the axes to draw in, one for each panel. A single one shares its place with the other
-            panels. By default, there is a new pyplot figure for one column of a paper.
+            panels. By default, there is a new pyplot figure for one column of a paper. Only
+            that has a legend, since one inside would hide the map.
 
     Like each function here, it returns the axes of its first panel.
 
     >>> design = st.solve("indoor", "random").design
     >>> st.plot.coverage("indoor", design, points=20).get_title()
-    'with the surface'
+    'with surface'
     """
     scene = radiation.scene_of(config, changes)
     check_count("points", points, 2, limits.MAP_POINTS)
@@ -62,14 +63,12 @@ def coverage(
     height = users.positions_m[..., 2].median() if height_m is None else height_m
     grid = torch.stack((*torch.meshgrid(x, y, indexing="xy"), torch.empty(points, points)), -1)
     grid[..., 2] = _number("height_m", height)
-    maps = (
-        {"no surface": None} if design is None else {"with the surface": design, "no surface": None}
-    )
+    maps = {"no surface": None} if design is None else {"with surface": design, "no surface": None}
     snr = [radiation.mean_snr_db(scene, d, grid) for d in maps.values()]
     finite = torch.cat([each[each.isfinite()] for each in snr]).numpy()
     # The few points beside an array would otherwise take most of the colours.
     low, high = np.quantile(finite, [0.01, 0.999]) if len(finite) else (0, 1)
-    levels = MaxNLocator(14).tick_values(low, max(high, low + 1))
+    levels = MaxNLocator(18, steps=[1, 2, 3, 5, 10]).tick_values(low, max(high, low + 1))
     aspect = min(max(float((y[-1] - y[0]) / (x[-1] - x[0])), 0.3), 2)
     inches = (style.COLUMN_INCHES, 1.2 + aspect * (style.COLUMN_INCHES - 1.1) / len(maps))
     with style.panels_in(ax, len(maps), len(maps), inches) as panels:
@@ -86,10 +85,12 @@ def coverage(
         for axes in panels[1:]:
             axes.set_ylabel("")
             axes.tick_params(labelleft=False)
-        figure = panels[0].figure
-        place = panels[-1].inset_axes((1.06, 0, 0.07, 1))
-        figure.colorbar(filled, cax=place, label="mean SNR (dB)", ticks=levels[::3])
-        _legend(panels[0], ax, handlelength=1.5)
+        figure, bar = panels[0].figure, dict[str, Any](label="mean SNR (dB)", ticks=levels[::3])
+        if style.is_own_figure(ax):
+            figure.colorbar(filled, cax=panels[-1].inset_axes((1.06, 0, 0.07, 1)), **bar)
+            style.legend_below(panels, 2, handlelength=1.5)
+        else:
+            figure.colorbar(filled, ax=panels, location="bottom", **bar)
     columns = dict(zip(("x_m", "y_m", "z_m"), grid.unbind(-1), strict=True))
     names = ["no_surface_snr_db"] if design is None else ["snr_db", "no_surface_snr_db"]
     style.keep_numbers(
@@ -128,17 +129,19 @@ def pattern(
     changes: Mapping[str, Any] | None = None,
     *,
     elevation_deg: float | None = None,
+    label: str | None = None,
     ax: style.Target = None,
 ) -> Axes:
     """Draw `st.pattern` against the azimuth, on both sides, with the directions of the nodes.
 
     It is the cut at `elevation_deg`. If that is left out, each azimuth has its largest value over
     all elevations, so that no beam is missed; a surface of one row has the horizontal cut. A new
-    figure is polar, and is turned like the coverage map. Ordinary axes may be given too.
+    figure is polar, and is turned like the coverage map. Ordinary axes may be given too. To
+    compare designs, draw each into the same axes, with a `label`.
 
     >>> ax = st.plot.pattern("indoor", st.solve("indoor", "random"))
     >>> sorted(st.plot.numbers(ax)[0])
-    ['azimuth_deg', 'elevation_deg', 'gain_db', 'side']
+    ['azimuth_deg', 'curve', 'elevation_deg', 'gain_db', 'side']
     """
     scene = radiation.scene_of(config, changes)
     v, panel = radiation.coefficients_of(design, scene), placement.surface(scene)
@@ -148,6 +151,8 @@ def pattern(
     elevations = torch.linspace(-90, 90, 2 * steps + 1, dtype=torch.float64)
     if elevation_deg is not None or scene.surface.rows == 1:
         elevations = elevations.new_tensor([_number("elevation_deg", elevation_deg or 0)])
+    if elevations.abs().max() > 90:
+        raise InputError(f"elevation_deg must be from −90 to 90, not {elevation_deg}")
     directions = direction(*torch.meshgrid(azimuth, elevations, indexing="ij"))
     gains, in_front = radiation.array_factor_db(scene, v, directions), directions @ panel.normal > 0
     # Straight up and down, the azimuth means nothing.
@@ -156,23 +161,24 @@ def pattern(
     with style.panels_in(ax, 1, 1, (style.COLUMN_INCHES, 3.5), projection="polar") as (axes,):
         is_polar = axes.name == "polar"
         scale = math.pi / 180 if is_polar else 1
+        earlier = sum(line.get_linestyle() != "None" for line in style.curves_in(axes)) // 2
         for index, (side, dashes) in enumerate(
             zip(("transmit", "reflect"), ("--", "-"), strict=True)
         ):
             on_side = (in_front == bool(index)) & is_defined
             gain, at = gains.where(on_side, -math.inf).max(-1)
             shown = gain.clamp_min(_PATTERN_FLOOR_DB).where(on_side.any(-1), math.nan)
-            look = {
-                "color": NODE_STYLES[side[0]]["markerfacecolor"],
-                "linestyle": dashes,
-                "linewidth": 1.1,
-            }
-            axes.plot(scale * azimuth, shown, label=f"{side} side", **look)
+            look = {"color": NODE_STYLES[side[0]]["markerfacecolor"], "linestyle": dashes}
+            name = f"{side} side"
+            if label is not None or earlier:
+                look = {key: style.curve_style(earlier)[key] for key in look}
+                name = str(label or f"design {earlier + 1}")
+            axes.plot(scale * azimuth, shown, label=style.as_text(name), linewidth=1.1, **look)
             columns = {"azimuth_deg": azimuth, "elevation_deg": elevations[at], "gain_db": gain}
             found = style.rows_of_columns(
                 {name: values[on_side.any(-1)] for name, values in columns.items()}
             )
-            rows += [{"side": side} | row for row in found]
+            rows += [{"curve": name, "side": side} | row for row in found]
         nodes = [("b", torch.tensor([scene.bs.position_m]))]
         nodes += [
             (x, users.positions_m[0, [s == x for s in users.side]]) for x in "tr" if x in users.side
@@ -181,7 +187,10 @@ def pattern(
             towards = angles_deg(positions_m - panel.centre_m)[0]
             axes.plot(scale * towards, 0 * towards + 3, clip_on=False, **NODE_STYLES[letter])
         _label_pattern(axes, is_polar)
-        _legend(axes, ax, handlelength=2.4)
+        if style.is_own_figure(ax) or style.has_legend_below(axes):
+            style.legend_below([axes], 2, handlelength=2.4)
+        else:
+            style.legend_inside(axes, fontsize="x-small", handlelength=2.4)
     style.keep_numbers(axes, rows)
     return axes
 
@@ -194,15 +203,8 @@ def _label_pattern(axes: Any, is_polar: bool) -> None:
         turns = range(0, 360, 30)
         axes.set_thetagrids(turns, [f"{x - 360 * (x > 180)}°".replace("-", "−") for x in turns])
         axes.set_rlabel_position(0)
-        axes.set_yticklabels(["", "−20", "", "0 dB"], horizontalalignment="center")
+        axes.set_yticklabels(["", "−20", "", "0 dB"], horizontalalignment="right")
         axes.set_xlabel("array factor (dB) against azimuth (degrees)")
     else:
         axes.set(xlim=(-180, 180), xticks=range(-180, 181, 90))
         axes.set(xlabel="azimuth (degrees)", ylabel="array factor (dB)")
-
-
-def _legend(axes: Axes, target: style.Target, **options: Any) -> None:
-    if style.is_own_figure(target):
-        style.legend_below([axes], 2, **options)
-    else:
-        style.legend_inside(axes, fontsize="x-small", **options)

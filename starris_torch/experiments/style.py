@@ -23,7 +23,8 @@ COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#5
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = ("o", "s", "^", "v", "D", "x", "+", "<", ">", "p", "*", "h")
 _LEGEND: dict[str, Any] = {"handlelength": 3.2, "labelspacing": 0.3}
-_NUMBERS = "_starris_numbers"
+# The attributes of a plot's first axes that hold its numbers, and its legend if that is outside.
+_NUMBERS, _BELOW = "_starris_numbers", "_starris_legend"
 # Where a plot is drawn. An empty Figure is filled without pyplot, for writing to a file.
 Target = Axes | Sequence[Axes] | Figure | None
 
@@ -101,7 +102,16 @@ def legend_inside(axes: Axes, **options: Any) -> None:
 def legend_below(panels: Sequence[Axes], columns: int, **options: Any) -> None:
     lines = {str(line.get_label()): line for axes in panels for line in curves_in(axes)}
     place: dict[str, Any] = {"loc": "outside lower center", "ncols": columns, "frameon": False}
-    panels[0].figure.legend(lines.values(), lines, **_LEGEND | place | options)
+    if has_legend_below(panels[0]):
+        earlier = vars(panels[0])[_BELOW]
+        place["prop"] = earlier.prop
+        earlier.remove()
+    legend = panels[0].figure.legend(lines.values(), lines, **_LEGEND | place | options)
+    vars(panels[0])[_BELOW] = legend
+
+
+def has_legend_below(axes: Axes) -> bool:
+    return _BELOW in vars(axes)
 
 
 def rows_of_columns(columns: Mapping[str, Tensor]) -> list[dict[str, Any]]:

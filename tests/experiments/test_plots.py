@@ -66,6 +66,15 @@ def test_the_cdf_counts_every_user_and_keeps_names_as_text(tmp_path):
     assert read_csv(st.plot.save(ax, tmp_path / "cdf.png")[1])[0]["curve"] == "'=a $1$"
 
 
+def test_two_patterns_in_one_plot_differ_and_share_a_legend():
+    ax = PLOTS["pattern"](label="first")
+    PLOTS["pattern"](label="second", ax=ax)
+    (legend,) = ax.figure.legends
+    assert {"first", "second"} < {text.get_text() for text in legend.texts}
+    assert len({x.get_linestyle() for x in ax.lines if x.get_label() in ("first", "second")}) == 2
+    assert {row["curve"] for row in st.plot.numbers(ax)} == {"first", "second"}
+
+
 def test_the_surface_follows_the_order_of_its_elements():
     rows = st.plot.numbers(st.plot.surface(DESIGN, (2, 3), "columns"))
     found = {(row["row"], row["column"]): row["reflect_amplitude"] for row in rows}

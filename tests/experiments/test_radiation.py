@@ -114,6 +114,7 @@ def test_the_pattern_is_the_plain_sum_over_the_elements():
     [
         (("paper", None, [[0, 0, 2]]), "physical scenario"),
         (("cases.npz", None, [[0, 0, 2]]), "physical scenario"),
+        ((st.load("paper"), None, [[0, 0, 2]]), "give the config"),
         (("street", None, [[1, 2]]), r"must be \(points, 3\)"),
         (("street", None, [[1, 2, math.nan]]), "NaN"),
         (("street", None, [[1, 2, 0]]), "over 1 m high"),
@@ -132,6 +133,7 @@ def test_a_design_for_known_channels_gets_a_note():
         st.coverage("known", random_design(0, N=64), [[25, 20, 1.5]])
 
 
-def test_phase_noise_gets_a_note():
-    with pytest.warns(st.InputWarning, match="phase noise"):
-        st.coverage("street", random_design(0, N=24, phase_noise_deg=20), [[25, 20, 1.5]], SMALL)
+@pytest.mark.parametrize("record", [{"phase_noise_deg": 20}, {"uplink": True}])
+def test_what_the_map_leaves_out_gets_a_note(record):
+    with pytest.warns(st.InputWarning, match=r"phase noise|uplink"):
+        st.coverage("street", random_design(0, N=24, **record), [[25, 20, 1.5]], SMALL)

@@ -167,7 +167,8 @@ def test_the_command_writes_the_curves_of_by_and_another_quantity(starris):
             "conflicts with the sweep of seed",
         ),
         (["--set=cases.snr_db=50", "--over=link.snr_db=40,60"], "cases.snr_db is also given one"),
-        (["--over=surface.elements=4,9", "--by=surface.rows=1,2"], "also set by surface.elements"),
+        (["--over=link.snr_db=40,60", "--by=cases.snr_db=50,70"], "also set by link.snr_db"),
+        (["--over=phase_noise_deg=0,5", *as_flags(TINY)], "from paper to sampled"),
         (["--uplink", "--over=link.snr_db=40,60,80"], "sweep link.pilot_power_dbm"),
         (["--over=bs.coefficient=0.1,0.9"], "bs.coefficient changes nothing"),
         (["--over=link.snr_db=40,60", "--by=surface.height_m=0,9"], "height_m changes nothing"),
@@ -194,6 +195,34 @@ def test_one_optimum_under_two_protocols_gets_no_note():
     assert "changes nothing" in notes_of(tiny_sweep, by=by, methods=["none"])
 
 
+def test_methods_that_a_key_does_not_affect_are_drawn_once():
+    methods = {"random": "random", "none": "none", "kept": random_design(0, N=4)}
+    ax = tiny_sweep(by={"phase_bits": [1, None]}, methods=methods).plot()
+    assert [line.get_label() for line in ax.lines] == [
+        *("random phases, phase bits = 1", "random phases, continuous phases"),
+        *("no surface", "kept"),
+    ]
+
+
+def test_points_without_a_feasible_case_are_shown():
+    with pytest.warns(st.InputWarning, match="at 1 of the 2 points"):
+        ax = tiny_sweep(over={"min_se": [1e-6, 50]}).plot()
+    assert [(text.get_text(), text.xy[0]) for text in ax.texts] == [("(3)", 50)]
+    assert ax.get_xlim()[1] >= 50
+
+
+def test_functions_that_would_depend_on_the_parts_get_a_note(small_parts):
+    def shared(csi):
+        return st.solve(csi, "lbfgs", one_design=True, starts=1, max_iterations=3)
+
+    assert "only a part" in notes_of(tiny_sweep, methods=[shared])
+    assert "only a part" not in notes_of(tiny_sweep, methods=[shared], one_design=True)
+    assert notes_of(tiny_sweep, methods=[lambda csi: random_design(0, N=4)]) == ""
+    own = np.random.default_rng(0)
+    text = notes_of(tiny_sweep, methods=[lambda csi: random_design(own.integers(9), N=4)])
+    assert "holds a random generator" in text
+
+
 def test_an_option_beside_an_own_rate_gets_a_note():
     assert "design.precoder has no effect where" in notes_of(tiny_sweep, sinr=halved, precoder="zf")
 
@@ -214,6 +243,8 @@ def test_every_baseline_gets_the_power(starris):
         ({"over": {"bs.antennas": [4, 4]}}, "repeated"),
         ({"by": {"method": ["pgam"]}}, "list them as methods"),
         ({"over": {"protocol": ["es"]}, "by": {"design.protocol": ["ms"]}}, "swept twice"),
+        ({"over": {"surface.elements": [4]}, "by": {"surface.rows": [1]}}, "rows is swept twice"),
+        ({"method": ["lbfgs"]}, "did you mean methods"),
         ({"methods": ["lbfg"]}, "did you mean lbfgs"),
         ({"methods": ["global"]}, "global at link.downlink_power_dbm = 20"),
         ({"methods": ["network"]}, "needs a model"),

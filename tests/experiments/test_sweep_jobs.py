@@ -1,5 +1,7 @@
 """A sweep gives one table, however many jobs solve it and however often it is stopped."""
 
+import dataclasses
+import importlib
 import signal
 import subprocess
 import sys
@@ -175,3 +177,41 @@ def test_a_network_changes_its_fingerprint_with_its_weights_but_not_with_use(nam
     assert fingerprint(network) == before == fingerprint(st.load_network(name))
     next(network.parameters()).data.view(-1)[0] += 1e-3
     assert fingerprint(network) != before
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import mine.rates\ndef f(): return mine.rates.rate()",
+        "def f():\n from mine.rates import rate\n return rate()",
+        "def f():\n from mine import rates\n return rates.rate()",
+        "import functools, mine.values\nf = functools.partial(vars, mine.values)",
+    ],
+)
+def test_an_edit_to_an_imported_module_is_seen(source, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/rates.py").write_text("from mine.values import EVM\ndef rate(): return EVM")
+    importlib.invalidate_caches()
+
+    def made(evm):
+        (tmp_path / "mine/values.py").write_text(f"EVM = {evm}")
+        exec(source, names := {"__name__": "script"})
+        found = fingerprint(names["f"])
+        for name in [name for name in sys.modules if name.partition(".")[0] == "mine"]:
+            del sys.modules[name]
+        return found
+
+    assert made(0.1) == made(0.1) != made(0.9)
+
+
+def test_hooks_and_attributes_count_but_unrelated_globals_do_not():
+    network = torch.nn.Identity()
+    before = fingerprint(network)
+    network.register_forward_hook(lambda *x: 2 * x[-1])
+    assert fingerprint(network) != before
+    rate = dataclasses.dataclass(type("Rate", (), {}))()
+    before, rate.evm = fingerprint(rate), 0.9
+    assert fingerprint(rate) != before
+    assert len({fingerprint(eval("lambda x: x.design", {"design": n})) for n in (1, 2)}) == 1

@@ -14,6 +14,7 @@ from starris_torch.files.config_keys import (
 )
 from starris_torch.files.yaml_text import parse_yaml
 from starris_torch.settings import Config, PaperConfig
+from starris_torch.stored import Named
 
 _TRAINING_ONLY = (
     *("network", "training", "sweep"),
@@ -113,6 +114,10 @@ def _is_plain(value: Any) -> bool:
 
 def _name_of(value: Any) -> str:
     text = getattr(value, "__name__", None) or repr(value)
+    if isinstance(value, Named):
+        defaults = value.option_defaults()
+        options = (f"{k}={v}" for k, v in value.option_values().items() if v != defaults.get(k))
+        text = f"{type(value).__name__}({', '.join(options)})"
     is_readable = len(text) <= 80 and not {"<", "\n"} & {*text}
     return text if is_readable else type(value).__name__
 
@@ -131,6 +136,11 @@ def axes_of(keyword: str, given: Any) -> list[Axis]:
 def _axis(name: str, values: Any) -> Axis:
     if config_key(name) in ("method", "model"):
         raise InputError("each method and each model is a curve already; list them as methods")
+    if config_key(name) in ("starts", "refine", "elements"):
+        raise InputError(
+            "a method's options cannot be swept; give each as a function among the methods. The "
+            "surface's size is surface.elements"
+        )
     if isinstance(plain(values), str) or not isinstance(plain(values), Iterable):
         raise InputError("give a list of values, or a dict from their names to them")
     pairs = labelled(values)
@@ -164,8 +174,8 @@ def check_keys(axes: Sequence[Axis], config: Config, count: int) -> None:
     """Refuse a key that is swept twice, or that the cases of this sweep do not follow."""
     for index, axis in enumerate(axes):
         for other in axes[:index]:
-            if config_key(other.name) == config_key(axis.name):
-                raise InputError(f"{axis.name} is swept twice")
+            for key in sorted(other.keys & axis.keys):
+                raise InputError(f"{key} is swept twice, by {other.name} and by {axis.name}")
         for key in axis.keys:
             if key == "users.line_length_m" and count:
                 raise InputError(

@@ -5,14 +5,19 @@ differ from run to run.
 """
 
 import dataclasses
+import dis
 import hashlib
+import importlib.util
+import random
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -21,6 +26,7 @@ import starris_torch
 _MAX_DEPTH = 40
 # What torch keeps in every module, beside its weights and its inner modules.
 _MODULE_INTERNALS = vars(nn.Module()).keys() - {"_parameters", "_buffers", "_modules"}
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 
 
 def fingerprint(value: object) -> str:
@@ -35,17 +41,31 @@ def user_modules(value: object) -> list[ModuleType]:
     return [sys.modules[name] for name in sorted(walk.modules) if name in sys.modules]
 
 
+def holds_generator(value: object) -> bool:
+    """Return whether the value depends on a random generator that it holds or names."""
+    walk = _Walk()
+    walk.digest(value)
+    return any(isinstance(each, _GENERATORS) for each, _ in walk.seen.values())
+
+
 @cache
 def library_fingerprint() -> str:
     """Return a hash of this library's source, and of torch's version."""
-    files = sorted(Path(starris_torch.__file__).parent.rglob("*.py"))
-    return fingerprint([str(torch.__version__), *(file.read_text("utf-8") for file in files)])
+    return fingerprint([str(torch.__version__), *_sources(starris_torch)])
+
+
+def _sources(module: ModuleType) -> list[bytes]:
+    """Return the source of a package's modules, also of those that are not yet imported."""
+    folders = getattr(module, "__path__", ())
+    return [file.read_bytes() for x in folders for file in sorted(Path(x).rglob("*.py"))]
 
 
 def _is_users(module: str | None) -> bool:
     """Whether a module is neither this library, nor Python's, nor an installed package."""
     package = str(module).partition(".")[0]
-    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    file = str(getattr(sys.modules.get(package), "__file__", None))
+    if package and package not in sys.modules:
+        file = str(importlib.util.find_spec(package))
     is_installed = package != "__main__" and ("site-packages" in file or "dist-packages" in file)
     return not (is_installed or package == "starris_torch" or package in sys.stdlib_module_names)
 
@@ -53,7 +73,7 @@ def _is_users(module: str | None) -> bool:
 class _Walk:
     def __init__(self) -> None:
         # Each object is held, so that no other can take its id.
-        self._seen: dict[int, tuple[object, bytes]] = {}
+        self.seen: dict[int, tuple[object, bytes]] = {}
         self.modules: set[str] = set()
 
     def digest(self, value: Any, depth: int = 0) -> bytes:
@@ -61,14 +81,14 @@ class _Walk:
             return hashlib.sha256(value).digest()
         if isinstance(value, str | int | float | complex | None):
             return hashlib.sha256(repr(value).encode(errors="backslashreplace")).digest()
-        if id(value) not in self._seen:
+        if id(value) not in self.seen:
             # This stands for an object inside itself, or one that lies too deep.
-            self._seen[id(value)] = value, type(value).__name__.encode()
+            self.seen[id(value)] = value, type(value).__name__.encode()
             if depth < _MAX_DEPTH:
                 parts = [self.digest(part, depth + 1) for part in self._parts(value)]
                 parts = sorted(parts) if isinstance(value, set | frozenset) else parts
-                self._seen[id(value)] = value, hashlib.sha256(b"".join(parts)).digest()
-        return self._seen[id(value)][1]
+                self.seen[id(value)] = value, hashlib.sha256(b"".join(parts)).digest()
+        return self.seen[id(value)][1]
 
     def _parts(self, value: Any) -> list[Any]:
         """Return what the value consists of."""
@@ -89,13 +109,19 @@ class _Walk:
         if isinstance(value, type):
             return self._class_parts(value)
         if isinstance(value, ModuleType):
-            return [value.__name__]
+            if not _is_users(value.__name__):
+                return [value.__name__]
+            self.modules.add(value.__name__)
+            own = {k: v for k, v in vars(value).items() if not k.startswith("__")}
+            return [_sources(value), own]
         if isinstance(value, property):
             return [value.fget]
         if isinstance(value, nn.Module):
             state = {k: v for k, v in vars(value).items() if k not in _MODULE_INTERNALS}
-            return [type(value), state]
-        if dataclasses.is_dataclass(value):
+            hooks = [*value._forward_pre_hooks.values(), *value._forward_hooks.values()]
+            return [type(value), state, hooks]
+        # Our own dataclasses keep caches beside their fields.
+        if dataclasses.is_dataclass(value) and not _is_users(type(value).__module__):
             fields = dataclasses.fields(value)
             return [type(value), *(getattr(value, field.name, None) for field in fields)]
         if (wrapped := getattr(value, "__wrapped__", None)) is not None:
@@ -116,11 +142,12 @@ class _Walk:
         if not _is_users(module):
             return [module, function.__qualname__, getattr(function, "__wrapped__", captured)]
         self.modules.add(str(module))
-        names = sorted(_names_in(function.__code__))
-        named = [function.__globals__[name] for name in names if name in function.__globals__]
-        for each in (*named, *captured):
-            if isinstance(each, ModuleType) and _is_users(each.__name__):
-                named += [vars(each)[name] for name in names if name in vars(each)]
+        scope, named = function.__globals__, []
+        for step in _instructions(function.__code__):
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+                named.append(scope.get(step.argval))
+            elif step.opname == "IMPORT_NAME":
+                named += _imported(step.argval, scope.get("__package__"))
         defaults = [function.__defaults__, function.__kwdefaults__]
         return [function.__code__, defaults, vars(function), captured, named]
 
@@ -132,6 +159,18 @@ class _Walk:
         return [kind.__bases__, members]
 
 
-def _names_in(code: CodeType) -> set[str]:
-    inner = (_names_in(each) for each in code.co_consts if isinstance(each, CodeType))
-    return set(code.co_names).union(*inner)
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _instructions(inner)
+
+
+def _imported(name: str, package: str | None) -> list[ModuleType]:
+    """Return the user's modules that an import inside a function may mean, relative or not."""
+    modules = []
+    for each in filter(None, (name, package)):
+        # If the import fails, the function itself will say so.
+        with suppress(Exception):
+            modules += [importlib.import_module(each)] if _is_users(each) else []
+    return modules

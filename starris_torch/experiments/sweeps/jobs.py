@@ -103,6 +103,7 @@ def _undo_eager_trimming() -> None:
 
 def _result_of(task: Task) -> tuple[Key, PartResult]:
     key, point, where = task
+    where += f", on the part with the cases {key.start} to {key.stop - 1}"
     with (
         _ONE_AT_A_TIME,
         _repeatable(point.seed, key.start),

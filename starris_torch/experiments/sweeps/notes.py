@@ -1,16 +1,16 @@
 """Notes on a sweep that runs, but does not vary what the user may think it does."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from starris_torch import names
 from starris_torch.errors import note
 from starris_torch.experiments.sweeps.axes import Axis, Setting, config_key
-from starris_torch.experiments.sweeps.study import Measured
+from starris_torch.experiments.sweeps.fingerprint import holds_generator
+from starris_torch.experiments.sweeps.study import Measured, depends_on
+from starris_torch.rate.base import Rate
 from starris_torch.settings import Config, PaperConfig
 
 _DOWNLINK_POWERS = {"link.snr_db", "cases.snr_db", "link.downlink_power_dbm"}
-# Means that agree to this share are taken as equal.
-_SAME = 1e-9
 
 
 def note_conflicts(axes: Sequence[Axis], fixed: Setting, config: Config) -> None:
@@ -34,6 +34,27 @@ def note_unused_options(axes: Sequence[Axis], fixed: Setting) -> None:
     for choice in sorted(names.TABLES.keys() & {key for x in settings for key in x.objects}):
         for key in sorted(given & {*map(config_key, names.option_keys(choice))}):
             note(f"{key} has no effect where {choice} is a function or an object; set it in that")
+
+
+def note_other_rates(axes: Sequence[Axis], rates: Mapping[tuple[int, ...], Rate]) -> None:
+    """Give a note for a key that also changes which rate is the default. `rates` is by place."""
+    for at, axis in enumerate(axes):
+        pairs = ((rates[(*x[:at], 0, *x[at + 1 :])], rate) for x, rate in rates.items())
+        for one, two in pairs if config_key(axis.name) != "design.sinr" else ():
+            if (one.is_approximate, one.is_bound) != (two.is_approximate, two.is_bound):
+                note(
+                    f"{axis.name} also changes the rate, from {one.name} to {two.name}, so its "
+                    "values do not compare; name one rate for all with --sinr"
+                )
+                break
+
+
+def note_own_generator(functions: object) -> None:
+    if holds_generator(functions):
+        note(
+            "a function of yours holds a random generator, so its draws depend on the number of "
+            "jobs, and may repeat; use torch.rand or np.random.rand, which a sweep seeds"
+        )
 
 
 def note_wrong_direction(axes: Sequence[Axis], config: Config, links: set[bool]) -> set[str]:
@@ -62,20 +83,9 @@ def note_results(points: Sequence[Measured], axes: Sequence[Axis], noted: set[st
             f"at {count} of the {len(points)} points, some cases are infeasible, and the mean "
             "is over the others. The figure and the CSV give their number"
         )
-    by_place = {(point.place, point.method): point for point in points}
     for at, axis in enumerate(axes):
-        pairs = [(x, by_place[(*x.place[:at], 0, *x.place[at + 1 :]), x.method]) for x in points]
-        is_flat = all(_are_alike(*pair) for pair in pairs)
-        if is_flat and len(axis.labels) > 1 and axis.name not in noted:
+        if len(axis.labels) > 1 and axis.name not in noted and not depends_on(points, at):
             note(
                 f"{axis.name} changes nothing here: all its values give the same results. Check "
                 "that it applies to this scenario, this rate and these methods"
             )
-
-
-def _are_alike(point: Measured, other: Measured) -> bool:
-    """One optimum in two spaces, as for ES and MS at a low SNR, is a finding, and no mistake."""
-    return point.searched == other.searched and all(
-        abs(mean.value - other.means[name].value) <= _SAME * abs(mean.value)
-        for name, mean in point.means.items()
-    )

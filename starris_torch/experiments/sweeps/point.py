@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from starris_torch import names
 from starris_torch.channel.stacking import stack
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError
+from starris_torch.errors import InputError, note
 from starris_torch.experiments.algorithms import Algorithm, common_keywords, output_of
 from starris_torch.experiments.compare import (
     RANDOM_DESIGNS,
@@ -24,6 +24,7 @@ from starris_torch.experiments.compare import (
 from starris_torch.experiments.comparison import MethodResult
 from starris_torch.experiments.sweeps.cases import Cases
 from starris_torch.experiments.sweeps.means import Mean
+from starris_torch.rate.base import Rate
 from starris_torch.rate.energy import transmit_power
 from starris_torch.rate.objective import Objective, SumSE
 from starris_torch.rate.outcome import DesignFunction
@@ -59,7 +60,7 @@ class Plan(NamedTuple):
     parts: list[slice]
     searched: Space | None
     objective: Objective
-    uplink: bool
+    rate: Rate
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class Point:
             problem = self._problem(slice(0, count))
         self.cases.note_if_weak(problem.csi)
         method: object = (self.method.value, self.method.refine, self.layers, self.seed)
-        space, searches = problem.space, True
+        space, searches = problem.space, not isinstance(self.method.value, Design)
         if isinstance(self.method.value, str | nn.Module):
             solver, its_problem = self._solver(self.method.value, problem)
             solver.check(its_problem)
@@ -98,7 +99,7 @@ class Point:
         if count > 1 and not (problem.one_design or problem.objective.needs_all_cases):
             parts = [*_parts(count, problem.rate.entries_per_case(problem.csi[:1]), searches)]
         searched = space if searches else None
-        return Plan(identity, parts, searched, problem.objective, problem.rate.uplink)
+        return Plan(identity, parts, searched, problem.objective, problem.rate)
 
     def for_part(self, part: slice) -> "Point":
         """Return what a job needs to solve this part."""
@@ -117,6 +118,8 @@ class Point:
                 csi = stack([csi] * RANDOM_DESIGNS)
         else:
             output = output_of(name, value, csi)
+            if not (part.start or output.design.batch_shape) and 1 < part.stop < len(self.cases):
+                _note_if_made_for_the_part(name, value, csi, output.design)
             # As in `compare`, the function's limits and power hold unless others are stated.
             shown = {k: v for k, v in common_keywords([output]).items() if k != "uplink"}
             problem = self._problem(part, shown, csi)
@@ -180,6 +183,18 @@ def _parts(count: int, entries: int, searches: bool) -> Iterator[slice]:
     while left := count - start:
         length = left if left <= last else min(size, math.ceil(left / 2))
         yield slice(start, start := start + length)
+
+
+def _note_if_made_for_the_part(
+    name: str, function: Algorithm, csi: StatisticalCSI, shared: Design
+) -> None:
+    """A function that gave one design for several cases is asked again, for the first alone."""
+    alone = output_of(name, function, csi[:1]).design
+    if not torch.allclose(alone.coefficients, shared.coefficients):
+        note(
+            f"{name} makes one design for the cases that it is given, which are only a part of "
+            "them all; for one design for all cases, give the sweep one_design=True"
+        )
 
 
 def _one_for_each_case(name: str, values: Any, csi: StatisticalCSI) -> Tensor:

@@ -27,6 +27,8 @@ COLUMNS = {
     "objective": "objective_value",
     "power": "power_w",
 }
+# Means that agree to this share are taken as equal.
+_SAME = 1e-9
 _Y_LABELS = {"sum_se": SE_LABEL, "least_se": "least user's SE (bit/s/Hz)"}
 
 
@@ -105,6 +107,19 @@ class Measured(NamedTuple):
     cases: int
     means: dict[str, Mean]
 
+    def is_like(self, other: "Measured") -> bool:
+        """One optimum in two spaces, as for ES and MS at a low SNR, counts as two results."""
+        pairs = ((mean.value, other.means[name].value) for name, mean in self.means.items())
+        agree = all(abs(one - two) <= _SAME * abs(one) for one, two in pairs)
+        return self.fingerprint == other.fingerprint or (agree and self.searched == other.searched)
+
+
+def depends_on(points: Sequence[Measured], axis: int) -> bool:
+    """Return whether the results of any method change along one axis."""
+    by_place = {(point.place, point.method): point for point in points}
+    firsts = (by_place[(*x.place[:axis], 0, *x.place[axis + 1 :]), x.method] for x in points)
+    return not all(map(Measured.is_like, points, firsts))
+
 
 def row_of_point(point: Measured, axes: Sequence[Axis]) -> dict[str, Any]:
     row = {axis.name: axis.labels[index] for axis, index in zip(axes, point.place, strict=True)}
@@ -159,17 +174,16 @@ def _curves(
 
     A baseline such as `split` is the same under every protocol, and so has one curve.
     """
-    used: dict[str, list[int]] = {point.method: [] for point in points}
-    for method, indices in used.items():
-        own = [point for point in points if point.method == method]
-        for at in range(first_by, len(axes)):
-            others = {(x.place[:at], x.place[at + 1 :], x.fingerprint) for x in own}
-            indices += [at] * (len(others) * len(axes[at].labels) > len(own))
+    used = {}
+    for method in dict.fromkeys(point.method for point in points):
+        own, by = [x for x in points if x.method == method], range(first_by, len(axes))
+        used[method] = [at for at in by if len(axes[at].labels) == 1 or depends_on(own, at)]
     varied = [method for method, indices in used.items() if indices]
     curves = {}
     for point in points:
         words = [_in_words(axes[at], point.place[at]) for at in used[point.method]]
-        if varied != [point.method]:
+        # A curve that is named by its values alone is taken for an optimised one.
+        if varied != [point.method] or (point.searched is None and len(used) > 1):
             words.insert(0, ROW_NAMES.get(point.method, point.method))
         unused = [
             axes[at].name for at in range(first_by, len(axes)) if at not in used[point.method]

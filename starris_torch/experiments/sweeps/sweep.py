@@ -38,6 +38,7 @@ from starris_torch.files.config import config_text
 from starris_torch.rate.outcome import DesignFunction
 
 Values = Iterable[Any] | Mapping[Any, Any]
+_KEYWORDS = ("methods", "count", "jobs", "changes", "starts", "quantity", "quantities")
 _RESERVED = (
     "method",
     "cases",
@@ -126,11 +127,16 @@ def sweep(
 
     settings = setup.described() | {axis.name: (axis.labels, axis.settings) for axis in axes}
     settings |= {"methods": chosen, "starts": starts, "device": str(device), "quantities": own}
+    notes.note_own_generator(settings)
     marks = {key: fingerprint(value) for key, value in settings.items()}
     try:
         options = {"starts": starts, "device": device, "quantities": own}
         planned = [*_planned(setup, axes, chosen, options)]
-        doubtful = notes.note_wrong_direction(axes, setup.config, {x.plan.uplink for x in planned})
+        rates = {each.place: each.plan.rate for each in planned}
+        notes.note_other_rates(axes, rates)
+        doubtful = notes.note_wrong_direction(
+            axes, setup.config, {x.uplink for x in rates.values()}
+        )
         store = Store(folder and folder / f"{name}.jsonl")
         _note_changes(store, marks | {"the library": library_fingerprint()}, planned)
         _solve(planned, store, jobs, progress or (lambda done, total: None))
@@ -153,7 +159,7 @@ def sweep(
 def _checked_goal(goal: dict[str, Any]) -> dict[str, Any]:
     known = sorted(names.all_keywords() | {"subject_to"})
     for key in goal.keys() - {*known}:
-        raise InputError(f"sweep has no keyword {key}; {suggestion(key, known)}")
+        raise InputError(f"sweep has no keyword {key}; {suggestion(key, [*known, *_KEYWORDS])}")
     return goal
 
 
