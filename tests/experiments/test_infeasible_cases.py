@@ -107,7 +107,8 @@ def test_a_sweep_counts_them_at_each_point(starris):
     rows = [*csv.DictReader(Path("figures/sweep-design.min_se.csv").read_text().splitlines())]
     assert [(row["infeasible"], row["y"] == "") for row in rows] == [("0", 0), ("1", 0), ("4", 1)]
     watts = -st.solve(cases, "lbfgs", objective="power", min_se=floors[0], starts=1).objective
-    assert_close(float(rows[0]["y"]), 10 * np.log10(1000 * float(watts.mean())))
+    # A sweep solves the cases in parts, whose rounding errors differ from those of one batch.
+    assert_close(float(rows[0]["y"]), 10 * np.log10(1000 * float(watts.mean())), atol=1e-5)
     assert rows[0]["y_label"] == "transmit power (dBm)"
 
 

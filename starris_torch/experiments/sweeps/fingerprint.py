@@ -86,7 +86,7 @@ class _Walk:
             self.seen[id(value)] = value, type(value).__name__.encode()
             if depth < _MAX_DEPTH:
                 parts = [self.digest(part, depth + 1) for part in self._parts(value)]
-                parts = sorted(parts) if isinstance(value, set | frozenset) else parts
+                parts = sorted(parts) if isinstance(value, set | frozenset | Mapping) else parts
                 self.seen[id(value)] = value, hashlib.sha256(b"".join(parts)).digest()
         return self.seen[id(value)][1]
 
@@ -95,7 +95,7 @@ class _Walk:
         if isinstance(value, list | tuple | set | frozenset):
             return [*value]
         if isinstance(value, Mapping):
-            return [frozenset(self.digest(item) for item in value.items())]
+            return [*value.items()]
         if isinstance(value, Tensor):
             dense = value.detach().to_dense().cpu().resolve_conj().resolve_neg().contiguous()
             data = hashlib.sha256(dense.flatten().view(torch.uint8).numpy().data).digest()
@@ -119,7 +119,7 @@ class _Walk:
         if isinstance(value, nn.Module):
             state = {k: v for k, v in vars(value).items() if k not in _MODULE_INTERNALS}
             hooks = [*value._forward_pre_hooks.values(), *value._forward_hooks.values()]
-            return [type(value), state, hooks]
+            return [type(value), state, hooks, [*value._modules]]
         # Our own dataclasses keep caches beside their fields.
         if dataclasses.is_dataclass(value) and not _is_users(type(value).__module__):
             fields = dataclasses.fields(value)
