@@ -295,7 +295,7 @@ def row_of(
             design = checked_design(name, entry, csi)
             draws = rate.report_draws(csi, least_draws)
             seed = rate.option_values().get("seed", 0)
-            streams = range(problem.first_case, problem.first_case + csi.num_cases)
+            streams = problem.random_streams(csi.num_cases)
             sampled = None if draws is None else rate.simulated(csi, design, draws, seed, streams)
         else:
             solver, its_problem = entry[0], entry[1].with_csi(csi)

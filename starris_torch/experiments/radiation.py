@@ -14,7 +14,7 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel.fields import Link
 from starris_torch.channel.geometry import angles_deg, direction, numbers_of_one_shape
-from starris_torch.channel.scaling import data_noise, from_decibels, rician_shares
+from starris_torch.channel.scaling import data_noise, rician_shares
 from starris_torch.channel.scenarios import physical, placement
 from starris_torch.channel.statistics import StatisticalCSI, correlation
 from starris_torch.errors import InputError, error_prefix, note
@@ -137,22 +137,22 @@ def mean_snr_db(
     config: PhysicalConfig, design: Design | Solution | None, points_m: Tensor
 ) -> Tensor:
     """Do the work of `coverage`, for a config that has been read."""
+    design = None if design is None else one_design(design)
     v = coefficients_of(design, config)
     if design is not None and config.link.known_channels:
         note(
             "coverage is the mean over the fading, so a design for one draw of known channels "
             "gives more in that draw than is shown"
         )
-    if design is not None and (config.design.phase_noise_deg or one_design(design).phase_noise_deg):
+    if design is not None and (config.design.phase_noise_deg or design.phase_noise_deg):
         note("coverage leaves the phase noise out, and so shows stronger beams than there are")
-    if config.design.uplink or (design is not None and one_design(design).uplink):
+    if config.design.uplink or (design is not None and design.uplink):
         note("coverage is for the base station's power; the uplink's SNR differs by a constant")
     csi, flat = physical.nominal_case(config), points_m.reshape(-1, 3)
     gain = _mean_over_scatterers(config, csi, v, flat)
-    users = physical.nominal_users(config).positions_m[0]
-    for user_m, own in zip(
-        users, channel_gains(csi, Design(v.abs(), v.angle()))[1][0], strict=True
-    ):
+    users_m, own_gains = csi.user_positions_m, channel_gains(csi, Design(v.abs(), v.angle()))[1][0]
+    assert users_m is not None
+    for user_m, own in zip(users_m, own_gains, strict=True):
         gain[(flat - user_m).norm(dim=-1) < _SAME_PLACE_M] = csi.num_antennas * own
     return 10 * (gain / data_noise(csi, uplink=False)).log10().view(points_m.shape[:-1])
 
@@ -172,17 +172,16 @@ def _mean_over_scatterers(
     factor = correlation(csi, "R_ris").factor
     rows = (los.sqrt() * bs_ris.los[0, 0], (antennas * scattered).sqrt() * factor.mH)
     W = bs_ris.gain.sqrt() * torch.cat(rows)
-    q_los, d_los = (
-        0.0 if link.rician_db is None else float(1 / (1 + from_decibels(-link.rician_db)))
-        for link in (config.ris_user, config.direct)
-    )
+    # All users of the nominal case have the config's Rician factors.
+    q_los, d_los = (float(rician_shares(csi, x)[0].max()) for x in (Link.RIS_USER, Link.DIRECT))
     offsets_m = points_m - placement.surface(config).centre_m
     side, gain = _side_of(config, offsets_m), points_m.new_empty(len(points_m))
     around, has_surface = points_m.new_zeros(len(points_m)), bool(v.any())
     for index in side.unique().tolist() if has_surface else ():
         around[side == index] = _mean_around(config, W * v[index], offsets_m[side == index])
+    where = f"for points from a height of {points_m[:, 2].min():g} m"
     for part in chunks(len(points_m), 4 * (csi.num_elements + antennas)):
-        with error_prefix(f"for points from a height of {points_m[:, 2].min():g} m"):
+        with error_prefix(where):
             direct = physical.direct_link(config, points_m[None, part])
         a = direct.gain[0] * config.link.direct
         mean = torch.zeros(len(a), len(W), dtype=W.dtype)

@@ -69,7 +69,8 @@ def save_blocks(path: Path, blocks: Iterable[StatisticalCSI], count: int) -> Non
     blocks = iter(blocks)
     first = next(blocks)
     stored, version = _variables_and_version(first)
-    names = [name for name in stored if _without_suffix(name) in arrays_by_case(first)]
+    batched = arrays_by_case(first)
+    names = [name for name in stored if _without_suffix(name) in batched]
     variables = (_variables_and_version(x)[0] for x in itertools.chain([first], blocks))
     by_case = ({name: each[name] for name in names} for each in variables)
     common = {name: value for name, value in stored.items() if name not in names}

@@ -54,6 +54,10 @@ class Problem:
         """Return the same problem over another space."""
         return replace(self, space=space)
 
+    def random_streams(self, cases: int) -> range:
+        """Return the numbers from which this many cases derive their own random generators."""
+        return range(self.first_case, self.first_case + cases)
+
     def tried(self) -> "Problem":
         """Return the problem once a user's functions have been checked on random designs."""
         if not self.objective.is_general:

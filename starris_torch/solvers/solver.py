@@ -134,7 +134,7 @@ class Solver(ABC):
         csi, rate = problem.csi, problem.rate
         if (draws := rate.report_draws(csi, least_draws)) is None:
             return solution, None
-        streams = range(problem.first_case, problem.first_case + csi.num_cases)
+        streams = problem.random_streams(csi.num_cases)
         fresh = rate.simulated(csi, solution.design, draws, self.seed, streams)
         own, unseen, error = (float(x.mean()) for x in (solution.sum_se, *fresh[:2]))
         own_error = error * (draws / rate.option_values()["draws"]) ** 0.5

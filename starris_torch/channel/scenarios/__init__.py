@@ -36,7 +36,6 @@ class RandomCases:
     Only the users' positions are held for all cases.
 
     Attributes:
-        entries: the size of one case's largest array.
         block: how many cases are built at once. It is a power of two.
     """
 
@@ -45,8 +44,8 @@ class RandomCases:
     ) -> None:
         check_count("count", count, 1)
         limits.check_array(f"the positions of {count:,} cases", 3 * count * sum(users))
-        self.count, self.entries = count, entries_per_case(config, sum(users))
-        self.block = 2 ** max(0, (CHUNK_ENTRIES // self.entries).bit_length() - 1)
+        self.count, entries = count, entries_per_case(config, sum(users))
+        self.block = 2 ** max(0, (CHUNK_ENTRIES // entries).bit_length() - 1)
         if isinstance(config, PaperConfig):
             self._statistics = paper.random_cases(config, count, users, random)
         else:

@@ -160,8 +160,8 @@ def figure_of(
             objectives.setdefault(panel, []).append(objective)
             data.y_labels[panel] = _y_label(objectives[panel])
         row = row_of_point(point, axes) | dict.fromkeys(unused)
-        infeasible = row.pop("infeasible") if point.objective.is_constrained else None
-        row.pop("infeasible", None)
+        unmet = row.pop("infeasible")
+        infeasible = unmet if point.objective.is_constrained else None
         x = point.place[0] if data.x_names else numbers[point.place[0]]
         data.points.append(Point(panel, curve, x, mean, error, infeasible, row))
     return data
