@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from scenes import scene
 
 import starris_torch as st
 from starris_torch.names import problem_for
+from starris_torch.surface.space import Space
 from starris_torch.solvers.problem import PreparedProblem
 
 ROOT = Path(__file__).parents[1]
@@ -286,3 +288,15 @@ def with_notes(function, *arguments, **keywords):
     """Return the function's result, and the text of the notes that it gave."""
     with warnings.catch_warnings(record=True, action="always", category=st.InputWarning) as notes:
         return function(*arguments, **keywords), "\n".join(str(note.message) for note in notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedSplit(Space):
+    """The manual's own protocol. A released pickle names this class, so it must stay here."""
+
+    transmit_share: float = 0.5
+    name = "fixed split"
+
+    def project(self, re_im):
+        shares = re_im.new_tensor([self.transmit_share, 1 - self.transmit_share])
+        return self.nearest_phasors(re_im) * shares.sqrt()[:, None, None]
