@@ -11,7 +11,8 @@ import torch
 
 import starris_torch as st
 from starris_torch.experiments.fixed_sets import SETS, cases_of_set, check_value
-from starris_torch.names import method_for, problem_for
+from starris_torch.resolver import problem_for
+from starris_torch.solvers.methods import method_for
 from starris_torch.surface.design import concatenated
 
 _FAIR = {"precoder": "rzf", "objective": "proportional", "optimize_power": True}

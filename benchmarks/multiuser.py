@@ -14,7 +14,8 @@ from torch import Tensor
 import starris_torch as st
 from starris_torch.channel.statistics import with_records
 from starris_torch.experiments.comparison import gain_share
-from starris_torch.names import method_for, problem_for
+from starris_torch.resolver import problem_for
+from starris_torch.solvers.methods import method_for
 
 FAIR = {"sinr": "ergodic", "objective": "proportional", "optimize_power": True}
 _SEED, _RANDOM_DESIGNS = 26_000, 4

@@ -21,7 +21,7 @@ Work = Callable[[], object]
 def _paper(count: int, rows: int = 8, columns: int = 8, **options: Any) -> Work:
     grid = {"surface.rows": rows, "surface.columns": columns}
     return lambda: st.solve(
-        st.sample("paper", count, grid) if count else st.load("paper", grid), **options
+        st.sample("paper", count, grid, seed=0) if count else st.load("paper", grid), **options
     )
 
 

@@ -44,7 +44,7 @@ def scene(
         bs_positions=st.correlation.linear_array(antennas),
         surface_positions=st.correlation.planar_array(rows, columns, 0.5),
         # since_release.py needs this spelling of bs_ris.
-        feed=on_one_face(rays(random, -82), "arrival"),
+        bs_ris=on_one_face(rays(random, -82), "arrival"),
         users=[on_one_face(rays(random, random.uniform(-86, -78)), "departure", s) for s in side],
         direct=[rays(random, random.uniform(-140, -132)) for _ in side],
         side=side,

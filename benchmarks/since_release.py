@@ -32,7 +32,7 @@ def _one_by_one(config: str, method: str) -> None:
 
 
 def _works(model: str) -> dict[str, scaling.Work]:
-    batch, one = st.sample("paper", 256, AT_70_DB), st.load("paper", {"link.snr_db": 70})
+    batch, one = st.sample("paper", 256, AT_70_DB, seed=0), st.load("paper", {"link.snr_db": 70})
     some, network = batch[:64], torch.inference_mode()(st.load_network(model).double())
     lbfgs, rzf = partial(st.solve, method="lbfgs", starts=1), st.SampledRate("rzf")
     works = {
@@ -42,7 +42,9 @@ def _works(model: str) -> dict[str, scaling.Work]:
         "network, 256 cases": lambda: network(batch),
         "lines of sight, 64 cases of 64 elements": lambda: lbfgs(scenes(64, 8)),
         "lines of sight, 16 cases of 1,024 elements": lambda: lbfgs(scenes(16, 32)),
-        "rzf, 512 draws, 16 cases": lambda: lbfgs(st.sample("paper", 16, AT_70_DB), sinr=rzf),
+        "rzf, 512 draws, 16 cases": lambda: lbfgs(
+            st.sample("paper", 16, AT_70_DB, seed=0), sinr=rzf
+        ),
     }
     for name, method in itertools.product(("exact", "directional", "indoor"), ("lbfgs", "auto")):
         works[f"{name}, 6 cases one by one, {method}"] = partial(_one_by_one, name, method)

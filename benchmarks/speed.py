@@ -12,7 +12,7 @@ from peers import SETTINGS, EigenLoss, Peer, dense_pgam
 from scenes import AT_70_DB
 
 import starris_torch as st
-from starris_torch.names import problem_for
+from starris_torch.resolver import problem_for
 from starris_torch.solvers.problem import PreparedProblem
 from starris_torch.solvers.starts import random_starts
 
@@ -34,7 +34,7 @@ def works(network: torch.nn.Module) -> list[Work]:
     def solver(**options: Any) -> Callable[[st.StatisticalCSI], st.Design]:
         return lambda csi: st.solve(csi, **options).design
 
-    batch = st.sample("paper", 256, AT_70_DB)
+    batch = st.sample("paper", 256, AT_70_DB, seed=0)
     one = st.load("paper", {"link.snr_db": 70})
     return [
         Work("paper, one case, auto", one, "paper", solver(), 31),

@@ -1,5 +1,5 @@
 # The cases of `exact`, where each user has its own correlation at the surface, around its direction.
-format_version: 1
+format_version: 4
 base: exact
 
 surface:

@@ -1,5 +1,5 @@
 # The paper's scenario, with designs made for the exact rate in place of the paper's approximation.
-format_version: 1
+format_version: 4
 base: paper
 
 design:
@@ -10,7 +10,7 @@ network:
   depth: 2
 
 training:
-  steps: 6000
+  steps: 2000
   batch_size: 64
   learning_rate: 0.002
   validation_cases: 48

@@ -1,5 +1,5 @@
 # Both closed forms and simulation against SNR.
-format_version: 1
+format_version: 4
 base: paper
 
 sweep:

@@ -1,5 +1,5 @@
 # PGAM's convergence from each start, and with each choice of its variables.
-format_version: 1
+format_version: 4
 base: paper
 
 sweep:

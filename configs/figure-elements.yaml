@@ -1,5 +1,5 @@
 # Sum SE against the number of elements.
-format_version: 1
+format_version: 4
 base: paper
 
 sweep:

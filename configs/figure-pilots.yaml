@@ -1,5 +1,5 @@
 # Estimation error and sum SE against pilot power.
-format_version: 1
+format_version: 4
 base: paper
 
 sweep:

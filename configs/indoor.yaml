@@ -1,7 +1,7 @@
 # An office at 28 GHz. A surface in a glass partition serves desks on both of its sides, where
 # people and furniture block the direct links. street.yaml explains every key.
 # "38.901" is 3GPP TR 38.901, indoor office; "ours" is a choice made for this example.
-format_version: 1
+format_version: 4
 base: street
 
 bs:

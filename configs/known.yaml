@@ -1,7 +1,7 @@
 # Known channels: each case is one coherence block of a small `street`, whose G, q and d the base
 # station knows. The design is for the sum SE under the optimal linear precoder, with optimised
 # power. street.yaml explains every key.
-format_version: 1
+format_version: 4
 base: street
 
 bs:

@@ -1,7 +1,7 @@
 # Trains the size-free network on a wide range of physical scenarios: any size, links with and
 # without lines of sight, and surfaces from far weaker than the direct links to far stronger.
 # street.yaml explains every key. All values are ours.
-format_version: 1
+format_version: 4
 base: indoor
 
 bs:
@@ -37,6 +37,9 @@ cases:
   spread_factor: [0.3, 1.5]
   antennas: [6, 32]
   elements: [36, 1100]
+
+design:
+  sinr: exact
 
 training:
   steps: 15000

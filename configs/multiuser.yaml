@@ -2,7 +2,7 @@
 # regularised zero forcing, with proportional fairness and power shares. The scenes are those of
 # `los`, with more users, stronger direct links, shared pilots, and rays as a tracer gives them.
 # street.yaml explains every key. All values are ours.
-format_version: 1
+format_version: 4
 base: los
 
 design:

@@ -1,8 +1,8 @@
-# The paper's scenario. Other configs start from this one and list only what they change.
+# The paper's scenario and its approximate rate. The values outside `design` are also the defaults
+# of every other config, which lists only what it changes.
 # "stated" values are the paper's; "assumed" ones are ours, where the paper gives none.
-format_version: 1
+format_version: 4
 scenario: paper                   # street.yaml has the keys of the other kind, physical
-seed: 0
 
 bs:
   antennas: 64                    # stated
@@ -42,6 +42,7 @@ link:
   noise_density_dbm_per_hz: -174  # stated
 
 # Random cases for `train` and `sample`: uniform in [low, high]. One number fixes the value.
+# A config or a change that sets one of the last three under `link` fixes it here too.
 cases:
   users_per_side: [0, 4]          # for `train`; `sample` uses users.transmit and users.reflect
   x_m: [40, 60]
@@ -51,29 +52,9 @@ cases:
   direct_loss_db: [15, 40]
   pilot_power_dbm: [-60, 20]
 
-# What `train`, `solve` and `compare` design for, unless a flag says otherwise.
+# What to design for. Each flag of `starris solve` from --sinr to --one-design is a key here.
 design:
-  sinr: null                      # paper, exact, sampled, ergodic; null is paper where that applies,
-                                  # else exact, and ergodic with mmse for known channels
-  precoder: null                  # mr, zf, rzf, mmse; null is mr, or rzf under ergodic. Without
-                                  # ergodic, zf and rzf imply sampled.
-  phase_noise_deg: 0              # without ergodic, a value above 0 implies sampled
-  draws: null                     # null is 512 under sampled, 256 under ergodic, and 32 in training
-  perfect_csi: false              # under ergodic: beams from the channels, not from their estimates
-  uplink: false
-  protocol: es                    # or ms, ts, reflect
-  coupled: false
-  phase_bits: null                # null is continuous
-  element: null                   # null is ideal; or a table's path, phase_dependent, or parameters
-                                  # such as {loss_db: 2} or {least: 0.3, steepness: 1.6, offset: 1.35}
-  objective: sum                  # or min, proportional, power, energy_efficiency
-  weights: null                   # one per user, for sum
-  fixed_power_w: null             # for energy_efficiency: what is taken whatever is sent; null is 1
-  element_power_w: null           # what each element takes; null is 0.01
-  amplifier_efficiency: null      # null is 0.5
-  min_se: null                    # in bit/s/Hz: one floor for all users, or one for each
-  optimize_power: false           # power and energy_efficiency imply it
-  one_design: false               # one surface for the mean over the cases
+  sinr: paper                     # only for this config, and for those that say `base: paper`
 
 network:
   kind: null                      # fixed, size_free or unfolded; null is fixed where that suits the

@@ -2,9 +2,9 @@
 # station, on the pavement in front of it and in the shop behind it.
 #
 # This file is the reference for physical scenarios: every key, with its default. The sections
-# design, network and training, and the seed, are those of paper.yaml.
+# network and training have the keys of paper.yaml.
 # "38.901" is 3GPP TR 38.901, urban microcell street canyon; "ours" is a choice made for this example.
-format_version: 1
+format_version: 4
 scenario: physical
 
 bs:
@@ -86,9 +86,6 @@ cases:
   spread_factor: 1                # multiplies a link's spreads
   antennas: null                  # for `train`: [fewest, most], drawn log-uniformly for each batch
   elements: null                  # likewise, as grids with even numbers of rows and columns
-
-design:
-  sinr: exact
 
 network:
   width: 64

@@ -77,7 +77,7 @@ def rates() -> Figure:
     }
     scenes = [st.load("street", {"surface.elements": count}) for count in elements]
     for label, (colour, marker, rate) in curves.items():
-        cases = scenes if rate else [st.draw_cases(csi, 50) for csi in scenes]
+        cases = scenes if rate else [st.draw_cases(csi, 50, seed=0) for csi in scenes]
         found = [st.solve(csi, sinr=rate, objective="sum", optimize_power=True) for csi in cases]
         sum_se = [float(solution.sum_se.mean()) for solution in found]
         axes.plot(elements, sum_se, color=colour, marker=marker, label=label)

@@ -4,7 +4,7 @@ import torch
 
 import starris_torch as st
 
-drawn = st.draw_cases(st.load("indoor", {"surface.elements": 64, "bs.antennas": 8}), 1)[0]
+drawn = st.draw_cases(st.load("indoor", {"surface.elements": 64, "bs.antennas": 8}), 1, seed=0)[0]
 # The last of the four drawn users, who is on the reflect side, becomes the eavesdropper.
 csi = drawn.replace(q=drawn.q[:3], d=drawn.d[:3], side=drawn.side[:3])
 G, q_eve, d_eve = drawn.G, drawn.q[3], drawn.d[3]

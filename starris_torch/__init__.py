@@ -20,11 +20,7 @@ docs/architecture.md shows how the code is laid out. These terms are used throug
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from starris_torch.pickles import register_old_modules
-
-__version__ = "0.2.0"
-
-register_old_modules()
+__version__ = "0.3.0"
 
 # Names load on first use, so that `starris --help` does not wait for torch.
 _MODULES = {
@@ -54,12 +50,12 @@ _MODULES = {
     "networks.size_free_network": ("SizeFreeNetwork",),
     "rate.channels": ("draw_channels", "nmse"),
     "rate.energy": ("EnergyEfficiency", "transmit_power"),
-    "rate.ergodic": ("ErgodicRate", "precoders"),
+    "rate.ergodic": ("ErgodicRate",),
     "rate.exact": ("ExactRate",),
-    "loss": ("SumSELoss", "sum_se", "user_se", "user_sinr"),
     "rate.paper": ("PaperRate",),
     "rate.sampled": ("SampledRate",),
-    "rate.simulation": ("Simulation", "simulate"),
+    "rate.simulation": ("Simulation",),
+    "scoring": ("SumSELoss", "precoders", "simulate", "sum_se", "user_se", "user_sinr"),
     "solvers.solution": ("Solution", "StopReason"),
     "solving": ("solve",),
     "surface.design": ("Design",),
@@ -148,18 +144,18 @@ if TYPE_CHECKING:
     from starris_torch.files.inputs import load, sample
     from starris_torch.files.models import load_network
     from starris_torch.files.statistics import save_statistics
-    from starris_torch.loss import SumSELoss, sum_se, user_se, user_sinr
     from starris_torch.networks.features import features
     from starris_torch.networks.fixed_size_network import DesignNetwork
     from starris_torch.networks.profiles import cascaded_beams, phase_profiles
     from starris_torch.networks.size_free_network import SizeFreeNetwork
     from starris_torch.rate.channels import draw_channels, nmse
     from starris_torch.rate.energy import EnergyEfficiency, transmit_power
-    from starris_torch.rate.ergodic import ErgodicRate, precoders
+    from starris_torch.rate.ergodic import ErgodicRate
     from starris_torch.rate.exact import ExactRate
     from starris_torch.rate.paper import PaperRate
     from starris_torch.rate.sampled import SampledRate
-    from starris_torch.rate.simulation import Simulation, simulate
+    from starris_torch.rate.simulation import Simulation
+    from starris_torch.scoring import SumSELoss, precoders, simulate, sum_se, user_se, user_sinr
     from starris_torch.solvers.solution import Solution, StopReason
     from starris_torch.solving import solve
     from starris_torch.surface.design import Design

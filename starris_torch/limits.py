@@ -53,7 +53,9 @@ def check_per_user(name: str, users: int, size: int) -> None:
 
 def check_full_rank(elements: int, purpose: str = "the exact form") -> None:
     """Check the number of elements for a computation with full-rank N×N matrices."""
-    remedy = f"use the paper form, a smaller surface, or correlations of rank up to {LOW_RANK}"
+    remedy = (
+        f"name the rate paper, or use a smaller surface or correlations of rank up to {LOW_RANK}"
+    )
     _at_most(f"the number of elements for {purpose} at full rank", elements, EXACT_ELEMENTS, remedy)
 
 

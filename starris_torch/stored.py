@@ -1,13 +1,14 @@
-"""How a rate, an objective and a space are written down as plain values, for designs and files.
+"""How a rate, an objective and a space are written down as options, for designs and files.
 
-This is the reverse of names.py, which makes the objects from such values.
+This is the reverse of resolver.py, which makes the objects from such options.
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
-# These say how a rate is estimated, not which rate it is, so a design does not record them.
-_SAMPLING_OPTIONS = ("draws", "seed")
+# What is stored in place of a user's function, by the keyword that gave it.
+OWN_FUNCTIONS = {"sinr": "own rate", "objective": "own objective", "subject_to": "own function"}
 # A Design has a field of its own for each of these options of a rate.
 _DESIGN_FIELDS = ("uplink", "precoder", "phase_noise_deg")
 
@@ -15,7 +16,7 @@ _DESIGN_FIELDS = ("uplink", "precoder", "phase_noise_deg")
 class Named:
     """The base of Rate, Objective and Space: a name, and options that are dataclass fields.
 
-    The name of an option is also its key in a config's `design` section and in files.
+    The name of an option is also its name in the schema of options.py, and in files.
     """
 
     name: ClassVar[str]
@@ -32,44 +33,56 @@ class Named:
         return {key: getattr(self, key) for key in self.option_defaults()}
 
 
+def rate_options(rate: Named) -> dict[str, Any]:
+    """Return the options that give this rate again. The seed and the default draws are left out."""
+    options = {"sinr": rate.name, "uplink": False} | rate.option_values()
+    options.pop("seed", None)
+    if options.get("draws") == rate.option_defaults().get("draws"):
+        options.pop("draws", None)
+    return options
+
+
+def objective_options(objective: Named) -> dict[str, Any]:
+    """Return the options that give this objective again, with its constraints."""
+    options = {"objective": objective.name} | objective.option_values()
+    return {key: value for key, value in options.items() if value is not None}
+
+
 def stored_form(rate: Named, objective: Named, space: Named) -> dict[str, Any]:
-    """Return the keywords from which names.py makes these three objects again.
-
-    Model files hold this as JSON. A rate's options are left out at their defaults, so that a
-    release that lacks an option can read a model that does not use it. The seed is not stored.
-    """
-    defaults = rate.option_defaults()
-    rate_options = {
-        key: value
-        for key, value in rate.option_values().items()
-        if key != "seed" and value != defaults.get(key, False)
-    }
-    space_options = space.option_values()
-    if (element := space_options.pop("element")) is not None:
-        space_options["element"] = element.stored()
-    return (
-        {"sinr": rate.name, "protocol": space.name, "coupled": False}
-        | space_options
-        | {"objective": objective.name, "weights": None}
-        | objective.option_values()
-        | rate_options
-    )
+    """Return the plain values from which resolver.py makes these three objects again."""
+    hardware: dict[str, Any] = {"protocol": space.name, "coupled": False} | space.option_values()
+    if (element := hardware.pop("element")) is not None:
+        hardware["element"] = element.stored()
+    return rate_options(rate) | objective_options(objective) | hardware
 
 
-def design_labels(rate: Named) -> dict[str, Any]:
-    """Return the keywords of Design that record which rate a design was made for."""
-    options = {k: v for k, v in rate.option_values().items() if k not in _SAMPLING_OPTIONS}
+def design_labels(rate: Named, **more: Any) -> dict[str, Any]:
+    """Return the keywords of Design that record its rate, and `more` options."""
+    options = rate_options(rate) | more
     labels = {key: options.pop(key) for key in _DESIGN_FIELDS if key in options}
-    return {"made_for": rate.name, "_rate_options": options or None} | labels
+    return {"made_for": options.pop("sinr"), "_made_with": options} | labels
+
+
+def recorded_options(design: Any) -> dict[str, Any]:
+    """Return the options that a design records, apart from its hardware. Undo `design_labels`."""
+    options = {key: getattr(design, key) for key in _DESIGN_FIELDS} | design._made_with
+    if not (design.uplink or design.made_for or design.power_share is not None):
+        # Such a design suits either direction.
+        del options["uplink"]
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def rate_in_words(rate: Named) -> str:
+    """Describe a rate, as in "ergodic with rzf and perfect CSI on the uplink"."""
+    options: Mapping[str, Any] = rate.option_values()
+    parts = [options.get("precoder"), "perfect CSI" if options.get("perfect_csi") else None]
+    parts += [f"{x:g}° of phase noise"] if (x := options.get("phase_noise_deg")) else []
+    listed = " and ".join(filter(None, parts))
+    link = " on the uplink" if options.get("uplink") else ""
+    return rate.name + (listed and f" with {listed}") + link
 
 
 def objective_in_words(objective: Named) -> str:
     """Describe an objective, as in "power with min_se 1.0"."""
     options = [f"{key} {value}" for key, value in objective.option_values().items() if value]
     return objective.name + " with " * bool(options) + ", ".join(options)
-
-
-def recorded_rate_options(design: Any) -> dict[str, Any]:
-    """Return the rate's options that `design_labels` put on a design, unless they are off."""
-    labels = {key: getattr(design, key) for key in _DESIGN_FIELDS if getattr(design, key)}
-    return labels | (design._rate_options or {})

@@ -1,5 +1,6 @@
 """Tensor utilities for the whole library: batches, safe arithmetic, conversion and seeding."""
 
+import secrets
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
@@ -184,7 +185,7 @@ def as_double(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
         copy = _from_array(name, value.toarray() if hasattr(value, "toarray") else value)
     if not copy.is_complex() or (allow_complex and (tracks_gradient(copy) or copy.imag.any())):
         return copy.resolve_conj()
-    if copy.imag.nan_to_num().any():
+    if copy.imag.where(copy.real.isfinite(), 0).any():
         raise InputError(f"{name} is complex, but must be real")
     return copy.real.contiguous()
 
@@ -192,10 +193,19 @@ def as_double(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
 def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Tensor:
     """Apply `as_double`, and refuse NaN and infinity."""
     numbers = as_double(name, value, allow_complex=allow_complex)
-    if not numbers.isfinite().all():
+    check_finite(name, numbers)
+    return numbers
+
+
+def check_finite(name: str, numbers: Tensor) -> None:
+    if not (numbers.is_meta or numbers.isfinite().all()):
         place = f" at index {first_index(~numbers.isfinite())}" if numbers.ndim else ""
         raise InputError(f"{name} contains NaN or infinity{place}; every entry must be finite")
-    return numbers
+
+
+def new_seed() -> int:
+    """Return a seed from the system, for cases that must differ from all earlier ones."""
+    return secrets.randbelow(2**31)
 
 
 def first_index(mask: Tensor) -> list[int]:

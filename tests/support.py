@@ -10,7 +10,7 @@ import torch
 from scenes import scene
 
 import starris_torch as st
-from starris_torch.names import problem_for
+from starris_torch.resolver import problem_for
 from starris_torch.surface.space import Space
 from starris_torch.solvers.problem import PreparedProblem
 
@@ -153,11 +153,11 @@ def random_sight(seed, side="trt", M=5, N=6, rank=2, **options):
 
     bs_ris = phasors(M, rank) @ phasors(rank, N)
     return random_variables(seed, side, M, N, **options) | {
-        "los_feed": bs_ris / np.sqrt(np.mean(abs(bs_ris) ** 2)),
-        "los_users": phasors(K, N),
+        "los_bs_ris": bs_ris / np.sqrt(np.mean(abs(bs_ris) ** 2)),
+        "los_ris_user": phasors(K, N),
         "los_direct": phasors(K, M),
-        "rician_feed": 10 ** rng.uniform(-0.5, 1),
-        "rician_users": 10 ** rng.uniform(-0.5, 1, K),
+        "rician_bs_ris": 10 ** rng.uniform(-0.5, 1),
+        "rician_ris_user": 10 ** rng.uniform(-0.5, 1, K),
         "rician_direct": 10 ** rng.uniform(-0.5, 1, K),
     }
 
@@ -214,7 +214,7 @@ def unusual_statistics():
         sight_case(1).replace(gain_cascade=0.0),
         sight_case(1, [0, 0, 1]).replace(gain_cascade=[0, 1e-14, 1e-14], gain_direct=0.0),
         sight_case(1).replace(gain_cascade=[0, 1e-14, 1e-14], gain_direct=0.0),
-        sight_case(2).replace(gain_direct=0.0, rician_feed=torch.inf, rician_users=torch.inf),
+        sight_case(2).replace(gain_direct=0.0, rician_bs_ris=torch.inf, rician_ris_user=torch.inf),
         sight_case(3).replace(downlink_power_w=1e-7),
         known_case(0),
         scene(0, rows=3, columns=7, side="t" * 9, antennas=40),

@@ -83,7 +83,7 @@ NETWORKS = {
 def test_a_reference_network_learns(name):
     torch.manual_seed(0)
     (kind, config), few = NETWORKS[name], {"surface.elements": 16, "bs.antennas": 4}
-    network, cases = ran(name, 60)[kind](), st.sample(config, 8, few)
+    network, cases = ran(name, 60)[kind](), st.sample(config, 8, few, seed=0)
     rate = None if config == "known" else st.ErgodicRate(draws=8)
     loss, optimizer = st.SumSELoss(rate), torch.optim.Adam(network.parameters(), 1e-3)
     losses = []
@@ -94,7 +94,7 @@ def test_a_reference_network_learns(name):
         optimizer.step()
     assert losses[-1] < losses[0]
     if name != "mlp.py":
-        other = st.sample(config, 1, few | {"users.transmit": 0, "users.reflect": 3})
+        other = st.sample(config, 1, few | {"users.transmit": 0, "users.reflect": 3}, seed=0)
         network(other).check(other)
 
 

@@ -8,7 +8,7 @@ import torch
 from support import SMALL, assert_close, random_batch, random_case, sight_case
 
 import starris_torch as st
-from starris_torch import names
+from starris_torch import resolver as names
 from starris_torch.networks.fixed_size_checks import NetworkSpec
 from starris_torch.rate.objective import Objective, SumSE
 from starris_torch.solvers.multistart import Lbfgs

@@ -57,11 +57,8 @@ class TensorBoardLog(lightning.Callback):
     ) -> None:
         self.folder, self.network, self.task = folder, network, task
         self.validation, self.advance = validation, advance
-        # TensorBoard shows groups in alphabetical order, and "comparison" is the first of ours. A
-        # run from an earlier release keeps its own names, so that its curves go on.
-        is_earlier = any(folder.glob(_EVENTS))
-        group = "am_I_beating_PGAM" if is_earlier else "comparison"
-        own_folder = folder if is_earlier else folder / "network"
+        # TensorBoard shows groups in alphabetical order, and "comparison" is the first of ours.
+        group, own_folder = "comparison", folder / "network"
         label = task.problem.objective.label or "sum SE"
         self.objective_tag = f"{group}/{label.replace(' ', '_')}"
         self.least_tag = f"{group}/least_SE"

@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from starris_torch.errors import TrainingError
-from starris_torch.files import versions
+from starris_torch.files import migrate
 from starris_torch.files.atomic import atomic_file
 
 from .folder import read_checkpoint
@@ -30,7 +30,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         with atomic_file(Path(path)) as file:
-            torch.save(checkpoint | {versions.KEY: versions.FIRST}, file)
+            torch.save(checkpoint | {migrate.KEY: migrate.VERSION}, file)
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: Any = None

@@ -16,7 +16,7 @@ import torch
 
 from starris_torch import __version__
 from starris_torch.errors import InputError, error_prefix
-from starris_torch.files import versions
+from starris_torch.files import migrate
 from starris_torch.files.atomic import PARTIAL_SUFFIX, check_writable_folder, write_text
 from starris_torch.files.config import config_text, flat_values, read_config
 from starris_torch.settings import Config
@@ -111,7 +111,7 @@ class RunFolder:
         if not self.is_free():
             raise taken
         record = {
-            versions.KEY: versions.FIRST,
+            migrate.KEY: migrate.VERSION,
             "seed": config.seed,
             "data": origin.data
             and {
@@ -121,13 +121,11 @@ class RunFolder:
             },
             "network_class": origin.network_class,
             "own_rate": origin.own_rate,
+            "own_objective": origin.own_objective,
+            "own_element": origin.own_element,
             "versions": {"starris-torch": __version__, "python": platform.python_version()}
             | {name: metadata.version(name) for name in _PACKAGES},
         }
-        for key in ("own_objective", "own_element"):
-            if value := getattr(origin, key):
-                # An earlier release must not resume such a run as its config describes it.
-                record |= {key: value, versions.KEY: versions.version_for([key])}
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             # mkdir is atomic, so only one of two runs that start together gets the folder.
@@ -153,7 +151,7 @@ class RunFolder:
         with error_prefix(self.record):
             try:
                 record = json.loads(self.record.read_bytes())
-                versions.check_version(record[versions.KEY])
+                migrate.checked_version(record[migrate.KEY])
                 data = record["data"] or {}
                 origin = Origin(
                     Path(data["path"]) if data else None,
@@ -168,13 +166,13 @@ class RunFolder:
                 raise InputError("is damaged; restore it, or start a new run") from None
         return read_config(self.config), origin
 
-    def resumed_changes(self, config: Config, origin: Origin) -> dict[str, str]:
-        """Return a description, by key, of each value that `config` changes in the stored run.
+    def resumed_changes(self, stored: Config, config: Config, origin: Origin) -> dict[str, str]:
+        """Return a description, by key, of each value that `config` changes in the `stored` one.
 
         A change of the data, the network class, the rate or a key outside `_CHANGEABLE` raises an
         InputError.
         """
-        stored, first = self.stored()
+        first = self.stored()[1]
         if origin.digest != first.digest:
             source = f"{first.data} as it was then" if first.data else "random cases"
             raise InputError(f"{self.path}: was trained on {source}; its data cannot change")
@@ -196,9 +194,9 @@ class RunFolder:
                 )
         before, after = flat_values(stored), flat_values(config)
         changes = {
-            key: f"{key} from {before[key]} to {after.get(key)}"
-            for key in before
-            if before[key] != after.get(key)
+            key: f"{key} from {before.get(key)} to {after.get(key)}"
+            for key in before | after
+            if before.get(key) != after.get(key)
         }
         refused = [text for key, text in changes.items() if key not in _CHANGEABLE]
         if refused:
@@ -227,11 +225,11 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     with error_prefix(path):
         try:
             checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
-            version = checkpoint[versions.KEY]
+            version = checkpoint[migrate.KEY]
         except Exception:
             # torch raises a different error for each way in which an archive can be damaged.
             raise InputError("is damaged or not a checkpoint; delete it to start over") from None
-        versions.check_version(version)
+        migrate.checked_version(version)
     return checkpoint
 
 

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError
-from starris_torch.loss import SumSELoss
 from starris_torch.networks.interface import hardness_at
+from starris_torch.scoring import SumSELoss
 from starris_torch.surface.coefficients import from_polar
 from starris_torch.surface.design import Design, nearest_design, setting_of, space_of
 from starris_torch.surface.space import Space

@@ -15,9 +15,6 @@ from starris_torch import limits
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, TrainingError
 from starris_torch.networks.interface import as_input, set_trained_for
-from starris_torch.rate.base import RateFunction
-from starris_torch.rate.objective import Objective
-from starris_torch.rate.outcome import DesignFunction
 from starris_torch.tensors import seeded, stream_seed
 
 from .calibration import calibrate, first_batches
@@ -46,17 +43,15 @@ class DesignModule(lightning.LightningModule):
     def __init__(
         self,
         network: nn.Module,
-        config: str | PathLike[str] | Task = "paper",
+        config: str | PathLike[str] | Task | None = None,
         changes: Mapping[str, Any] | None = None,
-        *,
-        sinr: str | RateFunction | None = None,
-        objective: str | Objective | DesignFunction | None = None,
-        subject_to: DesignFunction | None = None,
+        **options: Any,
     ) -> None:
         super().__init__()
-        given = {"sinr": sinr, "objective": objective, "subject_to": subject_to}
         self.task = (
-            config if isinstance(config, Task) else task_for(network, config, changes or {}, given)
+            config
+            if isinstance(config, Task)
+            else task_for(network, config, changes or {}, options)
         )
         self.network, self.first_step = network.train(), 0
         self.is_calibrated = False

@@ -15,25 +15,21 @@ from torch import nn
 from starris_torch.errors import InputError, TrainingError, note
 from starris_torch.experiments.compare import ProgressBarFactory, no_progress_bar
 from starris_torch.experiments.comparison import Comparison
-from starris_torch.files import versions
+from starris_torch.files import migrate
 from starris_torch.files.atomic import check_writable_folder, write_text
 from starris_torch.files.inputs import check_source
 from starris_torch.files.models import MODEL_NAME, save_network, storable_weights
 from starris_torch.networks.interface import set_trained_for
 from starris_torch.rate.autograd import UserRate
-from starris_torch.rate.base import RateFunction
-from starris_torch.rate.objective import Objective
-from starris_torch.rate.outcome import DesignFunction
 from starris_torch.settings import Training
-from starris_torch.surface.elements import Element
-from starris_torch.surface.user_element import ElementFunction, UserElement
+from starris_torch.surface.user_element import UserElement
 
 from . import processes
 from .calibration import calibrate
 from .data import FileCases
 from .folder import Origin, RunFolder, default_folder, digest_of, read_checkpoint
 from .processes import Ranks
-from .task import Task, build_network, task_for
+from .task import DEFAULT_CONFIG, Task, build_network, task_for
 from .validation import Validation, final_comparison
 
 
@@ -60,11 +56,8 @@ def train(
     *,
     out: str | PathLike[str] | None = None,
     changes: Mapping[str, Any] | None = None,
-    sinr: str | RateFunction | None = None,
-    objective: str | Objective | DesignFunction | None = None,
-    subject_to: DesignFunction | None = None,
-    element: Element | ElementFunction | None = None,
     resume: bool = False,
+    **options: Any,
 ) -> Comparison | None:
     """Train any module from statistics to a `Design`, in place, and compare it on unseen cases.
 
@@ -74,13 +67,12 @@ def train(
 
     Args:
         model: the module, which is called with a batch of statistics.
-        config: a packaged name, a .yaml file or a statistics file. Left out, it is `paper`, or on
+        config: a packaged name, a .yaml file or a statistics file. Left out, it is `exact`, or on
             resuming, the run's own.
         out: the run's folder; `runs/CONFIG` if left out.
         changes: config keys, such as `{"training.steps": 300}`.
-        sinr: a name or a rate, in place of the config's.
-        objective, subject_to: as for `solve`. Floors are the key `design.min_se`.
-        element: real elements, in place of the config's. The module's output is their setting.
+        options: what to train for, as for `solve`. With an `element`, the module's output is its
+            ideal setting. A module that gives no power shares is trained with fixed power.
         resume: whether to continue the run in `out`.
 
     >>> class Constant(torch.nn.Module):
@@ -96,9 +88,8 @@ def train(
     if model is None:
         raise InputError("train needs a module; for our own network, run `starris train`")
     folder = None if out is None else Path(out)
-    given = {"sinr": sinr, "objective": objective, "subject_to": subject_to, "element": element}
     try:
-        with prepared(model, config, folder, changes or {}, given, resume) as run:
+        with prepared(model, config, folder, changes or {}, options, resume) as run:
             for change in run.changes.values():
                 note(f"this resume changes {change}")
             return execute(run, no_progress_bar, may_fork=True)
@@ -122,8 +113,8 @@ def prepared(
     resume: bool,
 ) -> Iterator[Run]:
     """Check everything that can be checked before training, and only then touch the folder."""
-    check_source("paper" if source is None else source)
-    folder = RunFolder(out) if out else default_folder(Path(source or "paper").stem, resume)
+    check_source(DEFAULT_CONFIG if source is None else source)
+    folder = RunFolder(out) if out else default_folder(Path(source or DEFAULT_CONFIG).stem, resume)
     resume = resume and not folder.clear_if_incomplete()
     task = task_for(network, source, changes, given, folder if resume else None)
     training = task.config.training
@@ -140,7 +131,7 @@ def prepared(
     storable_weights(network)  # a network that cannot be saved is refused before it trains
     _check_hardware(training)
     ranks = processes.ranks_of(training)
-    applied = folder.resumed_changes(task.config, origin) if resume else {}
+    applied = folder.resumed_changes(task.stored, task.config, origin) if task.stored else {}
     with ExitStack() as held:
         if ranks.rank == 0:
             if resume:
@@ -195,17 +186,16 @@ def execute(
         save_network(run.folder.path / MODEL_NAME, network.eval())
         table = final_comparison(network, task, progress_bar)
         board.log_final(table)
-    report = {versions.KEY: versions.FIRST, "cases": table.cases, "sinr": table.sinr}
-    report |= {"methods": table.methods} | further_results(run, table)
+    report = {migrate.KEY: migrate.VERSION, "cases": table.cases, "sinr": table.sinr}
+    report |= {"rate": table.rate, "methods": table.methods} | further_results(run)
     write_text(run.folder.results, json.dumps(report, indent=2) + "\n")
     return table
 
 
-def further_results(run: Run, table: Comparison) -> dict[str, Any]:
+def further_results(run: Run) -> dict[str, Any]:
     """Return the keys that results.json and `--json` have beside the table."""
-    caution = table.cautions["network"]
     objective = run.task.problem.objective.name
-    return {"run": str(run.folder.path), "objective": objective, "caution": caution}
+    return {"run": str(run.folder.path), "objective": objective}
 
 
 def _check_hardware(training: Training) -> None:

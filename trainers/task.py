@@ -9,37 +9,46 @@ from typing import Any
 import torch
 from torch import nn
 
-from starris_torch import limits, names
+from starris_torch import limits, resolver
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     beyond_the_paper,
+    content_of,
     has_variable,
-    is_known,
+    with_records,
 )
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files.config import (
-    explicit_values,
     flat_values,
     packaged_names,
     read_config,
+    stated_keys,
     with_changes,
 )
 from starris_torch.files.config_keys import flattened, is_scenario_key
-from starris_torch.files.inputs import is_statistics_file, load
-from starris_torch.files.models import SIZE_FREE_KINDS
-from starris_torch.loss import SumSELoss
+from starris_torch.files.inputs import call_options, check_changes, is_statistics_file, load
+from starris_torch.files.key_effects import check_direction
+from starris_torch.files.models import SIZE_FREE_KINDS, OurNetwork
 from starris_torch.networks.fixed_size_checks import NetworkSpec
 from starris_torch.networks.fixed_size_network import DesignNetwork
-from starris_torch.networks.interface import as_input, checked_output, evaluating
+from starris_torch.networks.interface import (
+    as_input,
+    checked_output,
+    evaluating,
+    trained_for,
+    uncompiled,
+)
 from starris_torch.networks.size_free_spec import SizeFreeSpec
+from starris_torch.options import DesignOptions, Options
 from starris_torch.rate.averaging import Ergodic
+from starris_torch.scoring import SumSELoss
 from starris_torch.settings import Config
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.starts import forms_beams
-from starris_torch.stored import stored_form
+from starris_torch.stored import OWN_FUNCTIONS, stored_form
 from starris_torch.surface.design import Design, space_of
 from starris_torch.surface.protocols import is_built_in, with_elements
-from starris_torch.surface.user_element import UserElement
+from starris_torch.surface.user_element import OWN_ELEMENT, UserElement
 from starris_torch.tensors import seeded
 
 from .calibration import note_unused_training_loss
@@ -47,6 +56,7 @@ from .data import Cases, FileCases, ScenarioCases
 from .folder import RunFolder
 from .loss import project_design, training_loss
 
+DEFAULT_CONFIG = "exact"
 # Under a sampled rate, each training step has this many new draws, unless `design.draws` is set.
 TRAINING_DRAWS = 32
 # A sampled rate makes every case expensive, so these counts are lowered unless the user set them.
@@ -64,12 +74,14 @@ class Task:
     Attributes:
         problem: holds the rate, the objective and the space. Its statistics are only a sample.
         data: the statistics file that the cases come from; None if they are drawn from the config.
+        stored: the config of the run that is resumed, in the form of `config`; else None.
     """
 
     config: Config
     cases: Cases
     problem: Problem
     data: Path | None
+    stored: Config | None = None
 
     def loss(self, draw_seed: int = 0) -> SumSELoss:
         """Return the loss of each case. A sampled rate takes its draws from `draw_seed`."""
@@ -85,70 +97,116 @@ def task_for(
     network: nn.Module | None,
     source: str | PathLike[str] | None,
     changes: Mapping[str, Any],
-    given: Mapping[str, Any],
+    options: Options,
     resumed: RunFolder | None = None,
 ) -> Task:
     """Return the task for the arguments of `train`.
 
-    `given` holds its keywords `sinr`, `objective`, `subject_to` and `element`; None is left out.
-    The task's config records the chosen rate with all its options, so that the run can be resumed.
-    A user's own `network` is tried on the cases, so that a mistake shows before training starts.
+    The task's config states every option of its problem, so that the run can be resumed. A user's
+    own `network` is tried on the cases, so that a mistake shows before training starts.
     """
     changes = flattened(changes)
+    given = call_options(changes, options)
+    # The config decides the seed of the cases, and whether weights or floors fix their users.
+    changes |= {"seed": given["seed"]} if "seed" in given else {}
+    changes |= {f"design.{key}": given[key] for key in ("weights", "min_se") if key in given}
     config, data, cases_for = _read_source(source, changes, resumed)
+    check_changes(config, changes, given, "training")
+    for key in (key for key in changes if network is not None and key.startswith("network.")):
+        raise InputError(f"{key} has no effect on a network that you give")
     cases = cases_for(config)
-    first = cases.fewest_and_most_users()[0]
-    if config.design.one_design:
+    first, stored = cases.fewest_and_most_users()[0], resumed.stored()[0] if resumed else None
+    trained = stored.design.stated if stored else None if network is None else trained_for(network)
+    problem = resolver.problem_for(first, given, trained=trained)
+    stated = resolver.resolved(first, given, trained=trained)
+    check_direction(changes, problem.rate.uplink)
+    if problem.one_design:
         raise InputError(
-            "design.one_design does not apply to training, since a network gives each case a "
-            "design of its own; use solve, or train a module that holds one StarRIS"
+            "one_design does not apply to training, since a network gives each case a design of "
+            "its own; use solve, or train a module that holds one StarRIS"
         )
-    given = {key: value for key, value in given.items() if value is not None}
-    layers, sinr = (dict(config.design), given), given.get("sinr")
-    keywords = names.merge_keywords(*layers, known=is_known(first))
-    problem = names.problem_for(first, keywords, seed=config.seed)
     # The config of a resumed run already has the counts that it started with.
-    has_stored_config = resumed is not None and (data is not None or source is None)
-    if problem.rate.report_draws(first) and not has_stored_config:
+    if problem.rate.report_draws(first) and not (stored and (data or source is None)):
         config = with_changes(config, _lowered_counts(config, source, changes))
         cases = cases_for(config)
-    rate = problem.rate
-    # Unless the user chose the draws, they stay unset, since training and solvers differ in theirs.
-    options = rate.option_values() | ({} if callable(sinr) else {"draws": keywords.get("draws")})
-    recorded = {f"design.{k}": options.get(k, names.OFF.get(k)) for k in names.option_keys("sinr")}
-    if recorded["design.precoder"] == rate.option_defaults().get("precoder", "mr") == "mr":
-        # Released runs leave maximum ratio out of their configs, and must match when they resume.
-        recorded["design.precoder"] = None
-    recorded["design.sinr"] = rate.name if rate.name in names.RATES else None
-    if "objective" in given and problem.objective.name in names.OBJECTIVES:
-        options = problem.objective.option_values()
-        recorded |= {f"design.{key}": options.get(key) for key in names.option_keys("objective")}
-        recorded["design.objective"] = problem.objective.name
     # A run that began with the kind of `_kind_for` has none in its config, and must keep that one.
-    may_unfold = network is None and (not resumed or resumed.stored()[0].network.kind)
-    if may_unfold and rate.average is Ergodic and _kind_for(first) == "size_free":
-        recorded["network.kind"] = config.network.kind or "unfolded"
-    task = Task(with_changes(config, recorded | _recorded_element(problem)), cases, problem, data)
-    if network is None:
-        return task
-    explicit = changes | ({} if data or source is None else explicit_values(source))
-    is_explicit = "training.precision" in explicit or resumed is not None
-    precision = _set_user_precision(network, config, is_explicit)
-    design = _check_user_network(network, task)
+    may_unfold = network is None and (not stored or stored.network.kind)
+    if may_unfold and problem.rate.average is Ergodic and _kind_for(first) == "size_free":
+        config = with_changes(config, {"network.kind": config.network.kind or "unfolded"})
+    if network is not None:
+        keys = {*changes, *(() if data or source is None else stated_keys(source))}
+        precision = _set_user_precision(
+            network, config, "training.precision" in keys or bool(stored)
+        )
+        config = with_changes(config, {"training.precision": precision})
+        task = Task(_stating(config, problem, stated), cases, problem, data)
+        problem = _for_user_network(network, task, stated.get("optimize_power"))
+    if stored:
+        own = {key: value for key, value in given.items() if _is_function(key, value)}
+        before = with_records(first, options=stored.options)
+        stored = _stating(stored, resolver.problem_for(before, own), stored.design.stated)
+    return Task(_stating(config, problem, stated), cases, problem, data, stored)
+
+
+def _is_function(key: str, value: Any) -> bool:
+    """Whether an option is a user's own, which a run's config does not hold."""
+    ours = (*resolver.RATES.values(), *resolver.OBJECTIVES.values())
+    if key == "element":
+        return isinstance(value, UserElement)
+    return key in OWN_FUNCTIONS and not isinstance(value, (str, *ours))
+
+
+def _stating(config: Config, problem: Problem, stated: Options) -> Config:
+    """Return the config with every option of the problem that is no user's function."""
+    if not is_built_in(problem.space):
+        raise InputError(
+            f"a run's config cannot name {problem.space}; add the space to PROTOCOLS, or train "
+            "with SumSELoss in a loop of your own"
+        )
+    options = stored_form(problem.rate, problem.objective, problem.space)
+    # Unless the user chose the draws, they stay unset, since training and solvers differ in theirs.
+    options["draws"] = getattr(stated.get("sinr"), "draws", stated.get("draws"))
+    for key, table in resolver.TABLES.items():
+        options[key] = options[key] if options[key] in table else None
+    if options.get("element") == OWN_ELEMENT:
+        del options["element"]
+    kept = {key: options[key] for key in DesignOptions.model_fields if options.get(key) is not None}
+    return config.model_copy(update={"design": DesignOptions(**kept)})
+
+
+def _for_user_network(network: nn.Module, task: Task, optimize_power: bool | None) -> Problem:
+    """Return the problem with the network's own element, and with power if it gives shares."""
+    design, problem = _check_user_network(network, task), task.problem
     note_unused_training_loss(network)
-    # A user's network that gives power shares, or has real elements, is trained with them.
     has_shares = design.power_share is not None
+    if (optimize_power or problem.objective.needs_power) and not has_shares:
+        raise InputError(
+            "optimize_power is set, or the objective needs it, but the network gives no "
+            "power_share; pass it to Design.from_coefficients"
+        )
+    if optimize_power is False and has_shares:
+        raise InputError("optimize_power is turned off, but the network gives a power_share")
     space = with_elements(problem.space, design.element or problem.space.element)
     problem = problem.with_space(replace(space, optimize_power=has_shares))
-    recorded = {"training.precision": precision, "design.optimize_power": has_shares}
-    config = with_changes(task.config, recorded | _recorded_element(problem))
-    return Task(config, cases, problem, data)
+    if isinstance(ours := uncompiled(network), OurNetwork):
+        _set_task(ours, problem)
+    return problem
 
 
-def _recorded_element(problem: Problem) -> dict[str, Any]:
-    """Return the config's key for the problem's element. A config cannot hold a user's function."""
-    element = problem.space.element
-    return {"design.element": None if isinstance(element, UserElement) else element}
+def _set_task(network: OurNetwork, problem: Problem) -> None:
+    """Make one of our networks one for this problem, unless that needs other layers."""
+    changes: dict[str, Any] = {key: getattr(problem, key) for key in ("rate", "objective", "space")}
+    if isinstance(network, DesignNetwork):
+        changes["has_gate"] = network.has_modes
+    spec: Any = replace(network.spec, **changes)
+    with torch.device("meta"):
+        layers = type(network)(spec).state_dict().keys() ^ network.state_dict().keys()
+    if layers:
+        raise InputError(
+            f"this network was built for another problem, and differs in the layer {min(layers)}; "
+            "let `starris train` build a new one"
+        )
+    network.spec = spec
 
 
 def _lowered_counts(
@@ -157,7 +215,7 @@ def _lowered_counts(
     """Return the counts for a sampled rate, except those that the user has set."""
     user_keys, values = set(changes), flat_values(config)
     if source and source not in packaged_names() and not is_statistics_file(source):
-        user_keys.update(explicit_values(source))
+        user_keys.update(stated_keys(source))
     counts = {k: v for k, v in _MAX_COUNTS_IF_SAMPLED.items() if k not in user_keys}
     return {key: min(limit, values[key]) for key, limit in counts.items()}
 
@@ -166,15 +224,15 @@ def build_network(task: Task) -> nn.Module:
     """Build an untrained network of the kind that the config names, or that suits the cases."""
     config, problem, batch = task.config, task.problem, task.cases.batch(0, 0)
     width, depth = config.network.width, config.network.depth
-    trained_for = (problem.rate, problem.objective, problem.space)
+    objects = (problem.rate, problem.objective, problem.space)
     network: nn.Module
     if (kind := config.network.kind or _kind_for(batch)) in SIZE_FREE_KINDS:
-        network = SIZE_FREE_KINDS[kind](SizeFreeSpec(width, depth, *trained_for), config.seed)
+        network = SIZE_FREE_KINDS[kind](SizeFreeSpec(width, depth, *objects), config.seed)
     else:
         limits.check_array("the network's last layer", 4 * batch.num_elements * width)
         hardware = (batch.num_antennas, batch.num_elements, batch.surface_shape)
         per_user = has_variable(batch, "R_ris_users")
-        spec = NetworkSpec(*hardware, per_user, width, depth, *trained_for)
+        spec = NetworkSpec(*hardware, per_user, width, depth, *objects)
         network = DesignNetwork(spec, config.seed)
     network.to(getattr(torch, config.training.precision))
     with torch.no_grad():
@@ -208,7 +266,7 @@ def _read_source(
         config = with_changes(config or stored, changes)
         data, reserved_test_cases = data or origin.data, origin.reserved_test_cases
     if data is None:
-        config = config or read_config(source or "paper", changes)
+        config = config or read_config(source or DEFAULT_CONFIG, changes)
         return config, None, ScenarioCases
     csi = load(data)
     if config is None:
@@ -216,13 +274,14 @@ def _read_source(
         config_name = "directional" if has_variable(csi, "R_ris_users") else "exact"
         similar = read_config("street" if _kind_for(csi) == "size_free" else config_name)
         sections = similar.model_dump(include={"network", "training"})
-        config = with_changes(read_config("paper", sections), changes)
+        config = with_changes(read_config(None, sections), changes)
     if key := next(filter(is_scenario_key, changes), None):
         raise InputError(f"{key} does not apply to training on a file; change the file itself")
 
     def file_cases(config: Config) -> Cases:
         with error_prefix(data):
-            return FileCases(config, csi, reserved_test_cases)
+            options = resolver.merged(content_of(csi).options, config.options)
+            return FileCases(config, with_records(csi, options=options), reserved_test_cases)
 
     return config, data, file_cases
 
@@ -278,13 +337,7 @@ def _check_user_network(network: nn.Module, task: Task) -> Design:
             f"the network gives designs on {design.element}, but the run's element is "
             f"{space.element}; leave out one of the two"
         )
-    has_shares = design.power_share is not None
-    if space.optimize_power and not has_shares:
-        raise InputError(
-            "design.optimize_power is set, or the objective implies it, but the network gives no "
-            "power_share; pass it to Design.from_coefficients"
-        )
-    if has_shares and design.uplink != uplink:
+    if design.power_share is not None and design.uplink != uplink:
         raise InputError(f"the network's power_share needs Design(..., uplink={uplink})")
     with torch.enable_grad():
         if not task.loss()(batch, project_design(design, space, 0.0)).requires_grad:

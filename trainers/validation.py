@@ -18,7 +18,7 @@ from starris_torch.experiments.compare import (
     standard_entries,
 )
 from starris_torch.experiments.comparison import Comparison, MethodResult
-from starris_torch.names import method_for
+from starris_torch.solvers.methods import method_for
 from starris_torch.solvers.pgam import Pgam
 from starris_torch.solvers.problem import Problem
 
@@ -33,17 +33,17 @@ class Validation:
     """The fixed validation cases. `rows` holds the results of the solvers and baselines on them."""
 
     def __init__(self, task: Task, progress_bar: ProgressBarFactory) -> None:
-        self.groups, self.seed = task.cases.validation(), task.config.seed
+        self.groups = task.cases.validation()
         self.problem = _solvers_problem(task, self.groups[0])
         count = sum(group.num_cases for group in self.groups)
         self.rows = {
             name: self._row(entry, progress_bar(f"{name} on validation cases", count))
-            for name, entry in _reference_entries(self.problem, self.seed).items()
+            for name, entry in _reference_entries(self.problem).items()
         }
 
     def of(self, network: nn.Module) -> MethodResult:
         """Return the results of the network, with its present weights."""
-        return self._row(method_for("network", self.problem, model=network, seed=self.seed), None)
+        return self._row(method_for("network", self.problem, model=network), None)
 
     def _row(self, entry: Entry, advance: Callable[[int], None] | None) -> MethodResult:
         with _without_notes():
@@ -54,11 +54,11 @@ def final_comparison(
     network: nn.Module, task: Task, progress_bar: ProgressBarFactory
 ) -> Comparison:
     """Return the table of the trained network, the solvers and the baselines on the test cases."""
-    groups, seed = task.cases.test(), task.config.seed
+    groups = task.cases.test()
     problem = _solvers_problem(task, groups[0])
-    entries = network_entries("network", network, problem, _REFINE_STEPS, seed)
+    entries = network_entries("network", network, problem, _REFINE_STEPS)
     with _without_notes():
-        rows = rows_of(groups, problem, entries | _reference_entries(problem, seed), progress_bar)
+        rows = rows_of(groups, problem, entries | _reference_entries(problem), progress_bar)
         return Comparison.of(rows, problem)
 
 
@@ -67,11 +67,11 @@ def _solvers_problem(task: Task, csi: StatisticalCSI) -> Problem:
     return replace(task.problem, csi=csi, rate=task.problem.rate.with_draws(draws))
 
 
-def _reference_entries(problem: Problem, seed: int) -> dict[str, Entry]:
+def _reference_entries(problem: Problem) -> dict[str, Entry]:
     """Return the rows of every table. Under an expensive rate, PGAM gets one short search."""
-    entries = standard_entries(problem, seed=seed)
+    entries = standard_entries(problem)
     if problem.rate.is_costly(problem.csi):
-        entries["pgam"] = Pgam(starts=1, max_iterations=30, seed=seed), problem
+        entries["pgam"] = Pgam(starts=1, max_iterations=30, seed=problem.seed), problem
     return entries
 
 

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from starris_torch import limits
 from starris_torch.channel.fields import (
-    ALIASES,
     FIELDS,
     METADATA,
     SIDES,
@@ -103,7 +102,7 @@ def check_consistency(
 def check_keywords(given: Iterable[str], function: Callable[..., Any]) -> None:
     """Refuse a `given` keyword that is no argument of `function`, nor of StatisticalCSI."""
     own = [name for name in inspect.signature(function).parameters if name != "link"]
-    known = dict.fromkeys((*own, *FIELDS, *ALIASES, *METADATA))
+    known = dict.fromkeys((*own, *FIELDS, *METADATA))
     for name in given:
         if name not in known:
             raise InputError(f"{function.__name__} has no {name}; {suggestion(name, known)}")
@@ -112,7 +111,7 @@ def check_keywords(given: Iterable[str], function: Callable[..., Any]) -> None:
 def check_not_derived(given: Iterable[str], derived: Mapping[str, Any], source: str) -> None:
     """Refuse a `given` argument whose variable is already `derived` from the rays or samples."""
     for name in given:
-        if ALIASES.get(name, name) in derived:
+        if name in derived:
             remedy = "leave it out, or use replace afterwards"
             raise InputError(f"{name} comes from the {source}; {remedy}")
 

@@ -12,21 +12,24 @@ from starris_torch.channel.statistics import (
     Samples,
     StatisticalCSI,
     check_statistics,
+    content_of,
     from_content,
     with_positions,
+    with_records,
 )
 from starris_torch.errors import InputError, check_count, note
-from starris_torch.tensors import chunks, generator
+from starris_torch.tensors import chunks, generator, new_seed
 
 
-def draw_cases(statistics: StatisticalCSI, count: int, seed: int = 0) -> StatisticalCSI:
+def draw_cases(statistics: StatisticalCSI, count: int, seed: int | None = None) -> StatisticalCSI:
     """Draw G, q and d for `count` coherence blocks of one case, as a batch of known channels.
 
     Use it to compare a design from statistics with designs from instantaneous CSI.
 
     The powers and the users' sides stay those of the statistics. G has a mean power of 1, and q
     carries the gain of both hops. No solver has seen these draws: statistics that were made from
-    samples give their last quarter, which is held out.
+    samples give their last quarter, which is held out. Without a `seed`, each call draws anew.
+    The cases keep the section `design` of their config, except for its rate and precoder.
 
     >>> st.draw_cases(st.load("paper"), 10).G.shape
     torch.Size([10, 64, 64])
@@ -41,13 +44,18 @@ def draw_cases(statistics: StatisticalCSI, count: int, seed: int = 0) -> Statist
     rows = max(statistics.num_antennas, statistics.num_users)
     limits.check_array(f"{count:,} cases", count * rows * statistics.num_elements)
     case = (statistics[0] if statistics.batch_shape else statistics).to("cpu", torch.float64)
-    sampler, random = sampler_for(case, held_out=True), generator(seed, 0)
+    sampler, random = (
+        sampler_for(case, held_out=True),
+        generator(new_seed() if seed is None else seed, 0),
+    )
     if (distinct := int(sampler.group_of(torch.arange(count)).max()) + 1) < count:
         note(f"only {distinct} samples are held out, so the {count} cases repeat them; give more")
     parts = chunks(count, sampler.entries)
     drawn = [sampler.full_matrices(sampler.draw(part, random).links) for part in parts]
     known = _known(case, Samples(*map(torch.cat, zip(*drawn, strict=True))))
-    return known.to(statistics.device, statistics.dtype)
+    options = content_of(case).options.items()
+    kept = {key: value for key, value in options if key not in ("sinr", "precoder", "draws")}
+    return with_records(known, options=kept).to(statistics.device, statistics.dtype)
 
 
 def one_draw_of_each(statistics: StatisticalCSI, random: torch.Generator) -> StatisticalCSI:

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from starris_torch.channel import estimation
 from starris_torch.channel.estimation import Estimator, Moments, Pilots
-from starris_torch.channel.matrices import FactoredCorrelation, PathCorrelation
+from starris_torch.channel.matrices import PathCorrelation
 from starris_torch.channel.samples import split_samples
 from starris_torch.channel.scaling import normalized_gains
 from starris_torch.channel.statistics import (
@@ -410,11 +410,9 @@ def sampler_for(
         return DataSampler(*common, entries, drawn, for_design, cascade, direct)
 
     subspace, own = subspace_of(csi, reduced=reduced), correlation(csi, "R_ris_users")
-    low_rank = isinstance(own, FactoredCorrelation) and not (subspace.by_side or phase_noise_deg)
-    # Draws are made in chunks of this size, so changing it would change every seeded result.
+    q_size = elements if subspace.by_side or phase_noise_deg else subspace.user_rows.shape[-2]
     entries = 2 * (
-        subspace.bs_factor.shape[-1] * subspace.scattered_size
-        + users * (antennas + (subspace.user_rows.shape[-2] if low_rank else elements) + users)
+        subspace.bs_factor.shape[-1] * subspace.scattered_size + users * (antennas + q_size + users)
     )
     direct_paths = isinstance(correlation(csi, "R_bs_users"), PathCorrelation)
     return ModelSampler(*common, entries, subspace, direct_paths, isinstance(own, PathCorrelation))

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from enum import Enum, StrEnum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
 from starris_torch.channel.matrices import Correlation
-from starris_torch.errors import InputError
 from starris_torch.tensors import first_index
 
 Value = Tensor | Correlation
@@ -34,13 +33,11 @@ class Field(NamedTuple):
         axes: a letter for each axis of one case: K users, M antennas, N elements. A batch adds a
             first axis.
         required: whether all statistics must have the variable.
-        format_version: the first version of the file format that can hold it.
     """
 
     kind: Kind
     axes: str = ""
     required: bool = False
-    format_version: int = 1
 
 
 FIELDS = {
@@ -55,50 +52,31 @@ FIELDS = {
     "coherence_length": Field(Kind.LENGTH, required=True),
     "R_bs_users": Field(Kind.CORRELATION, "KMM"),
     "R_ris_users": Field(Kind.CORRELATION, "KNN"),
-    "los_feed": Field(Kind.LINE_OF_SIGHT, "MN", format_version=2),
-    "los_users": Field(Kind.LINE_OF_SIGHT, "KN", format_version=2),
-    "los_direct": Field(Kind.LINE_OF_SIGHT, "KM", format_version=2),
-    "rician_feed": Field(Kind.RICIAN_FACTOR, format_version=2),
-    "rician_users": Field(Kind.RICIAN_FACTOR, "K", format_version=2),
-    "rician_direct": Field(Kind.RICIAN_FACTOR, "K", format_version=2),
-    "uplink_power_w": Field(Kind.POWER, format_version=2),
+    "los_bs_ris": Field(Kind.LINE_OF_SIGHT, "MN"),
+    "los_ris_user": Field(Kind.LINE_OF_SIGHT, "KN"),
+    "los_direct": Field(Kind.LINE_OF_SIGHT, "KM"),
+    "rician_bs_ris": Field(Kind.RICIAN_FACTOR),
+    "rician_ris_user": Field(Kind.RICIAN_FACTOR, "K"),
+    "rician_direct": Field(Kind.RICIAN_FACTOR, "K"),
+    "uplink_power_w": Field(Kind.POWER),
 }
 # Known channels store these in place of the correlations, gains and lines of sight.
 CHANNELS = {
-    "G": Field(Kind.CHANNEL, "MN", format_version=3),
-    "q": Field(Kind.CHANNEL, "KN", format_version=3),
-    "d": Field(Kind.CHANNEL, "KM", format_version=3),
+    "G": Field(Kind.CHANNEL, "MN"),
+    "q": Field(Kind.CHANNEL, "KN"),
+    "d": Field(Kind.CHANNEL, "KM"),
 }
 VARIABLES = FIELDS | CHANNELS
 # These are common to all cases of a batch.
 METADATA = ("side", "pilot_index", "surface_shape", "element_order")
-# Maps each alias to its name in FIELDS. The manual uses the aliases; files and pickles do not.
-ALIASES = {
-    "los_bs_ris": "los_feed",
-    "rician_bs_ris": "rician_feed",
-    "los_ris_user": "los_users",
-    "rician_ris_user": "rician_users",
-}
 
 
 class Link(StrEnum):
     """The three links. The variables los_LINK and rician_LINK describe a link's line of sight."""
 
-    BS_RIS = "feed"  # G, from the base station to the surface
-    RIS_USER = "users"  # q, from the surface to each user
+    BS_RIS = "bs_ris"  # G, from the base station to the surface
+    RIS_USER = "ris_user"  # q, from the surface to each user
     DIRECT = "direct"  # d, from the base station to each user
-
-
-def resolve_alias(spellings: Mapping[str, Any]) -> tuple[str, Any]:
-    """Return the name and the value with which the caller gave an argument that has two names.
-
-    `spellings` maps both names to their values. `...` marks a name that was left out, because None
-    can be a value. It is an InputError to give both names, or neither.
-    """
-    given = [(name, value) for name, value in spellings.items() if value is not ...]
-    if len(given) != 1:
-        raise InputError(f"{' and '.join(spellings)} name the same argument; give exactly one")
-    return given[0]
 
 
 def names_of(*kinds: Kind) -> tuple[str, ...]:

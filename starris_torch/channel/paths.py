@@ -4,7 +4,6 @@ rays.py also uses the paths' phases, and keeps the lines of sight.
 """
 
 from collections.abc import Iterable, Sequence
-from types import EllipsisType
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +12,6 @@ from torch import Tensor
 from starris_torch import limits
 from starris_torch.channel import faces, plausibility
 from starris_torch.channel.checks import check_keywords, check_not_derived, checked_side
-from starris_torch.channel.fields import resolve_alias
 from starris_torch.channel.geometry import (
     array_response,
     checked_positions,
@@ -44,14 +42,12 @@ def statistics_from_paths(
     *,
     bs_positions: Any,
     surface_positions: Any,
-    bs_ris_at_bs: Paths | EllipsisType = ...,
-    bs_ris_at_surface: Paths | EllipsisType = ...,
+    bs_ris_at_bs: Paths,
+    bs_ris_at_surface: Paths,
     users_at_surface: Sequence[Paths | None],
     users_at_bs: Sequence[Paths | None] | None = None,
     side: Iterable[str],
     element_area_wavelengths2: float | None = None,
-    feed_at_bs: Paths | EllipsisType = ...,
-    feed_at_surface: Paths | EllipsisType = ...,
     **link: Any,
 ) -> StatisticalCSI:
     """Make the statistics of one case from paths whose phases are independent and uniform.
@@ -65,7 +61,6 @@ def statistics_from_paths(
             `None` blocks one user's link, and paths with a gain of NaN are ignored as padding.
         side: `"t"` or `"r"` for each user.
         element_area_wavelengths2: as for `statistics_from_rays`.
-        feed_at_bs, feed_at_surface: other names for `bs_ris_at_bs` and `bs_ris_at_surface`.
         link: the powers, lengths and `surface_shape` of `StatisticalCSI`.
 
     The result is Rayleigh fading, in which a line of sight fades like any other path. Use
@@ -85,11 +80,8 @@ def statistics_from_paths(
     sides = checked_side(side)
     antennas = checked_positions("bs_positions", bs_positions)
     elements = checked_positions("surface_positions", surface_positions)
-    bs_name, at_bs = resolve_alias({"bs_ris_at_bs": bs_ris_at_bs, "feed_at_bs": feed_at_bs})
-    spellings = {"bs_ris_at_surface": bs_ris_at_surface, "feed_at_surface": feed_at_surface}
-    surface_name, at_surface = resolve_alias(spellings)
-    bs_tables = _tables(bs_name, [at_bs], 1)
-    surface_tables = _tables(surface_name, [at_surface], 1)
+    bs_tables = _tables("bs_ris_at_bs", [bs_ris_at_bs], 1)
+    surface_tables = _tables("bs_ris_at_surface", [bs_ris_at_surface], 1)
     user_tables = _tables("users_at_surface", users_at_surface, len(sides))
     direct_tables = [] if users_at_bs is None else _tables("users_at_bs", users_at_bs, len(sides))
     tables = (*bs_tables, *surface_tables, *user_tables, *direct_tables)
@@ -100,7 +92,9 @@ def statistics_from_paths(
 
     at_bs_gain, at_surface_gain = bs_tables[0][0], surface_tables[0][0]
     if not torch.allclose(at_bs_gain.sum(), at_surface_gain.sum(), rtol=1e-4, atol=0):
-        raise InputError(f"{bs_name} and {surface_name} are one link, but their total gains differ")
+        raise InputError(
+            "bs_ris_at_bs and bs_ris_at_surface are one link, but their total gains differ"
+        )
 
     plane = faces.plane_of(elements)
     area = faces.checked_area(element_area_wavelengths2, plane)

@@ -6,7 +6,6 @@ symbols are defined in channel/__init__.py.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from types import EllipsisType
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ import torch
 from starris_torch import limits
 from starris_torch.channel import faces, factors, plausibility, tracers
 from starris_torch.channel.checks import check_keywords, check_not_derived, checked_side
-from starris_torch.channel.fields import Link, resolve_alias
+from starris_torch.channel.fields import Link
 from starris_torch.channel.geometry import checked_positions, direction, paths_without_padding
 from starris_torch.channel.matrices import PathCorrelation
 from starris_torch.channel.ray_links import Array, RayTable, Scene, user_link
@@ -82,13 +81,12 @@ def statistics_from_rays(
     *,
     bs_positions: Any,
     surface_positions: Any,
-    bs_ris: Rays | EllipsisType | None = ...,
+    bs_ris: Rays | None,
     users: Sequence[Rays | None],
     direct: Sequence[Rays | None] | None = None,
     side: Iterable[str] | None = None,
     element_area_wavelengths2: float | None = None,
     traced_point: str | None = None,
-    feed: Rays | EllipsisType | None = ...,
     **link: Any,
 ) -> StatisticalCSI:
     """Make the statistics of one case from rays.
@@ -112,7 +110,6 @@ def statistics_from_rays(
         traced_point: `"centre"` if each array was traced at its centre, or `"origin"` if at its
             position (0, 0, 0). By default it is the origin, unless a corner element is there, as
             in `planar_array` and `linear_array`: such an array was traced at its centre.
-        feed: another name for `bs_ris`.
         link: the powers, lengths, `pilot_index` and `surface_shape` of `StatisticalCSI`.
 
     >>> csi = st.statistics_from_rays(
@@ -129,13 +126,12 @@ def statistics_from_rays(
     sides = None if side is None else checked_side(side)
     antennas = checked_positions("bs_positions", bs_positions)
     elements = checked_positions("surface_positions", surface_positions)
-    spelling, bs_ris_rays = resolve_alias({"bs_ris": bs_ris, "feed": feed})
-    with error_prefix(spelling):
-        bs_ris_table = _table(bs_ris_rays, needs_arrivals=True)
+    with error_prefix("bs_ris"):
+        bs_ris_table = _table(bs_ris, needs_arrivals=True)
     user_tables = _tables("users", users, len(sides or ()))
     direct_tables = [] if direct is None else _tables("direct", direct, len(user_tables))
     limits.check_system(len(antennas), len(elements), len(user_tables))
-    limits.check_array("los_feed", len(antennas) * len(elements))
+    limits.check_array("los_bs_ris", len(antennas) * len(elements))
     max_paths = max(len(table.amplitude) for table in (bs_ris_table, *user_tables))
     limits.check_factors("the rays", len(user_tables), len(elements), max_paths)
     tables = (bs_ris_table, *user_tables, *direct_tables)
@@ -260,7 +256,7 @@ def _variables(scene: Scene) -> dict[str, Any]:
     variables["gain_cascade"] = bs_ris.gain * variables["gain_cascade"]
     variables["R_bs"], variables["R_ris"] = map(PathCorrelation, bs_ris.factors)
     if bs_ris.rician > 0:
-        variables |= {"los_feed": bs_ris.los_response, "rician_feed": bs_ris.rician}
+        variables |= {"los_bs_ris": bs_ris.los_response, "rician_bs_ris": bs_ris.rician}
     if not scene.direct:
         return variables | {"gain_direct": 0.0}
     direct = _user_variables(scene.bs, scene.direct, "gain_direct", "R_bs_users", Link.DIRECT)

@@ -164,7 +164,7 @@ def _fitted_bs_ris(G: Tensor) -> dict[str, Any]:
         R_bs, R_ris = _kronecker_fit(G)
         return {"R_bs": R_bs, "R_ris": R_ris}
     los_share = abs2(mean).mean()
-    los = {"los_feed": mean / los_share.sqrt(), "rician_feed": _rician_factor(los_share)}
+    los = {"los_bs_ris": mean / los_share.sqrt(), "rician_bs_ris": _rician_factor(los_share)}
     return {"R_bs": R_bs, "R_ris": R_ris} | los
 
 

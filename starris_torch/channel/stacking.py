@@ -24,9 +24,11 @@ from starris_torch.channel.statistics import (
     check_statistics,
     content_of,
     from_content,
+    has_samples,
     is_known,
+    without_paper_form,
 )
-from starris_torch.errors import InputError, error_prefix, note
+from starris_torch.errors import InputError, error_prefix
 from starris_torch.tensors import outside_inference_mode
 
 
@@ -35,7 +37,8 @@ def stack(cases: Iterable[StatisticalCSI]) -> StatisticalCSI:
 
     They must have the same antennas, elements, sides and pilots. Only some of them need have a line
     of sight, a direct link, correlations for each user, or samples. `stack([csi])` makes a batch of
-    one case. The precision and the device are those of the first.
+    one case. The device is that of the first case, and the precision is the highest of any.
+    Their configs' sections `design` are joined, and must not contradict each other.
 
     >>> cases = st.stack([st.load("paper", {"link.snr_db": snr}) for snr in (50, 60, 70)])
     >>> cases.batch_shape
@@ -57,6 +60,9 @@ def stack(cases: Iterable[StatisticalCSI]) -> StatisticalCSI:
         values = {name: _stacked(name, _values_of(name, singles)) for name in names}
     first = contents[0]
     changes: dict[str, Any] = {"values": values, "batch_shape": (len(singles),)}
+    changes["options"] = _joined_options(singles)
+    if any(content.dtype == torch.float64 for content in contents):
+        changes["dtype"] = torch.float64
     if any(content.samples is not first.samples for content in contents):
         changes |= {"samples": None, "case_samples": tuple(x.samples for x in contents)}
     if any(content.element_gain != first.element_gain for content in contents):
@@ -110,6 +116,23 @@ def as_batch(csi: StatisticalCSI) -> StatisticalCSI:
     """Return a single case as a batch of one, and a batch as it is."""
     check_statistics(csi)
     return csi if csi.batch_shape else stack([csi])
+
+
+def _joined_options(cases: Sequence[StatisticalCSI]) -> dict[str, Any]:
+    """Return the options that any case states. Only the paper form needs all to state it."""
+    each = [content_of(case).options for case in cases]
+    if any(options.get("sinr") != "paper" for options in each):
+        each = [*map(without_paper_form, each)]
+    joined: dict[str, Any] = {}
+    for index, options in enumerate(each):
+        for key, value in options.items():
+            if joined.setdefault(key, value) != value and key != "seed":
+                raise InputError(
+                    f"design.{key} is {value} in the config of case {index}, but {joined[key]} in "
+                    "an earlier one, and a batch has only one; load the cases with the same value"
+                )
+    # A part of the batch, which may have no samples, must get the same default rate as the whole.
+    return {"sinr": "ergodic"} | joined if len({*map(has_samples, cases)}) > 1 else joined
 
 
 def _check_alike(first: StatisticalCSI, case: StatisticalCSI, index: int) -> None:
@@ -171,9 +194,9 @@ def _stacked(name: str, parts: list[Any]) -> Value:
     # A blocked link has no paths, and so no kind of its own.
     kinds = {type(part) for part in parts if part.stored.any()} or {type(first)}
     if PathCorrelation in kinds and len(kinds) > 1:
-        note(
-            f"{name} is made of traced paths in some cases only, so the batch draws all of them as "
-            "Gaussian, which changes the rates sampled and ergodic; keep rays in their own batch"
+        raise InputError(
+            f"{name} is made of rays in some cases and is Gaussian in others, but a batch has only "
+            "one kind; stack each apart"
         )
     if all(isinstance(part, FactoredCorrelation) for part in parts):
         rank = max(part.stored.shape[-1] for part in parts)

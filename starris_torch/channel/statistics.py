@@ -15,7 +15,6 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from starris_torch import limits
 from starris_torch.channel import checks, layout, plausibility
 from starris_torch.channel.fields import (
-    ALIASES,
     CHANNELS,
     FIELDS,
     METADATA,
@@ -25,9 +24,8 @@ from starris_torch.channel.fields import (
     Value,
     is_batched,
     names_of,
-    resolve_alias,
 )
-from starris_torch.channel.matrices import Correlation
+from starris_torch.channel.matrices import Correlation, PathCorrelation
 from starris_torch.errors import InputError, suggestion
 from starris_torch.tensors import (
     as_double,
@@ -60,10 +58,10 @@ class Content:
     `values` maps names in FIELDS to double-precision values on the CPU. `dtype` and `device` apply
     only to what is computed from them. The library reads the values without copying them.
     `samples` are common to all cases; `case_samples` are those of each case of a stacked batch.
-    `config_design` holds the keys that the config of these cases set in its section `design`.
+    `options` is what the config of these cases says of their design; resolver.py reads it.
     `element_gain` is the broadside gain of one element that the library has put into each hop of
-    `gain_cascade`, if that is known. `user_positions_m` is `[K, 3]` or `[cases, K, 3]`. These three
-    are only records, and change no result.
+    `gain_cascade`, if that is known. `user_positions_m` is `[K, 3]` or `[cases, K, 3]`. These two
+    are only records.
     """
 
     values: Mapping[str, Value]
@@ -75,7 +73,7 @@ class Content:
     samples: Samples | None = None
     dtype: torch.dtype = torch.float64
     device: torch.device = field(default=torch.device("cpu"))
-    config_design: Mapping[str, Any] | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
     element_gain: float | None = None
     case_samples: tuple[Samples | None, ...] | None = None
     user_positions_m: Tensor | None = None
@@ -84,7 +82,7 @@ class Content:
     def checked(cls, given: Mapping[str, Any], warn_about: Iterable[str]) -> "Content":
         """Convert the constructor's arguments to their stored form, or raise an InputError."""
         for name in given.keys() - {*FIELDS, *METADATA}:
-            hint = suggestion(name, [*FIELDS, *ALIASES, *METADATA])
+            hint = suggestion(name, [*FIELDS, *METADATA])
             raise InputError(f"statistics have no variable {name}; {hint}")
         for name in ("side", *FIELDS):
             if given.get(name) is None and (name == "side" or FIELDS[name].required):
@@ -120,7 +118,7 @@ class _Variable(Generic[T]):
     """A read-only attribute that returns a copy, so that a caller cannot invalidate the caches."""
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = ALIASES.get(name, name)
+        self.name = name
 
     def __get__(self, csi: "StatisticalCSI | None", owner: type) -> T:
         if csi is None:
@@ -175,8 +173,6 @@ class StatisticalCSI:
         uplink_power_w: each user's largest data power. It defaults to `pilot_power_w`.
         surface_shape: (rows, columns), for pictures, exports and networks. No rate depends on it.
         element_order: `"rows"` if elements are numbered row by row; `"columns"` as MATLAB does.
-        los_feed, rician_feed, los_users, rician_users: the names that files and messages use for
-            `los_bs_ris`, `rician_bs_ris`, `los_ris_user` and `rician_ris_user`. Give either name.
 
     To make statistics from traced rays or from channel samples, use `statistics_from_rays` or
     `statistics_from_samples`. `known_channels` makes a case in which nothing fades. Only that has
@@ -208,11 +204,7 @@ class StatisticalCSI:
     coherence_length = _Variable[Tensor]()
     R_bs_users = _Variable[Tensor | None]()
     R_ris_users = _Variable[Tensor | None]()
-    los_feed = _Variable[Tensor | None]()
-    los_users = _Variable[Tensor | None]()
     los_direct = _Variable[Tensor | None]()
-    rician_feed = _Variable[Tensor | None]()
-    rician_users = _Variable[Tensor | None]()
     rician_direct = _Variable[Tensor | None]()
     los_bs_ris = _Variable[Tensor | None]()
     los_ris_user = _Variable[Tensor | None]()
@@ -250,14 +242,9 @@ class StatisticalCSI:
         pilot_index: Any = None,
         uplink_power_w: Any = None,
         element_order: str = "rows",
-        los_feed: Any = None,
-        los_users: Any = None,
-        rician_feed: Any = None,
-        rician_users: Any = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if value is not None}
         del given["self"]
-        given = _without_aliases(given)
         self.__setstate__(Content.checked(given, warn_about=given))
 
     @property
@@ -337,7 +324,6 @@ class StatisticalCSI:
         the old one was made from. A new correlation, line of sight or Rician factor discards the
         samples. Known channels take the arguments of `known_channels`, and new gains.
         """
-        changes = _without_aliases(changes)
         return with_variables(self, changes, warn_about=changes)
 
     def __getitem__(self, cases: Any) -> "StatisticalCSI":
@@ -416,17 +402,24 @@ def generated_statistics(**given: Any) -> StatisticalCSI:
 def with_variables(
     csi: StatisticalCSI, changes: Mapping[str, Any], warn_about: Iterable[str] = ()
 ) -> StatisticalCSI:
-    """Return a checked copy of `csi` with `changes`, whose keys must not be aliases.
+    """Return a checked copy of `csi` with `changes`.
 
     Only the variables in `warn_about` can cause a note on implausible input.
     """
     old = csi._content
     new = old.checked(old.arguments(changes), warn_about)
     fitted_to_samples = names_of(Kind.CORRELATION, Kind.LINE_OF_SIGHT, Kind.RICIAN_FACTOR)
-    kept = ["dtype", "device", "config_design", "element_gain"]
+    kept = ["dtype", "device", "options", "element_gain"]
     kept += [] if changes.keys() & fitted_to_samples else ["samples", "case_samples"]
     csi = from_content(replace(new, **{name: getattr(old, name) for name in kept}))
+    if has_shared_pilots(csi) or changes.keys() & names_of(Kind.LINE_OF_SIGHT):
+        csi = with_records(csi, options=without_paper_form(old.options))
     return with_positions(csi, old.user_positions_m) if new.side == old.side else csi
+
+
+def without_paper_form(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a config's options for cases that are no longer those of the paper's model."""
+    return {key: value for key, value in options.items() if (key, value) != ("sinr", "paper")}
 
 
 def with_positions(csi: StatisticalCSI, positions_m: Tensor | None) -> StatisticalCSI:
@@ -435,17 +428,6 @@ def with_positions(csi: StatisticalCSI, positions_m: Tensor | None) -> Statistic
     if positions_m is None or positions_m.shape not in (one, (*csi.batch_shape, *one)):
         return csi
     return with_records(csi, user_positions_m=positions_m)
-
-
-def _without_aliases(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arguments with each alias replaced by its name in FIELDS."""
-    renamed = dict(arguments)
-    for alias, name in ALIASES.items():
-        if alias in renamed:
-            # `...` stands for a name that was not given.
-            spellings = {alias: renamed.pop(alias), name: renamed.get(name, ...)}
-            _, renamed[name] = resolve_alias(spellings)
-    return renamed
 
 
 def as_value(name: str, value: Any) -> Value:
@@ -575,6 +557,18 @@ def beyond_the_paper(csi: StatisticalCSI) -> str | None:
     if links := los_links(csi):
         return f"a line of sight (los_{links[0]})"
     return "shared pilots (pilot_index)" if has_shared_pilots(csi) else None
+
+
+def is_rayleigh(csi: StatisticalCSI) -> bool:
+    """Whether this is Gaussian fading with no mean, and from no physical scenario.
+
+    The variables of a line of sight count even where its Rician factor is 0, so that all points of
+    a curve against that factor, and all cases of a batch, get the same default rate.
+    """
+    content = csi._content
+    has_los = is_known(csi) or content.values.keys() & names_of(Kind.LINE_OF_SIGHT)
+    has_rays = any(isinstance(value, PathCorrelation) for value in content.values.values())
+    return not (has_los or has_rays or has_samples(csi)) and content.element_gain is None
 
 
 def same_pilot_matrix(csi: StatisticalCSI) -> Tensor:

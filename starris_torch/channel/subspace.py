@@ -133,10 +133,7 @@ def fits_subspace(csi: StatisticalCSI) -> bool:
 def subspace_of(csi: StatisticalCSI, *, reduced: bool) -> Subspace:
     """Return the statistics in factored form.
 
-    With `reduced`, the factors are the low-rank ones where those exist, and M is reduced to the
-    span of the links. Without it, all antennas are kept, and a full matrix is factored by its
-    eigenvectors unless it is too large. `draw_channels` and `simulate` use the second form, so that
-    their seeded draws do not depend on a search for low ranks.
+    With `reduced`, M is reduced to the span of the links. Without it, all antennas are kept.
     """
     check_double_precision(csi, "a rate with lines of sight, shared pilots or draws")
     if not fits_subspace(csi):
@@ -146,9 +143,7 @@ def subspace_of(csi: StatisticalCSI, *, reduced: bool) -> Subspace:
     def factor(name: str) -> Tensor:
         """Return a correlation's factor, with a case axis and, if per user, a users' axis."""
         matrices = correlation(csi, name)
-        low_rank = reduced or matrices.size > limits.EXACT_ELEMENTS
-        found = matrices.low_rank_factor if low_rank else None
-        found = matrices.factor if found is None else found
+        found = matrices.factor if matrices.low_rank_factor is None else matrices.low_rank_factor
         if name.endswith("_users"):
             return _with_case_axis(found if has_variable(csi, name) else found[..., None, :, :], 3)
         return _with_case_axis(found, 2)
@@ -234,7 +229,7 @@ def _bs_ris_los_factors(csi: StatisticalCSI) -> tuple[Tensor, Tensor]:
     if Link.BS_RIS not in los_links(csi):
         sizes = (csi.num_antennas, csi.num_elements)
         return tuple(torch.zeros(1, size, 0, dtype=torch.complex128) for size in sizes)  # type: ignore[return-value]
-    los = _with_case_axis(stored_array(csi, "los_feed"), 2)
+    los = _with_case_axis(stored_array(csi, "los_bs_ris"), 2)
     if tracks_gradient(los):
         return torch.eye(csi.num_antennas, dtype=los.dtype)[None], los.mH
     # With losᴴ = Q R, the small matrix Rᴴ has the same left singular vectors as los.

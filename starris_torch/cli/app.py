@@ -26,7 +26,7 @@ app = typer.Typer(
         "by spectral efficiency (SE) in bit/s/Hz."
     ),
     epilog=(
-        "Start with 'starris solve paper', which designs a surface for the scenario of "
+        "Start with 'starris solve exact', which designs a surface for the scenario of "
         "Papazafeiropoulos et al. (IEEE Trans. Wireless Commun., 2024), here called the paper. "
         "Run 'starris COMMAND --help' to see a command's options."
     ),
@@ -67,13 +67,13 @@ def _command(epilog: str | None = None) -> Callable[[o.Command], o.Command]:
 
 
 @_command(o.DESIGN_DEFAULTS)
-@o.config_flags(o.DESIGN_FLAGS)
+@o.config_flags(*o.DESIGN_FLAGS)
 def train(
     source: Annotated[
         str | None,
         o.argument(
             "Train on random cases of this packaged or .yaml config, or on the cases in this "
-            ".npz or .mat file. The default is paper, or the run's own config when resuming.",
+            ".npz or .mat file. The default is exact, or the run's own config when resuming.",
             "CONFIG",
         ),
     ] = None,
@@ -127,7 +127,7 @@ def train(
 
 
 @_command(o.DESIGN_DEFAULTS)
-@o.config_flags(o.DESIGN_FLAGS)
+@o.config_flags(*o.DESIGN_FLAGS)
 def solve(
     source: o.Input,
     out: Annotated[
@@ -162,14 +162,14 @@ def solve(
     ] = "auto",
     model: o.Model = None,
     network: o.Network = None,
-    refine: o.Refine = 0,
+    refine: o.AutoRefine = None,
     starts: o.Starts = 5,
     start: Annotated[
         Path | None,
         o.flag(
-            "Use the design in this file as one of the starting points. The method fixed_surface "
-            "keeps its amplitudes and phases. By default a solver chooses all its own starting "
-            "points.",
+            "Continue the design in this file, as one of the starting points, and for the problem "
+            "that it was made for. The method fixed_surface keeps its amplitudes and phases. By "
+            "default a solver chooses all its own starting points.",
             "DESIGN",
         ),
     ] = None,
@@ -193,10 +193,9 @@ def solve(
     tolerance: Annotated[
         float | None,
         o.flag(
-            "Stop a search when the objective improves by less than this. For pgam it is the "
-            "improvement in one iteration, in the objective's unit (bit/s/Hz for an SE), and the "
-            "default is 1e-5. For the other solvers it is the recent improvement as a fraction "
-            "of the objective, and the default is from 1e-7 to 1e-4, depending on the rate.",
+            "Stop a search when the objective improves by less than this fraction of itself. The "
+            "default is 1e-6 in one iteration for pgam. For the other solvers it is from 1e-7 to "
+            "1e-4 over the last iterations, depending on the rate.",
             "GAIN",
         ),
     ] = None,
@@ -216,7 +215,8 @@ def solve(
     """Design the surface's amplitudes and phases for each case.
 
     The command prints the design's spectral efficiency (SE) in bit/s/Hz, as a sum and for each
-    user. A config gives one case, its nominal one, and a file may hold many.
+    user. A config gives one case, its nominal one, and a file may hold many. The exit status is 3
+    if a case misses a constraint.
     """
     from starris_torch.cli.solve import run_solve
 
@@ -226,8 +226,8 @@ def solve(
     run_solve(*inputs, method.lower(), options, out, export or [], as_json)
 
 
-@_command()
-@o.config_flags(o.EVALUATION_FLAGS)
+@_command(o.DESIGN_DEFAULTS)
+@o.config_flags("sinr", "precoder", "phase_noise_deg", "perfect_csi", "uplink", "element", "min_se")
 def evaluate(
     source: o.Input,
     design: o.DesignFile,
@@ -247,8 +247,9 @@ def evaluate(
 ) -> None:
     """Compute the spectral efficiency of a saved design.
 
-    The command prints the use-and-then-forget bound and the simulated ergodic spectral efficiency
-    (SE), in bit/s/Hz. The design may come from 'starris solve' or from your own code.
+    The command prints the spectral efficiency (SE) in bit/s/Hz under the design's rate, with the
+    bound and the ergodic SE of the same link. The design may come from 'starris solve' or from your
+    own code. The exit status is 3 if a case misses a minimum SE.
     """
     from starris_torch.cli.evaluate import run_evaluate
 
@@ -256,7 +257,7 @@ def evaluate(
 
 
 @_command(o.DESIGN_DEFAULTS)
-@o.config_flags(o.DESIGN_FLAGS)
+@o.config_flags(*o.DESIGN_FLAGS)
 def compare(
     source: o.Input,
     tables: o.Tables = None,
@@ -317,7 +318,7 @@ def score(
 
 
 @_command(o.DESIGN_DEFAULTS)
-@o.config_flags(o.DESIGN_FLAGS)
+@o.config_flags(*o.DESIGN_FLAGS)
 def sweep(
     context: typer.Context,
     source: o.Input,
@@ -353,8 +354,6 @@ def sweep(
             "Average each point over this many random cases, or give 0 for the config's nominal "
             "case. The default is 8 for a config, and all cases for a file.",
             "B",
-            "--count",
-            "--cases",
         ),
     ] = 8,
     quantity: Annotated[
@@ -402,7 +401,7 @@ def sweep(
 
 
 @_command(o.DESIGN_DEFAULTS)
-@o.config_flags(o.DESIGN_FLAGS)
+@o.config_flags(*o.DESIGN_FLAGS)
 def plot(
     kind: Annotated[
         str,
@@ -481,7 +480,7 @@ def plot(
 
 
 @_command()
-@o.config_flags({"uplink": o.DESIGN_FLAGS["uplink"]})
+@o.config_flags("uplink")
 def budget(
     source: o.Input,
     design: Annotated[
@@ -498,8 +497,6 @@ def budget(
             "Draw the base station, the surface and the users from above, into this .png or .pdf "
             "file. This needs a config. By default nothing is drawn.",
             "FILE",
-            "--out",
-            "--layout",
         ),
     ] = None,
     *,
@@ -517,7 +514,16 @@ def budget(
 
 
 @_command()
-@o.config_flags({})
+@o.config_flags(
+    seed=Annotated[
+        int | None,
+        o.flag(
+            "Draw the cases from this seed. The default is the config's seed, or a new one each "
+            "time if the config sets none.",
+            "N",
+        ),
+    ]
+)
 def sample(
     source: Annotated[
         str,
@@ -531,13 +537,12 @@ def sample(
     out: Annotated[Path, o.flag("Write the cases to this .npz or .mat file.", "FILE")],
     *,
     changes: dict[str, Any],
-    device: Annotated[str | None, Option(hidden=True)] = None,
     as_json: o.Json = False,
 ) -> None:
     """Write random cases of a config to a file.
 
-    Other commands take the file as their input. The same seed gives the same cases, so give a
-    training set and a test set different seeds.
+    Other commands take the file as their input, and follow the config's section 'design' that it
+    holds. The same seed gives the same cases.
     """
     from starris_torch.cli.write_files import run_sample
 
@@ -545,7 +550,7 @@ def sample(
 
 
 @_command()
-@o.config_flags({"element": o.EVALUATION_FLAGS["element"]}, seed=False)
+@o.config_flags("element", seed=None)
 def export(
     source: o.Input,
     design: o.DesignFile,
@@ -588,7 +593,7 @@ def export(
 
 
 @_command()
-@o.config_flags(o.REPRODUCTION_FLAGS)
+@o.config_flags("sinr")
 def reproduce(
     figures: Annotated[
         list[str] | None,
@@ -618,7 +623,8 @@ def reproduce(
     """Run the paper's experiments and draw their figures.
 
     Each figure is written as PNG and PDF, with its numbers as CSV and its config as YAML. The paper
-    leaves some parameters unstated, so the curves need not match the printed ones.
+    leaves some parameters unstated, so the curves need not match the printed ones. The figure
+    convergence is for the rate paper, or for exact if that is named, and the others show both.
     """
     from starris_torch.cli.figures import run_reproduce
 
@@ -626,7 +632,7 @@ def reproduce(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command. The exit status is 1 for a failed run, 2 for bad input, 130 if interrupted."""
+    """Run a command. docs/config.md lists the exit statuses."""
     shown: set[str] = set()
 
     def show(message: Warning | str, category: type, *_: object, **__: object) -> None:

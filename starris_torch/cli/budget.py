@@ -5,39 +5,42 @@ from pathlib import Path
 from typing import Any
 
 from starris_torch.cli import output
-from starris_torch.cli.inputs import read_design, read_problem
+from starris_torch.cli.inputs import read_design, read_request
 from starris_torch.cli.progress import progress_bars
 from starris_torch.errors import InputError
 from starris_torch.experiments.budget import COLUMNS, element_gain_db, layout_figure, link_budget
 from starris_torch.files.atomic import check_writable
 from starris_torch.files.inputs import is_statistics_file
+from starris_torch.files.key_effects import check_direction
 from starris_torch.files.pictures import save_figure
-from starris_torch.names import method_for
+from starris_torch.resolver import design_options, resolved
 
 
 def run_budget(
     source: str, path: Path | None, out: Path | None, changes: dict[str, Any], as_json: bool
 ) -> None:
     """Print the link budget under the design at `path`, or else under the best one."""
-    problem, config, *_ = read_problem(source, changes, None)
-    csi = problem.csi
+    request = read_request(source, changes)
+    csi = request.csi
     if out is not None:
         if is_statistics_file(source):
             raise InputError(f"{source}: a statistics file has no positions, so no layout to draw")
         check_writable(out, (".png", ".pdf"))
     if path is None:
-        solver, problem = method_for("auto", problem, seed=config.seed)
         with progress_bars() as progress_bar:
-            design = solver(problem, progress_bar("solving", csi.num_cases)).design
+            design = request.plan("auto").solved(progress_bar("solving", csi.num_cases))[0].design
     else:
-        design = read_design(path, csi, config)
-    budget = link_budget(csi, design, problem.rate.uplink)
+        design = read_design(path, request)
+    link = resolved(csi, request.given, recorded=design_options(design))
+    check_direction(changes, link.get("uplink", False))
+    budget = link_budget(csi, design, link)
     results: list[dict[str, Any]] = [{"side": list(csi.side)} for _ in budget["direct_gain_db"]]
     for name, by_case in budget.items():
         for result, values in zip(results, by_case.tolist(), strict=True):
             result[name] = [x if math.isfinite(x) else None for x in values]
     if out is not None:
-        save_figure(out, layout_figure(config, csi.side))
+        assert request.config is not None
+        save_figure(out, layout_figure(request.config, csi.side))
     if as_json:
         output.print_json({"results": results, "element_gain_db": element_gain_db(csi)})
         return

@@ -7,13 +7,15 @@ from typing import Any
 from torch import nn
 
 from starris_torch.cli import output
-from starris_torch.cli.inputs import read_network, read_problem
+from starris_torch.cli.inputs import read_network, read_request
 from starris_torch.cli.progress import progress_bars
 from starris_torch.errors import InputError, OutOfRangeWarning
-from starris_torch.experiments.compare import Entry, every_method, network_entries, table_of
+from starris_torch.experiments.compare import Entry, every_method, network_entries, rows_of
+from starris_torch.experiments.comparison import Comparison
 from starris_torch.experiments.fixed_sets import record_of, scored
 from starris_torch.files.models import PACKAGED, load_network, packaged_file
 from starris_torch.networks.interface import network_designs
+from starris_torch.resolver import network_options
 from starris_torch.solvers.problem import Problem
 
 
@@ -29,22 +31,21 @@ def run_compare(
     as_json: bool,
 ) -> None:
     """Tabulate every method. Without `--model`, a packaged network is added if one applies."""
-    problem, config, network, stated = read_problem(
-        source, changes, device, model_path, network_class
-    )
+    request = read_request(source, changes, device)
+    network = read_network(model_path, network_class, request.csi.device)
+    problem = request.problem(trained=network_options(network, request.csi))
     output.check_tables(tables, problem.space.element and problem.space.element.source)
     networks = _packaged_network(problem) if network is None else {"network": network}
     if refine and not networks:
         raise InputError("--refine improves a network's design; add --model DIR")
     entries: dict[str, Entry] = {}
     for name, network in networks.items():
-        entries |= network_entries(name, network, problem, refine, config.seed)
-    entries |= every_method(problem, starts=starts, seed=config.seed)
+        entries |= network_entries(name, network, problem, refine)
+    entries |= every_method(problem, starts=starts)
     with progress_bars() as progress_bar:
-        table = table_of(problem, entries, stated, progress_bar)
-    output.note(table.cautions["auto"])
+        table = Comparison.of(rows_of([problem.csi], problem, entries, progress_bar), problem)
     scope = f", mean of {table.cases} cases" if table.cases > 1 else ""
-    title = f"Sum SE in bit/s/Hz{scope}, designed for {table.sinr}"
+    title = f"Sum SE in bit/s/Hz{scope}, designed for {table.rate}"
     output.report_comparison(title, table, tables, as_json)
 
 

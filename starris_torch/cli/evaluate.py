@@ -6,27 +6,28 @@ from typing import Any
 
 import torch
 
-from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI, is_known
 from starris_torch.channel.subspace import fits_subspace
 from starris_torch.cli import output
-from starris_torch.cli.inputs import read_design, read_problem
+from starris_torch.cli.inputs import read_design, read_request
 from starris_torch.cli.progress import progress_bars
-from starris_torch.cli.results import case_results, note_poor_approximation, print_results
-from starris_torch.errors import InputError, check_choice, error_prefix
-from starris_torch.files.designs import load_design
+from starris_torch.cli.results import Record, case_results, exit_if_infeasible, print_results
+from starris_torch.errors import InputError, error_prefix
 from starris_torch.rate.averaging import Average, Ergodic, UseAndForget
 from starris_torch.rate.base import REPORT_DRAWS, Rate
-from starris_torch.rate.defaults import is_closed_form
 from starris_torch.rate.ergodic import ErgodicRate
-from starris_torch.rate.made_for import OWN_RATE, note_made_for_another, rate_in_words
-from starris_torch.rate.misleading import note_if_unlike_the_data
-from starris_torch.rate.precoding import PRECODERS
+from starris_torch.rate.outcome import Outcome
 from starris_torch.rate.sampled import SampledRate
 from starris_torch.rate.simulation import Simulation, simulate_averages
-from starris_torch.stored import recorded_rate_options
+from starris_torch.resolver import design_options
+from starris_torch.scoring import rate_and_design
+from starris_torch.solvers.problem import Problem
+from starris_torch.solvers.solution import StopReason
+from starris_torch.stored import OWN_FUNCTIONS, rate_in_words
 from starris_torch.surface.design import Design, check_sizes
 
+# A file and another order of the sums change an SE by far less than this share.
+_ROUNDING = 1e-6
 # Beside a closed form, up to this many cases get their ergodic SE without --monte-carlo.
 _FEW_CASES = 8
 
@@ -40,7 +41,13 @@ def run_evaluate(
     as_json: bool,
 ) -> None:
     """Score the design at `path`. With `draws`, simulate that many coherence blocks."""
-    csi, design, rate, seed = _read_inputs(source, path, changes, device, draws)
+    request = read_request(source, changes, device)
+    csi, design = request.csi, read_design(path, request)
+    recorded = design_options(design)
+    # No file holds a user's objective or constraints, so only the floors are checked.
+    own = [key for key in ("objective", "subject_to") if recorded.get(key) == OWN_FUNCTIONS[key]]
+    problem = request.problem({key: value for key, value in recorded.items() if key not in own})
+    rate, design = rate_and_design(csi, design, request.given)
     cases = max((1, *check_sizes(csi, design)))
     count = rate.report_draws(csi) if draws is None else draws
     is_optional = count is None and not is_known(csi)
@@ -50,67 +57,38 @@ def run_evaluate(
     if count is not None:
         with progress_bars() as progress_bar, error_prefix("--monte-carlo"):
             advance = progress_bar("simulating", count * cases)
-            measured = _simulated(csi, design, rate, count, seed, advance, not is_optional)
+            measured = _simulated(csi, design, rate, count, problem.seed, advance, not is_optional)
     if draws is not None and SampledRate.name in measured:
         measured["simulated"] = measured[SampledRate.name]
         if rate.average is Ergodic or rate.report_draws(csi) is None:
             del measured[SampledRate.name]
     results = case_results(csi, design, rate, None, measured)
-    note_poor_approximation(csi, design, results)
-    if is_closed_form(rate) and rate.name in results[0].get("user_se", ()):
-        se = torch.tensor([result["user_se"][rate.name] for result in results], dtype=torch.float64)
-        note_if_unlike_the_data(csi, design, rate, se)
-    if design.made_for == OWN_RATE:
-        remedy = "to score it by that function, give it to st.sum_se as sinr"
-        note_made_for_another(design, rate.name, remedy)
+    _add_objective(results, problem, design)
     if as_json:
-        output.print_json({"results": results})
-        return
-    title = rate_in_words(str(path), rate.link_options())
-    print_results(title + (f", simulated on {count:,} draws" if measured else ""), csi, results)
-    if design.objective:
-        print(f"The design was made for: {design.objective}. No constraint is checked here.")
-    if is_optional and not measured and fits_subspace(csi):
-        print("Add --monte-carlo DRAWS for the ergodic SE of these cases.")
+        output.print_json({"results": results, "rate": rate_in_words(rate)})
+    else:
+        title = f"{path} under {rate_in_words(rate)}"
+        title += f", simulated on {count:,} draws" if measured else ""
+        print_results(title, csi, results, problem.objective)
+        if design.objective:
+            unchecked = " Your own functions are not checked here." if own else ""
+            print(f"The design was made for: {design.objective}.{unchecked}")
+        if is_optional and not measured and fits_subspace(csi):
+            print("Add --monte-carlo DRAWS for the ergodic SE of these cases.")
+    exit_if_infeasible(results)
 
 
-def _read_inputs(
-    source: str, path: Path, changes: dict[str, Any], device: str | None, draws: int | None
-) -> tuple[StatisticalCSI, Design, Rate, int]:
-    """Return the cases, the design, the rate to score it by, and the seed."""
-    # Here --sinr says what the design was made for, which need not be what it is scored by.
-    made_for = str(changes.pop("design.sinr", None) or "").lower()
-    if made_for == ErgodicRate.name or changes.get("design.perfect_csi"):
-        changes["design.sinr"] = ErgodicRate.name
-    problem, config, *_ = read_problem(source, changes, device)
-    csi, asked = problem.csi, "mr"
-    if "design.precoder" in changes and problem.rate.is_bound:
-        asked = config.design.precoder or "mr"
-    is_new = asked != "mr" and not (path.is_file() and load_design(path, csi).precoder == asked)
-    if draws is None and is_new:
-        raise InputError(f"--precoder {asked} has no closed form; add --monte-carlo DRAWS")
-    design = read_design(path, csi, config)
-    if made_for:
-        design = design.replace(made_for=names.problem_for(csi, {"sinr": made_for}).rate.name)
-    return csi, design, _rate_to_score_by(csi, design, problem.rate, changes), config.seed
-
-
-def _rate_to_score_by(
-    csi: StatisticalCSI, design: Design, asked: Rate, changes: dict[str, Any]
-) -> Rate:
-    """Return the rate that the design was made for, with the options that flags have changed.
-
-    A rate that the config asks for takes its place, unless that is only a closed form, or lacks
-    one of the design's options.
-    """
-    check_choice("the design's precoder", design.precoder or "mr", PRECODERS)
-    recorded = recorded_rate_options(design)
-    lacks_option = bool(recorded.keys() - asked.option_defaults().keys())
-    is_replaced = (is_closed_form(asked) or lacks_option) and design.made_for in names.RATES
-    choice = {"sinr": design.made_for if is_replaced else asked.name}
-    kept = {key: value for key, value in recorded.items() if f"design.{key}" not in changes}
-    keywords = names.merge_keywords(choice, asked.option_values() | kept)
-    return names.rate_for(keywords | {"sinr": keywords["sinr"] or "exact"}, csi)
+def _add_objective(results: list[Record], problem: Problem, design: Design) -> None:
+    """Give each case its objective and, under floors, the word on whether it meets them."""
+    csi, objective = problem.csi, problem.objective
+    se = [result["user_se"][problem.rate.name] for result in results]
+    se_tensor = torch.tensor(se, dtype=csi.dtype, device=csi.device)
+    values = objective.of(Outcome.of(csi, design, se_tensor))
+    are_met = objective.is_met(Outcome.of(csi, design, se_tensor * (1 + _ROUNDING)))
+    for result, value, is_met in zip(results, values.tolist(), are_met.tolist(), strict=True):
+        result["objective"] = value
+        if objective.is_constrained:
+            result["stop_reason"] = str(StopReason.NO_SEARCH if is_met else StopReason.INFEASIBLE)
 
 
 def _simulated(

@@ -9,9 +9,7 @@ from typing import Any
 from starris_torch.cli import output
 from starris_torch.cli.inputs import (
     check_device,
-    check_rate_flags,
     method_names,
-    on_device,
     read_network,
 )
 from starris_torch.cli.progress import progress_bars
@@ -21,6 +19,7 @@ from starris_torch.experiments.reproduce import figure_configs, reproduce
 from starris_torch.experiments.sweeps.axes import parse_axes
 from starris_torch.experiments.sweeps.sweep import sweep
 from starris_torch.files.atomic import check_writable_folder
+from starris_torch.solving import on_device
 
 
 def run_reproduce(
@@ -35,6 +34,7 @@ def run_reproduce(
     """Write the named figures of the paper, or all of them, into the folder `out`."""
     configs = figure_configs(names, changes)
     check_writable_folder(out)
+    check_device(device)
     network, paths = read_network(model_path, network_class), []
     with progress_bars() as progress_bar:
         for name, config in configs.items():
@@ -56,11 +56,9 @@ def run_sweep(
     as_json: bool,
 ) -> None:
     """`axes` holds the texts of `--over` and of `--by`, and `options` keywords of `sweep`."""
-    check_rate_flags(changes)
     check_device(device)
     over, by = parse_axes("--over", axes[0]), parse_axes("--by", axes[1])
     options = options | {"model": read_network(model_path, network_class), "device": device}
-    output.note_unused(changes, ("network", "training", "sweep"))
     with progress_bars() as progress_bar:
         options["progress"] = _progress(progress_bar, next(iter(over)), options["out"])
         study = sweep(source, over, by, method_names(methods), changes=changes, **options)

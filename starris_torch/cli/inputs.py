@@ -3,87 +3,41 @@
 import importlib.util
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import nn
 
-from starris_torch import names, solving
-from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.cli import output
 from starris_torch.errors import InputError, error_prefix, suggestion
 from starris_torch.files.designs import load_design
-from starris_torch.files.inputs import design_keywords, load_with_config
 from starris_torch.files.models import load_network
-from starris_torch.settings import Config
-from starris_torch.solvers.problem import Problem
-from starris_torch.surface.design import Design
+from starris_torch.resolver import design_options, resolved, space_from
+from starris_torch.solving import Request
+from starris_torch.surface.design import Design, setting_of
 from starris_torch.tensors import seeded
 
 
-class Inputs(NamedTuple):
-    """A command's problem, its config, its network if any, and the keywords that the user set."""
-
-    problem: Problem
-    config: Config
-    network: nn.Module | None
-    stated: dict[str, Any]
-
-
-def read_problem(
-    source: str,
-    changes: dict[str, Any],
-    device: str | None,
-    model_path: Path | None = None,
-    network_class: str | None = None,
-) -> Inputs:
-    """Return what a command is to solve.
-
-    The problem's keywords come from the flags in `changes`; failing that, from the config; and
-    failing that, from what the network was trained for.
-    """
-    check_rate_flags(changes)
-    csi, config, stated = load_with_config(source, changes)
-    csi = on_device(csi, device)
-    unused = ["network", "training", "sweep"]
-    # Keys under `cases` shape only random cases. The exception also places the nominal users.
-    unused += [key for key in changes if key.startswith("cases") and key != "cases.regions_m"]
-    output.note_unused(changes, unused)
-    network = read_network(model_path, network_class)
-    if network is not None:
-        network = network.to(csi.device)
-    keywords = design_keywords(config, stated)
-    problem = names.problem_for(csi, keywords, network=network, seed=config.seed)
-    return Inputs(problem, config, network, keywords)
-
-
-def read_design(path: Path, csi: StatisticalCSI, config: Config) -> Design:
-    """Load a design, and put it on the element of the flags or the config if that is another."""
-    design, element = load_design(path, csi), config.design.element
-    if element is None or element == design.element:
-        return design
-    output.note(f"{path} was not made for {element}, and was put on that element")
-    return design.with_element(element)
-
-
-def check_rate_flags(changes: dict[str, Any]) -> None:
-    """Refuse `--sinr paper` or `--sinr exact` together with a precoder or phase noise.
-
-    Only flags are checked. If the closed form comes from a config, `--precoder` just overrides it.
-    """
-    form = str(changes.get("design.sinr")).lower()
-    has_precoder = str(changes.get("design.precoder") or "mr").lower() != "mr"
-    if form in ("paper", "exact") and (has_precoder or changes.get("design.phase_noise_deg")):
-        raise InputError(
-            f"the {form} form is for maximum ratio without phase noise; leave out --sinr, or make "
-            "it sampled or ergodic"
-        )
-
-
-def on_device(csi: StatisticalCSI, device: str | None) -> StatisticalCSI:
-    """Move the statistics to the device of `--device`, if one is given."""
+def read_request(source: str, changes: dict[str, Any], device: str | None = None) -> Request:
+    """Return a command's cases and options. Its flags are among the `changes`."""
     check_device(device)
-    return csi if device is None else solving.on_device(csi, device)
+    return Request.of(source, changes, {}, device)
+
+
+def read_design(path: Path, request: Request) -> Design:
+    """Load a design, and put it on the element of the flags or the config if that is another."""
+    design = load_design(path, request.csi)
+    options = resolved(request.csi, request.given, recorded=design_options(design))
+    if (element := options.get("element")) != design.element:
+        output.note(f"{path} was made for other elements, and was put on {element or 'ideal ones'}")
+        design = design.with_element(element)
+    limits = sorted(request.given.keys() & {"protocol", "coupled", "phase_bits"})
+    if limits and (fault := space_from(options).violation(*setting_of(design))):
+        raise InputError(
+            f"{path} does not obey {', '.join(limits)} ({fault}); to change it, give it to "
+            "`starris solve` as --start"
+        )
+    return design
 
 
 def check_device(device: str | None) -> None:
@@ -98,7 +52,9 @@ def method_names(texts: list[str]) -> list[str] | None:
     return [name.strip().lower() for text in texts for name in text.split(",")] or None
 
 
-def read_network(model_path: Path | None, network_class: str | None) -> nn.Module | None:
+def read_network(
+    model_path: Path | None, network_class: str | None, device: torch.device | str = "cpu"
+) -> nn.Module | None:
     """Load the network of `--model`, into the class of `--network` if one is given."""
     if model_path is None:
         if network_class is not None:
@@ -106,7 +62,7 @@ def read_network(model_path: Path | None, network_class: str | None) -> nn.Modul
         return None
     # The seed does not matter, since the stored weights replace the initial ones.
     into = None if network_class is None else user_network(network_class, seed=0)
-    return load_network(model_path, into)
+    return load_network(model_path, into).to(device)
 
 
 def user_network(network_class: str, seed: int) -> nn.Module:

@@ -5,11 +5,14 @@ Nothing here may import torch, since that would make `--help` slow.
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from starris_torch.errors import InputError
+from starris_torch.options import DesignOptions
 
 Command = Callable[..., None]
 
@@ -22,14 +25,6 @@ def flag(text: str, metavar: str | None = None, *names: str) -> Any:
 def argument(text: str, metavar: str) -> Any:
     """Return a positional argument, likewise."""
     return Argument(help=text, metavar=metavar, show_default=False)
-
-
-def _value(kind: type, text: str, metavar: str) -> Any:
-    return Annotated[kind | None, flag(text, metavar)]
-
-
-def _switch(name: str, text: str) -> Any:
-    return Annotated[bool, flag(text, None, name)]
 
 
 Input = Annotated[
@@ -102,13 +97,21 @@ Methods = Annotated[
         "no surface.",
         "A,B,...",
         "--method",
-        "--methods",
     ),
 ]
 Refine = Annotated[
     int,
     flag(
         "Improve the network's design by this many steps of the L-BFGS solver. The default is 0.",
+        "STEPS",
+        "--refine",
+    ),
+]
+AutoRefine = Annotated[
+    int | None,
+    flag(
+        "Improve the network's design by this many steps of the L-BFGS solver. By default it is "
+        "improved only if the network was trained for another problem, or on other statistics.",
         "STEPS",
         "--refine",
     ),
@@ -123,177 +126,13 @@ Starts = Annotated[
     ),
 ]
 
-_RATES, _PRECODERS = "paper|exact|sampled|ergodic", "mr|zf|rzf|mmse"
-_PRECODERS_IN_WORDS = (
-    "maximum ratio (mr), zero forcing (zf), regularised zero forcing (rzf), or the optimal linear "
-    "precoder (mmse), which needs perfect CSI"
-)
-_PHASE_NOISE = (
-    "Add a Gaussian error with this standard deviation, in degrees, to the phase of each element."
-)
 # The last paragraph in the help of each command that takes DESIGN_FLAGS.
 DESIGN_DEFAULTS = (
-    "The options from --sinr to --one-design say what to design for. If one is not given, its "
-    "value comes from the config's section 'design', then from what a given network "
-    "was trained for, and only then from the default above."
+    "Each option above that is also a key of a config's section 'design' takes the first value "
+    "that there is: that of the option itself, the one that a given design was made for, the "
+    "config's, the one that a given network was trained for, and only then its default."
 )
-# Each of these flags sets the key of its name in the config's section `design`.
-DESIGN_FLAGS = {
-    "sinr": _value(
-        str,
-        "Design for this rate. 'paper' is the paper's approximation of the use-and-then-forget "
-        "bound under maximum ratio, and 'exact' is that bound with no term dropped. 'sampled' "
-        "estimates the bound from channel draws, for other precoders too. 'ergodic' is the mean "
-        "of log2(1 + SINR). The default is paper where that applies, ergodic for known channels, "
-        "and otherwise exact.",
-        _RATES,
-    ),
-    "precoder": _value(
-        str,
-        f"Choose the base station's precoder: {_PRECODERS_IN_WORDS}. Unless the rate is ergodic, "
-        "zf and rzf select the sampled rate. The default is mr, but rzf under the ergodic rate, "
-        "and mmse for known channels if no rate is named.",
-        _PRECODERS,
-    ),
-    "draws": _value(
-        int,
-        "Average over this many channel draws while designing for the sampled or the ergodic "
-        "rate. The default is 512 for sampled, 256 for ergodic, and 32 in training.",
-        "N",
-    ),
-    "phase_noise_deg": _value(
-        float,
-        f"{_PHASE_NOISE} Unless the rate is ergodic, this selects the sampled rate. The default "
-        "is 0.",
-        "DEG",
-    ),
-    "perfect_csi": _switch(
-        "--perfect-csi",
-        "Compute the precoder from the true channels. This needs the ergodic rate. By default it "
-        "is computed from the channel estimates.",
-    ),
-    "uplink": _switch("--uplink", "Work on the uplink. The default is the downlink."),
-    "protocol": _value(
-        str,
-        "Choose how the surface serves its two sides. Under energy splitting (es), each element "
-        "both transmits and reflects. Under mode switching (ms), each does one or the other. "
-        "Under time switching (ts), the sides take turns. A conventional RIS (reflect) only "
-        "reflects. The default is es.",
-        "es|ms|ts|reflect",
-    ),
-    "phase_bits": _value(
-        int,
-        "Limit each phase to 2^B equally spaced values, where B is from 1 to 8 bits. By default "
-        "phases are continuous.",
-        "B",
-    ),
-    "coupled": _switch(
-        "--coupled",
-        "Keep the transmission and reflection phases of each element 90 degrees apart, as a "
-        "passive lossless element requires. By default they are independent.",
-    ),
-    "element": _value(
-        str,
-        "Design for elements that are not ideal. Give a .csv table of measured states, "
-        "phase_dependent for an amplitude that depends on the phase, or parameters such as "
-        "loss_db=2 or least=0.3,steepness=1.6. By default elements are ideal.",
-        "FILE.csv|MODEL",
-    ),
-    "objective": _value(
-        str,
-        "Choose what to optimise: the sum SE (sum), the weakest user's SE (min), the geometric "
-        "mean of the users' SEs (proportional), the least transmit power that gives every user "
-        "its minimum SE (power), or the sum SE for each watt consumed (energy_efficiency). The "
-        "default is sum.",
-        "NAME",
-    ),
-    "weights": _value(
-        str,
-        "Weight the users' SEs in the objective sum, with one number for each user. By default "
-        "every weight is 1.",
-        "W1,W2,...",
-    ),
-    "fixed_power_w": _value(
-        float,
-        "Set the power, in watts, that the system consumes whatever it sends. Only the objective "
-        "energy_efficiency uses it. The default is 1.",
-        "W",
-    ),
-    "element_power_w": _value(
-        float,
-        "Set the power, in watts, that each element consumes. Only the objective "
-        "energy_efficiency uses it. The default is 0.01.",
-        "W",
-    ),
-    "amplifier_efficiency": _value(
-        float,
-        "Set the power amplifier's efficiency, above 0 and at most 1. Only the objective "
-        "energy_efficiency uses it. The default is 0.5.",
-        "SHARE",
-    ),
-    "min_se": _value(
-        str,
-        "Require a minimum SE, in bit/s/Hz. Give one number for all users, or one for each. By "
-        "default there is no minimum.",
-        "SE1,SE2,...",
-    ),
-    "optimize_power": _switch(
-        "--optimize-power",
-        "Optimise each user's share of the transmit power together with the surface. By default "
-        "the shares are fixed, except when solving for known channels, and under the objectives "
-        "power and energy_efficiency.",
-    ),
-    "one_design": _switch(
-        "--one-design",
-        "Design one surface for the mean of the objective over all cases. By default each case "
-        "gets its own.",
-    ),
-}
-# For `evaluate`, which scores a design and makes none.
-EVALUATION_FLAGS = {
-    "precoder": _value(
-        str,
-        f"Simulate this precoder: {_PRECODERS_IN_WORDS}. The default is the config's, or else the "
-        "one that the design was made for.",
-        _PRECODERS,
-    ),
-    "phase_noise_deg": _value(
-        float,
-        f"{_PHASE_NOISE} The default is the value that the design was made for, or else 0.",
-        "DEG",
-    ),
-    "perfect_csi": _switch(
-        "--perfect-csi",
-        "Compute the ergodic rate with a precoder that knows the true channels. By default it "
-        "knows their estimates, unless the design was made for perfect CSI.",
-    ),
-    "uplink": _switch(
-        "--uplink",
-        "Score the design on the uplink. The default is the downlink, unless the design was made "
-        "for the uplink.",
-    ),
-    "sinr": _value(
-        str,
-        "State which rate the design was made for. The default is the rate that its file records.",
-        _RATES,
-    ),
-    "element": _value(
-        str,
-        "Apply the design to elements that are not ideal. Give a .csv table of measured states, "
-        "phase_dependent, or parameters such as loss_db=2. The default is the config's element, "
-        "or else the design's.",
-        "FILE.csv|MODEL",
-    ),
-}
-# For `reproduce`, whose figures show closed forms only.
-REPRODUCTION_FLAGS = {
-    "sinr": _value(
-        str,
-        "Draw the figure convergence for this rate, which must be paper or exact. The other "
-        "figures show both rates. The default is paper.",
-        "paper|exact",
-    )
-}
+DESIGN_FLAGS = tuple(DesignOptions.model_fields)
 _SET = Annotated[
     list[str] | None,
     flag(
@@ -303,23 +142,33 @@ _SET = Annotated[
         "--set",
     ),
 ]
-_SEED = _value(
-    int,
-    "Seed all random draws with this whole number. The default is the config's seed, which is 0 "
-    "unless the config sets another.",
-    "N",
-)
+_SEED = Annotated[
+    int | None,
+    flag(
+        "Seed all random draws with this whole number. The default is the config's seed, which "
+        "is 0 unless the config sets another.",
+        "N",
+    ),
+]
 
 
-def config_flags(
-    design_flags: Mapping[str, Any], seed: bool = True
-) -> Callable[[Command], Command]:
-    """Return a decorator that gives a command `--set`, `--seed` and these design flags.
+def _design_flag(name: str) -> Any:
+    """Return the flag of an option of the schema. One without a placeholder is a switch."""
+    field, dashed = DesignOptions.model_fields[name], name.replace("_", "-")
+    text = field.description or ""
+    if field.title is None:
+        return Annotated[bool | None, flag(text, None, f"--{dashed}/--no-{dashed}")]
+    return Annotated[str | None, flag(text, field.title)]
+
+
+def config_flags(*design_flags: str, seed: Any = _SEED) -> Callable[[Command], Command]:
+    """Return a decorator that gives a command `--set`, any `seed`, and these options as flags.
 
     The command has one parameter `changes` in their place. It receives the config keys that the
     flags set, as in `{"design.sinr": "exact", "seed": 1}`.
     """
-    flags = {**design_flags, "changes": _SET} | ({"seed": _SEED} if seed else {})
+    flags = {name: _design_flag(name) for name in design_flags} | {"changes": _SET}
+    flags |= {"seed": seed} if seed else {}
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
@@ -331,8 +180,7 @@ def config_flags(
         parameters = dict(inspect.signature(command).parameters)
         changes = parameters.pop("changes")
         for name, kind in flags.items():
-            default = False if kind.__origin__ is bool else None
-            parameters[name] = changes.replace(name=name, annotation=kind, default=default)
+            parameters[name] = changes.replace(name=name, annotation=kind, default=None)
         vars(with_changes)["__signature__"] = inspect.Signature([*parameters.values()])
         with_changes.__annotations__ = command.__annotations__ | flags
         return with_changes
@@ -343,11 +191,18 @@ def config_flags(
 def _changes(flags: dict[str, Any]) -> dict[str, Any]:
     """Return the values of `--set`, and those of the other flags that were given, by dotted key."""
     from starris_torch.files.config import parse_changes
+    from starris_torch.files.yaml_text import parse_yaml
 
     changes = parse_changes(flags.pop("changes") or ())
     for name, value in flags.items():
-        if value is not None and value is not False:
-            key = name if name == "seed" else f"design.{name}"
+        if value is None:
+            continue
+        key = name if name == "seed" else f"design.{name}"
+        # A path stays as it is typed. All else is read as the value of `--set` would be.
+        if isinstance(value, str) and name != "element":
             is_list = name == "weights" or (name == "min_se" and "," in value)
-            changes[key] = value.split(",") if is_list else value
+            value = parse_yaml(f"[{value}]" if is_list else value)
+        if changes.setdefault(key, value) != value:
+            flag_name = name.replace("_", "-")
+            raise InputError(f"--{flag_name} and --set {key} are both given, and differ; keep one")
     return changes

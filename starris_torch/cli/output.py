@@ -14,28 +14,11 @@ from rich.table import Table
 
 from starris_torch.experiments.comparison import TABLE_SUFFIXES, Comparison
 from starris_torch.files.atomic import check_is_not, check_writable
-from starris_torch.files.config_keys import NOMINAL_ONLY
-
-_NOMINAL_ONLY = NOMINAL_ONLY | {"users.line_length_m": "cases.x_m"}
 
 
 def note(text: str | None) -> None:
     if text:
         print(f"note: {text}", file=sys.stderr)
-
-
-def note_nominal_keys(changes: Mapping[str, Any], more: Mapping[str, str] | None = None) -> None:
-    """Give a note for each changed key that affects only the nominal case, not random ones."""
-    for key, instead in (_NOMINAL_ONLY | dict(more or {})).items():
-        if key in changes and instead not in changes:
-            note(f"{key} sets only the nominal case; random cases follow {instead}")
-
-
-def note_unused(changes: Mapping[str, Any], sections: Sequence[str]) -> None:
-    """Give a note for each changed key that starts with one of `sections`."""
-    for key in changes:
-        if key.startswith(tuple(sections)):
-            note(f"{key} has no effect on this command")
 
 
 def print_json(document: Mapping[str, Any]) -> None:
@@ -66,7 +49,8 @@ def report_comparison(
     for path in paths:
         table.save(path)
     if as_json:
-        print_json({"cases": table.cases, "sinr": table.sinr, "methods": table.methods} | more)
+        rate = {"sinr": table.sinr, "rate": table.rate}
+        print_json({"cases": table.cases, **rate, "methods": table.methods} | more)
         return
     header, *rows = table.cells()
     print_table(title, header, rows)

@@ -10,11 +10,10 @@ from starris_torch import plot
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.cli import output
 from starris_torch.cli.inputs import (
-    check_rate_flags,
     method_names,
     read_design,
     read_network,
-    read_problem,
+    read_request,
 )
 from starris_torch.cli.progress import progress_bars
 from starris_torch.errors import InputError, check_choice, error_prefix
@@ -23,8 +22,10 @@ from starris_torch.experiments.compare import ROW_NAMES
 from starris_torch.experiments.sweeps.axes import Setting
 from starris_torch.experiments.sweeps.setup import Setup, methods_of
 from starris_torch.files.atomic import check_is_not
-from starris_torch.files.inputs import is_statistics_file
-from starris_torch.names import method_for
+from starris_torch.files.inputs import call_options, is_statistics_file
+from starris_torch.files.key_effects import check_direction
+from starris_torch.solving import Request
+from starris_torch.stored import rate_in_words
 from starris_torch.surface.design import Design
 
 _CDF_CASES = 20
@@ -59,8 +60,9 @@ def run_plot(
     check_is_not(table, changes.get("design.element"), "the element's table")
     names, figure = method_names(methods), Figure()
     if kind == "cdf":
-        curves = _users_se(source, design_path, names, model, flags["count"], changes)
+        curves, rate = _users_se(source, design_path, names, model, flags["count"], changes)
         axes = plot.cdf(curves, ax=figure)
+        axes.set_title(f"rate: {rate}")
     elif kind == "surface":
         csi, design = _one_design(source, design_path, names, model, changes)
         axes = plot.surface(design, csi.surface_shape, csi.element_order, ax=figure)
@@ -87,19 +89,16 @@ def _one_design(
     method, *others = methods or ["auto"]
     if others or (path and (methods or model[0])):
         raise InputError("this picture shows one design; give a design, one --method, or --model")
-    problem, config, network, _ = read_problem(source, changes, None, *model)
+    request = read_request(source, changes)
+    csi = request.csi
     if path is not None:
-        unused = [key for key in changes if key.startswith("design.") and key != "design.element"]
-        output.note_unused(changes, unused)
-        return problem.csi, read_design(path, problem.csi, config)
-    if problem.csi.num_cases > 1 and not problem.one_design:
-        raise InputError(
-            f"{source}: a picture shows one case, but there are {problem.csi.num_cases}"
-        )
-    solver, problem = method_for(method, problem, model=network, seed=config.seed)
+        return csi, read_design(path, request)
+    plan = request.plan(method, model=read_network(*model))
+    if csi.num_cases > 1 and not plan.problem.one_design:
+        raise InputError(f"{source}: a picture shows one case, but there are {csi.num_cases}")
     with progress_bars() as progress_bar:
-        design = solver(problem, progress_bar("solving", problem.csi.num_cases)).design
-    return problem.csi, design[0] if design.batch_shape else design
+        design = plan.solved(progress_bar("solving", csi.num_cases))[0].design
+    return csi, design[0] if design.batch_shape else design
 
 
 def _users_se(
@@ -109,23 +108,26 @@ def _users_se(
     model: tuple[Path | None, str | None],
     count: int | None,
     changes: dict[str, Any],
-) -> dict[str, torch.Tensor]:
-    """Return the users' SEs under each method, on the cases that a sweep would have."""
-    check_rate_flags(changes)
+) -> tuple[dict[str, torch.Tensor], str]:
+    """Return the users' SEs under each method, on the cases of a sweep, and their rate."""
     count = _CDF_CASES if count is None and not is_statistics_file(source) else count
-    setup, unchanged = Setup.of(source, changes, Setting({}, {}), count), Setting({}, {})
-    output.note_unused(changes, ("network", "training", "sweep"))
+    setup, unchanged = Setup.of(source, Setting(changes, {}), count), Setting({}, {})
+    setup.check_effect([])
     given: dict[str, Any] = {name: name for name in names or ()}
     if path is not None:
-        given = {path.stem: read_design(path, setup.cases(unchanged)[0:1], setup.config)} | given
+        request = Request(setup.cases(unchanged)[0:1], call_options(changes, {}))
+        given = {path.stem: read_design(path, request)} | given
     methods, curves = methods_of(given or None, read_network(*model), 0), {}
+    layers = setup.layers(unchanged, methods)
     with progress_bars() as progress_bar:
         for method in methods:
             with error_prefix(method.name):
-                point, parts = setup.point(unchanged, method), []
+                point, parts = setup.point(unchanged, layers, method), []
+                plan = point.planned()
+                check_direction(changes, plan.rate.uplink)
                 advance = progress_bar(method.name, len(point.cases))
-                for part in point.planned().parts:
+                for part in plan.parts:
                     parts += point.solved(part)[1].user_se
                     advance(part.stop - part.start)
             curves[ROW_NAMES.get(method.name, method.name)] = torch.cat(parts)
-    return curves
+    return curves, rate_in_words(plan.rate)

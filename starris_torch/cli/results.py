@@ -5,11 +5,12 @@ from statistics import fmean
 from typing import Any
 
 import torch
+import typer
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.cli.output import note, print_table
-from starris_torch.experiments.scores import approximation_warning, scores_of
+from starris_torch.cli.output import print_table
+from starris_torch.experiments.scores import scores_of
 from starris_torch.files.tables import number
 from starris_torch.rate.base import Rate
 from starris_torch.rate.energy import transmit_power
@@ -20,6 +21,7 @@ from starris_torch.surface.design import Design, check_sizes
 
 Record = dict[str, Any]
 _CASES_SHOWN = 20
+_INFEASIBLE = 3  # the exit status
 
 
 @torch.no_grad()
@@ -72,13 +74,9 @@ def case_results(
     return records
 
 
-def note_poor_approximation(csi: StatisticalCSI, design: Design, records: list[Record]) -> None:
-    """Print the warning of `approximation_warning`, if there is one."""
-    sums = {
-        form: torch.tensor([record["sum_se"][form] for record in records], dtype=torch.float64)
-        for form in records[0]["sum_se"]
-    }
-    note(approximation_warning([csi], sums, design))
+def exit_if_infeasible(records: list[Record]) -> None:
+    if any(record.get("stop_reason") == StopReason.INFEASIBLE for record in records):
+        raise typer.Exit(_INFEASIBLE)
 
 
 def print_results(
@@ -104,11 +102,9 @@ def print_results(
     )
     if len(feasible) < len(records):
         print(
-            f"Infeasible: {len(records) - len(feasible)} of {len(records)} cases. Each has the "
-            "design that comes nearest, and is in no mean."
+            f"Infeasible: {len(records) - len(feasible)} of {len(records)} cases miss a "
+            "constraint, and are in no mean."
         )
-    if "exact" in (rates := records[0]["sum_se"].keys()) and rates & {"sampled", "ergodic"}:
-        print("The closed form exact is always the bound for maximum ratio with no phase noise.")
     if len(records) > _CASES_SHOWN:
         print(f"The first {_CASES_SHOWN} cases are shown; --json lists all.")
     if len(records) == 1:

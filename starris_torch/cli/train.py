@@ -8,12 +8,12 @@ from typing import Any
 import typer
 
 from starris_torch.cli import output
-from starris_torch.cli.inputs import check_rate_flags, user_network
+from starris_torch.cli.inputs import user_network
 from starris_torch.cli.progress import progress_bars
 from starris_torch.errors import InputError, TrainingError
 from starris_torch.experiments.compare import no_progress_bar
 from starris_torch.experiments.comparison import Comparison
-from starris_torch.files.config import explicit_values, read_config
+from starris_torch.files.config import read_config
 from starris_torch.files.inputs import is_statistics_file
 from starris_torch.trainers.folder import RunFolder
 from starris_torch.trainers.run import Run, execute, further_results, prepared
@@ -34,28 +34,24 @@ def run_train(
     """Train our network or that of `--network`, and print the final comparison."""
     if device and ":" in device:
         raise InputError(f"--device {device}: train takes cuda; pick one with CUDA_VISIBLE_DEVICES")
-    check_rate_flags(changes)
     changes = changes | ({"training.accelerator": device} if device else {})
     config = None if source is None or is_statistics_file(source) else source
-    written = explicit_values(config) if config else {}
-    output.check_tables(tables, (written | changes).get("design.element"))
-    network = None
-    if network_class is not None:
-        stored = (
-            RunFolder(out).config if resume and out and RunFolder(out).config.is_file() else "paper"
-        )
-        network = user_network(network_class, read_config(config or stored, changes).seed)
+    if config is None and resume and out and RunFolder(out).config.is_file():
+        config = str(RunFolder(out).config)
+    settings = read_config(config, changes)
+    output.check_tables(tables, settings.design.element and settings.design.element.source)
+    network = None if network_class is None else user_network(network_class, settings.seed)
     with prepared(network, source, out, changes, {}, resume) as run:
         if run.ranks.rank:
             # The first process reports these.
             with suppress(KeyboardInterrupt, TrainingError):
                 execute(run, no_progress_bar)
             return
-        _note_keys(run, changes, written, network is not None)
+        for change in run.changes.values():
+            output.note(f"this resume changes {change}")
         table = _executed(run, network_class)
-    output.note(table.cautions["network"])
-    title = f"Mean sum SE in bit/s/Hz on {table.cases} unseen cases, designed for {table.sinr}"
-    output.report_comparison(title, table, tables, as_json, **further_results(run, table))
+    title = f"Mean sum SE in bit/s/Hz on {table.cases} unseen cases, designed for {table.rate}"
+    output.report_comparison(title, table, tables, as_json, **further_results(run))
     if not as_json:
         print(
             "'best' is the best solver's, case by case; the gain share is the part of its lead "
@@ -63,29 +59,13 @@ def run_train(
         )
 
 
-def _note_keys(run: Run, changes: dict[str, Any], stated: dict[str, Any], is_own: bool) -> None:
-    """Give a note for each key that has no effect on training, or that a resumed run changes."""
-    per_side = dict.fromkeys(("users.transmit", "users.reflect"), "cases.users_per_side")
-    config = run.task.config
-    if config.scenario == "paper":
-        output.note_nominal_keys(
-            stated | changes, None if config.design.is_for_each_user else per_side
-        )
-    elif not config.design.is_for_each_user:
-        output.note_nominal_keys(
-            {key: changes[key] for key in changes if key.startswith(("users", "cases"))}, per_side
-        )
-    output.note_unused(changes, ["network"] if is_own else [])
-    for change in run.changes.values():
-        output.note(f"this resume changes {change}")
-
-
 def _executed(run: Run, network_class: str | None) -> Comparison:
     """Run the training. If it stops early, say how to resume it."""
     folder = run.folder.path
     words = ["starris", "train", f"--out={folder}", "--resume"]
     again = output.command_line([*words, f"--network={network_class}"] if network_class else words)
-    output.note(f"watch the run with: {output.command_line(['tensorboard', f'--logdir={folder}'])}")
+    watch = output.command_line(["tensorboard", f"--logdir={folder}"])
+    print(f"Watch the run with: {watch}", file=sys.stderr)
     try:
         with progress_bars() as progress_bar:
             table = execute(run, progress_bar)

@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix
 from starris_torch.networks.interface import required_design
+from starris_torch.resolver import common_options
 from starris_torch.solvers.solution import Solution
 from starris_torch.surface.design import (
     SHARES,
@@ -56,14 +56,11 @@ def checked_design(name: str, design: Design, csi: StatisticalCSI) -> Design:
     return design.detach()
 
 
-def common_keywords(outputs: Iterable[Output]) -> dict[str, Any]:
-    """Return what these designs are for: the limits that all obey, and power if any has shares."""
-    shown = [names.keywords_of_design(output.design) for output in outputs]
-    has_power = any(keywords["optimize_power"] for keywords in shown)
-    first, *others = [keywords | {"optimize_power": has_power} for keywords in shown] or [{}]
-    if any(keywords != first for keywords in others):
-        first = {"optimize_power": has_power}
-    return {key: value for key, value in first.items() if value}
+def limits_of(outputs: Iterable[Output]) -> dict[str, Any]:
+    """Return the hardware limits that all these designs obey, and power if any has shares."""
+    common = common_options([output.design for output in outputs], {"sinr": None})
+    limits = ("protocol", "coupled", "phase_bits", "element", "optimize_power")
+    return {key: common[key] for key in limits if common.get(key)}
 
 
 def _design_of(result: object) -> Design:

@@ -14,6 +14,7 @@ from torch import Tensor
 from starris_torch.channel.scaling import data_noise, link_gains, pilot_noise
 from starris_torch.channel.scenarios import paper, physical, placement
 from starris_torch.channel.statistics import StatisticalCSI, content_of
+from starris_torch.options import Options
 from starris_torch.rate.channels import channel_gains
 from starris_torch.settings import Config, PaperConfig
 from starris_torch.surface.design import Design
@@ -38,17 +39,17 @@ NODE_STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def link_budget(csi: StatisticalCSI, design: Design, uplink: bool) -> dict[str, Tensor]:
+def link_budget(csi: StatisticalCSI, design: Design, link: Options) -> dict[str, Tensor]:
     """Return each of COLUMNS in dB at one antenna, `[cases, K]`. A blocked link's gain is −∞."""
     direct, cascade = link_gains(csi)
-    through, total = channel_gains(csi, design)
+    through, total = channel_gains(csi, design, link.get("phase_noise_deg", 0))
     ratios = (
         direct,
         cascade,
         through,
         total / direct,
         total / pilot_noise(csi)[..., None],
-        total / data_noise(csi, uplink)[..., None],
+        total / data_noise(csi, link.get("uplink", False))[..., None],
     )
     return {name: 10 * x.log10().expand_as(total) for name, x in zip(COLUMNS, ratios, strict=True)}
 

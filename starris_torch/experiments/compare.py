@@ -1,7 +1,7 @@
 """`compare`: several methods on the same cases, each as one row of a table."""
 
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -10,34 +10,29 @@ from typing import Any
 import torch
 from torch import nn
 
-from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, check_count, note
+from starris_torch.errors import InputError, check_count
 from starris_torch.experiments.algorithms import (
     Algorithm,
     Output,
     checked_design,
-    common_keywords,
     output_of,
 )
 from starris_torch.experiments.comparison import NO_SURFACE, RANDOM, Comparison, MethodResult
 from starris_torch.experiments.scores import scores_of
 from starris_torch.files.models import load_network
-from starris_torch.rate.base import REPORT_DRAWS, RateFunction
+from starris_torch.rate.base import REPORT_DRAWS
 from starris_torch.rate.outcome import Outcome
+from starris_torch.resolver import common_options, network_options
 from starris_torch.solvers import global_search
+from starris_torch.solvers.methods import BASELINES, METHODS, method_for
 from starris_torch.solvers.multistart import Lbfgs
-from starris_torch.solvers.one_shot import FixedSurface, FromAlgorithm, FromDesigns
+from starris_torch.solvers.one_shot import FromAlgorithm, FromDesigns
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solution import Solution
 from starris_torch.solvers.solver import Solver
 from starris_torch.solvers.starts import forms_beams
-from starris_torch.solving import (
-    cases_and_keywords,
-    config_and_given,
-    note_if_misleading,
-    note_unused_config,
-)
+from starris_torch.solving import Request, implied_by
 from starris_torch.surface.design import Design, setting_of, space_of
 from starris_torch.surface.protocols import EnergySplitting, ModeSwitching
 
@@ -49,8 +44,6 @@ ROW_NAMES = {"random": RANDOM, "none": NO_SURFACE, "reflect": "reflect-only"}
 ROW_NAMES |= {"half_split": "conventional split"}
 # On a single case, a figure's curve of random phases is the mean of this many designs.
 RANDOM_DESIGNS = 32
-_KEYWORDS = {"protocol", "objective", "weights", "subject_to"}
-_KEYWORDS |= {*names.SPACE_KEYWORDS, *names.PROBLEM_KEYWORDS}
 
 
 def no_progress_bar(label: str, total: int) -> Callable[[int], None]:
@@ -63,11 +56,9 @@ def compare(
     methods: Mapping[str, Algorithm | Design | Solution | str | PathLike[str]] | None = None,
     *,
     changes: Mapping[str, Any] | None = None,
-    sinr: str | RateFunction | None = None,
     refine: int = 0,
     starts: int = 5,
-    seed: int = 0,
-    **goal: Any,
+    **options: Any,
 ) -> Comparison:
     """Run several methods on the same cases, and return a `Comparison` of their scores.
 
@@ -79,68 +70,51 @@ def compare(
             `Design`, a `Solution`, a method of `solve`, or a model's path or packaged name. A
             function is called once, with `csi` as it is, and returns a `Design` or a `Solution`, or
             a list with one for each case.
-        sinr, goal: what to design for and score by, as the keywords of `solve`. What is left out
-            is what the first network was trained for, or else what the functions' designs show.
+        options: what to design for and score by, as for `solve`. What is left out is what the
+            given designs were made for; failing that, what the config of the cases says; and then
+            what the first network was trained for, or what the functions' designs were made for.
         refine: adds a row for each network and function, whose designs get this many L-BFGS steps.
-        starts, seed: the number of the solvers' starting points and their seed, as for `solve`.
+        starts: the number of the solvers' starting points.
 
-    The designs of networks and functions are projected onto the hardware limits of `goal`. Each of
-    them also gets a row for `lbfgs` stopped at its time.
+    The designs of networks and functions are projected onto the hardware limits. Each of them
+    also gets a row for `lbfgs` stopped at its time. A `Design` is scored as it is, but on the
+    table's element.
 
     >>> cases = st.sample("paper", 4)
     >>> table = st.compare(cases, {"packaged": "paper", "best": "auto"})
     >>> table["packaged"]["gain_share"] > 0.9
     True
     """
-    csi, from_config, seed = cases_and_keywords(csi, changes, seed)
+    request = Request.of(csi, changes, options)
+    csi = request.csi
     if not isinstance(methods or {}, Mapping):
         raise InputError('methods must name its rows, as in {"mine": model}')
-    for name in goal.keys() - _KEYWORDS:
-        raise InputError(
-            f"compare has no keyword {name}; it takes those of solve that say what to design for"
-        )
     check_count("refine", refine, 0)
     given = {str(name): _loaded(name, value, csi) for name, value in (methods or {}).items()}
     network = next((value for value in given.values() if isinstance(value, nn.Module)), None)
-    outputs = [value for value in given.values() if isinstance(value, Output)]
+    outputs = [value.design for value in given.values() if isinstance(value, Output)]
     if refine and network is None and not outputs:
         raise InputError("refine improves a network's design, but methods holds no network")
-    keywords = goal | ({} if sinr is None else {"sinr": sinr})
-    shown = common_keywords(outputs)
-    if network is not None:
-        shown = {key: shown[key] for key in shown.keys() & {"optimize_power"}}
-    layers = config_and_given(from_config, keywords)
-    problem = names.problem_for(csi, shown, *layers, network=network, seed=seed)
-    note_unused_config(problem, keywords)
+    designs = [value for value in given.values() if isinstance(value, Design)]
+    shown = common_options(outputs, {"sinr": None})
+    trained = dict(network_options(network, csi) or {**implied_by(given.values()), **shown})
+    trained |= {"optimize_power": True} if shown.get("optimize_power") else {}
+    problem = request.problem(common_options(designs, request.given), trained)
     entries: dict[str, Entry] = {}
     for name, value in given.items():
         if isinstance(value, nn.Module):
-            entries |= network_entries(name, value, problem, refine, seed)
+            entries |= network_entries(name, value, problem, refine)
         elif isinstance(value, Output):
-            entries |= algorithm_entries(name, value, problem, refine, seed)
+            entries |= algorithm_entries(name, value, problem, refine)
         elif isinstance(value, Design):
-            entries[name] = design_entry(value, problem, seed)
+            entries[name] = design_entry(value, problem)
         else:
-            entries[name] = entry_for(value, problem, starts=starts, seed=seed)
-    for name, entry in standard_entries(problem, starts=starts, seed=seed).items():
+            entries[name] = entry_for(value, problem, starts=starts)
+    for name, entry in standard_entries(problem, starts=starts).items():
         if name in entries and entries[name] != entry:
             raise InputError(f"the table has a row {name} of its own; give yours another name")
         entries[name] = entry
-    return table_of(problem, entries, {*from_config, *keywords})
-
-
-def table_of(
-    problem: Problem,
-    entries: Mapping[str, Entry],
-    stated: Collection[str],
-    progress_bar: ProgressBarFactory = no_progress_bar,
-) -> Comparison:
-    """Tabulate the entries. The best solver's designs get the notes that `solve` would give."""
-    rows = rows_of([problem.csi], problem, entries, progress_bar)
-    solvers = (row for row in rows if row.is_solver)
-    best = max(solvers, key=lambda row: (int(row.feasible.sum()), float(row.objective.mean())))
-    note_if_misleading(problem, best.designs[0][1], best.user_se[0], stated)
-    return Comparison.of(rows, problem)
+    return Comparison.of(rows_of([csi], problem, entries), problem)
 
 
 def _loaded(name: str, value: Any, csi: StatisticalCSI) -> nn.Module | Output | Design | str:
@@ -153,7 +127,7 @@ def loaded_method(name: str, value: Any) -> nn.Module | Algorithm | Design | str
     """Return a user's method as a network, a function, a design or the name of one of ours."""
     if isinstance(value, Solution):
         return value.design
-    is_ours = isinstance(value, str) and value in names.METHODS
+    is_ours = isinstance(value, str) and value in METHODS
     if is_ours or callable(value) or isinstance(value, Design):
         return value
     if isinstance(value, str | PathLike):
@@ -164,17 +138,16 @@ def loaded_method(name: str, value: Any) -> nn.Module | Algorithm | Design | str
     )
 
 
-def design_entry(design: Design, problem: Problem, seed: int) -> Entry:
-    """A design is scored as it is, unless it is a surface that leaves the shares to each case."""
-    if problem.space.element is not None and design.element is None:
-        note(
-            "a design for ideal elements is scored as it is, beside rows for real ones; "
-            "design.with_element(element) puts it on those"
-        )
+def design_entry(design: Design, problem: Problem) -> Entry:
+    """A design is put on the problem's element, and gets shares if it leaves them to each case."""
+    if problem.space.element is not None:
+        design = design.with_element(problem.space.element)
     if not design.shares_per_case:
         return design
     space = replace(space_of(design), optimize_power=problem.space.optimize_power)
-    return FixedSurface(start=design, seed=seed), replace(problem, space=space, one_design=False)
+    return method_for(
+        "fixed_surface", replace(problem, space=space, one_design=False), start=design
+    )
 
 
 def entry_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, Problem]:
@@ -183,29 +156,27 @@ def entry_for(method: str, problem: Problem, **options: Any) -> tuple[Solver, Pr
     A table shows its baselines whatever the protocol is.
     """
     space = problem.space
-    if method in names.BASELINES and not space.has_states:
+    if method in BASELINES and not space.has_states:
         space = EnergySplitting(**space.common_options)
-    return names.method_for(method, problem.with_space(space), **options)
+    return method_for(method, problem.with_space(space), **options)
 
 
 def network_entries(
-    name: str, network: nn.Module, problem: Problem, refine: int, seed: int
+    name: str, network: nn.Module, problem: Problem, refine: int
 ) -> dict[str, Entry]:
     """Return the entry of a network and, with `refine`, that of its refined designs."""
     # A network that gives no power shares gets them only by refinement.
     space = problem.space
-    if space.optimize_power and not names.network_keywords(network, problem.csi)["optimize_power"]:
+    if space.optimize_power and not network_options(network, problem.csi)["optimize_power"]:
         space = replace(space, optimize_power=False)
-    entry = partial(names.method_for, "network", model=network, seed=seed)
+    entry = partial(method_for, "network", model=network)
     entries: dict[str, Entry] = {name: entry(problem.with_space(space))}
     if refine:
         entries[f"{name} + {refine} steps"] = entry(problem, refine=refine)
     return entries
 
 
-def algorithm_entries(
-    name: str, output: Output, problem: Problem, refine: int, seed: int
-) -> dict[str, Entry]:
+def algorithm_entries(name: str, output: Output, problem: Problem, refine: int) -> dict[str, Entry]:
     """Return the entries of a function's output, which are like those of a network."""
     design, space = output.design, problem.space
     if problem.one_design or design.shares_per_case:
@@ -213,7 +184,7 @@ def algorithm_entries(
             raise InputError(f"{name}: one surface for all cases has no batch axis, and no refine")
         if fault := space.violation(*setting_of(design.with_element(space.element))):
             raise InputError(f"{name}: one surface for all cases must obey the limits: {fault}")
-        return {name: design_entry(design, problem, seed)}
+        return {name: design_entry(design, problem)}
     if space_of(design).in_turns != space.in_turns:
         raise InputError(
             f"{name} gives {design.protocol} designs, but the table is for {space.name}; ask for "
@@ -221,7 +192,7 @@ def algorithm_entries(
         )
     if design.power_share is not None and design.uplink != problem.rate.uplink:
         raise InputError(f"{name}: its power_share needs Design(..., uplink={problem.rate.uplink})")
-    solver = FromAlgorithm(design=design, seconds=output.seconds, seed=seed)
+    solver = FromAlgorithm(design=design, seconds=output.seconds, seed=problem.seed)
     has_power = space.optimize_power and design.power_share is not None
     entries: dict[str, Entry] = {
         name: (solver, problem.with_space(replace(space, optimize_power=has_power)))
@@ -292,7 +263,7 @@ def row_of(
         if isinstance(entry, Design):
             design = checked_design(name, entry, csi)
             draws = rate.report_draws(csi, least_draws)
-            seed = rate.option_values().get("seed", 0)
+            seed = problem.seed
             streams = problem.random_streams(csi.num_cases)
             sampled = None if draws is None else rate.simulated(csi, design, draws, seed, streams)
         else:
@@ -306,7 +277,8 @@ def row_of(
             is_solver = solver.optimises and its_problem.space == problem.space
         designs.append((csi, design))
         scores.append(scores_of(csi, design, rate, {} if sampled is None else {rate.name: sampled}))
-        outcomes.append(Outcome.of(csi.detach(), design, scores[-1][rate.name].se.to(csi.device)))
+        se = scores[-1][rate.name].se.to(csi.device)
+        outcomes.append(Outcome.of(csi.detach(), design, se, problem.space))
         errors += [] if sampled is None else [sampled.sum_se_error.reshape(-1)]
     rates = [key for key in scores[0] if all(key in score for score in scores)]
     return MethodResult(

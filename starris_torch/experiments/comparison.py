@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.experiments.scores import approximation_warning
-from starris_torch.files import tables, versions
+from starris_torch.files import migrate, tables
 from starris_torch.files.atomic import check_writable, write_text
 from starris_torch.solvers.problem import Problem
+from starris_torch.stored import rate_in_words
 from starris_torch.surface.design import Design
 
 TABLE_SUFFIXES = (".csv", ".tex")
@@ -57,11 +57,6 @@ class MethodResult:
         """The SE of each case's weakest user."""
         return torch.cat([se.amin(-1) for se in self.user_se])
 
-    def caution(self) -> str | None:
-        """Return a warning if the paper form misjudges these designs; else None."""
-        groups = [csi for csi, _ in self.designs]
-        return approximation_warning(groups, self.sum_se, self.designs[0][1])
-
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Mapping[str, Summary]):
@@ -89,8 +84,7 @@ class Comparison(Mapping[str, Summary]):
     cases: int
     sinr: str  # the name of the rate that was designed for
     objective: str | None  # its name, unless it is the plain sum
-    # The commands print these warnings, for the row whose design a user would take.
-    cautions: dict[str, str | None]
+    rate: str  # that rate in words, with its precoder and its direction
     # Each row's mean objective as it is printed, where that is in other units.
     _shown: Mapping[str, float] | None = None
 
@@ -118,7 +112,7 @@ class Comparison(Mapping[str, Summary]):
             len(best),
             problem.rate.name,
             problem.objective.heading,
-            {row.method: row.caution() for row in rows if row.method in ("auto", "network")},
+            rate_in_words(problem.rate),
             {method: problem.objective.shown(mean) for method, mean in means.items()},
         )
 
@@ -140,7 +134,8 @@ class Comparison(Mapping[str, Summary]):
         if Path(path).suffix.lower() == ".tex":
             write_text(Path(path), tables.latex(self.cells()))
             return
-        flat = [_flat(summary) | {versions.KEY: versions.FIRST} for summary in self.methods]
+        common = {"rate": self.rate, migrate.KEY: migrate.VERSION}
+        flat = [_flat(summary) | common for summary in self.methods]
         write_text(Path(path), tables.csv_of_dicts(flat))
 
     def cells(self) -> list[list[str]]:
@@ -149,7 +144,8 @@ class Comparison(Mapping[str, Summary]):
         for summary in self.methods:
             row = {"method": summary["method"]}
             for rate, value in summary["sum_se"].items():
-                row[f"SE {rate}"] = _with_error(value, summary["sum_se_error"][rate], 1, 4)
+                name = self.rate if rate == self.sinr else rate
+                row[f"SE {name}"] = _with_error(value, summary["sum_se_error"][rate], 1, 4)
             if self.objective:
                 value = (self._shown or {}).get(summary["method"], summary["objective"])
                 row[self.objective] = "-" if value is None else tables.number(value)

@@ -18,8 +18,8 @@ from starris_torch.errors import InputError, OutOfRangeWarning
 from starris_torch.experiments.compare import RANDOM_DESIGNS, Entry, entry_for, row_of
 from starris_torch.experiments.comparison import MethodResult
 from starris_torch.files.config import with_changes
-from starris_torch.names import problem_for
-from starris_torch.rate.simulation import simulate
+from starris_torch.resolver import problem_for
+from starris_torch.scoring import simulate
 from starris_torch.settings import Config, PaperConfig
 from starris_torch.solvers import global_search
 from starris_torch.solvers.problem import Problem
@@ -57,9 +57,7 @@ class Experiment:
         return self.to_device(scenarios.nominal_case(self.varied_config(settings)))
 
     def problem(self, settings: Settings) -> Problem:
-        config = self.varied_config(settings)
-        keywords = dict(config.design) | {"one_design": False}
-        return problem_for(self.statistics(settings), keywords, seed=config.seed)
+        return problem_for(self.statistics(settings), {})
 
     def design(self, settings: Settings) -> Design:
         return self._row(settings).designs[0][1]
@@ -81,7 +79,7 @@ class Experiment:
         with warnings.catch_warnings():
             warnings.simplefilter("error", OutOfRangeWarning)
             try:
-                return solve(self.statistics(settings), model=self.network).design
+                return solve(self.statistics(settings), model=self.network, refine=0).design
             except (InputError, OutOfRangeWarning):
                 return None
 
@@ -90,16 +88,16 @@ class Experiment:
         key = (config, *map(settings.get, _SOLVE_KEYWORDS))
         if key not in self._rows:
             problem = self.problem(settings)
-            csi, entry = problem.csi, self._entry(problem, settings, config.seed)
+            csi, entry = problem.csi, self._entry(problem, settings)
             if settings.get("method") == "random":
                 csi = stack([csi] * RANDOM_DESIGNS)
             self._rows[key] = row_of("", [csi], problem, entry)
         return self._rows[key]
 
-    def _entry(self, problem: Problem, settings: Settings, seed: int) -> Entry:
+    def _entry(self, problem: Problem, settings: Settings) -> Entry:
         """If no method is named, use `auto` where it finds the global optimum, and else `lbfgs`."""
         method = settings.get(
             "method", "lbfgs" if global_search.unsupported_reason(problem) else "auto"
         )
         starts, elements = self.paper_config.sweep.starts, settings.get("elements")
-        return entry_for(method, problem, starts=starts, seed=seed, elements=elements)
+        return entry_for(method, problem, starts=starts, elements=elements)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from starris_torch.files import versions
+from starris_torch.files import migrate
 
 SE_LABEL = "sum SE (bit/s/Hz)"
 # A curve whose name ends in this is drawn as Monte Carlo markers.
@@ -67,7 +67,7 @@ def numbers_of(data: FigureData) -> list[dict[str, Any]]:
             row: dict[str, Any] = {"panel": panel, "curve": curve}
             row["x"] = data.x_names[int(x)] if data.x_names else x
             row |= {"y": None if math.isnan(y) else y, "standard_error": error}
-            row |= labels | {versions.KEY: versions.FIRST}
+            row |= labels | {migrate.KEY: migrate.VERSION}
             row |= {"infeasible": infeasible or 0} if is_constrained else {}
             rows.append(row | dict(columns or {}))
     return rows

@@ -10,7 +10,7 @@ from torch import nn
 
 from starris_torch.channel.statistics import StatisticalCSI, with_records
 from starris_torch.errors import InputError, check_choice, check_count
-from starris_torch.experiments.algorithms import Algorithm, common_keywords, output_of
+from starris_torch.experiments.algorithms import Algorithm, output_of
 from starris_torch.experiments.compare import (
     ProgressBarFactory,
     algorithm_entries,
@@ -21,7 +21,8 @@ from starris_torch.experiments.compare import (
 from starris_torch.experiments.comparison import Comparison
 from starris_torch.files.inputs import sample
 from starris_torch.files.models import load_network
-from starris_torch.names import problem_for
+from starris_torch.options import Options
+from starris_torch.resolver import design_options, network_options, problem_for, space_from
 from starris_torch.solvers.problem import Problem
 from starris_torch.solving import solve
 
@@ -32,8 +33,8 @@ def score(model: Algorithm | str | PathLike[str], test_set: str, refine: int = 0
     """Score a network, or a function as for `compare`, on a fixed test set.
 
     The sets are `paper`, `exact`, `directional`, `indoor`, `shopfront` and `known`. Each has random
-    cases of the config of its name, with two users on each side, and that config's rate and
-    objective. Gain shares and ratios are against each case's best known objective, which the set
+    cases of the config of its name, with two users on each side, and a rate and an objective of its
+    own. Gain shares and ratios are against each case's best known objective, which the set
     stores. The row of the model or the function is named `network`.
 
     >>> st.score("paper", "paper")["network"]["gain_share"] > 0.99
@@ -61,23 +62,22 @@ def scored(
             f"this torch draws other cases for the test set {name} than the one that made it; "
             f"install torch {record['torch']}"
         )
-    problem = problem_for(cases, {"sinr": record["sinr"]} | record.get("design", {}))
+    problem = problem_for(cases, {})
     if isinstance(method, nn.Module):
-        _check_is_for(problem_for(cases, network=method), problem, name)
-        entries = network_entries("network", method, problem, refine, seed=0)
+        _check_is_for(network_options(method, cases), problem, name)
+        entries = network_entries("network", method, problem, refine)
     else:
         output = output_of(getattr(method, "__name__", "the function"), method, cases)
-        shown = {"optimize_power": False} | common_keywords([output])
-        _check_is_for(problem_for(cases, shown), problem, name)
-        entries = algorithm_entries("network", output, problem, refine, seed=0)
+        _check_is_for(design_options(output.design), problem, name)
+        entries = algorithm_entries("network", output, problem, refine)
     best, random = torch.tensor([record["best_se"], record["random_se"]], dtype=torch.float64)
     return Comparison.of(rows_of([cases], problem, entries, progress_bar), problem, best, random)
 
 
-def _check_is_for(own: Problem, problem: Problem, name: str) -> None:
+def _check_is_for(own: Options, problem: Problem, name: str) -> None:
     """Refuse designs that use a freedom which the best known ones did not have."""
-    space, has_power = own.space, problem.space.optimize_power
-    if space.optimize_power > has_power or space.in_turns or space.element or own.rate.uplink:
+    space, has_power = space_from(own), problem.space.optimize_power
+    if space.optimize_power > has_power or space.in_turns or space.element or own.get("uplink"):
         link = "the downlink" if has_power else "the downlink at equal power"
         raise InputError(
             f"the test set {name} is for {link}, with ideal elements and both sides served at "
@@ -93,9 +93,9 @@ def record_of(name: str) -> dict[str, Any]:
 
 
 def cases_of_set(record: dict[str, Any]) -> StatisticalCSI:
+    """The cases carry the set's own options, in place of those of its config."""
     cases = sample(record["config"], record["cases"], seed=record["seed"])
-    # A user's function may call `solve`, which would note the config's section `design`.
-    return with_records(cases, config_design=None)
+    return with_records(cases, options={"sinr": record["sinr"]} | record.get("design", {}))
 
 
 def check_value(cases: StatisticalCSI, sinr: str) -> float:

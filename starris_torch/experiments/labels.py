@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from starris_torch.files.config_keys import current_spelling
-
 _UNITS = {
     "dbm_per_hz": "dBm/Hz",
     "dbm": "dBm",
@@ -109,7 +107,6 @@ def as_number(value: Any) -> float | None:
 
 
 def _words_and_unit(key: str) -> tuple[str, str]:
-    key = current_spelling(key)
     section, _, leaf = key.rpartition(".")
     ending = next((end for end in _UNITS if leaf.endswith(f"_{end}")), "")
     words = _WORDS.get(leaf) or leaf.removesuffix(f"_{ending}").replace("_", " ")

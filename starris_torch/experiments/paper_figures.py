@@ -15,12 +15,12 @@ from starris_torch.experiments.compare import ProgressBarFactory
 from starris_torch.experiments.experiment import Experiment, Settings
 from starris_torch.experiments.figure import SIMULATED_SUFFIX, FigureData
 from starris_torch.experiments.on_off import on_off_rate
-from starris_torch.loss import sum_se
 from starris_torch.rate.channels import draw_channels, nmse
 from starris_torch.rate.objective import SumSE
+from starris_torch.scoring import sum_se
 from starris_torch.solvers import global_search
 from starris_torch.solvers.local_search import from_each_start
-from starris_torch.solvers.pgam import GradientAscent
+from starris_torch.solvers.pgam import PAPER_TOLERANCE, GradientAscent
 from starris_torch.solvers.problem import PreparedProblem
 from starris_torch.solvers.starts import random_starts
 from starris_torch.surface.protocols import EnergySplitting
@@ -47,7 +47,8 @@ def convergence(experiment: Experiment, progress_bar: ProgressBarFactory) -> Fig
     starts = random_starts(prepared, max(count, _MANY_STARTS), config.seed, vary_split=False)
     advance = progress_bar("convergence", 2)
     for name, separate in ((SEPARATE, True), (JOINT, False)):
-        results = from_each_start(prepared, starts, GradientAscent(separate=separate))
+        ascent = GradientAscent(tolerance=PAPER_TOLERANCE, separate=separate, is_absolute=True)
+        results = from_each_start(prepared, starts, ascent)
         if separate:
             for index in range(count):
                 history = results.history[index, : int(results.iterations[index]) + 1]

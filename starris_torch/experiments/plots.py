@@ -13,7 +13,7 @@ from torch import Tensor
 from starris_torch.channel.checks import checked_element_order, checked_surface_shape
 from starris_torch.errors import InputError
 from starris_torch.experiments import radiation, style
-from starris_torch.files import tables, versions
+from starris_torch.files import migrate, tables
 from starris_torch.files.atomic import check_writable, write_text
 from starris_torch.files.exports import row_by_row
 from starris_torch.files.pictures import draw_surface, save_figure
@@ -121,7 +121,7 @@ def save(ax: Axes, path: str | PathLike[str]) -> list[Path]:
     if not (rows := style.kept_numbers(figure.axes)):
         raise InputError("this figure has no plot of st.plot or of a sweep; use its own savefig")
     save_figure(picture, figure)
-    write_text(table, tables.csv_of_dicts([row | {versions.KEY: versions.FIRST} for row in rows]))
+    write_text(table, tables.csv_of_dicts([row | {migrate.KEY: migrate.VERSION} for row in rows]))
     return paths
 
 

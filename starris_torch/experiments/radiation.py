@@ -19,8 +19,11 @@ from starris_torch.channel.scenarios import physical, placement
 from starris_torch.channel.statistics import StatisticalCSI, correlation
 from starris_torch.errors import InputError, error_prefix, note
 from starris_torch.files.config import read_config
-from starris_torch.files.inputs import is_statistics_file
-from starris_torch.rate.channels import channel_gains
+from starris_torch.files.config_keys import flattened
+from starris_torch.files.inputs import call_options, check_changes, is_statistics_file
+from starris_torch.options import Options
+from starris_torch.rate.channels import channel_gains, coherent_share
+from starris_torch.resolver import design_options, merged
 from starris_torch.settings import PhysicalConfig
 from starris_torch.solvers.solution import Solution
 from starris_torch.surface.design import Design
@@ -46,7 +49,8 @@ def coverage(
     It is what that user would get alone, with all of the power and a matched beam, under the
     `design` of the surface. None stands for no surface. The mean is over the fading, and under time
     switching it holds while the user's side is served. `config` and `changes` are as for `load`,
-    and give a physical scenario.
+    and give a physical scenario. Any phase noise of the design's rate counts, and on the uplink,
+    ρ is a user's power.
 
     The users of the nominal case have scatterers of their own, and the value at their positions is
     for those. Elsewhere, it is the mean over all scatterers that a user there might have. At the
@@ -59,7 +63,7 @@ def coverage(
     scene, points = scene_of(config, changes), as_numbers("points_m", points_m).detach()
     if points.shape[-1:] != (3,) or not points.numel():
         raise InputError(f"points_m has shape {tuple(points.shape)}, but must be (points, 3)")
-    return mean_snr_db(scene, design, points)
+    return mean_snr_db(scene, design, points, link_of(scene, design, changes))
 
 
 def pattern(
@@ -78,7 +82,7 @@ def pattern(
     Ḡ is the base station's line of sight, and a the surface's response to a direction. Φ has the
     coefficients of the side on which that direction lies. So 0 dB is a surface that sends all of
     its power there, in phase. This is the array factor, without one element's gain, which falls
-    with the cosine of the angle to the normal.
+    with the cosine of the angle to the normal. It is the mean over any phase noise of the design.
 
     The angles are numbers or arrays of one shape. They are those of the scene, like a config's
     `facing_deg`: azimuth runs from x towards y, and elevation 0 is horizontal.
@@ -90,7 +94,8 @@ def pattern(
     """
     scene = scene_of(config, changes)
     angles = numbers_of_one_shape(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
-    return array_factor_db(scene, coefficients_of(design, scene), direction(*angles).detach())
+    v, link = coefficients_of(design, scene), link_of(scene, design, changes)
+    return array_factor_db(scene, v, direction(*angles).detach(), link)
 
 
 def scene_of(source: Source, changes: Mapping[str, Any] | None) -> PhysicalConfig:
@@ -106,6 +111,7 @@ def scene_of(source: Source, changes: Mapping[str, Any] | None) -> PhysicalConfi
             f"{source}: has no positions in space and no lines of sight, and so no coverage and no "
             "pattern; these need a physical scenario, such as street or indoor"
         )
+    check_changes(config, flattened(changes or {}), {}, "nominal")
     with error_prefix(source):
         limits.check_aperture(aperture_wavelengths(config))
     return config
@@ -141,8 +147,16 @@ def coefficients_of(design: Design | Solution | None, config: PhysicalConfig) ->
     return design.coefficients
 
 
+def link_of(
+    config: PhysicalConfig, design: Design | Solution | None, changes: Mapping[str, Any] | None
+) -> Options:
+    """Return the options of the design's rate, of which the direction and the phase noise count."""
+    recorded = {} if design is None else design_options(one_design(design))
+    return merged(config.options, recorded, call_options(changes or {}, {}))
+
+
 def mean_snr_db(
-    config: PhysicalConfig, design: Design | Solution | None, points_m: Tensor
+    config: PhysicalConfig, design: Design | Solution | None, points_m: Tensor, link: Options
 ) -> Tensor:
     """Do the work of `coverage`, for a config that has been read."""
     design = None if design is None else one_design(design)
@@ -152,34 +166,34 @@ def mean_snr_db(
             "coverage is the mean over the fading, so a design for one draw of known channels "
             "gives more in that draw than is shown"
         )
-    if design is not None and (config.design.phase_noise_deg or design.phase_noise_deg):
-        note("coverage leaves the phase noise out, and so shows stronger beams than there are")
-    if config.design.uplink or (design is not None and design.uplink):
-        note("coverage is for the base station's power; the uplink's SNR differs by a constant")
     csi, flat = physical.nominal_case(config), points_m.reshape(-1, 3)
-    gain = _mean_over_scatterers(config, csi, v, flat)
-    users_m, own_gains = csi.user_positions_m, channel_gains(csi, Design(v.abs(), v.angle()))[1][0]
+    noise_deg = link.get("phase_noise_deg", 0)
+    gain = _mean_over_scatterers(config, csi, v, flat, coherent_share(noise_deg))
+    own_gains = channel_gains(csi, Design(v.abs(), v.angle()), noise_deg)[1][0]
+    users_m, noise = csi.user_positions_m, data_noise(csi, link.get("uplink", False))
     assert users_m is not None
     for user_m, own in zip(users_m, own_gains, strict=True):
         gain[(flat - user_m).norm(dim=-1) < _SAME_PLACE_M] = csi.num_antennas * own
-    return 10 * (gain / data_noise(csi, uplink=False)).log10().view(points_m.shape[:-1])
+    return 10 * (gain / noise).log10().view(points_m.shape[:-1])
 
 
 def _mean_over_scatterers(
-    config: PhysicalConfig, csi: StatisticalCSI, v: Tensor, points_m: Tensor
+    config: PhysicalConfig, csi: StatisticalCSI, v: Tensor, points_m: Tensor, coherent: float
 ) -> Tensor:
     """Return E‖h‖² `[P]` at points `[P, 3]`, also averaged over the directions of the scatterers.
 
         E‖h‖² = ‖[d̄; 0] + W Φ q̄‖² + E‖d − d̄‖² + E‖q − q̄‖²/N · E‖W Φ a‖²
 
     W has Ḡ as its first M rows, and WᴴW = E[GᴴG]. The last mean is over a scattered path's array
-    response a. It is the same for all paths, so their powers do not matter.
+    response a. It is the same for all paths, so their powers do not matter. Phase noise leaves the
+    share `coherent` of the surface's power in these terms, and spills the rest.
     """
     bs_ris, antennas = physical.bs_ris_link(config), csi.num_antennas
     los, scattered = rician_shares(csi, Link.BS_RIS)
     factor = correlation(csi, "R_ris").factor
     rows = (los.sqrt() * bs_ris.los[0, 0], (antennas * scattered).sqrt() * factor.mH)
     W = bs_ris.gain.sqrt() * torch.cat(rows)
+    spilt, v = (1 - coherent) * abs2(v) @ abs2(W).sum(0), math.sqrt(coherent) * v
     # All users of the nominal case have the config's Rician factors.
     q_los, d_los = (float(rician_shares(csi, x)[0].max()) for x in (Link.RIS_USER, Link.DIRECT))
     offsets_m = points_m - placement.surface(config).centre_m
@@ -200,17 +214,19 @@ def _mean_over_scatterers(
             # In the surface's plane, the gain is zero, and the response is not defined.
             b, q = ris_user.gain[0], ris_user.los[0, ..., 0].nan_to_num()
             mean += (b * q_los).sqrt()[:, None] * ((q * v[side[part]]) @ W.T)
-            gain[part] += b * (1 - q_los) * around[part]
+            gain[part] += b * ((1 - q_los) * around[part] + spilt[side[part]])
         gain[part] += abs2(mean).sum(-1)
     return gain
 
 
-def array_factor_db(config: PhysicalConfig, v: Tensor, directions: Tensor) -> Tensor:
+def array_factor_db(config: PhysicalConfig, v: Tensor, directions: Tensor, link: Options) -> Tensor:
     """Do the work of `pattern`, for coefficients `v` `[2, N]` and unit vectors `[..., 3]`."""
     G = physical.bs_ris_link(config).los[0, 0]
     side, power = _side_of(config, directions), torch.empty_like(directions[..., 0])
     for index in side.unique().tolist():
         power[side == index] = _power_towards(config, G * v[index])(directions[side == index])
+    coherent = coherent_share(link.get("phase_noise_deg", 0))
+    power = coherent * power + (1 - coherent) * (abs2(v) @ abs2(G).sum(0))[side]
     return 10 * (power / (len(G) * G.shape[-1] ** 2)).log10()
 
 

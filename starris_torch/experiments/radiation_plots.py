@@ -66,7 +66,8 @@ def coverage(
     grid = torch.stack((*torch.meshgrid(x, y, indexing="xy"), torch.empty(points, points)), -1)
     grid[..., 2] = _number("height_m", height)
     maps = {"no surface": None} if design is None else {"with surface": design, "no surface": None}
-    snr = [radiation.mean_snr_db(scene, d, grid) for d in maps.values()]
+    link = radiation.link_of(scene, design, changes)
+    snr = [radiation.mean_snr_db(scene, d, grid, link) for d in maps.values()]
     finite = torch.cat([each[each.isfinite()] for each in snr]).numpy()
     # The few points beside an array would otherwise take most of the colours.
     low, high = np.quantile(finite, [0.01, 0.999]) if len(finite) else (0, 1)
@@ -156,7 +157,8 @@ def pattern(
     if elevations.abs().max() > 90:
         raise InputError(f"elevation_deg must be from −90 to 90, not {elevation_deg}")
     directions = direction(*torch.meshgrid(azimuth, elevations, indexing="ij"))
-    gains, in_front = radiation.array_factor_db(scene, v, directions), directions @ panel.normal > 0
+    link, in_front = radiation.link_of(scene, design, changes), directions @ panel.normal > 0
+    gains = radiation.array_factor_db(scene, v, directions, link)
     # Straight up and down, the azimuth means nothing.
     is_defined = (elevations.abs() < 90) | (len(elevations) == 1)
     users, rows = physical.nominal_users(scene), []

@@ -15,8 +15,9 @@ from starris_torch.experiments.curves import write_figure
 from starris_torch.experiments.experiment import Experiment
 from starris_torch.experiments.figure import FigureData
 from starris_torch.files.config import config_text, read_config
-from starris_torch.names import merge_keywords, objective_for, rate_for
-from starris_torch.rate.defaults import is_closed_form
+from starris_torch.files.key_effects import check_effect
+from starris_torch.rate.closed_form import ClosedForm
+from starris_torch.resolver import objective_from, rate_from
 from starris_torch.settings import Config, PaperConfig
 
 FIGURES: dict[str, Callable[[Experiment, ProgressBarFactory], FigureData]] = {
@@ -27,15 +28,16 @@ FIGURES: dict[str, Callable[[Experiment, ProgressBarFactory], FigureData]] = {
     "approximation": paper_figures.approximation,
     "pilots": paper_figures.pilots,
 }
-_SWEEPS_SIZE = dict.fromkeys(("surface.rows", "surface.columns"), "sweep.elements_per_row")
-# For each figure, the config keys that it ignores, and the key that it sweeps in their place.
+_BOTH_FORMS = {"design.sinr": "both closed forms"}
+_SIZE = _BOTH_FORMS | dict.fromkeys(("surface.rows", "surface.columns"), "sweep.elements_per_row")
+# For each figure, the config keys that it ignores, and what it follows in their place.
 _IGNORED_KEYS: dict[str, dict[str, str]] = {
     "convergence": {},
-    "elements": _SWEEPS_SIZE,
-    "antennas": _SWEEPS_SIZE | {"bs.antennas": "sweep.antennas"},
-    "snr": _SWEEPS_SIZE | {"link.snr_db": "sweep.snr_db"},
-    "approximation": {"link.snr_db": "sweep.snr_db"},
-    "pilots": {"link.pilot_power_dbm": "sweep.pilot_power_dbm"},
+    "elements": _SIZE,
+    "antennas": _SIZE | {"bs.antennas": "sweep.antennas"},
+    "snr": _SIZE | {"link.snr_db": "sweep.snr_db"},
+    "approximation": _BOTH_FORMS | {"link.snr_db": "sweep.snr_db"},
+    "pilots": _BOTH_FORMS | {"link.pilot_power_dbm": "sweep.pilot_power_dbm"},
 }
 
 
@@ -46,30 +48,31 @@ def figure_configs(figures: Sequence[str], changes: Mapping[str, Any]) -> dict[s
         check_choice("figure", name, FIGURES)
         config = configs[name] = read_config(f"figure-{name}", changes)
         assert isinstance(config, PaperConfig)
-        # No statistics exist yet to choose the default rate, and either closed form passes.
-        rate = rate_for(
-            merge_keywords(dict(config.design) | {"sinr": config.design.sinr or "exact"})
-        )
-        if rate.uplink or not is_closed_form(rate):
+        options = {"sinr": "paper"} | config.design.stated
+        rate = rate_from(options)
+        if rate.uplink or not isinstance(rate, ClosedForm) or config.link.known_channels:
             raise InputError(
                 "the paper's figures show the closed forms of the downlink; for a precoder, phase "
                 "noise, the uplink or the ergodic rate, use `starris sweep`"
             )
-        if config.design.protocol != "es":
+        if config.design.protocol not in (None, "es"):
             raise InputError("design.protocol cannot be changed: each curve names its own protocol")
         if config.design.element is not None:
             raise InputError("the paper's figures are for ideal elements; for others, use sweep")
-        if objective_for(dict(config.design)).is_general or config.design.one_design:
+        if objective_from(options).is_general or config.design.one_design:
             raise InputError(
                 "the paper's figures show the SE of one case at full power; for floors, power, "
                 "energy efficiency or one design, use `starris sweep`"
             )
         limits.check_full_rank(max(config.sweep.elements_per_row) ** 2)
-        ignored = _IGNORED_KEYS[name]
-        for key in ignored.keys() & changes.keys():
-            warnings.warn(f"the figure {name} follows {ignored[key]}, not {key}", stacklevel=2)
-        if ignored and "design.sinr" in changes:
-            warnings.warn(f"the figure {name} shows both forms, and ignores --sinr", stacklevel=2)
+        check_effect(config, [key for key in changes if not key.startswith("sweep.")], "nominal")
+    for key in changes:
+        ignoring = [name for name in configs if key in _IGNORED_KEYS[name]]
+        texts = [f"the figure {x} follows {_IGNORED_KEYS[x][key]}, not {key}" for x in ignoring]
+        if len(ignoring) == len(configs):
+            raise InputError(texts[0])
+        for text in texts:
+            warnings.warn(text, stacklevel=2)
     return configs
 
 

@@ -4,6 +4,7 @@ Nothing is unpickled, and the size of an array is checked before it is loaded.
 """
 
 import copy
+import json
 import math
 import re
 import zipfile
@@ -18,10 +19,11 @@ from numpy.lib import format as npy
 
 from starris_torch import limits
 from starris_torch.channel import plausibility
-from starris_torch.errors import InputError, InputWarning
-from starris_torch.files import versions
+from starris_torch.errors import InputError, InputWarning, error_prefix
+from starris_torch.files import migrate
 from starris_torch.files.atomic import atomic_file, check_writable
 from starris_torch.files.spool import SpooledArray, spooled
+from starris_torch.options import checked_options
 
 SUFFIXES = (".npz", ".mat")
 
@@ -50,7 +52,7 @@ def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
     """
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"unknown kind of file; its name must end in {' or '.join(SUFFIXES)}")
-    names = {name.lower(): name for name in (*wanted, versions.KEY)}
+    names = {name.lower(): name for name in (*wanted, migrate.KEY)}
     try:
         path.open("rb").close()
     except OSError as error:
@@ -86,9 +88,9 @@ def read_arrays(path: Path, wanted: Collection[str]) -> Arrays:
     plausibility.note_misspelt({name.lower() for name in shapes} - names.keys(), absent)
     if stacked:
         _record_struct_cases(arrays, {names[name.lower()] for name in stacked})
-    version = arrays.get(versions.KEY)
+    version = arrays.get(migrate.KEY)
     if version is not None:
-        versions.check_version(version.item() if version.size == 1 else version.tolist())
+        migrate.checked_version(version.item() if version.size == 1 else version.tolist())
     return arrays
 
 
@@ -100,10 +102,23 @@ def _record_struct_cases(arrays: Arrays, stacked: set[str]) -> None:
     arrays.update(common)
 
 
+def options_text(options: Mapping[str, Any]) -> str:
+    """Return options as the JSON text that one variable of a file holds."""
+    return json.dumps(options, default=lambda element: element.stored())
+
+
+def options_in(stored: Arrays, name: str) -> dict[str, Any]:
+    """Return the checked options of a variable that `options_text` has made."""
+    with error_prefix(name):
+        try:
+            return checked_options(dict(json.loads("".join(map(str, stored[name].flat)))))
+        except (json.JSONDecodeError, TypeError) as error:
+            raise InputError(f"must be options as JSON text ({error})") from None
+
+
 def write_arrays(
     path: Path,
     arrays: Mapping[str, Any],
-    version: int,
     blocks: Iterable[Mapping[str, np.ndarray]] = (),
 ) -> None:
     """Write `arrays` and the format version atomically, as .npz or .mat by the path's suffix.
@@ -111,7 +126,7 @@ def write_arrays(
     `blocks` holds further arrays in parts, which are joined along their first axis on the disk.
     """
     check_writable(path, SUFFIXES)
-    content = {name: np.asarray(value) for name, value in {versions.KEY: version, **arrays}.items()}
+    content = {k: np.asarray(v) for k, v in {migrate.KEY: migrate.VERSION, **arrays}.items()}
     is_npz = path.suffix.lower() == ".npz"
     with atomic_file(path) as file, spooled(blocks, Path(file.name).parent, not is_npz) as large:
         if is_npz:

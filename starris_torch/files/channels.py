@@ -15,7 +15,7 @@ from starris_torch.channel.fields import CHANNELS, FIELDS, SCALARS
 from starris_torch.channel.samples import fitted_statistics
 from starris_torch.channel.statistics import StatisticalCSI, content_of
 from starris_torch.errors import InputError, listed, note
-from starris_torch.files import versions
+from starris_torch.files import migrate
 from starris_torch.files.arrays import Arrays, read_arrays, stored_batch_size, without_empty
 
 _PILOT_VARIABLES = {*SCALARS, "pilot_index"} - {*known.POWERS}
@@ -68,7 +68,7 @@ def from_channels(
     if "d" in given and (reason := _why_unrelated(given, len(labels["side"]), stored, is_samples)):
         del given["d"]
         note(f"{reason}, so it was not taken as d, and the direct links are blocked")
-    is_documented = versions.KEY in stored or not (is_samples or channels.struct_cases is None)
+    is_documented = migrate.KEY in stored or not (is_samples or channels.struct_cases is None)
     csi = (_from_samples if is_samples else _from_known)(stored, given, labels, is_documented)
     if "d" not in given:
         _note_unread_direct(stored, channels, csi)
@@ -109,7 +109,7 @@ def _from_known(
         usual = [reading for reading in fitting if reading.is_usual]
         if len(usual) > 1 and any(len(shape) == 3 for shape in shapes.values()):
             text = link_layouts.how_it_was_read(usual[0], usual[1], "cases")
-            note(f"{text}, or add format_version = 3 to the file")
+            note(f"{text}, or add format_version = 4 to the file")
     powers: dict[str, Any] = {
         name: stored[name].squeeze() for name in known.POWERS if name in stored
     }

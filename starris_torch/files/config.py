@@ -1,15 +1,16 @@
 """Reads and writes configs.
 
-A config is a packaged name, such as `paper`, or a YAML file. Its values come from four sources,
-each of which overrides those before it: the defaults of its kind of scenario, its chain of `base`
-configs, the file itself, and the changes given with `--set` or in Python.
+A config is a packaged name, such as `paper`, or a YAML file. Its values come in layers, each of
+which overrides those before it: the defaults of its kind of scenario, its chain of `base` configs,
+the file itself, and the changes given with `--set` or in Python.
 """
 
 import copy
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
-from functools import cache
+from functools import cache, reduce
 from importlib import resources
+from operator import or_
 from os import PathLike
 from os.path import isfile
 from pathlib import Path
@@ -18,34 +19,32 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from starris_torch import names
+from starris_torch.channel.statistics import without_paper_form
 from starris_torch.errors import InputError, check_choice, error_prefix, suggestion
-from starris_torch.files import versions
+from starris_torch.files import migrate
 from starris_torch.files.config_keys import (
     KEYS_OF,
     MODELS,
+    NOMINAL_ONLY,
     Tree,
     check_key_in_scenario,
+    design_section,
     flattened,
     is_scenario_key,
     nested,
 )
 from starris_torch.files.yaml_text import decode_text, parse_yaml
+from starris_torch.options import DesignOptions, checked_options
+from starris_torch.resolver import TABLES, check_name, merged
 from starris_torch.settings import Config
-from starris_torch.settings.physical import EARLIER_NAMES, both_spellings, respelt
+from starris_torch.surface.user_element import UserElement
+from starris_torch.values import cause_of
 
+Source = str | PathLike[str]
 SUFFIXES = (".yaml", ".yml")
-_DEFAULT_BASE = "paper"
 _ELEMENT = "design.element"
 # The packaged config that holds the defaults of each kind of scenario.
-_DEFAULTS = {"paper": _DEFAULT_BASE, "physical": "street"}
-# The first release refuses these keys, so a written config has them only if they are changed.
-_OMITTED_AT_DEFAULT = (
-    *("scenario", "network.kind", "design.sinr", "bs.gain_dbi", "users.gain_dbi"),
-    *("link.known_channels", "cases.pilot_offset_db", "cases.rays_probability"),
-    "cases.shared_pilots_probability",
-    *(f"design.{key}" for key in names.all_keywords() if versions.version_for([key]) > 1),
-)
+_DEFAULTS = {"paper": "paper", "physical": "street"}
 
 
 def packaged_names() -> list[str]:
@@ -54,63 +53,68 @@ def packaged_names() -> list[str]:
     return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
 
 
-def read_config(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Config:
-    """Return the validated config of a packaged name or a YAML file, with `changes` applied."""
-    return build_config(explicit_values(source), changes or {}, source)
+def read_config(source: Source | None, changes: Mapping[str, Any] | None = None) -> Config:
+    """Return the validated config of a packaged name or a YAML file, with `changes` applied.
+
+    None stands for a config that states nothing.
+    """
+    return _built([] if source is None else _layers(source), changes or {}, source)
 
 
 def with_changes(config: Config, changes: Mapping[str, Any]) -> Config:
     """Return a validated copy of `config` with some keys changed."""
-    return build_config(flat_values(config), changes, "the config")
+    return _built([flat_values(config)], changes, "the config")
 
 
-def build_config(stated: Tree, changes: Mapping[str, Any], source: object) -> Config:
-    """Merge the defaults, the `stated` values of a config and the `changes`, and validate them.
+def _built(layers: list[Tree], changes: Mapping[str, Any], source: object) -> Config:
+    """Merge the defaults, the layers of a config and the `changes`, and validate them.
 
     An InputError names the first bad key. It also names `source`, unless that key is one of the
     changes.
     """
-    overrides = flattened(changes)
-    scenario = str((stated | overrides).get("scenario", "paper")).strip().lower()
+    layers = [*layers, changes := flattened(changes)]
+    scenario = str(reduce(or_, layers).get("scenario", "paper")).strip().lower()
     check_choice("scenario", scenario, MODELS)
-    with error_prefix(source):
-        for key in stated:
-            check_key_in_scenario(key, scenario)
-    for key in overrides:
-        check_key_in_scenario(key, scenario)
-    defaults = _read_packaged(_DEFAULT_BASE)[0] | _read_packaged(_DEFAULTS[scenario])[0]
-    stated = without_replaced_options(stated, overrides)
-    values = {key: defaults[key] for key in KEYS_OF[scenario]} | stated | overrides
+    defaults = _read_packaged("paper")[0] | _read_packaged(_DEFAULTS[scenario])[0]
+    values = {key: defaults[key] for key in KEYS_OF[scenario] if key in defaults}
+    design: dict[str, Any] = {}
+    for layer in layers:
+        with nullcontext() if layer is changes else error_prefix(source):
+            for key in layer:
+                check_key_in_scenario(key, scenario)
+            design = _with_design_of(layer, design)
+        if scenario == "paper":
+            # A value for the nominal case holds for the random ones too, unless they get a range.
+            values |= {NOMINAL_ONLY[key]: layer[key] for key in NOMINAL_ONLY if key in layer}
+        values |= layer
     try:
-        config = MODELS[scenario].model_validate(nested(values))
+        return MODELS[scenario].model_validate(nested(values) | {"design": design})
     except ValidationError as error:
         first_error = error.errors()[0]
         key = ".".join(part for part in first_error["loc"][:2] if isinstance(part, str))
         cause = first_error["msg"].removeprefix("Value error, ")
         if key in values:
-            cause = f"{key} cannot be {values[key]!r}: {cause.replace('Input', 'it', 1)}"
+            cause = cause_of(error, key, values[key])
             is_3d_position = key.endswith("position_m") and first_error["type"] == "too_long"
             if scenario == "paper" and is_3d_position:
                 cause += "; for three dimensions, start from `base: street`"
         elif key and key not in cause:
             cause = f"{key}.{cause}"
-        subject, space, rest = cause.partition(" ")
-        cause = both_spellings(subject) + space + rest
-        raise InputError(cause if key in overrides else f"{source}: {cause}") from None
-    for key, table in names.TABLES.items():
-        if (name := getattr(config.design, key)) is not None:
-            with nullcontext() if f"design.{key}" in overrides else error_prefix(source):
-                check_choice(f"design.{key}", name, table)
-    return config
+        raise InputError(cause if key in changes else f"{source}: {cause}") from None
 
 
-def without_replaced_options(stated: Tree, overrides: Tree) -> Tree:
-    """Return the `stated` values without the options of a rate that the overrides replace."""
-    old, new = (str(x.get("design.sinr")).lower() for x in (stated, overrides))
-    if not {old, new} <= names.RATES.keys():
-        return stated
-    dropped = {f"design.{name}" for name in names.dropped_options(new) - names.dropped_options(old)}
-    return {key: value for key, value in stated.items() if key not in dropped}
+def _with_design_of(layer: Tree, earlier: dict[str, Any]) -> dict[str, Any]:
+    """Return the section `design` once a layer is applied. There, null withdraws a value."""
+    section = design_section(layer)
+    options = checked_options(section)
+    for key, value in options.items():
+        if isinstance(value, UserElement) or (key in TABLES and not isinstance(value, str)):
+            raise InputError(f"a config cannot hold {value!r}; give it as the keyword {key}")
+        if key in TABLES:
+            check_name(key, value)
+    if layer.get("link.known_channels") is True:
+        earlier = without_paper_form(earlier)
+    return merged({k: v for k, v in earlier.items() if k in options or k not in section}, options)
 
 
 def parse_changes(assignments: Iterable[str]) -> Tree:
@@ -130,48 +134,51 @@ def parse_changes(assignments: Iterable[str]) -> Tree:
 
 
 def config_text(config: Config, with_scenario: bool = True) -> str:
-    """Return the config as YAML that needs no base, in the spellings that earlier releases read.
+    """Return the config as YAML that needs no base.
 
     Without `with_scenario`, only the seed and the sections design, network and training are
     written.
     """
-    defaults = _read_packaged(_DEFAULTS["physical"])[0] | _read_packaged(_DEFAULT_BASE)[0]
-    kept = {
-        respelt(key, EARLIER_NAMES): value
-        for key, value in flattened(config.model_dump(mode="json")).items()
-        if (with_scenario or not is_scenario_key(key))
-        and not (key in _OMITTED_AT_DEFAULT and value in (defaults[key], [defaults[key]] * 2))
-    }
-    tree = {versions.KEY: versions.FIRST} | nested(kept)
+    values = flat_values(config, mode="json")
+    kept = {k: v for k, v in values.items() if with_scenario or not is_scenario_key(k)}
+    tree = {migrate.KEY: migrate.VERSION} | nested(kept)
     return yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, width=100)
 
 
-def flat_values(config: Config) -> Tree:
-    """Return every value of `config` by its dotted key."""
-    return flattened(config.model_dump())
+def flat_values(config: Config, mode: str = "python") -> Tree:
+    """Return the values of `config` by dotted key: of `design`, only those that it states."""
+    unstated = DesignOptions.model_fields.keys() - config.design.stated
+    return flattened(config.model_dump(mode=mode, exclude={"design": unstated}))
 
 
-def explicit_values(source: str | PathLike[str], visited: tuple[Path, ...] = ()) -> Tree:
-    """Return the values that a config and its bases set, by dotted key.
+def stated_keys(source: Source) -> set[str]:
+    """Return the keys that a config and its bases set, apart from the defaults."""
+    return {key for layer in _layers(source) for key in layer}
 
-    The values of `paper` are left out, because they are the defaults of every config. `visited`
-    holds the files that led here, so that a cycle of bases is refused.
+
+def _layers(source: Source, visited: tuple[Path, ...] = ()) -> list[Tree]:
+    """Return the values that each of a config's bases sets, and last those of the config itself.
+
+    `visited` holds the files that led here, so that a cycle of bases is refused.
     """
-    if source == _DEFAULT_BASE:
-        return {}
     path = Path(source)
     with error_prefix(source):
         if path.resolve() in visited:
             raise InputError("base leads back to this file")
         if isinstance(source, str) and source in packaged_names():
             values, base = copy.deepcopy(_read_packaged(source))
+            if source == "paper":
+                # Its other values are the defaults of every config.
+                return [{key: value for key, value in values.items() if key.startswith("design.")}]
         else:
             values, base = _parse_config(_file_bytes(path))
             # Like a base, an element's table is looked for beside the file that names it.
             if isinstance(table := values.get(_ELEMENT), str) and isfile(path.parent / table):
                 values[_ELEMENT] = str(path.parent / table)
+        if not base:
+            return [values]
         base_source = base.lower() if base.lower() in packaged_names() else path.parent / base
-        return explicit_values(base_source, (*visited, path.resolve())) | values
+        return [*_layers(base_source, (*visited, path.resolve())), values]
 
 
 @cache
@@ -180,13 +187,13 @@ def _read_packaged(name: str) -> tuple[Tree, str]:
 
 
 def _parse_config(data: bytes) -> tuple[Tree, str]:
-    """Return the values that one YAML file sets, by dotted key, and the name of its base."""
+    """Return the values that one YAML file sets, by dotted key, and the name of any base."""
     tree = parse_yaml(decode_text(data))
     if not isinstance(tree, dict):
         raise InputError("a config must be a mapping of keys, such as 'link: {snr_db: 70}'")
-    versions.check_version(tree.pop(versions.KEY, None), versions.FIRST)
-    base = str(tree.pop("base", None) or _DEFAULT_BASE)
-    return flattened(tree), base
+    version, tree = migrate.checked_version(tree.pop(migrate.KEY, None)), migrate.config_keys(tree)
+    base = str(tree.pop("base", None) or "")
+    return migrate.config_values(flattened(tree), version), base
 
 
 def _file_bytes(path: Path) -> bytes:

@@ -6,16 +6,15 @@ flat dict, so that one source overrides another by a plain dict union.
 
 import difflib
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from starris_torch import limits
 from starris_torch.errors import InputError, suggestion
-from starris_torch.settings import Config, PaperConfig, PhysicalConfig
-from starris_torch.settings.common import Count
-from starris_torch.settings.physical import EARLIER_NAMES, both_spellings, respelt
+from starris_torch.settings import PaperConfig, PhysicalConfig
+from starris_torch.values import Count
 
 Tree = dict[str, Any]
 MODELS: dict[str, type[PaperConfig | PhysicalConfig]] = {
@@ -24,7 +23,6 @@ MODELS: dict[str, type[PaperConfig | PhysicalConfig]] = {
 }
 # This shorthand sets surface.rows and surface.columns to the grid that is nearest to a square.
 _ELEMENTS = "surface.elements"
-_CURRENT_NAMES = {earlier: name for name, earlier in EARLIER_NAMES.items()}
 # For keys of the paper's scenario, what to set in a physical scenario instead.
 _EQUIVALENTS = {
     "link.snr_db": "link.downlink_power_dbm",
@@ -67,44 +65,36 @@ def is_scenario_key(key: str) -> bool:
     return key.partition(".")[0] not in ("design", "network", "training", "seed")
 
 
-def current_spelling(key: str) -> str:
-    """Return a dotted key without the earlier spellings of its parts."""
-    return respelt(key, _CURRENT_NAMES)
+def design_section(values: Tree) -> dict[str, Any]:
+    """Return the values of the section `design`, without its name before their keys."""
+    return {k.removeprefix("design."): v for k, v in values.items() if k.startswith("design.")}
 
 
 def flattened(tree: Mapping[Any, Any], prefix: str = "") -> Tree:
     """Return the values of a nested or dotted mapping by dotted key, in lower case.
 
-    Earlier spellings become the current ones, and `surface.elements` becomes rows and columns. An
-    unknown or repeated key raises an InputError.
+    `surface.elements` becomes rows and columns. An unknown or repeated key raises an InputError.
     """
     if not isinstance(tree, Mapping):
         raise InputError(f'changes must map keys to values, as in {{"seed": 1}}, not {tree!r}')
     flat: Tree = {}
     for name, value in tree.items():
-        typed = f"{prefix}{name}".lower()
-        key = current_spelling(typed)
-        if key != typed and key in tree:
-            raise _repeated_key(key)
+        key = f"{prefix}{name}".lower()
         if key in KEYS:
             found = {key: value}
         elif key == _ELEMENTS:
             found = _squarest_grid(value)
         elif key in _SECTIONS and (value is None or isinstance(value, Mapping)):
-            found = flattened(value or {}, f"{typed}.")
+            found = flattened(value or {}, f"{key}.")
         elif key in _SECTIONS:
             inside = ", ".join(known for known in KEYS if known.startswith(f"{key}."))
-            raise InputError(f"{typed} is a section, not a value; its keys are {inside}")
+            raise InputError(f"{key} is a section, not a value; its keys are {inside}")
         else:
-            raise InputError(f"unknown key {typed}; {_hint(key, isinstance(value, Mapping))}")
+            raise InputError(f"unknown key {key}; {_hint(key, isinstance(value, Mapping))}")
         for repeated in found.keys() & flat.keys():
-            raise _repeated_key(repeated)
+            raise InputError(f"the key {repeated} is repeated; keep one of the two")
         flat |= found
     return flat
-
-
-def _repeated_key(key: str) -> InputError:
-    return InputError(f"the key {both_spellings(key)} is repeated; keep one of the two")
 
 
 def nested(flat: Tree) -> Tree:
@@ -126,28 +116,9 @@ def check_key_in_scenario(key: str, scenario: str) -> None:
     own = [paper for paper, physical in _EQUIVALENTS.items() if physical == key]
     instead = f", or in the paper's scenario use {own[0]}" if own and "users" not in key else ""
     raise InputError(
-        f"{both_spellings(key)} belongs to physical scenarios; start from the config street or "
+        f"{key} belongs to physical scenarios; start from the config street or "
         f"indoor, as with `base: street`{instead}"
     )
-
-
-def ignored_key_messages(config: Config, keys: Iterable[str]) -> list[str]:
-    """Return a message for each of `keys` that another key of the config makes void."""
-    reasons: dict[str, str] = {}
-    if isinstance(config, PhysicalConfig) and config.users.positions_m:
-        void = ("users.transmit", "users.reflect", "cases.regions_m")
-        reasons |= dict.fromkeys(void, "while users.positions_m places the users")
-    if config.link.known_channels:
-        # On the uplink, the pilot power is the default of each user's largest power.
-        powers = ("link.pilot_power_dbm", "cases.pilot_power_dbm", "cases.pilot_offset_db")
-        pilots = (
-            "link.pilot_length",
-            "link.coherence_length",
-            "cases.shared_pilots_probability",
-            *powers * (not config.design.uplink),
-        )
-        reasons |= dict.fromkeys(pilots, "on known channels, which need no pilots")
-    return [f"{key} has no effect {reasons[key]}" for key in keys if key in reasons]
 
 
 def _squarest_grid(value: Any) -> Tree:

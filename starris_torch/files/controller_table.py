@@ -1,6 +1,6 @@
 """Writes and reads a design as a table for the controller. docs/hardware.md lists the columns.
 
-The table of ideal elements has the columns of format 1, which hold the surface alone. With real
+The table of ideal elements holds the surface alone. With real
 elements, a last column holds the other variables of a design file, so that nothing is lost.
 """
 
@@ -21,7 +21,7 @@ from starris_torch.channel.checks import ELEMENT_ORDERS, checked_element_order
 from starris_torch.channel.fields import SIDES
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, check_choice, note
-from starris_torch.files import versions
+from starris_torch.files import migrate
 from starris_torch.files.arrays import Arrays
 from starris_torch.spreadsheets import SEPARATORS, Row, number_in, rows_of, table_text
 from starris_torch.surface.coefficients import TWO_PI
@@ -56,7 +56,6 @@ def counted_places(shape: tuple[int, int], count_from: str, count_by: str) -> to
 
 def controller_table(
     variables: Mapping[str, Any],
-    version: int,
     shape: tuple[int, int],
     element_order: str,
     places: torch.Tensor | None,
@@ -76,7 +75,7 @@ def controller_table(
     real = [key for key in values if key not in ("amplitude", "phase")]
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
-    header = (*_PLACE, "amplitude", "phase", "phase_code", "case", versions.KEY)
+    header = (*_PLACE, "amplitude", "phase", "phase_code", "case", migrate.KEY)
     table.writerow([*header, *(real and [*real, _OTHERS]), *["index"] * (places is not None)])
     for case, case_codes in enumerate(codes.reshape(-1, 2, elements).mT.flatten(1).tolist()):
         columns = (x[case].tolist() for x in values.values())
@@ -84,7 +83,7 @@ def controller_table(
         for line, (amplitude, phase, *further) in enumerate(zip(*columns, strict=True)):
             place = (*divmod(listed[line // 2], shape[1]), SIDES[line % 2])
             setting = (amplitude, phase, case_codes[line] if grid.phase_bits else "", case)
-            last = (version, *further, "" if line else others) if real else (versions.FIRST,)
+            last = (migrate.VERSION, *further, *["" if line else others] * bool(real))
             table.writerow((*place, *setting, *last, *[line // 2] * (places is not None)))
     return text.getvalue()
 
@@ -113,8 +112,8 @@ def read_controller_table(path: Path, csi: StatisticalCSI | None) -> Arrays:
             raise InputError(f"row {rows[index][0]}: {name} is {cell!r}, but must be {kind}")
         return values.astype(int) if whole else values
 
-    version = numbers(versions.KEY, whole=True).max() or None
-    versions.check_version(version)
+    version = numbers(migrate.KEY, whole=True).max() or None
+    migrate.checked_version(version)
     for (number, _), letter in zip(rows, columns["side"], strict=True):
         if letter.lower() not in SIDES:
             raise InputError(f"row {number}: side is {letter!r}, but must be t or r")
@@ -140,7 +139,7 @@ def read_controller_table(path: Path, csi: StatisticalCSI | None) -> Arrays:
             f"{path} holds a surface alone, so the design has the default shares and rate; to keep "
             "optimised ones, save it as .npz or .mat"
         )
-    return Arrays(stored | {versions.KEY: np.asarray(version or versions.FIRST)})
+    return Arrays(stored | {migrate.KEY: np.asarray(version or 1)})
 
 
 def _header_and_rows(text: str) -> tuple[dict[str, int], list[Row]]:

@@ -2,8 +2,8 @@
 
 A table for a controller holds the same variables, and is read here too.
 
-A file holds the fields of a Design. If the design's protocol or rate has further parameters, each
-is one more variable, under the parameter's name.
+A file holds the fields of a Design. If the design's protocol has further parameters, each is one
+more variable, under the parameter's name. `made_with` holds its other options as JSON.
 """
 
 from os import PathLike
@@ -12,15 +12,13 @@ from typing import Any
 
 import torch
 
-from starris_torch import names
+from starris_torch import resolver
 from starris_torch.channel import layout
 from starris_torch.channel.checks import ROUNDING_TOLERANCE
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix, note
-from starris_torch.files import arrays, versions
+from starris_torch.files import arrays, migrate
 from starris_torch.files.controller_table import read_controller_table
-from starris_torch.rate.precoding import PRECODERS
-from starris_torch.surface.baselines import ReflectOrAbsent
 from starris_torch.surface.coefficients import TWO_PI, from_polar, wrap_phase
 from starris_torch.surface.design import (
     SHARES,
@@ -39,7 +37,7 @@ from starris_torch.tensors import as_numbers, first_index
 
 # The variables that hold text, each with an example for error messages.
 _TEXTS = {"protocol": "'es'", "made_for": "'paper'", "precoder": "'rzf'"}
-_OBJECTIVE = "made_for_objective"
+_OBJECTIVE, _MADE_WITH = "made_for_objective", "made_with"
 _WHOLE_NUMBERS = ("coupled", "phase_bits", "uplink", "shares_per_case")
 _SETTING = ("ideal_amplitude", "ideal_phase")
 _OF_ELEMENT = {f"element_{name}": name for name in PARAMETERS}
@@ -51,17 +49,14 @@ _VARIABLES = (
     "batch_size",
     "phase_noise_deg",
     _OBJECTIVE,
+    _MADE_WITH,
     *_TEXTS,
     *_WHOLE_NUMBERS,
     *SHARES,
 )
 # The beams follow from the design and the channels, so they are written but not read back.
 _BEAMS = "precoders"
-_UNUSED_POWER = "unused power"
-_RATE_NAMES = (*names.RATES, *PRECODERS)
-_SPACE_OPTIONS = names.option_keys("protocol")
-# A design does not record `draws`, since that changes only how well its rate was estimated.
-_RATE_OPTIONS = names.option_keys("sinr") - {"draws", *_VARIABLES}
+_SPACE_OPTIONS = resolver.option_keys("protocol")
 
 
 def save_design(path: str | PathLike[str], design: Design) -> None:
@@ -80,13 +75,11 @@ def write_design(path: Path, design: Design, precoders: torch.Tensor | None) -> 
             f"a design file cannot hold your own space, {space}; pickle the design, or if it "
             'also obeys energy splitting, save design.replace(protocol="es")'
         )
-    arrays.write_arrays(path, *design_variables(design, precoders))
+    arrays.write_arrays(path, design_variables(design, precoders))
 
 
-def design_variables(
-    design: Design, precoders: torch.Tensor | None = None
-) -> tuple[dict[str, Any], int]:
-    """Return the variables of a design's file, and the lowest format version that has them."""
+def design_variables(design: Design, precoders: torch.Tensor | None = None) -> dict[str, Any]:
+    """Return the variables of a design's file."""
     space = space_of(design)
     values: dict[str, Any] = {
         "amplitude": design.amplitude,
@@ -96,25 +89,17 @@ def design_variables(
         "coupled": int(design.coupled) or None,
         "phase_bits": design.phase_bits,
         "batch_size": design.batch_shape[0] if design.batch_shape else None,
-    } | {name: getattr(design, name) for name in SHARES}
-    options: dict[str, Any] = {
         "uplink": int(design.uplink) or None,
         "precoder": design.precoder,
         "phase_noise_deg": design.phase_noise_deg,
         _OBJECTIVE: design.objective,
         "shares_per_case": int(design.shares_per_case) or None,
     }
-    options |= {key: value for key, value in space.option_values().items() if key in _SPACE_OPTIONS}
-    options |= dict(design._rate_options or {}) | _element_variables(design)
-    options[_BEAMS] = None if precoders is None else precoders.detach().cpu()
-    content = {name: value for name, value in (values | options).items() if value is not None}
-    # An earlier release would ignore an option that it lacks, so such an option raises the version.
-    words = [*content.keys() & options.keys()]
-    words += [name for name in (design.made_for, design.precoder) if name in _RATE_NAMES]
-    # Designs of the reflect-only baseline have had the protocol `reflect` from the first version.
-    words += [] if design.protocol == ReflectOrAbsent.name else [design.protocol]
-    words += [_UNUSED_POWER] if _leaves_power_unused(design) else []
-    return content, versions.version_for(words)
+    values |= {name: getattr(design, name) for name in SHARES} | _element_variables(design)
+    values |= {key: value for key, value in space.option_values().items() if key in _SPACE_OPTIONS}
+    values[_MADE_WITH] = arrays.options_text(design._made_with) if design._made_with else None
+    values[_BEAMS] = None if precoders is None else precoders.detach().cpu()
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _element_variables(design: Design) -> dict[str, Any]:
@@ -129,7 +114,7 @@ def _element_variables(design: Design) -> dict[str, Any]:
 
 
 def _leaves_power_unused(design: Design) -> bool:
-    """Whether a downlink's shares add up to no whole number, which earlier releases refuse."""
+    """Whether a downlink's shares add up to no whole number."""
     if design.power_share is None or design.uplink:
         return False
     total = design.power_share.sum(-1)
@@ -153,7 +138,7 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
     'paper'
     """
     with error_prefix(path):
-        wanted = (*_VARIABLES, _BEAMS, *_SPACE_OPTIONS, *_RATE_OPTIONS)
+        wanted = (*_VARIABLES, _BEAMS, *_SPACE_OPTIONS, *migrate.OLD_DESIGN_VARIABLES)
         if Path(path).suffix.lower() == ".csv":
             stored = read_controller_table(Path(path), csi)
         else:
@@ -161,29 +146,22 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
         missing = [name for name in ("amplitude", "phase") if name not in stored]
         if missing:
             raise InputError(f"a design file needs {' and '.join(missing)}, which this one lacks")
-        design = Design(**_arrays(stored, csi), **_options(stored))
-        # In an earlier format, variables with the names of an element's are the user's own.
-        if stored.get(versions.KEY, 0) >= versions.version_for(["element"]):
-            design = _on_its_element(design, stored, csi)
-        elif unread := [name for name in _OF_ELEMENT if name in stored]:
-            note(
-                f"{unread[0]} in {path} was not read, since the file has no format_version of 3; "
-                "to put the design on real elements, use with_element or --element"
-            )
+        migrate.design(stored)
+        design = _on_its_element(Design(**_arrays(stored, csi), **_options(stored)), stored, csi)
         # Phases in radians stay within a few turns, so larger values are probably degrees.
         if design.phase.abs().max() > 4 * TWO_PI:
             raise InputError(
                 f"phase reaches {design.phase.abs().max():.4g} (degrees?); give it in radians"
             )
-        # In a file that does not claim otherwise, shares that add up to nearly 1 were rounded.
-        may_save = stored.get(versions.KEY, 0) >= versions.version_for([_UNUSED_POWER])
+        # In a file that we did not write, shares that add up to nearly 1 were rounded.
+        may_save = migrate.KEY in stored
         try:
             design.check(csi)
             is_rounded = _leaves_power_unused(design) and not may_save
         except InputError:
             is_rounded = True
         if is_rounded:
-            design = _without_rounding(design, csi, bool(may_save))
+            design = _without_rounding(design, csi, may_save)
             design.check(csi)
         return design
 
@@ -290,8 +268,8 @@ def _options(stored: arrays.Arrays) -> dict[str, Any]:
                 raise InputError(f"{name} must be one {'whole number' if whole else 'number'}")
             options[name] = int(number) if whole else float(number)
     if space_options := _values_of(stored, _SPACE_OPTIONS):
-        options["protocol"] = names.space_from(options | space_options)
-    return options | {"_rate_options": _values_of(stored, _RATE_OPTIONS) or None}
+        options["protocol"] = resolver.space_from(options | space_options)
+    return options | {"_made_with": arrays.options_in(stored, _MADE_WITH)}
 
 
 def _values_of(stored: arrays.Arrays, keys: frozenset[str]) -> dict[str, Any]:

@@ -44,7 +44,7 @@ def export_design(
     if path.suffix.lower() == ".csv":
         if places is not None and surface_shape is None:
             raise InputError("count_from and count_by need surface_shape, the rows and columns")
-        write_text(path, controller_table(*design_variables(design), shape, element_order, places))
+        write_text(path, controller_table(design_variables(design), shape, element_order, places))
         return
     if places is not None:
         raise InputError("count_from and count_by order a table, so they do not apply to a picture")

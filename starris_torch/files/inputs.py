@@ -11,19 +11,27 @@ from torch import Tensor
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr, from_decibels, watts
 from starris_torch.channel.stacking import concatenated
-from starris_torch.channel.statistics import StatisticalCSI, with_records, with_variables
-from starris_torch.errors import InputError, error_prefix, note
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    content_of,
+    with_records,
+    with_variables,
+)
+from starris_torch.errors import InputError, error_prefix
 from starris_torch.files import arrays
-from starris_torch.files.config import SUFFIXES, build_config, explicit_values, read_config
+from starris_torch.files.config import SUFFIXES, read_config, stated_keys
 from starris_torch.files.config_keys import (
     Tree,
+    design_section,
     flattened,
-    ignored_key_messages,
     is_scenario_key,
 )
-from starris_torch.files.statistics import read_statistics, save_blocks
+from starris_torch.files.key_effects import Use, check_direction, check_effect
+from starris_torch.files.statistics import read_statistics
+from starris_torch.options import DesignOptions, Options, checked_options
+from starris_torch.resolver import merged
 from starris_torch.settings import Config
-from starris_torch.tensors import generator
+from starris_torch.tensors import generator, new_seed
 
 _LINK_KEYS = ("link.snr_db", "link.direct", "link.pilot_power_dbm")
 
@@ -36,57 +44,57 @@ def load(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) 
 
     `changes` is a dict that overrides config keys. `link.snr_db` is the transmit SNR ρ/σ², before
     any path loss. Of the keys that describe a scenario, a statistics file takes only `link.snr_db`,
-    `link.pilot_power_dbm` and `link.direct`. The section `design` is no part of the statistics: to
-    design as a config says, give the config itself to `solve`.
+    `link.pilot_power_dbm` and `link.direct`. A change that would have no effect is refused.
+
+    The cases carry the config's section `design` with them, so `solve` and `sum_se` follow it.
 
     >>> st.load("paper", {"link.snr_db": 70, "bs.antennas": 16}).num_antennas
     16
     """
-    csi, config, stated = load_with_config(source, changes or {})
-    return _with_unused_design(csi, config, stated, flattened(changes or {}))
-
-
-def design_keywords(config: Config, stated: Tree) -> dict[str, Any]:
-    """Return those keys of the section `design` that are `stated`, and not left at the default."""
-    return {name: value for name, value in config.design if f"design.{name}" in stated}
-
-
-def _with_unused_design(
-    csi: StatisticalCSI, config: Config, stated: Tree, changes: Tree
-) -> StatisticalCSI:
-    """Note changes to the section `design`, and record a config's own for `solve` to note."""
-    if changed := [key for key in changes if key.startswith("design.")]:
-        note(
-            f"{', '.join(changed)} has no effect here, since load and sample give statistics only; "
-            "give it to st.solve as a keyword, or give st.solve the config and the changes"
-        )
-    keywords = design_keywords(config, {k: v for k, v in stated.items() if k not in changed})
-    return with_records(csi, config_design=keywords) if keywords else csi
+    return load_with_config(source, changes or {}, {})[0]
 
 
 def load_with_config(
-    source: str | PathLike[str], changes: Mapping[str, Any]
-) -> tuple[StatisticalCSI, Config, Tree]:
-    """Return the statistics, the config, and the values that were set explicitly, by dotted key.
+    source: str | PathLike[str], changes: Mapping[str, Any], options: Options
+) -> tuple[StatisticalCSI, Config]:
+    """Return the cases and the config. `options` are those of a call that will use them.
 
-    A statistics file has no config of its own. The default one, with `changes` applied, then
-    gives the seed and the section `design`.
+    A statistics file has no config of its own. One that states only `changes` takes its place.
     """
-    changes = flattened(changes)
-    if is_statistics_file(source):
-        with error_prefix(source):
-            csi = read_statistics(Path(source))
-        advice = "check that gains are linear and powers in watts"
-        plausibility.note_weak_link(best_snr(csi), advice)
+    changes, is_file = flattened(changes), is_statistics_file(source)
+    if is_file:
         check_link_keys(changes)
-        config = read_config("paper", changes)
-        return with_link_changes(csi, config, changes), config, changes
-    explicit = explicit_values(source)
-    config = build_config(explicit, changes, source)
+    config = read_config(None if is_file else source, changes)
+    check_changes(config, changes, options, "nominal")
     with error_prefix(source):
-        csi = scenarios.nominal_case(config)
-    _note_implausible_config(best_snr(csi), config, explicit, changes)
-    return csi, config, explicit | changes
+        csi = read_statistics(Path(source)) if is_file else scenarios.nominal_case(config)
+    if not is_file:
+        _note_implausible_config(best_snr(csi), config, {*stated_keys(source), *changes})
+        return csi, config
+    plausibility.note_weak_link(best_snr(csi), "check that gains are linear and powers in watts")
+    return with_link_changes(csi, config, changes), config
+
+
+def call_options(changes: Mapping[str, Any], keywords: Options) -> dict[str, Any]:
+    """Return the options that a call states, as keywords or as changes to the section `design`."""
+    changes = flattened(changes)
+    seed = {"seed": changes["seed"]} if "seed" in changes else {}
+    from_changes, options = checked_options(design_section(changes)), checked_options(keywords)
+    for key in from_changes.keys() & options.keys():
+        if from_changes[key] != options[key]:
+            raise InputError(f"{key} and design.{key} are both given, and differ; keep one")
+    return checked_options(seed) | from_changes | options
+
+
+def check_changes(config: Config, changed: Collection[str], options: Options, use: Use) -> None:
+    """Refuse changes that have no effect, once the call's `options` are added to the config."""
+    keys = DesignOptions.model_fields.keys() & options.keys()
+    design = config.design.model_copy(update={key: options[key] for key in keys})
+    uplink = bool(getattr(design.sinr, "uplink", design.uplink))
+    design = design.model_copy(update={"uplink": uplink})
+    check_effect(config.model_copy(update={"design": design}), changed, use)
+    if uplink:
+        check_direction(changed, uplink)
 
 
 def sample(
@@ -97,55 +105,47 @@ def sample(
 ) -> StatisticalCSI:
     """Draw a batch of `count` random cases from the ranges in a config's section `cases`.
 
-    Every case has the config's numbers of users on each side. Without `seed`, the config's own is
-    used, so two calls give the same cases. Give a training set and a test set different seeds.
+    Every case has the config's numbers of users on each side, and carries its section `design`.
+    One `seed` always gives the same cases. Left out, it is the config's. If that states none, as
+    no packaged one does, each call gives new cases.
 
     >>> st.sample("paper", 100, seed=1).gain_direct.shape
     torch.Size([100, 4])
     """
-    settings, explicit, blocks = _random_blocks(config, count, changes or {}, seed)
-    cases = concatenated(blocks, count)
-    return _with_unused_design(cases, settings, explicit, flattened(changes or {}))
+    return concatenated(random_blocks(config, count, changes or {}, seed)[0], count)
 
 
-def write_sample(path: Path, config: str, count: int, changes: Mapping[str, Any]) -> None:
-    """Write the cases of `sample` as a statistics file, holding only a few of them at a time."""
-    save_blocks(path, _random_blocks(config, count, changes, None)[2], count)
-
-
-def _random_blocks(
-    config: str | PathLike[str], count: int, changes: Mapping[str, Any], seed: int | None
-) -> tuple[Config, Tree, Iterator[StatisticalCSI]]:
-    """Return the config, the values that it sets explicitly, and its cases block by block."""
-    check_source(config)
-    explicit = explicit_values(config)
-    settings = build_config(explicit, changes, config)
-    random = generator(settings.seed if seed is None else seed)
+def random_blocks(
+    source: str | PathLike[str], count: int, changes: Mapping[str, Any], seed: int | None
+) -> tuple[Iterator[StatisticalCSI], int]:
+    """Return the cases of `sample`, a few at a time, and the seed that gives them."""
+    check_source(source)
+    config, changes = read_config(source, changes), flattened(changes)
+    check_changes(config, changes, {}, "random")
+    if seed is None:
+        seed = config.seed if "seed" in config.model_fields_set else new_seed()
+    random = generator(seed)
 
     def blocks() -> Iterator[StatisticalCSI]:
         snrs = []
-        with error_prefix(config):
-            users = scenarios.nominal_user_counts(settings)
-            scenarios.check_batch(settings, count, sum(users))
-            for block in scenarios.RandomCases(settings, count, users, random).blocks():
+        with error_prefix(source):
+            users = scenarios.nominal_user_counts(config)
+            scenarios.check_batch(config, count, sum(users))
+            for block in scenarios.RandomCases(config, count, users, random).blocks():
                 snrs.append(float(best_snr(block).max()))
                 yield block
-        _note_implausible_config(
-            torch.tensor(snrs, dtype=torch.float64), settings, explicit, flattened(changes)
-        )
+        snr = torch.tensor(snrs, dtype=torch.float64)
+        _note_implausible_config(snr, config, {*stated_keys(source), *changes})
 
-    return settings, explicit, blocks()
+    return blocks(), seed
 
 
-def _note_implausible_config(snr: Tensor, config: Config, explicit: Tree, changes: Tree) -> None:
-    """Warn of a doubtful bandwidth or element area, of ignored changes, and of a very low SNR."""
+def _note_implausible_config(snr: Tensor, config: Config, stated: set[str]) -> None:
+    """Warn of a doubtful bandwidth or element area, and of a very low SNR."""
     plausibility.note_bandwidth(config.link.bandwidth_hz)
     scenarios.note_element_area(config)
-    for message in ignored_key_messages(config, changes):
-        note(message)
     # A low SNR that the user has set is intended, unless a changed wavelength may be its cause.
-    keys = explicit.keys() | changes.keys()
-    if "link.wavelength_m" in keys or not {"link.snr_db", "cases.snr_db"} & keys:
+    if "link.wavelength_m" in stated or not {"link.snr_db", "cases.snr_db"} & stated:
         plausibility.note_weak_link(snr, scenarios.low_snr_advice(config))
 
 
@@ -179,10 +179,11 @@ def check_link_keys(keys: Tree) -> None:
 
 
 def with_link_changes(csi: StatisticalCSI, config: Config, keys: Collection[str]) -> StatisticalCSI:
-    """Apply the changes that a statistics file takes: the SNR, the pilot power and `link.direct`.
+    """Apply the changes that a statistics file takes: its options, and three keys of `link`.
 
     The SNR sets the downlink power to ρ = σ² · 10^(snr_db/10).
     """
+    csi = with_records(csi, options=merged(content_of(csi).options, config.options))
     link, updates = config.link.model_dump(), {}
     if "link.snr_db" in keys:
         updates["downlink_power_w"] = csi.noise_power_w * from_decibels(link["snr_db"])

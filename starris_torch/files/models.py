@@ -17,9 +17,8 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from starris_torch import names
 from starris_torch.errors import InputError, error_prefix
-from starris_torch.files import versions
+from starris_torch.files import migrate
 from starris_torch.files.atomic import atomic_file
 from starris_torch.networks.fixed_size_checks import NetworkSpec
 from starris_torch.networks.fixed_size_network import DesignNetwork
@@ -27,6 +26,9 @@ from starris_torch.networks.interface import set_trained_for, trained_for, uncom
 from starris_torch.networks.size_free_network import SizeFreeNetwork
 from starris_torch.networks.size_free_spec import SizeFreeSpec
 from starris_torch.networks.unfolded_network import UnfoldedNetwork
+from starris_torch.options import checked_options
+from starris_torch.resolver import objects_of
+from starris_torch.stored import stored_form
 
 Module = TypeVar("Module", bound=nn.Module)
 OurNetwork = DesignNetwork | SizeFreeNetwork | UnfoldedNetwork
@@ -36,8 +38,7 @@ SIZE_FREE_KINDS: dict[str, type[SizeFreeNetwork | UnfoldedNetwork]] = {
     "unfolded": UnfoldedNetwork,
 }
 MODEL_NAME = "model.safetensors"
-PACKAGED = ("paper", "exact", "sight", "multiuser")
-_ALIASES = {"los": "sight"}
+PACKAGED = ("paper", "exact", "los", "multiuser")
 _KEY = "starris_torch"
 _COMPLEX = "complex128"
 _OBJECTS = ("rate", "objective", "space")
@@ -74,16 +75,13 @@ def save_network(path: Path, network: nn.Module, provenance: dict[str, Any] | No
             if type(network) is network_class:
                 description["kind"] = kind
     description |= {"goal": dict(trained)} | ({"provenance": provenance} if provenance else {})
-    choices = [trained[key] for key in (*names.TABLES, "precoder") if key in trained]
-    choices += [description["kind"]] if "kind" in description else []
-    version = max(versions.version_for([*trained, *choices]), 2 if provenance else 1)
     weights = storable_weights(network)
     # safetensors has no complex128, so such a tensor gets a last axis for its two parts.
     if paired := [name for name, value in weights.items() if value.dtype == torch.complex128]:
         weights |= {name: torch.view_as_real(weights[name]) for name in paired}
-        description[_COMPLEX], version = paired, max(version, 3)
+        description[_COMPLEX] = paired
     # There is one key only, since safetensors writes several in an order that varies.
-    metadata = {_KEY: json.dumps({versions.KEY: version} | description)}
+    metadata = {_KEY: json.dumps({migrate.KEY: migrate.VERSION} | description)}
     with atomic_file(path) as file:
         file.write(safetensors.torch.save(weights, metadata))
 
@@ -115,7 +113,7 @@ def load_network(path: str | PathLike[str], into: Module) -> Module: ...
 def load_network(path: str | PathLike[str], into: nn.Module | None = None) -> nn.Module:
     """Load a trained network, in evaluation mode, from a run's folder, a model file or a name.
 
-    The packaged weights are `paper`, `exact`, `multiuser` and `los`, which is also called `sight`.
+    The packaged weights are `paper`, `exact`, `los` and `multiuser`.
     If a path of that name exists, it is used instead. Their attribute `provenance` holds the
     command, seed and figures that made them. For a network of your own, give a module of its class
     as `into`, which is filled and returned.
@@ -126,7 +124,7 @@ def load_network(path: str | PathLike[str], into: nn.Module | None = None) -> nn
     with error_prefix(file):
         description, weights = _read(file)
         try:
-            trained = names.normalized_form(description.pop("goal"))
+            trained = stored_form(*objects_of(checked_options(description.pop("goal"))))
             provenance = description.pop("provenance", None)
             if into is None:
                 network = _rebuilt(description, trained, weights)
@@ -144,9 +142,8 @@ def load_network(path: str | PathLike[str], into: nn.Module | None = None) -> nn
 
 def model_file(path: str | PathLike[str]) -> Path:
     """Return the file that a path, a run's folder or a packaged name stands for."""
-    name = _ALIASES.get(str(path), str(path))
-    if name in PACKAGED and not Path(path).exists():
-        return packaged_file(name)
+    if str(path) in PACKAGED and not Path(path).exists():
+        return packaged_file(str(path))
     return Path(path) / MODEL_NAME if Path(path).is_dir() else Path(path)
 
 
@@ -159,7 +156,7 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if not file.is_file():
         raise InputError(
             "no such model; give a run's folder that `starris train` has finished, or one of "
-            + ", ".join(sorted((*PACKAGED, *_ALIASES)))
+            + ", ".join(PACKAGED)
         )
     if file.suffix.lower() in (".pt", ".pth", ".bin") and zipfile.is_zipfile(file):
         raise InputError(
@@ -178,7 +175,7 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
                 "safetensors, and give that module to st.solve(model=) or st.compare"
             )
         description = json.loads(text)
-        versions.check_version(description.pop(versions.KEY))
+        migrate.checked_version(description.pop(migrate.KEY))
         for name in description.pop(_COMPLEX, ()):
             weights[name] = torch.view_as_complex(weights[name])
     except InputError:
@@ -207,7 +204,7 @@ def _rebuilt(
         )
     if description["depth"] > len(weights):
         raise _damaged()
-    objects: dict[str, Any] = dict(zip(_OBJECTS, names.objects_of(trained), strict=True))
+    objects: dict[str, Any] = dict(zip(_OBJECTS, objects_of(trained), strict=True))
     network: OurNetwork
     with torch.device("meta"):
         if kind in SIZE_FREE_KINDS:

@@ -18,11 +18,9 @@ from starris_torch import limits
 from starris_torch.channel import layout, plausibility
 from starris_torch.channel.checks import checked_side, mixed_sides_error
 from starris_torch.channel.fields import (
-    ALIASES,
     FIELDS,
     METADATA,
     SCALARS,
-    VARIABLES,
     Kind,
     Value,
     names_of,
@@ -36,12 +34,11 @@ from starris_torch.channel.statistics import (
     check_statistics,
     content_of,
     has_samples,
-    is_known,
     with_positions,
     with_records,
 )
-from starris_torch.errors import InputError, note
-from starris_torch.files import arrays, versions
+from starris_torch.errors import InputError
+from starris_torch.files import arrays, migrate
 from starris_torch.files.arrays import Arrays, stored_batch_size, without_empty, words_of
 from starris_torch.files.channels import from_channels, read_channels
 from starris_torch.tensors import as_numbers
@@ -49,7 +46,7 @@ from starris_torch.tensors import as_numbers
 # A correlation R may be stored as a factor F, with R = F Fᴴ, under its name with such a suffix.
 _FACTOR_TYPES = {"_paths": PathCorrelation, "_factor": FactoredCorrelation}
 _FACTOR_NAMES = tuple(name + end for name in names_of(Kind.CORRELATION) for end in _FACTOR_TYPES)
-_ELEMENT_GAIN, _POSITIONS = "assumed_element_gain", "user_positions_m"
+_ELEMENT_GAIN, _POSITIONS, _OPTIONS = "assumed_element_gain", "user_positions_m", "design_options"
 _REQUIRED = ("side", *(name for name, field in FIELDS.items() if field.required))
 
 
@@ -61,27 +58,27 @@ def save_statistics(path: str | PathLike[str], csi: StatisticalCSI) -> None:
     10
     """
     check_statistics(csi)
-    arrays.write_arrays(Path(path), *_variables_and_version(csi))
+    arrays.write_arrays(Path(path), _variables(csi))
 
 
 def save_blocks(path: Path, blocks: Iterable[StatisticalCSI], count: int) -> None:
     """Write the blocks of one scenario's `count` random cases, holding one block at a time."""
     blocks = iter(blocks)
     first = next(blocks)
-    stored, version = _variables_and_version(first)
+    stored = _variables(first)
     batched = arrays_by_case(first)
     names = [name for name in stored if _without_suffix(name) in batched]
-    variables = (_variables_and_version(x)[0] for x in itertools.chain([first], blocks))
+    variables = (_variables(x) for x in itertools.chain([first], blocks))
     by_case = ({name: each[name] for name in names} for each in variables)
     common = {name: value for name, value in stored.items() if name not in names}
-    arrays.write_arrays(path, common | {"batch_size": count}, version, by_case)
+    arrays.write_arrays(path, common | {"batch_size": count}, by_case)
 
 
 def _without_suffix(name: str) -> str:
     return name.removesuffix("_paths").removesuffix("_factor")
 
 
-def _variables_and_version(csi: StatisticalCSI) -> tuple[dict[str, Any], int]:
+def _variables(csi: StatisticalCSI) -> dict[str, Any]:
     content = content_of(csi.detach())
     if csi.batch_shape and has_samples(csi):
         raise InputError("a file of channel samples is one case; save each of the batch apart")
@@ -95,11 +92,9 @@ def _variables_and_version(csi: StatisticalCSI) -> tuple[dict[str, Any], int]:
         stored["pilot_index"] = content.pilot_index
     if csi.element_order != "rows":
         stored["element_order"] = csi.element_order
-    # Samples have the names of known channels, but are of version 2, as the labels above are.
-    fields = VARIABLES if is_known(csi) else FIELDS
-    version = max(fields[name].format_version if name in fields else 2 for name in stored)
     stored["side"] = list(csi.side)
-    # These two records change no result, so a release that ignores them misreads nothing.
+    if options := {key: value for key, value in content.options.items() if key != "seed"}:
+        stored[_OPTIONS] = arrays.options_text(options)
     if (positions := csi.user_positions_m) is not None:
         stored[_POSITIONS] = positions.numpy()
     if content.element_gain is not None:
@@ -108,7 +103,7 @@ def _variables_and_version(csi: StatisticalCSI) -> tuple[dict[str, Any], int]:
         stored["surface_shape"] = csi.surface_shape
     if csi.batch_shape:
         stored["batch_size"] = csi.num_cases
-    return stored, version
+    return stored
 
 
 def _arrays_of(name: str, value: Value) -> dict[str, np.ndarray]:
@@ -134,15 +129,16 @@ def read_statistics(path: Path) -> StatisticalCSI:
 
     Those are samples if the file has pilot variables, and known channels if it has none.
     """
-    wanted = (*FIELDS, *ALIASES, *_FACTOR_NAMES, *METADATA, "batch_size", _ELEMENT_GAIN)
+    wanted = (*FIELDS, *migrate.OLD_VARIABLES, *_FACTOR_NAMES, *METADATA)
+    wanted += ("batch_size", _ELEMENT_GAIN, _OPTIONS)
     stored = without_empty(arrays.read_arrays(path, wanted), _REQUIRED)
-    _resolve_aliases(stored)
+    migrate.statistics(stored)
     from_matlab = path.suffix.lower() == ".mat"
     present = {_without_suffix(name) for name in stored}
     # G and q are read only if needed, since a workspace may hold large unrelated arrays.
     if not {"R_bs", "R_ris"} & present and (channels := read_channels(path, stored)):
         csi = from_channels(stored, channels, lambda: _labels(stored, from_matlab))
-        return _with_stored_positions(csi, path, stored)
+        return _with_stored_records(csi, path, stored)
     missing = [name for name in _REQUIRED if name not in present]
     if len(missing) == len(_REQUIRED):
         raise InputError(f"has none of {', '.join(missing[:4])}, ...; is it a statistics file?")
@@ -151,27 +147,19 @@ def read_statistics(path: Path) -> StatisticalCSI:
     csi, gain = _from_correlations(stored, from_matlab), stored.get(_ELEMENT_GAIN, np.zeros(0))
     is_gain = gain.size == 1 and gain.dtype.kind == "f" and 0 < gain.item() < math.inf
     csi = with_records(csi, element_gain=gain.item()) if is_gain else csi
-    return _with_stored_positions(csi, path, stored)
+    return _with_stored_records(csi, path, stored)
 
 
-def _with_stored_positions(csi: StatisticalCSI, path: Path, stored: Arrays) -> StatisticalCSI:
-    """A variable of that name that is no table of positions is passed over, like any other."""
+def _with_stored_records(csi: StatisticalCSI, path: Path, stored: Arrays) -> StatisticalCSI:
+    """Add the options, and the positions unless the variable of that name is no table of them."""
+    if _OPTIONS in stored:
+        csi = with_records(csi, options=arrays.options_in(stored, _OPTIONS))
     if not stored.shapes.get(_POSITIONS):
         return csi
     with suppress(InputError):
         found = arrays.read_arrays(path, [_POSITIONS]).get(_POSITIONS)
         return with_positions(csi, as_numbers(_POSITIONS, found))
     return csi
-
-
-def _resolve_aliases(stored: Arrays) -> None:
-    """Rename each variable in `ALIASES` to its name in `FIELDS`, unless the file has that too."""
-    for alias, name in ALIASES.items():
-        if alias in stored and name in stored:
-            note(f"{name} and {alias} name one variable, and {name} was taken; keep one of the two")
-        elif alias in stored:
-            stored[name] = stored.pop(alias)
-            stored.per_case |= {name} if alias in stored.per_case else set()
 
 
 def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
@@ -194,7 +182,7 @@ def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
         factor = _factor(name, stored[name], len(FIELDS[matrix].axes))
         values[matrix] = _FACTOR_TYPES[f"_{end}"](factor)
     choices = layout.statistics_layouts(values, users, as_documented=False)
-    if versions.KEY not in stored:
+    if migrate.KEY not in stored:
         possible = {
             name: [r for r in layouts if r.cases_first] if name in stored.per_case else layouts
             for name, layouts in choices.items()
@@ -202,7 +190,7 @@ def _from_correlations(stored: Arrays, from_matlab: bool) -> StatisticalCSI:
         plausibility.note_ambiguous_axes({k: v for k, v in possible.items() if v})
     values |= {name: layouts[0].array for name, layouts in choices.items()}
     cases = stored_batch_size(stored)
-    if versions.KEY in stored and "batch_size" in stored and not stored.struct_cases:
+    if migrate.KEY in stored and "batch_size" in stored and not stored.struct_cases:
         cases = max((1, *layout.batch_shape_of(values)))
     # The file states its number of cases. Giving the gains that batch axis keeps it, and avoids the
     # note that K values of a common variable may have been meant for the users.

@@ -23,7 +23,10 @@ from starris_torch.surface.space import Space
 
 @dataclass(frozen=True)
 class NetworkSpec:
-    """The sizes of a DesignNetwork and of its system, and what it is trained for."""
+    """The sizes of a DesignNetwork and of its system, and what it is trained for.
+
+    `has_gate` is None, unless the network keeps the choice that an earlier task has made.
+    """
 
     antennas: int
     elements: int
@@ -34,6 +37,7 @@ class NetworkSpec:
     rate: Rate
     objective: Objective
     space: Space
+    has_gate: bool | None = None
 
 
 def check_fit(spec: NetworkSpec, csi: StatisticalCSI) -> None:

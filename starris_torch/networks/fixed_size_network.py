@@ -178,15 +178,14 @@ class DesignNetwork(nn.Module):
     @property
     def has_modes(self) -> bool:
         """Whether a gate chooses which sides to serve."""
+        if self.spec.has_gate is not None:
+            return self.spec.has_gate
         rate, objective, space = self.spec.rate, self.spec.objective, self.spec.space
         return rate.reduces_to_side_gains and objective.is_linear and not space.in_turns
 
     @property
     def trained_for(self) -> dict[str, Any]:
         return stored_form(self.spec.rate, self.spec.objective, self.spec.space)
-
-    def second_opinions(self, csi: StatisticalCSI) -> list[Design]:
-        return self.extra_starts(csi)
 
     def extra_starts(self, csi: StatisticalCSI) -> list[Design]:
         """Return the design for the same users with the two sides swapped, swapped back.

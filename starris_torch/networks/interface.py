@@ -2,8 +2,7 @@
 
 A module needs nothing but `forward`. If it has one of the following, that is used too.
 
-    extra_starts(csi)                   further designs from which refinement also starts; the
-                                        earlier name `second_opinions` still works
+    extra_starts(csi)                   further designs from which refinement also starts
     calibrate(batches)                  called once before training, with some training cases; an
                                         inner module's is called if the outer one has none
     training_loss(csi, loss, progress)  used in place of loss(csi, self(csi)); it returns the mean
@@ -22,7 +21,7 @@ from torch import nn
 
 from starris_torch.channel.stacking import as_batch
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, error_prefix, note
+from starris_torch.errors import InputError, error_prefix
 from starris_torch.surface.design import Design
 
 # Training moves from the relaxed space to a discrete one between these shares of its steps.
@@ -36,17 +35,9 @@ def trained_for(network: nn.Module) -> Mapping[str, Any] | None:
 
 
 def set_trained_for(network: nn.Module, stored: Mapping[str, Any]) -> None:
-    """Record what a user's module was trained for. Our networks are built for one thing only."""
+    """Record what a user's module was trained for. Our networks take that from their `spec`."""
     if not hasattr(type(uncompiled(network)), "trained_for"):
         network.trained_for = dict(stored)  # type: ignore[assignment]
-    elif own := trained_for(network):
-        keys = sorted(key for key in {*own, *stored} - {"draws"} if own.get(key) != stored.get(key))
-        if keys:
-            note(
-                f"this network was built for another {', '.join(keys)} than this run's, and its "
-                "model file will still name those; give the run's when you use it, or let "
-                "`starris train` build a new network"
-            )
 
 
 def uncompiled(network: nn.Module) -> nn.Module:
@@ -75,7 +66,7 @@ def network_designs(
 ) -> list[Design]:
     """Return the network's design and, if asked for, its `extra_starts`. All are checked."""
     batch = as_input(network, csi)
-    extra_starts = getattr(network, "second_opinions", getattr(network, "extra_starts", None))
+    extra_starts = getattr(network, "extra_starts", None)
     with evaluating(network):
         designs = [checked_output(network(batch), batch)]
         if with_extra and extra_starts is not None:

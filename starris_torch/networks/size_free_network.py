@@ -141,9 +141,6 @@ class SizeFreeNetwork(nn.Module):
         design = self._ranked(csi, _CANDIDATES)[0]
         return design if csi.batch_shape else design[0]
 
-    def second_opinions(self, csi: StatisticalCSI) -> list[Design]:
-        return self.extra_starts(csi)
-
     def extra_starts(self, csi: StatisticalCSI) -> list[Design]:
         """Return the candidates of the four best leads, without the one that `forward` gives."""
         return self._ranked(csi, _WITH_EXTRA_STARTS, without_output=True)

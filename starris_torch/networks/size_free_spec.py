@@ -9,9 +9,10 @@ from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI, side_matrix
 from starris_torch.errors import InputError
+from starris_torch.rate.autograd import UserRate
 from starris_torch.rate.base import Rate
-from starris_torch.rate.defaults import default_rate
 from starris_torch.rate.efficiency import se_of_design
+from starris_torch.rate.exact import ExactRate
 from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import Outcome
 from starris_torch.stored import design_labels, stored_form
@@ -98,7 +99,8 @@ class SizeFreeSpec:
             return -torch.arange(len(re_im)).to(re_im)[:, None].repeat(1, csi.num_cases)
         keep_freed_memory()
         rate = self.rate.with_draws(_SCORING_DRAWS, seed=0)
-        rate = default_rate(csi) if rate.unsupported_reason(csi) else rate
+        if isinstance(rate, UserRate) or rate.unsupported_reason(csi):
+            rate = ExactRate(rate.uplink)
         shares = [design.power_share for design in candidates if design.power_share is not None]
         sinr = rate.kernel(csi, self.space).sinr(re_im, torch.stack(shares) if shares else None)
         pairs = zip(candidates, sinr, strict=True)

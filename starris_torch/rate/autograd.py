@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI, has_shared_pilots, is_known
+from starris_torch.channel.subspace import fits_subspace
 from starris_torch.errors import InputError, note
 from starris_torch.rate.base import Backward, Kernel, Rate, RateFunction
-from starris_torch.rate.defaults import default_rate
-from starris_torch.rate.made_for import OWN_RATE
+from starris_torch.rate.exact import ExactRate
+from starris_torch.stored import OWN_FUNCTIONS
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.design import Design, check_sizes
 from starris_torch.surface.protocols import EnergySplitting, TimeSwitching, with_elements
@@ -56,7 +57,7 @@ class AutogradRate(Rate):
 class UserRate(AutogradRate):
     """A user's function as a rate. It is for the uplink if its attribute `uplink` is true."""
 
-    name = OWN_RATE
+    name = OWN_FUNCTIONS["sinr"]
 
     def __init__(self, function: RateFunction) -> None:
         self.function = function
@@ -107,8 +108,9 @@ class _AutogradKernel(Kernel):
         return self._sinr(cf.amplitude_of(re_im), cf.wrap_phase(cf.phase_of(re_im)), shares)
 
     def estimate_power(self, re_im: Tensor) -> Tensor:
-        rate = default_rate(self.csi)
-        return rate.default_power(rate.kernel(self.csi, self.space), re_im, self.csi.num_users)
+        if is_known(self.csi) or not fits_subspace(self.csi):
+            return re_im.new_ones(*re_im.shape[:-3], self.csi.num_users)
+        return ExactRate().kernel(self.csi, self.space).estimate_power(re_im)
 
     def sinr_and_backward(self, re_im: Tensor, shares: Tensor | None) -> tuple[Tensor, Backward]:
         amplitude = cf.amplitude_of(re_im).clamp_min(cf.LEAST_AMPLITUDE)
@@ -126,8 +128,8 @@ class _AutogradKernel(Kernel):
             found = torch.autograd.grad(sinr, inputs, d_sinr.expand_as(sinr), allow_unused=True)
             if shares is not None and found[2] is None:
                 raise InputError(
-                    "optimize_power needs a rate that reads design.power_share; for an uplink rate "
-                    "of your own, set rate.uplink = True"
+                    "optimize_power needs a rate that reads design.power_share; give "
+                    "optimize_power=False, or for your own uplink rate, set rate.uplink = True"
                 )
             if not all(gradient is None or gradient.isfinite().all() for gradient in found):
                 raise InputError("the rate's gradient is not finite; look for a root or a log of 0")
@@ -194,5 +196,5 @@ class _AutogradKernel(Kernel):
         return case, self._design(amplitude, phase)
 
     def _design(self, amplitude: Tensor, phase: Tensor, shares: Tensor | None = None) -> Design:
-        options = self.space.design_keywords()
+        options: dict[str, Any] = self.space.design_keywords() | {"_is_trial": True}
         return Design(amplitude, phase, power_share=shares, uplink=self.rate.uplink, **options)

@@ -94,9 +94,9 @@ class Rate(Named, ABC):
 
     Attributes:
         uplink: whether the users send, and not the base station.
+        phase_noise_deg: the standard deviation of the error on each element's phase.
         average: how a simulation of this rate gets its SINRs from channel draws.
         is_bound: whether it is the use-and-then-forget bound, which needs channel hardening.
-        is_approximate: whether it drops some terms of that bound.
         selects_users: whether solvers that optimise the power also try other sets of served users.
         reports_objective_on_own_draws: whether `Solution.objective` stays the value that was
             maximised, where the SEs are reported on other draws.
@@ -105,9 +105,9 @@ class Rate(Named, ABC):
     """
 
     uplink: bool = False
+    phase_noise_deg: float = 0.0
     average: ClassVar[type[Average]] = UseAndForget
     is_bound: ClassVar[bool] = False
-    is_approximate: ClassVar[bool] = False
     selects_users: ClassVar[bool] = False
     reports_objective_on_own_draws: ClassVar[bool] = False
     reduces_to_side_gains: ClassVar[bool] = False
@@ -171,10 +171,6 @@ class Rate(Named, ABC):
         if self.uplink:
             return re_im.new_ones(*re_im.shape[:-3], users)
         return kernel.estimate_power(re_im)
-
-    def beams_to_send(self, csi: StatisticalCSI, design: Design) -> Tensor | None:
-        """Return what `precoders` gives; None unless the beams are the same in every block."""
-        return None
 
     def with_draws(self, draws: int, seed: int | None = None) -> Self:
         """Return the same rate on other draws. A rate that is not sampled returns itself."""

@@ -3,7 +3,6 @@
 A constraint gives numbers `[..., C]`, its *slacks*. A design is feasible where none is negative.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,9 +14,9 @@ from starris_torch.errors import InputError, note
 from starris_torch.rate.objective import Objective
 from starris_torch.rate.outcome import DesignFunction, Outcome, Trials
 from starris_torch.rate.user_functions import UserFunction
-from starris_torch.tensors import as_numbers, tiny_for
+from starris_torch.stored import OWN_FUNCTIONS
+from starris_torch.tensors import tiny_for
 
-OWN_CONSTRAINTS = "own function"
 # In training, a shortfall costs this many times the size of the objective. A network is not exact,
 # so it aims at floors that are higher by the second number, as a share of them.
 _PENALTY, _TRAINING_MARGIN = 5.0, 0.03
@@ -29,20 +28,6 @@ class Floors:
     """The constraint SE_k ≥ `min_se`, which is one number for all users or one for each."""
 
     min_se: float | tuple[float, ...]
-
-    @classmethod
-    def checked(cls, min_se: Any) -> "Floors":
-        values = as_numbers("min_se", min_se)
-        if values.ndim > 1 or not values.numel() or (values < 0).any():
-            raise InputError(
-                "min_se must be one number in bit/s/Hz, or one for each user, and none negative; "
-                "floors that differ from case to case need subject_to"
-            )
-        if values.max() >= _IMPLAUSIBLE_SE:
-            note(
-                f"min_se is {values.max():g} bit/s/Hz; if that is in bit/s, divide by the bandwidth"
-            )
-        return cls(tuple(values.tolist()) if values.ndim else float(values))
 
     def of(self, outcome: Outcome) -> Tensor:
         """Return SE_k − floor_k for the users whose floor is above zero."""
@@ -88,7 +73,7 @@ class Constrained(Objective):
 
     def option_values(self) -> dict[str, Any]:
         options = {"min_se": self.floors and self.floors.min_se}
-        options |= {"subject_to": self.subject_to and OWN_CONSTRAINTS}  # type: ignore[dict-item]
+        options |= {"subject_to": self.subject_to and OWN_FUNCTIONS["subject_to"]}  # type: ignore[dict-item]
         return self.objective.option_values() | {k: v for k, v in options.items() if v}
 
     @property
@@ -135,13 +120,14 @@ class Constrained(Objective):
 
 def with_constraints(
     objective: Objective,
-    min_se: float | Sequence[float] | Tensor | None,
+    min_se: float | tuple[float, ...] | None,
     subject_to: DesignFunction | None,
 ) -> Objective:
     """Return the objective under these constraints; itself if there are none."""
-    floors = None if min_se is None else Floors.checked(min_se)
-    if floors is not None and not torch.tensor(floors.min_se).any():
-        floors = None
+    highest = max(min_se) if isinstance(min_se, tuple) else min_se or 0
+    if highest >= _IMPLAUSIBLE_SE:
+        note(f"min_se is {highest:g} bit/s/Hz; if that is in bit/s, divide by the bandwidth")
+    floors = Floors(min_se) if min_se and highest else None
     if floors is None and subject_to is None:
         if objective.needs_constraints:
             raise InputError(

@@ -54,7 +54,6 @@ class DrawnRate(Rate):
 
     precoder: str
     draws: int
-    phase_noise_deg: float
     seed: int
     perfect_csi: bool = False
 

@@ -7,7 +7,7 @@ this is multiplied by the time share of the user's side.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,10 +16,12 @@ from starris_torch.channel.scaling import normalized_gains, prelog
 from starris_torch.channel.statistics import (
     StatisticalCSI,
     cached_per_statistics,
+    side_index,
     side_matrix,
     to_working_precision,
 )
 from starris_torch.surface.design import Design, time_share_of
+from starris_torch.surface.space import Space
 from starris_torch.tensors import Batched
 
 
@@ -48,6 +50,16 @@ def efficiency_of(csi: StatisticalCSI) -> Efficiency:
         to_working_precision(csi, (gains.direct + gains.cascade > 0).double(), 1),
         to_working_precision(csi, side_matrix(csi.side), 2),
     )
+
+
+def efficiency_in(csi: StatisticalCSI, space: Space) -> Efficiency:
+    """Return `efficiency_of`, in which a user that no design of `space` reaches has no channel."""
+    efficiency, direct = efficiency_of(csi), normalized_gains(csi).direct
+    if space.allows_any_split or direct.is_meta or direct.all():
+        return efficiency
+    is_reached = (direct > 0) | space.served_sides(csi.num_elements)[side_index(csi.side)]
+    reached = to_working_precision(csi, is_reached.double(), 1)
+    return replace(efficiency, has_channel=efficiency.has_channel * reached)
 
 
 def se_of_design(csi: StatisticalCSI, design: Design, sinr: Tensor) -> Tensor:

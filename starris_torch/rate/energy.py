@@ -19,6 +19,7 @@ from starris_torch.rate.precoding import equal_shares
 from starris_torch.surface.design import (
     Design,
     check_sizes,
+    power_share_of,
     present_elements,
     space_of,
     time_share_of,
@@ -47,7 +48,7 @@ def transmit_power(csi: StatisticalCSI, design: Design) -> Tensor:
     def cast(values: Tensor) -> Tensor:
         return to_device(values, like.device, like.dtype)
 
-    shares = design.power_share
+    shares = power_share_of(design, design.uplink)
     if shares is None:
         shares = cast(equal_shares(space_of(design).served_together(csi.side), design.uplink))
     if (time_share := time_share_of(csi, design)) is not None:

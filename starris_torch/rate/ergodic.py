@@ -8,22 +8,20 @@ from torch import Tensor
 
 from starris_torch.channel.scaling import data_noise
 from starris_torch.channel.statistics import StatisticalCSI, is_known, known_links, side_index
-from starris_torch.errors import InputError, note
+from starris_torch.errors import InputError
 from starris_torch.rate.averaging import Ergodic
 from starris_torch.rate.base import REPORT_DRAWS, Kernel
 from starris_torch.rate.drawn import DrawnRate
 from starris_torch.rate.fast.known import known_kernel
-from starris_torch.rate.made_for import rate_in_words
 from starris_torch.rate.transmission import Transmission, sinr_of_powers
 from starris_torch.surface.design import (
     Design,
     check_sizes,
-    note_if_infeasible,
     power_share_of,
     space_of,
 )
 from starris_torch.surface.space import Space
-from starris_torch.tensors import abs2, to_device
+from starris_torch.tensors import abs2, reciprocal_or_zero, to_device
 
 
 @dataclass(frozen=True)
@@ -91,13 +89,19 @@ class ErgodicRate(DrawnRate):
         bits = torch.log2(1 + sinr_of_powers(received, link.noise[..., None])).mean(-2)
         return to_device((2**bits - 1).view(*batch, -1), csi.device, csi.dtype)
 
-    def beams_to_send(self, csi: StatisticalCSI, design: Design) -> Tensor | None:
-        if not self._is_fixed(csi):
-            return None
+    def beams_to_send(self, csi: StatisticalCSI, design: Design, as_the_bound: bool) -> Tensor:
+        """Return the beams `[..., K, M]` in √W on known channels.
+
+        `as_the_bound` makes the default powers those of the bound, in proportion to ‖h_k‖².
+        """
         batch, design = check_sizes(csi, design), design.to("cpu", torch.float64)
         self._checked_average(csi, space_of(design))
+        link, h = self._in_si_units(csi, design), _effective_channels(csi, design)
         shares = power_share_of(design, self.uplink)
-        beams = self._in_si_units(csi, design).beams(_effective_channels(csi, design), shares)
+        if shares is None and as_the_bound and not self.uplink:
+            gains = abs2(h[:, 0]).sum(-1)
+            shares = gains * reciprocal_or_zero(gains @ link.together[0])
+        beams = link.beams(h, shares)
         if not self.uplink:
             beams = beams * csi.downlink_power_w.sqrt()[..., None, None, None]
         return to_device(beams.view(*batch, *beams.shape[-2:]), csi.device, csi.dtype.to_complex())
@@ -132,40 +136,6 @@ class ErgodicRate(DrawnRate):
         together = space_of(design).served_together(csi.side)[None]
         noise = data_noise(csi, self.uplink).view(-1, 1)
         return Transmission(self.precoder, self.uplink, together, noise)
-
-
-def precoders(csi: StatisticalCSI, design: Design) -> Tensor:
-    """Return the beams f_k to send on known channels, `[..., K, M]`, in √W.
-
-    User k receives h_kᴴ Σ_i f_i x_i for symbols x_i of unit power, so that::
-
-        SINR_k = |h_kᴴf_k|² / (Σ_{i≠k} |h_kᴴf_i|² + σ²),      Σ_k ‖f_k‖² ≤ ρ
-
-    The precoder is `design.precoder`, or the optimal one, `mmse`, if the design names none. Under
-    time switching, both sums count the users of one side. A design for the uplink gives its
-    combiners, of unit norm. A user with no channel gets zeros.
-
-    >>> csi = st.draw_cases(st.load("paper", {"bs.antennas": 8}), 2)
-    >>> st.precoders(csi, st.solve(csi, "lbfgs", objective="proportional").design).shape
-    torch.Size([2, 4, 8])
-    """
-    check_sizes(csi, design)
-    rate = ErgodicRate(design.precoder or "mmse", uplink=design.uplink, perfect_csi=True)
-    note_if_infeasible(csi, design)
-    if (beams := rate.beams_to_send(csi, design)) is None:
-        raise InputError(
-            "precoders needs known channels, since under fading the beams change in every "
-            "coherence block; make them with known_channels, or draw some with draw_cases"
-        )
-    # Under the bound, no precoder means maximum ratio, and no shares mean unequal powers.
-    is_partly_stated = (design.precoder is None) != (design.power_share is None)
-    if design.made_for not in (None, rate.name) and is_partly_stated:
-        beams_of = rate_in_words(rate.name, rate.link_options())
-        note(
-            f"the design was made for {design.made_for}, but these are the beams of {beams_of}, "
-            "whose SINRs differ; design for the rate ergodic"
-        )
-    return beams
 
 
 def _effective_channels(csi: StatisticalCSI, design: Design) -> Tensor:

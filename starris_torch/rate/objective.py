@@ -1,8 +1,8 @@
 """Objective: the one number that is maximised, and the objectives of the users' SEs alone.
 
 Throughout, `se` holds the spectral efficiencies (SEs) `[..., K]` in bit/s/Hz. `has_channel`
-broadcasts against it, and is 0 for a user with no channel at all, else 1. The fair objectives leave
-such a user out, since no design can help it.
+broadcasts against it, and is 0 for a user that no design of the protocol reaches, else 1. The fair
+objectives leave such a user out, since no design can help it.
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from torch import Tensor
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError
 from starris_torch.rate.outcome import Outcome, Trials
-from starris_torch.stored import Named, objective_in_words
+from starris_torch.stored import OWN_FUNCTIONS, Named, objective_in_words
 from starris_torch.surface.shares import default_time_share
 from starris_torch.tensors import Rows, as_numbers, tiny_for
 
@@ -40,7 +40,7 @@ class Objective(Named, ABC):
         spans_decades: whether it is better optimised as its `logarithm`. It never changes sign.
     """
 
-    name = "own objective"
+    name = OWN_FUNCTIONS["objective"]
     unit: ClassVar[str] = "bit/s/Hz"
     is_linear: ClassVar[bool] = False
     is_constrained: ClassVar[bool] = False

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.rate.efficiency import efficiency_of
-from starris_torch.surface.design import Design, expanded
+from starris_torch.rate.efficiency import efficiency_in
+from starris_torch.surface.design import Design, expanded, space_of
+from starris_torch.surface.space import Space
 
 # An objective returns `[...]`, and a constraint `[..., C]`, for the users' SEs `[..., K]`.
 DesignFunction = Callable[[StatisticalCSI, Design, Tensor], Tensor]
@@ -27,7 +28,7 @@ class Outcome:
 
     Attributes:
         se: `[..., K]`, in bit/s/Hz. Its last leading axis counts the rows.
-        has_channel: broadcasts against `se`. It is 0 for a user with no channel at all, else 1.
+        has_channel: broadcasts against `se`. It is 0 for a user that no design reaches, else 1.
         all_cases: the statistics that the user gave.
         case_of_row: the index in `all_cases` of each row's case.
         build: returns the statistics and the designs, with the leading axes flattened into one.
@@ -40,9 +41,14 @@ class Outcome:
     build: Callable[[], tuple[StatisticalCSI, Design]]
 
     @classmethod
-    def of(cls, csi: StatisticalCSI, design: Design, se: Tensor) -> "Outcome":
-        """Return the outcome of one design, or of one for each case, whose SEs are `se`."""
-        has_channel = efficiency_of(csi).has_channel.to(se.device)
+    def of(
+        cls, csi: StatisticalCSI, design: Design, se: Tensor, space: Space | None = None
+    ) -> "Outcome":
+        """Return the outcome of one design, or of one for each case, whose SEs are `se`.
+
+        `space` decides which users count. It is the design's own if left out.
+        """
+        has_channel = efficiency_in(csi, space or space_of(design)).has_channel.to(se.device)
         design = design.to(se.device, se.dtype)
         rows = torch.arange(se[..., 0].numel(), device=se.device) % csi.num_cases
         return cls(

@@ -56,7 +56,6 @@ class PaperRate(ClosedForm):
     """
 
     name = "paper"
-    is_approximate = True
     reduces_to_side_gains = True
 
     def plain(self, csi: StatisticalCSI, design: Design) -> Tensor:
@@ -81,7 +80,7 @@ class PaperRate(ClosedForm):
         feature = beyond_the_paper(csi)
         return feature and (
             f"the paper form is for Rayleigh fading with orthogonal pilots, but these statistics "
-            f"have {feature}; use exact"
+            f"have {feature}; use exact or ergodic"
         )
 
     def needs_autograd(self, csi: StatisticalCSI) -> bool:

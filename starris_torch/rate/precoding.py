@@ -8,8 +8,8 @@ from torch import Tensor
 
 from starris_torch.channel.drawing import ChannelSampler
 from starris_torch.channel.scaling import best_snr, normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, is_known, los_links, same_pilot_matrix
-from starris_torch.errors import InputError, check_choice, note
+from starris_torch.channel.statistics import StatisticalCSI, is_known, same_pilot_matrix
+from starris_torch.errors import InputError, check_choice
 from starris_torch.tensors import abs2, generator, reciprocal_or_zero, safe_sqrt
 
 PRECODERS = ("mr", "zf", "rzf", "mmse")
@@ -145,13 +145,10 @@ def _check_group(
         )
     fades = not is_known(csi) and (_rank(draws.flatten(1)) > 1 or draws.shape[-1] == 1)
     if at_mean_power and fades and _rank(draws.flatten(0, 1)) == count:
-        finding = (
+        raise InputError(
             f"precoder zf has {count} users in channels of rank {count} at the base station"
             f"{where}. With no dimension to spare, fading makes its mean power infinite; use rzf"
         )
-        if not los_links(csi):
-            raise InputError(finding)
-        note(finding)
 
 
 def _rank(vectors: Tensor) -> int:

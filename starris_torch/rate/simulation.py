@@ -1,7 +1,7 @@
 """Monte Carlo simulation of the bound and of the ergodic rate, with their standard errors."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,15 +10,13 @@ from starris_torch import limits
 from starris_torch.channel.drawing import ChannelSampler, sampler_for
 from starris_torch.channel.statistics import StatisticalCSI, is_known
 from starris_torch.errors import check_count
-from starris_torch.rate.averaging import Average, Ergodic, UseAndForget
+from starris_torch.rate.averaging import Average
 from starris_torch.rate.channels import paired_cases
 from starris_torch.rate.efficiency import se_of_design
-from starris_torch.rate.made_for import is_for_another_link, note_made_for_another, rate_in_words
 from starris_torch.rate.precoding import allows_single_precision, check_precoder, check_zero_forcing
 from starris_torch.surface.design import (
     Design,
     check_sizes,
-    note_if_infeasible,
     power_share_of,
     space_of,
 )
@@ -50,58 +48,6 @@ class Simulation(_Measured):
     ergodic: "Simulation | None" = None
 
 
-class _Default(str):
-    """A default value that can be told apart from the same text given by the caller."""
-
-
-_MR = _Default("mr")
-
-
-def simulate(
-    csi: StatisticalCSI,
-    design: Design,
-    draws: int = 10_000,
-    *,
-    precoder: str = _MR,
-    seed: int = 0,
-    progress: Callable[[int], None] | None = None,
-    uplink: bool = False,
-    phase_noise_deg: float = 0.0,
-    perfect_csi: bool = False,
-) -> Simulation:
-    """Draw channels and pilot noise, estimate, precode, and measure the bound and the ergodic rate.
-
-    This is a Monte Carlo simulation, and the result is a `Simulation`. Rays are drawn path by path.
-    Statistics that were made from channel samples use the last quarter of those samples, which no
-    solver sees; they repeat as needed, with new pilot noise.
-
-    Args:
-        draws: the number of coherence blocks for each case. Memory does not grow with it.
-        precoder, uplink, phase_noise_deg, perfect_csi: as for `SampledRate` and `ErgodicRate`,
-            each of which has its own default powers. The draws differ from those of the two
-            rates, whatever the seeds. If `precoder` is left out, a design that was made for
-            another link gets a note.
-        progress: a function that is called with the number of draws just finished.
-
-    It runs in float64 on the CPU. Errors are jackknife estimates over up to 100 groups of draws.
-
-    >>> csi = st.load("paper")
-    >>> design = st.solve(csi).design
-    >>> measured = st.simulate(csi, design, draws=500)
-    >>> bool(abs(measured.sum_se - st.sum_se(csi, design, "exact")) < 4 * measured.sum_se_error)
-    True
-    """
-    link: dict[str, Any] = {"precoder": precoder, "uplink": uplink, "perfect_csi": perfect_csi}
-    link["phase_noise_deg"] = phase_noise_deg
-    averages = (UseAndForget, Ergodic)
-    bound, ergodic = simulate_averages(averages, csi, design, draws, seed, progress, **link)
-    if precoder is _MR and is_for_another_link(design, link):
-        remedy = "give simulate the precoder and the other options that you mean"
-        note_made_for_another(design, rate_in_words("a simulation", link), remedy)
-    bound.ergodic = ergodic
-    return bound
-
-
 @torch.no_grad()
 def simulate_averages(
     kinds: Sequence[type[Average]],
@@ -126,7 +72,6 @@ def simulate_averages(
     check_count("draws", draws, 2, limits.DRAWS)
     batched = bool(check_sizes(csi, design))
     check_precoder(precoder, perfect_csi or is_known(csi))
-    note_if_infeasible(csi, design)
     is_ergodic = not any(kind.at_mean_power for kind in kinds)
     results: list[list[tuple[Tensor, ...]]] = [[] for _ in kinds]
     for index, (case, its_design) in enumerate(paired_cases(csi.detach(), design)):

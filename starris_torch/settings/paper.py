@@ -8,11 +8,10 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from starris_torch import limits
-from starris_torch.settings.common import (
+from starris_torch.settings.common import CaseCounts, CommonConfig, UserCounts
+from starris_torch.values import (
     AnyCase,
-    CaseCounts,
     Coefficient,
-    CommonConfig,
     Count,
     DecibelRange,
     Decibels,
@@ -21,7 +20,6 @@ from starris_torch.settings.common import (
     Range,
     Section,
     Spread,
-    UserCounts,
 )
 
 

@@ -4,17 +4,15 @@ configs/street.yaml gives the default and the meaning of each key.
 """
 
 import math
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from starris_torch import limits
-from starris_torch.settings.common import (
+from starris_torch.settings.common import CaseCounts, CommonConfig, UserCounts
+from starris_torch.values import (
     AnyCase,
-    CaseCounts,
     Coefficient,
-    CommonConfig,
     Count,
     DecibelRange,
     Decibels,
@@ -24,26 +22,12 @@ from starris_torch.settings.common import (
     Range,
     Section,
     Spread,
-    UserCounts,
     as_pair,
 )
 
 PATH_LOSSES = Literal[
     "free_space", "power_law", "street_los", "street_nlos", "indoor_los", "indoor_nlos"
 ]
-# The earlier spellings of sections and keys. Both spellings are read, and the earlier is written.
-EARLIER_NAMES = {"bs_ris": "feed", "ris_user": "onward", "los_probability": "sight_probability"}
-
-
-def respelt(key: str, names: Mapping[str, str]) -> str:
-    """Return a dotted key with each of its parts replaced as `names` says."""
-    return ".".join(names.get(part, part) for part in key.split("."))
-
-
-def both_spellings(key: str) -> str:
-    """Return a key for a message, with its earlier spelling if it has one."""
-    earlier = respelt(key, EARLIER_NAMES)
-    return key if earlier == key else f"{key} (or {earlier})"
 
 
 def _check_three_coordinates(value: Any) -> Any:

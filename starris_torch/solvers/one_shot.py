@@ -2,22 +2,21 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, check_count, note
+from starris_torch.errors import InputError, check_count
 from starris_torch.networks.interface import as_input, evaluating, network_designs
 from starris_torch.solvers.discrete import alternating, refined
 from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each_start
 from starris_torch.solvers.power import best_power
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, best_of
-from starris_torch.solvers.solution import Solution, StopReason
+from starris_torch.solvers.solution import StopReason
 from starris_torch.solvers.solver import Solver, check_start, designs_for, start_points
 from starris_torch.solvers.starts import with_equal_power
 from starris_torch.surface.design import Design, setting_of, space_of
@@ -81,18 +80,9 @@ class FromAlgorithm(FromDesigns):
 
 @dataclass(frozen=True, kw_only=True)
 class FromNetwork(FromDesigns):
-    """The designs of a network.
-
-    Attributes:
-        model: any module from statistics to a design.
-        labels: the keywords of Design that name the rate which the network was trained for.
-            A design that is not refined gets these, since it was not made for the problem's rate.
-        notes: what the user is told about a design that is not refined.
-    """
+    """The designs of `model`, which is any module from statistics to a design."""
 
     model: nn.Module
-    labels: Mapping[str, Any] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -104,14 +94,6 @@ class FromNetwork(FromDesigns):
     def needs_autograd(self, problem: Problem) -> bool:
         """A user's network may take gradients in its forward pass."""
         return True
-
-    def __call__(self, problem: Problem, progress: Callable[[int], None] | None = None) -> Solution:
-        solution = super().__call__(problem, progress)
-        if self.refine:
-            return solution
-        for text in self.notes:
-            note(text)
-        return replace(solution, design=solution.design.replace(**self.labels))
 
     def designs(self, problem: PreparedProblem) -> list[Design]:
         designs = network_designs(self.model, problem.statistics(), with_extra=self.refine > 0)
@@ -170,23 +152,12 @@ class FixedSurface(_SharesOnly):
             raise InputError("the method fixed_surface needs a design to keep; give it as start")
         check_start(problem, self.start)
         start, space = self.start.detach(), problem.space
-        if start.element is not None and space.element is None:
-            raise InputError(
-                f"start is a design on real elements, {start.element}; give that element again"
-            )
         if space_of(start).in_turns != space.in_turns or space.violation(
             *setting_of(start.with_element(space.element))
         ):
             raise InputError(
                 f"start is a design for the protocol {start.protocol}, and does not obey "
-                f"{space.name} with the present limits; give the protocol and the limits that it "
-                "was made for"
-            )
-        had_power = start.power_share is not None or (start.shares_per_case and not space.in_turns)
-        if had_power and not space.optimize_power:
-            note(
-                "this surface was made with optimised power, but is kept with the default powers; "
-                "give its objective and constraints again, and optimize_power"
+                f"{space.name} with the present limits; leave those out, or use lbfgs"
             )
 
     def given_start(self, problem: PreparedProblem) -> Tensor:

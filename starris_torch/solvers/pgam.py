@@ -3,25 +3,25 @@
 The gradient is the kernel's, which for the paper form is the analytic one of Lemma 2.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from starris_torch.errors import InputError, note
+from starris_torch.errors import InputError
 from starris_torch.solvers.local_search import StagedSearch, evaluated, from_each_start
-from starris_torch.solvers.problem import PreparedProblem, Problem
+from starris_torch.solvers.problem import PreparedProblem
 from starris_torch.solvers.progress import report_iteration
 from starris_torch.solvers.result import ActiveRows, Result, best_of
-from starris_torch.solvers.solution import Solution, StopReason
+from starris_torch.solvers.solution import StopReason
 from starris_torch.solvers.solver import MultiStartSolver
 from starris_torch.solvers.starts import random_starts
 from starris_torch.surface import coefficients as cf
 
 MAX_ITERATIONS = 200
-TOLERANCE = 1e-5
-_FIRST_STEP = 1e4
+# The paper stops at a gain in bit/s/Hz. That is too early where the SE itself is small.
+RELATIVE_TOLERANCE, PAPER_TOLERANCE = 1e-6, 1e-5
+_FIRST_STEP, _LEAST_SIZE = 1e4, 1e-12
 _BACKTRACKS = 60
 
 
@@ -39,19 +39,6 @@ class Pgam(MultiStartSolver):
         super().__post_init__()
         if not 1 <= self.step_growth <= 10:
             raise InputError(f"step_growth must be from 1 to 10, not {self.step_growth}")
-
-    def __call__(self, problem: Problem, progress: Callable[[int], None] | None = None) -> Solution:
-        solution = super().__call__(problem, progress)
-        values, tolerance = solution.objective, self._ascent.tolerance
-        # One step gains only a small part of what is left, so 100 tolerances are not much.
-        too_small = (values > 0) & (values < 100 * tolerance)
-        if too_small.any() and not problem.objective.is_constrained:
-            note(
-                f"PGAM stops at a gain under {tolerance:g}, a tolerance about as large as the SE "
-                f"of {values[too_small].min():.2g} itself, so it may have stopped far short; lower "
-                "tolerance and raise step_growth, or use lbfgs"
-            )
-        return solution
 
     def search(self, problem: PreparedProblem) -> tuple[Result, None]:
         relaxed, cases = problem.with_space(problem.space.relaxed), problem.num_rows
@@ -75,7 +62,7 @@ class Pgam(MultiStartSolver):
 
     @property
     def _ascent(self) -> "GradientAscent":
-        tolerance = TOLERANCE if self.tolerance is None else self.tolerance
+        tolerance = RELATIVE_TOLERANCE if self.tolerance is None else self.tolerance
         return GradientAscent(self.max_iterations or MAX_ITERATIONS, tolerance, self.step_growth)
 
 
@@ -146,23 +133,25 @@ class GradientAscent(StagedSearch):
     """Algorithm 1 from one start for each row.
 
     Each row has its own step, which backtracking halves. A row stops when one iteration gains less
-    than `tolerance`.
+    than the share `tolerance` of the objective.
 
     Attributes:
         separate: use the paper's separate phases and amplitudes, if the surface is ideal.
+        is_absolute: as in the paper, the tolerance and the first step ignore the objective's size.
     """
 
     max_iterations: int = MAX_ITERATIONS
-    tolerance: float = TOLERANCE
+    tolerance: float = RELATIVE_TOLERANCE
     step_growth: float = 1.0
     separate: bool = True
+    is_absolute: bool = False
 
     def run_stage(self, problem: PreparedProblem, start: Tensor) -> Result:
         separate = self.separate and problem.space.is_ideal
         form = _PhasesAndAmplitudes() if separate else _Coefficients()
         point, variables = start, form.variables(problem, start)
         value, gradient = problem.value_and_gradient(point)
-        step = torch.full_like(value, _FIRST_STEP)
+        step = _FIRST_STEP / self._size(value).clamp(_LEAST_SIZE, 1)
         # Near a constraint the step must be tiny, so it has to be able to grow again.
         growth = max(self.step_growth, 2 if problem.objective.is_general else 1)
         active = ActiveRows(point, value)
@@ -174,7 +163,7 @@ class GradientAscent(StagedSearch):
             )
             point, step = form.point(problem, variables), step * growth
             active.record(value)
-            done = value - previous < max(self.tolerance, torch.finfo(value.dtype).tiny)
+            done = value - previous <= self.tolerance * self._size(value)
             if done.any():
                 moved = value > previous
                 stop = torch.where(moved, StopReason.CONVERGED.code, StopReason.NO_ASCENT.code)
@@ -186,6 +175,9 @@ class GradientAscent(StagedSearch):
                     break
                 problem = problem.select(kept)
         return active.close(point)
+
+    def _size(self, value: Tensor) -> Tensor:
+        return torch.ones_like(value) if self.is_absolute else value.abs()
 
 
 def _backtrack(

@@ -15,7 +15,7 @@ from torch import Tensor
 from starris_torch.channel.statistics import StatisticalCSI, cases_of
 from starris_torch.errors import InputError
 from starris_torch.rate.base import Backward, Rate
-from starris_torch.rate.efficiency import efficiency_of
+from starris_torch.rate.efficiency import efficiency_in
 from starris_torch.rate.objective import Objective, SEObjective
 from starris_torch.rate.outcome import Outcome
 from starris_torch.solvers.points import Points
@@ -32,6 +32,7 @@ class Problem:
     """For each case of `csi`, maximise `objective` of the SEs under `rate` over `space`.
 
     With `one_design`, all cases share one surface, and the mean over the cases is maximised.
+    `seed` is that of the random starts, and of the draws on which a design is reported.
     If `csi` is a part of a larger batch, `first_case` says where it starts, so that its cases get
     the random phases and the simulated draws that they would get there.
     """
@@ -41,6 +42,7 @@ class Problem:
     objective: Objective
     space: Space
     one_design: bool = False
+    seed: int = 0
     first_case: int = 0
 
     def __post_init__(self) -> None:
@@ -75,7 +77,7 @@ class Problem:
             return to_device(values, csi.device, csi.dtype)
 
         for size in (3.0, 30.0, 0.03):
-            options = design_labels(self.rate)
+            options = design_labels(self.rate) | {"_is_trial": True}
             if space.optimize_power:
                 options["power_share"] = uniform(csi.num_users) / csi.num_users
             if space.in_turns:
@@ -109,7 +111,7 @@ class PreparedProblem(Points):
         self.rate, self.objective = problem.rate, problem.objective
         super().__init__(csi, problem.space, self.rate.uplink, self.objective.is_general)
         self.kernel = self.rate.kernel(csi, self.space)
-        self.efficiency = efficiency_of(csi)
+        self.efficiency = efficiency_in(csi, self.space)
         self._all_cases, self._csi, self._first_case = problem.csi, csi, cases.start
         self._first_stream = problem.first_case
         self._case_of_row = torch.arange(csi.num_cases, device=csi.device)
@@ -253,10 +255,7 @@ class PreparedProblem(Points):
         """Return the designs at feasible points `[rows, D]`, and their users' SEs."""
         re_im, shares = self.re_im(point), self.shares(point)
         se, time_share = self._se(self._sinr(re_im, shares), self.time_share(point))
-        amplitude, phase = self.space.polar(re_im)
-        return self._design(
-            amplitude, phase, shares, time_share, objective=self.objective.record
-        ), se
+        return self._design(*self.space.polar(re_im), shares, time_share), se
 
     def _real(self, re_im: Tensor) -> Tensor:
         """Return the coefficients that the channel meets under these settings."""
@@ -312,7 +311,8 @@ class PreparedProblem(Points):
         if csi.batch_shape and len(re_im) > self.num_rows:
             csi = csi[torch.arange(len(re_im)) % self.num_rows]
         flat = [None if x is None else x.flatten(0, -2) for x in shares]
-        return csi, self._design(cf.amplitude_of(re_im), cf.wrap_phase(cf.phase_of(re_im)), *flat)
+        polar = (cf.amplitude_of(re_im), cf.wrap_phase(cf.phase_of(re_im)))
+        return csi, self._design(*polar, *flat, _is_trial=True)
 
     def _design(
         self,

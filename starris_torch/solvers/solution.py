@@ -51,7 +51,7 @@ class Solution:
     Tensors lead with the batch axis of the statistics, if they have one.
 
     Attributes:
-        design: the `Design` that was found.
+        design: the `Design` that was found. Its `made_for` names the rate of these scores.
         sum_se: the unweighted sum SE in bit/s/Hz, under the rate that was solved for. A sampled one
             is measured on draws that the design has not seen.
         objective: the value that was maximised; under the plain `sum`, this is `sum_se`, and
@@ -69,6 +69,7 @@ class Solution:
         user_se: each user's SE in bit/s/Hz, `[..., K]`. They add up to `sum_se`.
         case_designs: under `one_design`, the surface once for each case, with the power and time
             shares of that case. These have the scores above. Else None.
+        refined: why a network's design was not taken as it is, but improved by `lbfgs`; else None.
 
     >>> solution = st.solve(st.load("paper"), "pgam")
     >>> len(solution.history) == int(solution.iterations) + 1
@@ -85,3 +86,10 @@ class Solution:
     sum_se_error: Tensor | None = None
     user_se: Tensor | None = None
     case_designs: Design | None = None
+    refined: str | None = None
+
+    @property
+    def num_infeasible(self) -> int:
+        """The number of cases whose constraints are not met."""
+        reasons = self.stop_reason if isinstance(self.stop_reason, tuple) else (self.stop_reason,)
+        return reasons.count(StopReason.INFEASIBLE)

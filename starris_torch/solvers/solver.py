@@ -25,14 +25,21 @@ from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, concatenated_results
 from starris_torch.solvers.solution import STOP_REASONS, Solution, StopReason
-from starris_torch.surface.design import Design, check_sizes, concatenated, map_tensors
+from starris_torch.stored import design_labels, objective_options
+from starris_torch.surface.design import (
+    Design,
+    check_numbers,
+    check_sizes,
+    concatenated,
+    map_tensors,
+)
 from starris_torch.tensors import to_device
 from starris_torch.torch_modes import as_written
 
 DEFAULT_STARTS = 5
 # A design has overfitted if it does better on its own draws by this share of its SE, and also by
-# this many standard errors. Up to the last share, the error of its own few draws counts too.
-_OVERFIT_SHARE, _OVERFIT_ERRORS, _CHANCE_SHARE = 0.03, 3, 0.1
+# this many standard errors of those draws.
+_OVERFIT_SHARE, _OVERFIT_ERRORS = 0.1, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,38 +129,52 @@ class Solver(ABC):
     ) -> tuple[Solution, Simulation | None]:
         """Return the solution with its scores on new draws, and the simulation that gave them.
 
-        A note says if the design has overfitted its own draws. A rate with no draws needs no
-        simulation, and the solution is returned as it is.
+        A rate with no draws needs no simulation. The design gets the record of its problem, from
+        which scoring it gives these scores again.
         """
-        csi, rate = problem.csi, problem.rate
-        if (draws := rate.report_draws(csi, least_draws)) is None:
-            return solution, None
-        streams = problem.random_streams(csi.num_cases)
-        fresh = rate.simulated(csi, solution.design, draws, self.seed, streams)
+        csi, fresh = problem.csi, None
+        if draws := problem.rate.report_draws(csi, least_draws):
+            streams = problem.random_streams(csi.num_cases)
+            fresh = problem.rate.simulated(csi, solution.design, draws, self.seed, streams)
+            self._note_overfitting(problem, solution, fresh, draws)
+            solution = _scored_on(problem, solution, fresh)
+        made_with = objective_options(problem.objective)
+        made_with |= {"optimize_power": problem.space.optimize_power, "seed": self.seed}
+        words = problem.objective.record
+        if missed := solution.num_infeasible:
+            where = f" in {missed} of {csi.num_cases} cases" * bool(csi.batch_shape)
+            words = f"{words} (not met{where})"
+        labels = design_labels(problem.rate, **made_with)
+        return replace(solution, design=solution.design.replace(objective=words, **labels)), fresh
+
+    def _note_overfitting(
+        self, problem: Problem, solution: Solution, fresh: Simulation, draws: int
+    ) -> None:
         own, unseen, error = (float(x.mean()) for x in (solution.sum_se, *fresh[:2]))
-        own_error = error * (draws / rate.option_values()["draws"]) ** 0.5
-        margin = max(
-            _OVERFIT_SHARE * unseen,
-            _OVERFIT_ERRORS * error / csi.num_cases**0.5,
-            min(_OVERFIT_ERRORS * own_error, _CHANCE_SHARE * unseen),
-        )
+        own_error = error * (draws / problem.rate.option_values()["draws"]) ** 0.5
+        margin = max(_OVERFIT_SHARE * unseen, _OVERFIT_ERRORS * own_error)
         if self.optimises and not problem.space.has_no_surface and own - unseen > margin:
             note(
                 f"the design scores {own:.3f} bit/s/Hz on its own draws, but {unseen:.3f} on "
                 "others; raise --draws (the rate's draws), or with samples of your own, give more"
             )
-        sum_se, sum_se_error, sinr = (to_device(x, csi.device, csi.dtype) for x in fresh[:3])
-        se, objective = se_of_design(csi.detach(), solution.design, sinr), solution.objective
-        outcome, stop = Outcome.of(csi.detach(), solution.design, se), solution.stop_reason
-        with torch.no_grad():
-            if not rate.reports_objective_on_own_draws:
-                objective = problem.objective.of(outcome)
-            is_met = problem.objective.is_met(outcome).view(-1).tolist()
-        reasons = zip(stop if csi.batch_shape else [stop], is_met, strict=True)
-        stops = tuple(reason if met else StopReason.INFEASIBLE for reason, met in reasons)
-        scores = {"sum_se": sum_se, "sum_se_error": sum_se_error, "objective": objective}
-        scores |= {"stop_reason": stops if csi.batch_shape else stops[0]}  # type: ignore[dict-item]
-        return replace(solution, user_se=se, **scores), fresh  # type: ignore[arg-type]
+
+
+def _scored_on(problem: Problem, solution: Solution, fresh: Simulation) -> Solution:
+    """Return the solution with the scores of a simulation, which also decides its feasibility."""
+    csi, design = problem.csi.detach(), solution.design
+    sum_se, sum_se_error, sinr = (to_device(x, csi.device, csi.dtype) for x in fresh[:3])
+    se, objective = se_of_design(csi, design, sinr), solution.objective
+    outcome, stop = Outcome.of(csi, design, se, problem.space), solution.stop_reason
+    with torch.no_grad():
+        if not problem.rate.reports_objective_on_own_draws:
+            objective = problem.objective.of(outcome)
+        is_met = problem.objective.is_met(outcome).view(-1).tolist()
+    reasons = zip(stop if csi.batch_shape else [stop], is_met, strict=True)
+    stops = tuple(reason if met else StopReason.INFEASIBLE for reason, met in reasons)
+    scores = {"sum_se": sum_se, "sum_se_error": sum_se_error, "objective": objective}
+    scores |= {"stop_reason": stops if csi.batch_shape else stops[0]}  # type: ignore[dict-item]
+    return replace(solution, user_se=se, **scores)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,6 +233,7 @@ def check_start(problem: Problem, start: Design) -> None:
     csi = problem.csi
     if check_sizes(csi, start) > max(csi.batch_shape, (1,)):
         raise InputError(f"start has {len(start)} cases, but the statistics have one")
+    check_numbers(start)
     if problem.one_design and start.batch_shape > (1,):
         raise InputError(f"start has {len(start)} cases, but one_design starts from one design")
 

@@ -1,7 +1,7 @@
 """Design: the setting of a surface, and the shares of power and time that go with it."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -12,15 +12,21 @@ from starris_torch.errors import InputError, note
 from starris_torch.surface import coefficients as cf
 from starris_torch.surface.element_options import element_for
 from starris_torch.surface.elements import Element
-from starris_torch.surface.protocols import is_built_in, space_for, with_elements
+from starris_torch.surface.protocols import PROTOCOLS, is_built_in, space_for, with_elements
 from starris_torch.surface.shares import Shares, default_time_share, power_shares, time_shares
 from starris_torch.surface.space import TOLERANCE, Space
 from starris_torch.surface.user_element import ElementFunction
-from starris_torch.tensors import as_numbers, resolve_dtype_device, to_device
+from starris_torch.tensors import (
+    as_numbers,
+    check_finite,
+    resolve_dtype_device,
+    to_device,
+    tracks_gradient,
+)
 from starris_torch.torch_modes import as_written, at_least_single, has_values
 
 SHARES = ("power_share", "time_share")
-# A design that exceeds a hardware limit by less than this gets no note. The steps of a finite
+# A design that exceeds a hardware limit by less than this is scored. The steps of a finite
 # difference, and rounding to a few digits, stay well within it.
 _NOTABLE_EXCESS = 1e-3
 # An element whose two amplitudes add up to less than this is absent.
@@ -47,11 +53,11 @@ class Design:
         phase_bits: if given, the phases are multiples of 2π/2^phase_bits.
         uplink: whether it is a design for the uplink.
         made_for, precoder, phase_noise_deg: the name and the options of the rate that it was
-            designed for, if known. They are only a record, and change no score.
+            designed for, if known. It is scored by that rate unless another is named.
         objective: in words, what it was made for, if that reads more than the users' SEs or has
-            constraints. This too is only a record.
+            constraints, and whether it misses those.
         shares_per_case: whether it is one surface for many cases, each of which had power or time
-            shares of its own. Scoring it with the default shares then gives a note.
+            shares of its own. Scoring it then chooses them anew for each case.
 
     With real elements, `amplitude`, `phase` and `coefficients` are the real ones, which the channel
     meets. `protocol`, `coupled` and `phase_bits` then describe the ideal setting behind them.
@@ -79,8 +85,10 @@ class Design:
     shares_per_case: bool = False
     # The Space object, if it is a user's own or has parameters that the fields above lack.
     _space: Space | None = None
-    # Those options of the rate `made_for` that have no field above.
-    _rate_options: Mapping[str, Any] | None = None
+    # The options that it was made with and that have no field above, such as its objective's.
+    _made_with: Mapping[str, Any] = field(default_factory=dict)
+    # Whether a solver is only trying it, and so needs scores that are one smooth function of it.
+    _is_trial: bool = False
     # The ideal amplitudes and phases `[..., 2, 2, N]`, if an element has changed them.
     _setting: Tensor | None = None
 
@@ -110,6 +118,12 @@ class Design:
             object.__setattr__(self, name, value)
         if self.time_share is not None and self.time_share.shape[-1] != 2:
             raise InputError("time_share must have two entries, for t and r")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The files' modules import this one.
+        from starris_torch.files.migrate import pickled_design
+
+        vars(self).update(pickled_design(state))
 
     def _resolve_space(self) -> Space:
         """Return the design's Space, and make the fields agree with it.
@@ -151,13 +165,10 @@ class Design:
         With an `element`, `v` is the ideal setting, and the design has the real coefficients.
         `options` are the constructor's other keywords.
 
-        Under `"reflect"`, an element may also be absent, and it is wherever 0 is nearer to `v_r`
-        than any allowed coefficient. To keep all elements, take `"es"` with `v_t` = 0.
-
         >>> st.Design.from_coefficients([[3, 0], [4j, 2]]).amplitude.tolist()
         [[0.6000000000000001, 0.0], [0.8, 1.0]]
         """
-        re_im, space = cf.from_any_complex(v), space_for(protocol, coupled, phase_bits)
+        re_im, space = cf.from_any_complex(v), space_for(protocol, coupled, phase_bits, PROTOCOLS)
         if re_im.ndim > 4:
             shape = tuple(re_im[..., 0, :].shape)
             raise InputError(f"v has shape {shape}, but must have (2, N) or (B, 2, N)")
@@ -176,6 +187,7 @@ class Design:
         >>> bool(st.sum_se(csi, unaware) < st.sum_se(csi, aware))
         True
         """
+        check_numbers(self)
         element, space = element_for(element), space_of(self)
         if element == space.element:
             return self
@@ -272,7 +284,7 @@ class Design:
 
 
 _SURFACE = ("amplitude", "phase", "protocol", "coupled", "phase_bits", "_space", "_setting")
-_BESIDE_SURFACE = [field.name for field in fields(Design) if field.name not in _SURFACE]
+_BESIDE_SURFACE = [each.name for each in fields(Design) if each.name not in _SURFACE]
 
 
 def _tensors(design: Design) -> dict[str, Tensor]:
@@ -433,7 +445,9 @@ def nearest_design(re_im: Tensor, space: Space, hardness: float = 1.0, **options
     result_space = space if hardness == 1 else space.relaxed
     design = design_in(result_space, *space.nearest_polar(re_im, hardness), **options)
     if has_values(re_im) and not re_im.isfinite().all():
-        # The projection would turn NaN into a feasible element, which would then be scored.
+        if not tracks_gradient(re_im):
+            check_finite("v", cf.as_complex(re_im))
+        # The projection would hide the NaN, by which a training run knows that it has diverged.
         return design.replace(amplitude=design.amplitude + 0 * re_im.sum(cf.RE_IM_AXIS))
     return design
 
@@ -464,10 +478,9 @@ def time_share_of(csi: StatisticalCSI, design: Design) -> Tensor | None:
 def power_share_of(design: Design, uplink: bool) -> Tensor | None:
     """Return the design's power shares. If they are for the other link, warn and return None."""
     if design.shares_per_case and design.power_share is None and design.time_share is None:
-        note(
-            "this surface was designed with power or time shares for each case, but was scored "
-            "with the default shares; to choose them for these cases, solve with the method "
-            "fixed_surface, this design as start, and the keywords that it was made with"
+        raise InputError(
+            "this surface leaves the shares of power and time to each case; score it with sum_se "
+            "or user_se, or choose them with the method fixed_surface and this design as start"
         )
     if design.power_share is None or design.uplink == uplink:
         return design.power_share
@@ -505,17 +518,33 @@ def check_sizes(csi: StatisticalCSI, design: Design) -> tuple[int, ...]:
     return max(csi.batch_shape, design.batch_shape)
 
 
-@torch.no_grad()
-def note_if_infeasible(csi: StatisticalCSI, design: Design) -> None:
-    """Give a note if a design uses more than its hardware allows. A lossy design gets none."""
-    if not all(map(has_values, _tensors(design).values())):
+def check_numbers(design: Design) -> None:
+    """Refuse NaN and infinity, which a projection would turn into a feasible design."""
+    for name, values in _tensors(design).items():
+        if has_values(values):
+            check_finite(f"the design's {name.strip('_')}", values)
+
+
+def is_being_optimised(design: Design) -> bool:
+    """Whether a solver is trying this design, or autograd is recording what is done with it."""
+    tracked = torch.is_grad_enabled() and any(map(tracks_gradient, _tensors(design).values()))
+    return tracked or design._is_trial
+
+
+def check_within_limits(csi: StatisticalCSI, design: Design) -> None:
+    """Refuse a design that uses more than its hardware allows. A lossy design passes.
+
+    So does one that is being optimised, since a gradient method may step outside the limits.
+    """
+    if is_being_optimised(design) or not all(map(has_values, _tensors(design).values())):
         return
+    check_numbers(design)
     space, fault = space_of(design), _mismatch(design, _NOTABLE_EXCESS)
     if design._setting is not None or space.response is None:
         fault = fault or space.excess(*setting_of(design), _NOTABLE_EXCESS)
     is_unknown = design._setting is not None and design.element and not design.element.is_known
     if is_unknown and torch.equal(re_im_of(design), cf.from_polar(*setting_of(design))):
-        note(
+        raise InputError(
             "this design is the ideal setting for a function of your own as element, which a model "
             "file does not hold; design.with_element(function) gives the real coefficients"
         )
@@ -525,7 +554,7 @@ def note_if_infeasible(csi: StatisticalCSI, design: Design) -> None:
         if share_set and max(share_set.totals(shares).max() - 1, -shares.min()) > _NOTABLE_EXCESS:
             fault = f"{name} is negative, or gives away more than there is"
     if fault:
-        note(
-            f"the design is infeasible ({fault}), and was scored as it is; "
-            "Design.from_coefficients gives the nearest feasible amplitudes and phases"
+        raise InputError(
+            f"the design is infeasible: {fault}. Design.from_coefficients gives the nearest "
+            "feasible amplitudes and phases"
         )

@@ -1,7 +1,6 @@
 """StarRIS: a surface whose settings are torch parameters."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +18,7 @@ from starris_torch.surface.protocols import PROTOCOLS, space_for, with_elements
 from starris_torch.surface.shares import Shares, default_time_share, power_shares, time_shares
 from starris_torch.surface.space import Space
 from starris_torch.surface.user_element import ElementFunction
-from starris_torch.tensors import generator
+from starris_torch.tensors import check_finite, generator
 from starris_torch.torch_modes import as_written
 
 
@@ -53,7 +52,6 @@ class StarRIS(nn.Module):
     power_share: nn.Parameter | None
     time_share: nn.Parameter | None
     _together: Tensor
-    _may_save = False  # for pickles of earlier releases
 
     def __init__(
         self,
@@ -96,11 +94,6 @@ class StarRIS(nn.Module):
                 self.time_share = nn.Parameter(default_time_share(side_matrix(sides)).to(together))
         self._project_onto(self._space.relaxed)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of release 0.2 hold the space under another name.
-        state = {key.replace("_constraint", "_space"): value for key, value in state.items()}
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
-
     @as_written
     def forward(self) -> Design:
         shares = {
@@ -125,6 +118,8 @@ class StarRIS(nn.Module):
 
     @torch.no_grad()
     def _project_onto(self, space: Space) -> None:
+        for name, values in self.named_parameters():
+            check_finite(f"the surface's {name}", values)
         amplitude, phase = space.polar(space.project(cf.from_polar(self.amplitude, self.phase)))
         self.amplitude.copy_(amplitude)
         self.phase.copy_(phase)

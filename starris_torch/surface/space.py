@@ -83,6 +83,16 @@ class Space(Named, ABC):
         """Return `[K, K]`, with 1 where two users are served at the same time."""
         return served_together(side, self.in_turns)
 
+    @final
+    def served_sides(self, elements: int) -> Tensor:
+        """Return `[2]`: whether any design sends power to the transmit and to the reflect side."""
+        # The nearest design to a large coefficient on one side uses that side, if any design can.
+        phases = torch.arange(3.0).view(3, 1, 1, 1) * TWO_PI / 3 + torch.zeros(elements)
+        one_side_each = cf.from_polar(1e6 * torch.eye(2)[..., None], phases).flatten(0, 1)
+        re_im = self.project(one_side_each.double())
+        real = re_im if self.response is None else self.response.applied(re_im)
+        return cf.amplitude_of(real).amax((0, 2)) > 10 * cf.LEAST_AMPLITUDE
+
     @property
     def common_options(self) -> dict[str, Any]:
         """The options that every space has, for making another kind of space with the same."""

@@ -75,8 +75,8 @@ def test_equal_phases_act_as_a_mirror():
         csi = st.statistics_from_paths(
             bs_positions=c.linear_array(2),
             surface_positions=c.planar_array(4, 4, 0.5),
-            feed_at_bs=st.Paths([1e-6], [0]),
-            feed_at_surface=st.Paths([1e-6], [-130], [20]),
+            bs_ris_at_bs=st.Paths([1e-6], [0]),
+            bs_ris_at_surface=st.Paths([1e-6], [-130], [20]),
             users_at_surface=[st.Paths([1e-6], [azimuth_deg], [elevation_deg])],
             side="r",
             **LINK,
@@ -93,8 +93,8 @@ def test_direct_paths_become_gains_and_correlations():
     arguments = {
         "bs_positions": c.linear_array(4),
         "surface_positions": c.planar_array(2, 2, 0.5),
-        "feed_at_bs": st.Paths([1e-6], [0]),
-        "feed_at_surface": st.Paths([1e-6], [-130]),
+        "bs_ris_at_bs": st.Paths([1e-6], [0]),
+        "bs_ris_at_surface": st.Paths([1e-6], [-130]),
         "users_at_surface": [st.Paths([2e-6], [30])],
         "side": "t",
     }
@@ -106,7 +106,7 @@ def test_direct_paths_become_gains_and_correlations():
     with pytest.raises(st.InputError, match="gain_cascade comes from the paths"):
         st.statistics_from_paths(**arguments, gain_cascade=[1e-9], **LINK)
     with pytest.raises(st.InputError, match="total gains differ"):
-        st.statistics_from_paths(**arguments | {"feed_at_bs": st.Paths([1], [0])}, **LINK)
+        st.statistics_from_paths(**arguments | {"bs_ris_at_bs": st.Paths([1], [0])}, **LINK)
 
 
 def test_paths_take_the_aliases():
@@ -117,15 +117,15 @@ def test_paths_take_the_aliases():
         "users_at_surface": [st.Paths([2e-6], [30])],
         "side": "t",
     }
-    expected = st.statistics_from_paths(feed_at_bs=at_bs, feed_at_surface=at_surface, **common)
+    expected = st.statistics_from_paths(bs_ris_at_bs=at_bs, bs_ris_at_surface=at_surface, **common)
     common |= {"bs_ris_at_bs": at_bs, "bs_ris_at_surface": at_surface}
     csi = st.statistics_from_paths(**common, los_ris_user=torch.ones(1, 4), rician_ris_user=3)
     assert torch.equal(csi.R_bs, expected.R_bs)
     assert torch.equal(csi.R_ris, expected.R_ris)
-    assert csi.rician_users == 3
+    assert csi.rician_ris_user == 3
     for end in ("bs", "surface"):
-        with pytest.raises(st.InputError, match=f"bs_ris_at_{end} and feed_at_{end}"):
-            st.statistics_from_paths(**common, **{f"feed_at_{end}": at_bs})
+        with pytest.raises(st.InputError, match=f"bs_ris_at_{end} and bs_ris_at_{end}"):
+            st.statistics_from_paths(**common, **{f"bs_ris_at_{end}": at_bs})
 
 
 def test_a_column_of_gains_pairs_with_a_row_of_angles():

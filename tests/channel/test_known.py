@@ -71,7 +71,7 @@ def test_they_have_no_pilots_to_change():
 
 def test_drawn_cases_have_the_moments_of_the_statistics():
     csi, design = sight_case(0), random_design(0)
-    cases = st.draw_cases(csi, 20_000)
+    cases = st.draw_cases(csi, 20_000, seed=0)
     v = design.coefficients[[0, 1, 0]]
     h = cases.d + (cases.q * v) @ cases.G.mT
     expected = st.draw_channels(csi, design, 20_000, seed=5).channel
@@ -83,7 +83,9 @@ def test_drawn_cases_have_the_moments_of_the_statistics():
 
 def test_the_mean_over_drawn_cases_is_the_ergodic_rate_with_perfect_csi():
     csi, design = sight_case(1), random_design(1)
-    se = st.sum_se(st.draw_cases(csi, 4000), design) * (1 - csi.pilot_length / csi.coherence_length)
+    se = st.sum_se(st.draw_cases(csi, 4000, seed=0), design) * (
+        1 - csi.pilot_length / csi.coherence_length
+    )
     measured = st.simulate(csi, design, 4000, precoder="mmse", perfect_csi=True).ergodic
     assert abs(se.mean() - measured.sum_se) < 6 * measured.sum_se_error
 
@@ -104,7 +106,7 @@ def test_the_seed_decides_the_draws():
 )
 def test_what_cannot_be_drawn(statistics, count, words):
     with pytest.raises(st.InputError, match=words):
-        st.draw_cases(statistics, count)
+        st.draw_cases(statistics, count, seed=0)
 
 
 def test_channels_without_their_path_loss_get_a_note():

@@ -37,9 +37,9 @@ def test_any_part_is_that_of_one_large_draw(draw, count):
 
 @pytest.mark.parametrize("name", ["paper", "directional", "los"])
 def test_blocks_join_to_the_cases_that_are_built_at_once(name, request):
-    expected = arrays_by_case(st.sample(name, 37, TINY))
+    expected = arrays_by_case(st.sample(name, 37, TINY, seed=0))
     request.getfixturevalue("small_blocks")
-    found = arrays_by_case(st.sample(name, 37, TINY))
+    found = arrays_by_case(st.sample(name, 37, TINY, seed=0))
     assert found.keys() == expected.keys()
     for key, values in found.items():
         assert_close(values, expected[key], rtol=1e-12)
@@ -60,7 +60,7 @@ def test_the_command_writes_what_save_statistics_would(
 ):
     run = starris("sample", name, "--count=37", f"--out=blocks.{suffix}", *as_flags(changes))
     assert run.status == 0, run.err
-    st.save_statistics(f"whole.{suffix}", st.sample(name, 37, changes))
+    st.save_statistics(f"whole.{suffix}", st.sample(name, 37, changes, seed=0))
     read = np.load if suffix == "npz" else scipy.io.loadmat
     found, expected = (dict(read(f"{stem}.{suffix}")) for stem in ("blocks", "whole"))
     assert found.keys() == expected.keys()
@@ -75,19 +75,19 @@ def test_a_file_that_could_not_be_read_again_is_refused_at_once(starris):
 
 
 def test_the_positions_follow_their_cases(tmp_path):
-    cases = st.sample("street", 5, TINY)
+    cases = st.sample("street", 5, TINY, seed=0)
     positions = cases.user_positions_m
     # The direct link has the path loss 35.3 log10(d) of 38.901, and a constant.
     distance = (positions - torch.tensor([0, 0, 10.0])).norm(dim=-1)
     assert (10 * cases.gain_direct.log10() + 35.3 * distance.log10()).std() < 1e-9
     assert torch.equal(cases[3].user_positions_m, positions[3])
     assert torch.equal(st.stack([cases[4], cases[:2]]).user_positions_m, positions[[4, 0, 1]])
-    assert torch.equal(st.sample("street", 5, KNOWN).user_positions_m, positions)
+    assert torch.equal(st.sample("street", 5, KNOWN, seed=0).user_positions_m, positions)
     stronger = cases[1].replace(downlink_power_w=[1.0, 2.0])
-    for copies in (stronger, st.draw_cases(cases[1], 2), stronger[:2]):
+    for copies in (stronger, st.draw_cases(cases[1], 2, seed=0), stronger[:2]):
         assert torch.equal(copies.user_positions_m, positions[[1, 1]])
     for name in ("cases.npz", "cases.mat"):
-        for csi in (cases, cases[0], cases[:1], st.sample("street", 2, KNOWN)):
+        for csi in (cases, cases[0], cases[:1], st.sample("street", 2, KNOWN, seed=0)):
             st.save_statistics(tmp_path / name, csi)
             assert torch.equal(st.load(tmp_path / name).user_positions_m, csi.user_positions_m)
 

@@ -81,16 +81,18 @@ def test_the_aperture_counts_on_both_hops():
 def test_feed_is_another_name_for_bs_ris():
     rng = np.random.default_rng(0)
     link, users = on_one_face(rays(rng, -70), "arrival"), [on_one_face(rays(rng, -70), "departure")]
-    assert torch.equal(from_rays(..., users, feed=link).los_feed, from_rays(link, users).los_feed)
-    for blocked in (from_rays(None, users), from_rays(..., users, feed=None)):
+    assert torch.equal(
+        from_rays(..., users, bs_ris=link).los_bs_ris, from_rays(link, users).los_bs_ris
+    )
+    for blocked in (from_rays(None, users), from_rays(..., users, bs_ris=None)):
         assert not blocked.gain_cascade.any()
     for bs_ris, feed in ((link, link), (None, link), (link, None), (..., ...)):
         with pytest.raises(st.InputError, match="bs_ris and feed"):
-            from_rays(bs_ris, users, feed=feed)
+            from_rays(bs_ris, users, bs_ris=feed)
     with pytest.raises(st.InputError, match=r"^bs_ris: must be Rays"):
         from_rays(1, users)
     with pytest.raises(st.InputError, match=r"^feed: must be Rays"):
-        from_rays(..., users, feed=1)
+        from_rays(..., users, bs_ris=1)
     with pytest.raises(st.InputError, match="rician_bs_ris comes from the rays"):
         from_rays(link, users, rician_bs_ris=1)
 

@@ -25,7 +25,7 @@ def matched_gain(side, bs_m, user_m, wavefront="auto"):
         "link": {"direct": False, "wavefront": wavefront, "downlink_power_dbm": 90},
     } | {hop: {"path_loss": "free_space", "rician_db": math.inf} for hop in ("bs_ris", "ris_user")}
     csi = st.load("indoor", changes)
-    v = (csi.los_feed[0] * csi.los_users[0]).conj().sgn()
+    v = (csi.los_bs_ris[0] * csi.los_ris_user[0]).conj().sgn()
     design = st.Design.from_coefficients(torch.stack([v * (s == csi.side[0]) for s in "tr"]))
     return float(st.draw_channels(csi, design, 1).channel.abs().square())
 
@@ -111,10 +111,12 @@ def test_antenna_gains_enter_each_link_once():
 
 
 def test_a_pilot_offset_changes_only_the_pilots():
-    cases = st.sample("street", 50, {"cases.pilot_offset_db": [-10, 0], "surface.elements": 4})
+    cases = st.sample(
+        "street", 50, {"cases.pilot_offset_db": [-10, 0], "surface.elements": 4}, seed=0
+    )
     offset_db = 10 * (cases.pilot_power_w / st.load("street").pilot_power_w).log10()
     assert -10 < offset_db.min() < -8 < -2 < offset_db.max() < 0
-    plain = st.sample("street", 50, {"cases.rays_probability": 1, "surface.elements": 4})
+    plain = st.sample("street", 50, {"cases.rays_probability": 1, "surface.elements": 4}, seed=0)
     for name in ("downlink_power_w", "gain_cascade", "R_ris_users"):
         assert torch.equal(getattr(cases, name), getattr(plain, name))
 
@@ -134,14 +136,16 @@ def test_a_share_of_the_batches_has_fewer_pilots_and_nothing_else_changes():
 @pytest.mark.parametrize("rays", [0, 1])
 def test_a_ray_keeps_its_modulus(rays):
     changes = {"cases.rays_probability": rays, "link.scattered_paths": 1, "bs_ris.rician_db": None}
-    G = st.draw_cases(st.sample("street", 1, changes | {"surface.elements": 4}), 20).G
+    G = st.draw_cases(
+        st.sample("street", 1, changes | {"surface.elements": 4}, seed=0), 20, seed=0
+    ).G
     assert bool((G.abs() - 1).abs().max() < 1e-9) == bool(rays)
 
 
 def test_both_ends_of_a_ray_have_its_power():
     changes = {"cases.rays_probability": 1, "bs_ris.rician_db": None, "surface.elements": 9}
-    csi = st.sample("street", 1, changes)[0]
-    G = st.draw_cases(csi, 4000).G
+    csi = st.sample("street", 1, changes, seed=0)[0]
+    G = st.draw_cases(csi, 4000, seed=0).G
     assert_close((G @ G.mH).mean(0) / 9, csi.R_bs, atol=0.06)
     assert_close((G.mH @ G).mean(0) / 16, csi.R_ris, atol=0.06)
 
@@ -154,8 +158,8 @@ def test_both_ends_of_a_ray_have_its_power():
 def test_known_channels_are_independent_draws_of_each_cases_statistics(config, changes):
     changes = changes | {"bs.antennas": 4, "surface.elements": 4, "design.sinr": None}
     with warnings.catch_warnings(action="ignore", category=st.InputWarning):
-        statistics = st.sample(config, 1500, changes)
-        known = st.sample(config, 1500, changes | {"link.known_channels": True})
+        statistics = st.sample(config, 1500, changes, seed=0)
+        known = st.sample(config, 1500, changes | {"link.known_channels": True}, seed=0)
     for link, gain in ((known.d, statistics.gain_direct), (known.q, statistics.gain_cascade)):
         assert_close((link.abs().square().mean(-1) / gain).mean(), 1, atol=0.04)
     assert_close(known.G.abs().square().mean(), 1, atol=0.04)

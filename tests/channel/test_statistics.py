@@ -56,7 +56,7 @@ def test_both_spellings_of_a_variable_are_refused(alias, name):
 
 def test_replace_treats_an_alias_like_the_name():
     csi = st.StatisticalCSI(**random_sight(0))
-    assert csi.replace(los_bs_ris=None, rician_bs_ris=None).los_feed is None
+    assert csi.replace(los_bs_ris=None, rician_bs_ris=None).los_bs_ris is None
     with pytest.warns(st.InputWarning, match="mean square"):
         csi.replace(los_bs_ris=10 * csi.los_bs_ris)
     with pytest.raises(st.InputError, match="did you mean los_bs_ris"):
@@ -78,7 +78,7 @@ def test_the_nominal_case_has_the_papers_path_loss():
 
 
 def test_samples_fill_the_stated_ranges():
-    csi = st.sample("paper", 4000, {"users.transmit": 1, "users.reflect": 3})
+    csi = st.sample("paper", 4000, {"users.transmit": 1, "users.reflect": 3}, seed=0)
     assert csi.side == tuple("trrr")
     assert csi.pilot_length == 4
     snr_db = 10 * (csi.downlink_power_w / csi.noise_power_w).log10()

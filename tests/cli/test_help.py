@@ -5,7 +5,7 @@ import re
 import pytest
 from typer.main import get_command
 
-from starris_torch import names
+from starris_torch import resolver as names
 from starris_torch.cli.app import app
 from starris_torch.experiments.reproduce import FIGURES
 from starris_torch.rate.precoding import PRECODERS

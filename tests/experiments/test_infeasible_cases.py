@@ -96,7 +96,7 @@ def test_one_design_from_the_command_line(cases, starris):
 
 @pytest.mark.slow
 def test_a_sweep_counts_them_at_each_point(starris):
-    cases = st.sample("paper", 4, SMALL)
+    cases = st.sample("paper", 4, SMALL, seed=0)
     fair = st.solve(cases, "lbfgs", objective="min", optimize_power=True).objective.sort().values
     floors = [0.5 * float(fair[0]), float(fair[:2].mean()), 50]
     over = "--over=design.min_se=" + ",".join(map(str, floors))

@@ -38,7 +38,7 @@ def test_parts_give_the_means_of_solve_on_all_cases(small_parts, config):
     jain = {"jain": lambda csi, design, se: se.sum(-1).square() / (4 * se.square().sum(-1))}
     row = tiny_sweep(config, count=5, quantities=jain).rows[0]
     changes = TINY | {"link.downlink_power_dbm": 20}
-    cases, goal = st.sample(config, 5, changes), {}
+    cases, goal = st.sample(config, 5, changes, seed=0), {}
     if config == "shopfront":
         goal = {"sinr": "ergodic", "objective": "proportional", "optimize_power": True}
     found = st.solve(cases, "random", **goal)
@@ -102,7 +102,9 @@ def test_own_objects_are_swept_as_ours_are(key, values, names):
     assert [row[key] for row in rows] == names
     values = values.values() if isinstance(values, dict) else values
     goals = [{key.removeprefix("design."): value} for value in values]
-    expected = [st.solve(st.sample("street", 2, TINY), "random", **x).objective for x in goals]
+    expected = [
+        st.solve(st.sample("street", 2, TINY, seed=0), "random", **x).objective for x in goals
+    ]
     assert_close([row["objective_value"] for row in rows], [x.mean() for x in expected])
 
 
@@ -110,12 +112,12 @@ def test_networks_functions_and_designs_are_methods(small_parts):
     def with_power(csi):
         return random_design(0, N=4, power_share=[0.7, 0.1, 0.1, 0.1])
 
-    each = st.solve(st.sample("street", 3, TINY), "random", seed=4).design
+    each = st.solve(st.sample("street", 3, TINY, seed=0), "random", seed=4).design
     methods = {"net": "los", "mine": with_power, "kept": each}
     rows = tiny_sweep(methods=methods, refine=2).rows
     found = {row["method"]: row["sum_se"] for row in rows if row["link.downlink_power_dbm"] == 20}
     assert [*found] == ["net", "net + 2 steps", "mine", "mine + 2 steps", "kept"]
-    cases = st.sample("street", 3, TINY | {"link.downlink_power_dbm": 20})
+    cases = st.sample("street", 3, TINY | {"link.downlink_power_dbm": 20}, seed=0)
     designs = {"net": st.solve(cases, model="los").design, "mine": with_power(0), "kept": each}
     for name, design in designs.items():
         assert_close(found[name], st.sum_se(cases, design).mean(), rtol=1e-5)
@@ -124,7 +126,7 @@ def test_networks_functions_and_designs_are_methods(small_parts):
 
 def test_cases_that_belong_together_are_not_split(small_parts):
     weights = torch.tensor([1.0, 2.0, 5.0])
-    cases, over = st.sample("street", 3, TINY), {"link.downlink_power_dbm": [30]}
+    cases, over = st.sample("street", 3, TINY, seed=0), {"link.downlink_power_dbm": [30]}
     goals = [{"objective": lambda csi, design, se: weights * se.sum(-1)}, {"one_design": True}]
     for goal in goals:
         (row,) = tiny_sweep(over=over, methods="lbfgs", starts=1, **goal).rows
@@ -133,7 +135,7 @@ def test_cases_that_belong_together_are_not_split(small_parts):
 
 
 def test_own_cases_are_swept_from_python_and_from_a_file(starris, small_parts):
-    cases = st.draw_cases(st.load("street", TINY), 3)
+    cases = st.draw_cases(st.load("street", TINY), 3, seed=0)
     rows = st.sweep(cases, {"link.snr_db": [100, 120]}, methods=["random"]).rows
     stronger = cases.replace(downlink_power_w=1e12 * cases.noise_power_w)
     assert_close(rows[1]["sum_se"], st.solve(stronger, "random").sum_se.mean(), rtol=1e-4)

@@ -14,7 +14,9 @@ def test_a_sweep_averages_the_cases_that_sample_gives(starris):
     assert {Path(name).suffix for name in files if Path(name).stat().st_size} >= {".png", ".pdf"}
     rows = list(csv.DictReader(Path("out/sweep-surface.elements.csv").read_text().splitlines()))
     (point,) = [row for row in rows if (row["curve"], float(row["x"])) == ("lbfgs", 9)]
-    scores = st.solve(st.sample("street", 3, {"surface.elements": 9}), "lbfgs", starts=1).sum_se
+    scores = st.solve(
+        st.sample("street", 3, {"surface.elements": 9}, seed=0), "lbfgs", starts=1
+    ).sum_se
     assert_close(
         [float(point["y"]), float(point["standard_error"])], [scores.mean(), scores.std() / 3**0.5]
     )
@@ -55,7 +57,7 @@ def test_the_budget_is_what_the_draws_receive(starris):
 
 
 def test_the_budget_follows_one_design(starris):
-    st.save_statistics("cases.npz", st.sample("indoor", 2, {"surface.elements": 4}))
+    st.save_statistics("cases.npz", st.sample("indoor", 2, {"surface.elements": 4}, seed=0))
     one = "--set=design.one_design=true"
     assert starris("solve", "cases.npz", one, "--out=design.npz").status == 0
     solved, given = (

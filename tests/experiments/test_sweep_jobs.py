@@ -173,7 +173,9 @@ def f(x, power=7): return [helper(NET(y)) * W * OPTIONS["scale"] ** power - 8 fo
 def test_a_network_changes_its_fingerprint_with_its_weights_but_not_with_use(name):
     network = st.load_network(name)
     before = fingerprint(network)
-    notes_of(st.solve, st.sample("exact" if name == "exact" else "street", 2), model=network)
+    notes_of(
+        st.solve, st.sample("exact" if name == "exact" else "street", 2, seed=0), model=network
+    )
     assert fingerprint(network) == before == fingerprint(st.load_network(name))
     next(network.parameters()).data.view(-1)[0] += 1e-3
     assert fingerprint(network) != before

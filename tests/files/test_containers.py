@@ -57,8 +57,8 @@ def test_what_octave_wrote(name):
         downlink_power_w=[2, 4] if "cases" in name else 2,
         pilot_length=3,
         coherence_length=200,
-        los_users=[[1, 1j], [1, -1], [1j, 1]],
-        rician_users=[np.inf, 0, 2],
+        los_ris_user=[[1, 1j], [1, -1], [1j, 1]],
+        rician_ris_user=[np.inf, 0, 2],
     )
     assert_close(scores(st.load(OCTAVE / f"{name}.mat")), scores(expected))
 

@@ -52,10 +52,10 @@ def one_note(pattern, action):
         ({"pilot_power_w": 23}, "pilot_power_w.*dBm"),
         ({"uplink_power_w": 200}, "uplink_power_w.*milliwatts"),
         ({"R_ris": 1e-6 * CASE["R_ris"]}, "diagonal of R_ris.*counted twice"),
-        ({"los_users": 1e-4 * CASE["los_users"]}, "los_users has a mean square"),
-        ({"los_feed": CASE["los_feed"] / 30**0.5}, "los_feed has a mean square"),
+        ({"los_ris_user": 1e-4 * CASE["los_ris_user"]}, "los_ris_user has a mean square"),
+        ({"los_bs_ris": CASE["los_bs_ris"] / 30**0.5}, "los_bs_ris has a mean square"),
         ({"pilot_power_w": [0.1, 0.05, 0.01]}, "read as 3 cases.*common to all users"),
-        ({"rician_feed": [1, 2, 3]}, "rician_feed.*read as 3 cases"),
+        ({"rician_bs_ris": [1, 2, 3]}, "rician_bs_ris.*read as 3 cases"),
         ({"R_bs": np.stack([np.eye(5)] * 3)}, "read as 3 cases.*R_bs_users"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -95,7 +95,7 @@ def test_four_decimals_are_read_with_a_note(tmp_path):
     assert_close(st.sum_se(st.StatisticalCSI(**exact), read, "exact"), expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["gain_direct", "gain_cascade", "rician_users"])
+@pytest.mark.parametrize("name", ["gain_direct", "gain_cascade", "rician_ris_user"])
 def test_one_value_stands_for_all_users(name):
     one, each = (
         st.StatisticalCSI(**CASE | {name: x}) for x in (CASE[name][0], [CASE[name][0]] * 3)
@@ -110,8 +110,8 @@ def from_paths(angle=lambda x: x, elevation=lambda x: x, spacing=0.5, **changes)
     given = {
         "bs_positions": st.correlation.linear_array(4),
         "surface_positions": st.correlation.planar_array(4, 4, spacing),
-        "feed_at_bs": paths([40, 10], [-10, -15]),
-        "feed_at_surface": paths([-140, -100], [10, -15]),
+        "bs_ris_at_bs": paths([40, 10], [-10, -15]),
+        "bs_ris_at_surface": paths([-140, -100], [10, -15]),
         "users_at_surface": [paths([60, 110], [-20, -35])],
         "side": "t",
     }
@@ -149,7 +149,7 @@ def test_matlabs_element_order_reaches_the_table(starris):
         "surface_shape": [2, 3],
         "element_order": "columns",
     }
-    moved |= {name: CASE[name][:, order] for name in ("los_feed", "los_users")}
+    moved |= {name: CASE[name][:, order] for name in ("los_bs_ris", "los_ris_user")}
     scipy.io.savemat("case.mat", CASE | moved)
     solved = starris("solve", "case.mat", "--method=lbfgs", "--export=table.csv", "--json").json
     setting = torch.zeros(2, 2, 6, dtype=torch.float64)
@@ -272,6 +272,6 @@ def test_sample_notes_only_the_keys_that_random_cases_ignore(starris):
     assert starris("sample", "street", *sample[:2]).err == ""
     assert starris("sample", "street", *sample).err == ""
     assert_close(
-        st.load("cases.npz").pilot_power_w / st.sample("street", 2).pilot_power_w, 10**-0.8
+        st.load("cases.npz").pilot_power_w / st.sample("street", 2, seed=0).pilot_power_w, 10**-0.8
     )
     assert "sets only the nominal case" in starris("sample", "exact", *sample).err

@@ -188,7 +188,9 @@ def test_aliases_are_read_and_the_released_names_are_written(version, tmp_path):
 
 def test_aliases_in_a_struct_array(tmp_path):
     # Three cases of one κ each must not be taken for the κ of each of the three users.
-    cases = [random_sight(0) | {"side": "trt", "rician_users": kappa} for kappa in (1.0, 2.0, 5.0)]
+    cases = [
+        random_sight(0) | {"side": "trt", "rician_ris_user": kappa} for kappa in (1.0, 2.0, 5.0)
+    ]
     scipy.io.savemat(tmp_path / "x.mat", {"S": struct_array([with_aliases(x) for x in cases])})
     for found, case in zip(scores(st.load(tmp_path / "x.mat")), cases, strict=True):
         assert_close(found, scores(st.StatisticalCSI(**case)))
@@ -197,5 +199,5 @@ def test_aliases_in_a_struct_array(tmp_path):
 def test_the_released_name_is_taken_before_its_alias(tmp_path):
     case = random_sight(0)
     np.savez(tmp_path / "x.npz", **case, rician_bs_ris=99.0)
-    with pytest.warns(st.InputWarning, match="rician_bs_ris.*rician_feed was taken"):
-        assert_close(st.load(tmp_path / "x.npz").rician_feed, case["rician_feed"])
+    with pytest.warns(st.InputWarning, match="rician_bs_ris.*rician_bs_ris was taken"):
+        assert_close(st.load(tmp_path / "x.npz").rician_bs_ris, case["rician_bs_ris"])

@@ -67,7 +67,7 @@ def test_the_snr_of_a_beam_is_what_the_user_receives():
 
 @pytest.mark.parametrize("config", ["paper", "directional", "street", "known"])
 def test_shapes_and_batches(config):
-    cases = st.sample(config, 3, {"surface.elements": 12, "bs.antennas": 4})
+    cases = st.sample(config, 3, {"surface.elements": 12, "bs.antennas": 4}, seed=0)
     profiles = st.phase_profiles(cases)
     assert (profiles.shape, profiles.dtype) == ((3, 4, 12), torch.complex64)
     assert_close(profiles.abs(), 1, rtol=1e-6)

@@ -16,13 +16,13 @@ from support import (
 import starris_torch as st
 from starris_torch.experiments import fixed_sets
 from starris_torch.files.models import PACKAGED, packaged_file
-from starris_torch.names import problem_for
+from starris_torch.resolver import problem_for
 from starris_torch.solvers.multistart import Lbfgs
 
 
 @pytest.fixture(scope="module")
 def network():
-    return st.load_network("sight").double()
+    return st.load_network("los").double()
 
 
 def variables(seed=0):
@@ -43,9 +43,9 @@ def test_the_output_follows_the_order_and_the_phases_of_the_elements(network):
     order = torch.randperm(30, generator=random)
     feed, user = torch.exp(6j * torch.rand(2, 30, dtype=torch.float64, generator=random))
     other = csi.replace(
-        los_feed=(csi.los_feed * feed)[:, order],
+        los_bs_ris=(csi.los_bs_ris * feed)[:, order],
         R_ris=(feed.conj()[:, None] * csi.R_ris * feed)[order][:, order],
-        los_users=(csi.los_users * user)[:, order],
+        los_ris_user=(csi.los_ris_user * user)[:, order],
         R_ris_users=(user[:, None] * csi.R_ris_users * user.conj())[:, order][:, :, order],
     )
     expected = (network(csi).coefficients / (feed * user))[:, order]
@@ -60,7 +60,7 @@ def test_a_case_does_not_depend_on_its_batch(network):
 @pytest.mark.parametrize("csi", unusual_statistics(), ids=str)
 @pytest.mark.parametrize("refine", [0, 3])
 def test_any_statistics_get_a_feasible_design(csi, refine):
-    solution = st.solve(csi, model="sight", refine=refine, sinr="exact")
+    solution = st.solve(csi, model="los", refine=refine, sinr="exact")
     solution.design.check(csi)
     assert solution.sum_se > 0
 
@@ -68,7 +68,7 @@ def test_any_statistics_get_a_feasible_design(csi, refine):
 def test_it_is_near_the_solver_on_scenes_of_another_kind():
     cases = scenes(6, rows=9)
     random, best = (st.solve(cases, method).sum_se.mean() for method in ("random", "lbfgs"))
-    alone, refined = (st.solve(cases, model="sight", refine=n).sum_se.mean() for n in (0, 20))
+    alone, refined = (st.solve(cases, model="los", refine=n).sum_se.mean() for n in (0, 20))
     assert alone - random > 0.8 * (best - random)
     assert refined - random > 0.95 * (best - random)
 

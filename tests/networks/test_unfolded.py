@@ -77,7 +77,7 @@ def test_under_fading_the_model_is_near_the_ergodic_rate(rays, monkeypatch):
     monkeypatch.setattr(beam_channels, "DRAWS", 2000)
     changes = {"cases.rays_probability": rays, "link.scattered_paths": 4, "surface.elements": 36}
     changes |= {"link.pilot_power_dbm": 60, "direct.rician_db": 3, "direct.blockage_db": 20}
-    csi, design = st.sample("street", 1, changes)[0], random_design(0, N=36)
+    csi, design = st.sample("street", 1, changes, seed=0)[0], random_design(0, N=36)
     channels, correlation = model_of(csi, design)
     found = channels.measure(correlation, torch.ones(1, 4), None, generator(0))
     expected = st.user_sinr(csi, design, st.ErgodicRate("mmse", 2000, perfect_csi=True)).log1p()
@@ -87,7 +87,9 @@ def test_under_fading_the_model_is_near_the_ergodic_rate(rays, monkeypatch):
 
 def on_two_pilots(count, changes=None):
     given = {"link.pilot_length": 2, "link.scattered_paths": 4, "surface.elements": 36}
-    return st.sample("street", count, given | {"link.pilot_power_dbm": 60} | (changes or {}))
+    return st.sample(
+        "street", count, given | {"link.pilot_power_dbm": 60} | (changes or {}), seed=0
+    )
 
 
 @pytest.mark.parametrize("uplink", [False, True])
@@ -156,7 +158,7 @@ def test_a_case_depends_neither_on_its_batch_nor_on_torchs_seed():
 @pytest.mark.parametrize("kind", ["rays", "shared pilots"])
 def test_it_serves_every_user_on_scenes_of_another_kind(kind):
     shared = {"link.pilot_length": 2, "surface.elements": 100, "bs.antennas": 8}
-    cases = scenes(4, rows=10) if kind == "rays" else st.sample("street", 4, shared)
+    cases = scenes(4, rows=10) if kind == "rays" else st.sample("street", 4, shared, seed=0)
     random, best = (st.solve(cases, method, **FAIR).objective for method in ("random", "lbfgs"))
     alone, refined = (st.solve(cases, model="multiuser", refine=n, **FAIR) for n in (0, 20))
     assert (alone.objective - random).mean() > 0.85 * (best - random).mean()

@@ -196,7 +196,7 @@ def test_nothing_is_left_behind_on_the_cpu(form, kind):
 
 
 def test_large_batches_give_the_same_in_chunks():
-    batch, design = st.sample("exact", 300), random_design(0, N=64)
+    batch, design = st.sample("exact", 300, seed=0), random_design(0, N=64)
     assert_close(st.sum_se(batch, design, "exact")[-2:], st.sum_se(batch[-2:], design, "exact"))
 
 

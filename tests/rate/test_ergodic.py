@@ -130,9 +130,9 @@ def cases_of_each_kind():
     rayleigh = random_batch(2)
     return {
         "Rayleigh": rayleigh,
-        "one G": st.sample("paper", 2, {"surface.elements": 9, "bs.antennas": 6}),
+        "one G": st.sample("paper", 2, {"surface.elements": 9, "bs.antennas": 6}, seed=0),
         "shared pilots": sight_case(2).replace(pilot_index=[0, 1, 0]),
-        "rays": st.sample("indoor", 2, {"surface.elements": 16, "bs.antennas": 8}),
+        "rays": st.sample("indoor", 2, {"surface.elements": 16, "bs.antennas": 8}, seed=0),
     }
 
 

@@ -30,7 +30,7 @@ EXTREMES = {
     "ordinary": ({}, {}),
     "no sight": ({}, factors(0.0)),
     "nothing but sight": ({}, factors(math.inf)),
-    "mixed factors": ({}, {"rician_users": [0, math.inf, 2], "rician_feed": math.inf}),
+    "mixed factors": ({}, {"rician_ris_user": [0, math.inf, 2], "rician_bs_ris": math.inf}),
     "one antenna": ({"M": 1, "rank": 1}, {}),
     "one element": ({"N": 1, "rank": 1}, {}),
     "one user": ({"side": "r"}, {}),
@@ -154,12 +154,12 @@ def test_the_papers_form_is_refused_and_left_out(csi, starris):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"los_feed": None}, "rician_feed is given without los_feed"),
-        ({"rician_users": None}, "los_users is given without rician_users"),
+        ({"los_bs_ris": None}, "rician_bs_ris is given without los_bs_ris"),
+        ({"rician_ris_user": None}, "los_ris_user is given without rician_ris_user"),
         ({"rician_direct": [1, -3, 1]}, "rician_direct is negative .* in user 1"),
         ({"pilot_index": [0, 1, 2], "pilot_length": 2}, "3 distinct pilots"),
         ({"pilot_index": [0, 0.5, 1]}, "pilot_index must hold whole numbers"),
-        ({"los_users": np.ones((3, 7))}, "los_users has shape"),
+        ({"los_ris_user": np.ones((3, 7))}, "los_ris_user has shape"),
     ],
 )
 def test_bad_input_is_named(changes, message):

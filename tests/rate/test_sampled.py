@@ -156,7 +156,7 @@ def traced_and_sampled(count):
     traced = st.statistics_from_rays(
         bs_positions=antennas,
         surface_positions=elements,
-        feed=feed,
+        bs_ris=feed,
         users=users,
         direct=direct,
         traced_point="origin",
@@ -171,7 +171,7 @@ def traced_and_sampled(count):
 def test_samples_give_the_design_that_their_rays_do(rate):
     traced, samples = traced_and_sampled(1024)
     fitted = st.statistics_from_samples(**samples, side="tr", **LINK, **LENGTHS)
-    assert_close(fitted.rician_users, traced.rician_users, rtol=0.1)
+    assert_close(fitted.rician_ris_user, traced.rician_ris_user, rtol=0.1)
     designs = [st.solve(csi, "lbfgs", sinr=rate).design for csi in (fitted, traced)]
     precoder = getattr(rate, "precoder", "mr")
     from_samples, from_rays = (st.simulate(traced, d, 4000, precoder=precoder) for d in designs)
@@ -203,7 +203,7 @@ def test_physical_samples_count_each_gain_once():
     G, q = (rng.normal(size=(4000, rows, 16, 2)) @ [1, 1j] / 2**0.5 @ right.T for rows in (4, 2))
     link = {"side": "tr", "noise_power_w": 1e-12, "pilot_power_w": 1.0, "downlink_power_w": 1.0}
     csi = st.statistics_from_samples(G=1e-3 * left @ G, q=1e-7**0.5 * q, **link, **LENGTHS)
-    assert csi.los_feed is None
+    assert csi.los_bs_ris is None
     assert_close(st.solve(csi, "lbfgs", sinr="exact", starts=1).sum_se, 1.283, rtol=0.02)
 
 

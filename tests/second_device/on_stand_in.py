@@ -26,7 +26,7 @@ from support import (
 )
 
 import starris_torch as st
-from starris_torch import names
+from starris_torch import resolver as names
 
 sys.path.append(str(Path(__file__).parent))
 from stand_in import DEVICE
@@ -171,7 +171,11 @@ def test_every_method(method):
 )
 def test_packaged_networks(name, pilots, refine):
     scene = SMALL | {"link.pilot_length": pilots}
-    csi = st.sample(name, 2) if name in ("paper", "exact") else st.sample("indoor", 2, scene)
+    csi = (
+        st.sample(name, 2, seed=0)
+        if name in ("paper", "exact")
+        else st.sample("indoor", 2, scene, seed=0)
+    )
 
     def compute(device):
         network = st.load_network(name).to(device)
@@ -190,7 +194,7 @@ def test_the_other_functions(tmp_path):
         st.export_design(tmp_path / "design.csv", its_design)
         assert st.simulate(there, its_design, 8).sum_se == st.simulate(csi, design, 8).sum_se
         assert st.draw_channels(there, its_design, 2).channel.shape == (2, 3, 5)
-        assert st.draw_cases(there, 2).device == st.stack([there]).device == device
+        assert st.draw_cases(there, 2, seed=0).device == st.stack([there]).device == device
         methods = {"mine": its_design, "function": lambda cases: its_design}
         assert "pgam" in st.compare(random_batch(1).to(device), methods, starts=1)
         return [
@@ -262,6 +266,6 @@ def test_a_training_run(flags, starris, monkeypatch):
     monkeypatch.setattr(lightning, "Trainer", on_stand_in)
     assert starris("train", "--out=other", *arguments).status == 0
     assert seen == {DEVICE}
-    cases = st.sample(flags[0], 2, SMALL)
+    cases = st.sample(flags[0], 2, SMALL, seed=0)
     expected, found = (st.load_network(run)(cases).coefficients for run in ("cpu", "other"))
     assert_close(found, expected, atol=1e-3)

@@ -46,7 +46,7 @@ def test_two_phase_bits_are_not_below_one():
 
 
 def test_a_start_from_a_stricter_limit_is_not_made_worse():
-    csi, quick = st.sample("directional", 3, SMALL), {"sinr": "exact", "max_iterations": 1}
+    csi, quick = st.sample("directional", 3, SMALL, seed=0), {"sinr": "exact", "max_iterations": 1}
     switched = st.solve(csi, "lbfgs", sinr="exact", protocol="ms", starts=1, max_iterations=30)
     unaided = st.solve(csi, coupled=True, starts=1, **quick).sum_se
     aided = st.solve(csi, coupled=True, start=switched.design, starts=1, **quick).sum_se

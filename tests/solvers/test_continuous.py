@@ -4,7 +4,7 @@ import torch
 from support import SMALL, assert_close, prepared, random_batch, random_case
 
 import starris_torch as st
-from starris_torch.names import problem_for
+from starris_torch.resolver import problem_for
 from starris_torch.solvers.lbfgs import lbfgs
 from starris_torch.solvers.pgam import _PhasesAndAmplitudes
 from starris_torch.solvers.problem import PreparedProblem

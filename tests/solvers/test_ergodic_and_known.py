@@ -99,7 +99,7 @@ def test_a_batch_of_known_channels_gets_the_designs_of_its_cases():
 
 def test_a_design_for_each_draw_beats_one_from_the_statistics():
     csi = sight_case(3, N=16)
-    cases, keywords = st.draw_cases(csi, 16), {"objective": "sum", "optimize_power": True}
+    cases, keywords = st.draw_cases(csi, 16, seed=0), {"objective": "sum", "optimize_power": True}
     once = st.solve(csi, "lbfgs", sinr=st.ErgodicRate("mmse", perfect_csi=True), **keywords).design
     assert (st.solve(cases, "lbfgs", **keywords).sum_se > st.sum_se(cases, once)).all()
 

@@ -56,7 +56,7 @@ def test_ms_search_beats_rounding_and_matches_the_split_surface():
 
 @pytest.mark.slow
 def test_a_freer_space_never_scores_lower():
-    csi = st.sample("directional", 3, SMALL)
+    csi = st.sample("directional", 3, SMALL, seed=0)
 
     def score(**options):
         return st.solve(csi, sinr="exact", **QUICK, **options).sum_se + 1e-12 * (not options)

@@ -6,7 +6,7 @@ import torch
 from support import assert_close, known_arrays, known_case, random_batch
 
 import starris_torch as st
-from starris_torch.names import problem_for
+from starris_torch.resolver import problem_for
 from starris_torch.solvers.one_design import SharedSurface
 from starris_torch.solvers.problem import PreparedProblem
 from starris_torch.solvers.starts import random_starts
@@ -120,7 +120,7 @@ def test_it_beats_one_random_surface(keywords):
 )
 def test_what_cannot_work_is_refused(keywords, message):
     with pytest.raises(st.InputError, match=message):
-        st.solve(st.sample("paper", 2), **keywords)
+        st.solve(st.sample("paper", 2, seed=0), **keywords)
 
 
 @pytest.mark.slow

@@ -29,7 +29,7 @@ def test_our_networks_train_for_an_element_and_remember_it(starris, config, text
     flags = as_flags(QUICK_TRAINING | {"training.steps": 4})
     assert starris("train", config, "--out=run", "--element", text, *flags).status == 0
     assert starris("train", "--out=run", "--resume", "--set=training.steps=6").status == 0
-    csi, network = st.sample(config, 2, SMALL), st.load_network("run")
+    csi, network = st.sample(config, 2, SMALL, seed=0), st.load_network("run")
     element = st.Element.from_csv(CELL) if text == CELL else ELEMENTS[text]
     design, solution = network(csi), st.solve(csi, model=network)
     refined = st.solve(csi, model=network, refine=5)

@@ -153,7 +153,7 @@ def test_a_faulty_output_is_named_before_the_first_step(output, message, tmp_pat
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_module_works_in_a_users_trainer(tmp_path):
-    model, cases = tiny(), st.sample("paper", 32, SMALL)
+    model, cases = tiny(), st.sample("paper", 32, SMALL, seed=0)
     before = st.solve(cases, model=model).sum_se.mean()
     trainer = lightning.Trainer(max_epochs=10, default_root_dir=tmp_path, enable_progress_bar=False)
     trainer.fit(DesignModule(model, "paper", SMALL), torch.utils.data.DataLoader(cases, 8))
@@ -161,7 +161,7 @@ def test_the_module_works_in_a_users_trainer(tmp_path):
 
 
 def test_a_comparisons_gain_share_and_files(tmp_path):
-    cases, name = st.sample("paper", 6, SMALL), "=50% of_mine"
+    cases, name = st.sample("paper", 6, SMALL, seed=0), "=50% of_mine"
     model, design = tiny(), st.solve(cases, "split").design
     table = st.compare(cases, {name: model, "split": design})
     random, mine = st.solve(cases, "random").sum_se, st.solve(cases, model=model).sum_se
@@ -272,7 +272,7 @@ def test_the_first_rank_writes_the_model_whatever_its_slurm_task(starris, monkey
 
 
 def test_a_files_run_is_run_again_on_the_file(starris):
-    st.save_statistics("cases.npz", st.sample("paper", 20, SMALL))
+    st.save_statistics("cases.npz", st.sample("paper", 20, SMALL, seed=0))
     flags = as_flags(
         {k: v for k, v in QUICK_TRAINING.items() if k.startswith(("training", "network"))}
     )
@@ -282,7 +282,7 @@ def test_a_files_run_is_run_again_on_the_file(starris):
 
 
 def test_every_case_of_a_large_file_is_used():
-    cases = FileCases(read_config("exact"), st.sample("paper", 10_000, SMALL))
+    cases = FileCases(read_config("exact"), st.sample("paper", 10_000, SMALL, seed=0))
     used = torch.cat((cases.training_indices, cases.validation_indices, cases.test_indices))
     assert used.sort().values.tolist() == list(range(10_000))
 

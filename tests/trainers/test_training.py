@@ -64,7 +64,7 @@ def test_the_seed_decides_the_result_and_torch_is_left_alone(starris):
     before = state()
     for seed in (1, 1, 2):
         assert "no surface" in starris("train", *FLAGS, "--seed", seed).out
-    csi = st.sample("paper", 2, SMALL)
+    csi = st.sample("paper", 2, SMALL, seed=0)
     st.simulate(csi, st.solve(csi, model="runs/paper").design, 10)
     st.solve(csi, "random")
     st.StarRIS(4)
@@ -161,7 +161,7 @@ def test_a_non_finite_loss_stops_the_run_and_keeps_the_checkpoint(starris, monke
 
 
 def test_training_on_a_file_holds_cases_out(starris):
-    csi = st.sample("directional", 20, SMALL)
+    csi = st.sample("directional", 20, SMALL, seed=0)
     st.save_statistics("cases.mat", csi)
     flags = as_flags(
         {key: value for key, value in QUICK_TRAINING.items() if key.startswith(("net", "train"))}

@@ -14,7 +14,7 @@ from starris_torch.channel import plausibility
 from starris_torch.channel.draw_cases import one_draw_of_each
 from starris_torch.channel.scenarios import paper, physical, placement
 from starris_torch.channel.stacking import concatenated
-from starris_torch.channel.statistics import StatisticalCSI
+from starris_torch.channel.statistics import StatisticalCSI, with_records
 from starris_torch.errors import check_count
 from starris_torch.settings import Config, PaperConfig, PhysicalConfig
 from starris_torch.tensors import CHUNK_ENTRIES, chunks, generator
@@ -26,7 +26,9 @@ def nominal_case(config: Config) -> StatisticalCSI:
         csi = paper.nominal_case(config)
     else:
         csi = physical.nominal_case(config)
-    return one_draw_of_each(csi, generator(config.seed, 2)) if config.link.known_channels else csi
+    if config.link.known_channels:
+        csi = one_draw_of_each(csi, generator(config.seed, 2))
+    return with_records(csi, options=config.options)
 
 
 class RandomCases:
@@ -50,7 +52,7 @@ class RandomCases:
             self._statistics = paper.random_cases(config, count, users, random)
         else:
             self._statistics = physical.random_cases(config, count, users, random)
-        self._first_known = None
+        self._options, self._first_known = config.options, None
         if config.link.known_channels:
             # The fading of a block is drawn as a whole, and each later block has its own generator.
             self._first_known = self._known_block(0, random)
@@ -67,11 +69,11 @@ class RandomCases:
 
     def _within_block(self, cases: slice) -> StatisticalCSI:
         if self._first_known is None:
-            return self._statistics(cases)
+            return with_records(self._statistics(cases), options=self._options)
         first, block = cases.start - cases.start % self.block, self._first_known
         if first:
             block = self._known_block(first, generator(self._seed, first))
-        return block[cases.start - first : cases.stop - first]
+        return with_records(block[cases.start - first : cases.stop - first], options=self._options)
 
     def _known_block(self, first: int, random: torch.Generator) -> StatisticalCSI:
         statistics = self._statistics(slice(first, min(first + self.block, self.count)))
@@ -112,9 +114,7 @@ def nominal_user_counts(config: Config) -> tuple[int, int]:
 
 def user_patterns(config: Config) -> list[tuple[int, int]]:
     """Return every pair of (transmit, reflect) user counts that a training batch may have."""
-    if config.design.is_for_each_user or (
-        isinstance(config, PhysicalConfig) and config.users.positions_m
-    ):
+    if config.has_fixed_users:
         return [nominal_user_counts(config)]
     least, most = config.cases.users_per_side
     counts = range(least, most + 1)

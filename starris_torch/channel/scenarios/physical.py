@@ -25,13 +25,11 @@ from starris_torch.channel.scenarios.placement import Panel, Users
 from starris_torch.channel.statistics import StatisticalCSI, generated_statistics, with_records
 from starris_torch.errors import error_prefix
 from starris_torch.settings import PhysicalConfig, Propagation
-from starris_torch.settings.physical import both_spellings
 from starris_torch.tensors import generator, phasor
 
 # The standard deviation of the scattered paths' powers.
 _SHADOWING_DB = 5.0
 # Each link's config section, and the ending of its variables los_* and rician_* in the statistics.
-_LINKS = {"bs_ris": Link.BS_RIS, "ris_user": Link.RIS_USER, "direct": Link.DIRECT}
 
 
 class _Offsets(NamedTuple):
@@ -74,7 +72,7 @@ def nominal_users(config: PhysicalConfig) -> Users:
 
 def nominal_case(config: PhysicalConfig) -> StatisticalCSI:
     """Return the statistics of the nominal users. The config's seed decides the scattered paths."""
-    zeros = torch.zeros(1, len(_LINKS), dtype=torch.float64)
+    zeros = torch.zeros(1, len(Link), dtype=torch.float64)
     offsets = _Offsets(zeros[:, 0], zeros[:, 0], zeros[..., None], zeros + 1, zeros[:, 0], False)
     users = nominal_users(config)
     limits.check_array("one case", entries_per_case(config, len(users.side)))
@@ -89,7 +87,7 @@ def random_cases(
 
     The result is the function that builds the statistics of some consecutive cases.
     """
-    ranges, links = config.cases, len(_LINKS)
+    ranges, links = config.cases, len(Link)
     # Further draws from `random` would change all seeded cases, so the pilots' offset and all
     # that follows it have a generator of their own.
     aside = generator(int(torch.randint(limits.SEED, (), generator=random.clone_state())), 1)
@@ -154,7 +152,7 @@ def _statistics(
     def scattered(
         name: str, panel: Panel, towards_m: Tensor, spread_deg: tuple[float, float], index: int
     ) -> Tensor:
-        factor = offsets.spread_factor[:, list(_LINKS).index(name), None, None]
+        factor = offsets.spread_factor[:, list(Link).index(Link(name)), None, None]
         spreads = (factor * spread_deg[0], factor * spread_deg[1])
         ends_m = torch.atleast_2d(towards_m).expand(count, -1, -1)
         return _scattering_factor(config, panel, ends_m, spreads, paths[index])
@@ -174,11 +172,11 @@ def _statistics(
     kind = PathCorrelation if offsets.has_rays else FactoredCorrelation
     values: dict[str, Any] = {name: kind(factor) for name, factor in factors.items()}
     responses = (bs_ris.los[0, 0], ris_user.los[..., 0], direct.los[..., 0])
-    for name, los, offset_db in zip(_LINKS, responses, offsets.rician.unbind(1), strict=True):
+    for name, los, offset_db in zip(Link, responses, offsets.rician.unbind(1), strict=True):
         if (rician_db := getattr(config, name).rician_db) is not None:
             kappa = from_decibels(rician_db + offset_db)
             kappa = kappa[:, 0] if name == "bs_ris" else kappa.expand(-1, num_users)
-            values |= {f"los_{_LINKS[name]}": los, f"rician_{_LINKS[name]}": kappa}
+            values |= {f"los_{name}": los, f"rician_{name}": kappa}
     pilots = link.pilot_length or num_users
     if pilots < num_users:
         values["pilot_index"] = torch.arange(num_users) % pilots
@@ -262,7 +260,7 @@ def _link(
         pair_gain = pair_gain * element_gain(element_area_wavelengths2(config), cosine)
     mean_gain = pair_gain.mean((-2, -1), keepdim=True)
     model, carrier_ghz = propagation.path_loss, config.link.carrier_ghz
-    with error_prefix(both_spellings(f"{name}.path_loss")):
+    with error_prefix(f"{name}.path_loss"):
         loss_db = path_loss_db(model, source.centre_m, target_m, carrier_ghz, propagation.exponent)
     return LinkResponse(
         gain=from_decibels(antennas_db - loss_db - propagation.blockage_db) * mean_gain[..., 0, 0],

@@ -4,22 +4,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike, fspath
 from typing import Any, NamedTuple
 
-from starris_torch import names
 from starris_torch.errors import InputError, error_prefix
-from starris_torch.files.config_keys import (
-    NOMINAL_ONLY,
-    Tree,
-    flattened,
-    ignored_key_messages,
-)
+from starris_torch.files.config_keys import NOMINAL_ONLY, Tree, flattened
 from starris_torch.files.yaml_text import parse_yaml
-from starris_torch.settings import Config, PaperConfig
+from starris_torch.options import KEYWORDS
 from starris_torch.stored import Named
 
-_TRAINING_ONLY = (
-    *("network", "training", "sweep"),
-    *("cases.users_per_side", "cases.antennas", "cases.elements"),
-)
 _DESIGN = "design."
 
 
@@ -40,8 +30,6 @@ class Setting(NamedTuple):
                 objects[key.removeprefix(_DESIGN)] = value
             else:
                 changes[key] = value
-        for key in objects.keys() - {"sinr", "protocol", "objective", "element", "subject_to"}:
-            raise InputError(f"{key} cannot be {objects[key]!r}")
         return cls(flattened(changes), objects)
 
     @property
@@ -52,13 +40,6 @@ class Setting(NamedTuple):
         """Return this setting with the values of `other` in place of its own."""
         kept = {k: v for k, v in self.objects.items() if _DESIGN + k not in other.changes}
         return Setting(self.changes | other.changes, kept | other.objects)
-
-    def for_random_cases(self, config: Config) -> "Setting":
-        """Extend changes to the paper's nominal case, so that they hold for its random cases."""
-        if not isinstance(config, PaperConfig):
-            return self
-        ranges = {NOMINAL_ONLY[k]: v for k, v in self.changes.items() if k in NOMINAL_ONLY}
-        return self._replace(changes=ranges | self.changes)
 
 
 class Axis(NamedTuple):
@@ -84,7 +65,7 @@ class Axis(NamedTuple):
 def config_key(name: str) -> str:
     """Return the config's key for a keyword of `solve`. Any other name is a key already."""
     key = str(name).strip().lower()
-    return _DESIGN + key if key in names.all_keywords() | {"subject_to"} else key
+    return _DESIGN + key if key in KEYWORDS and key != "seed" else key
 
 
 def plain(value: Any) -> Any:
@@ -149,10 +130,7 @@ def _axis(name: str, values: Any) -> Axis:
     if len({str(label) for label, _ in pairs}) < len(pairs):
         raise InputError("a value is repeated")
     settings = [Setting.of({name: value}) for _, value in pairs]
-    axis = Axis(name, [label for label, _ in pairs], settings, isinstance(values, Mapping))
-    if any(key.startswith(_TRAINING_ONLY) for key in axis.keys):
-        raise InputError("this key changes no case and no solver, so the curves would be flat")
-    return axis
+    return Axis(name, [label for label, _ in pairs], settings, isinstance(values, Mapping))
 
 
 def parse_axes(flag: str, texts: Iterable[str]) -> dict[str, list[Any]]:
@@ -170,18 +148,16 @@ def parse_axes(flag: str, texts: Iterable[str]) -> dict[str, list[Any]]:
     return axes
 
 
-def check_keys(axes: Sequence[Axis], config: Config, count: int) -> None:
-    """Refuse a key that is swept twice, or that the cases of this sweep do not follow."""
-    for index, axis in enumerate(axes):
-        for other in axes[:index]:
-            for key in sorted(other.keys & axis.keys):
-                raise InputError(f"{key} is swept twice, by {other.name} and by {axis.name}")
-        for key in axis.keys:
-            if key == "users.line_length_m" and count:
-                raise InputError(
-                    f"{key} sets only the nominal case; add --count 0, or sweep cases.x_m"
-                )
-            if key.startswith("cases.") and key != "cases.regions_m" and not count:
-                raise InputError(f"{key} sets only random cases, but --count is 0")
-        for message in ignored_key_messages(config, axis.keys):
-            raise InputError(message)
+def check_conflicts(axes: Sequence[Axis], fixed: Setting) -> None:
+    """Refuse a key that is swept twice, or that is swept and also given one value."""
+    taken = dict.fromkeys(_with_ranges(fixed.keys), "is also given one fixed value")
+    for axis in axes:
+        for key in sorted(_with_ranges(axis.keys) & taken.keys(), reverse=True):
+            raise InputError(
+                f"{key} is swept by {axis.name}, but {taken[key]}; keep one of the two"
+            )
+        taken |= dict.fromkeys(_with_ranges(axis.keys), f"is also swept by {axis.name}")
+
+
+def _with_ranges(keys: set[str]) -> set[str]:
+    return keys | {NOMINAL_ONLY[key] for key in keys if key in NOMINAL_ONLY}

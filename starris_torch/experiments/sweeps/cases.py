@@ -6,7 +6,7 @@ from typing import Self
 
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.scaling import best_snr
-from starris_torch.channel.statistics import StatisticalCSI, cases_of, with_records
+from starris_torch.channel.statistics import StatisticalCSI, cases_of
 from starris_torch.files.config import flat_values
 from starris_torch.files.config_keys import is_scenario_key
 from starris_torch.files.inputs import with_link_changes
@@ -71,7 +71,7 @@ class GivenCases:
 
     def __getitem__(self, part: slice) -> StatisticalCSI:
         csi = cases_of(self.csi, slice(part.start - self.first, part.stop - self.first))
-        return with_records(with_link_changes(csi, self.config, self.changed), config_design=None)
+        return with_link_changes(csi, self.config, self.changed)
 
     @property
     def identity(self) -> object:

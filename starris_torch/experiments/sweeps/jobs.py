@@ -106,7 +106,7 @@ def _result_of(task: Task) -> tuple[Key, PartResult]:
     where += f", on the part with the cases {key.start} to {key.stop - 1}"
     with (
         _ONE_AT_A_TIME,
-        _repeatable(point.seed, key.start),
+        _repeatable(point.cases.config.seed, key.start),
         warnings.catch_warnings(record=True, action="always") as caught,
     ):
         try:

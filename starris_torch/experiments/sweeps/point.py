@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from starris_torch import names
 from starris_torch.channel.stacking import stack
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, note
-from starris_torch.experiments.algorithms import Algorithm, common_keywords, output_of
+from starris_torch.experiments.algorithms import Algorithm, limits_of, output_of
 from starris_torch.experiments.compare import (
     RANDOM_DESIGNS,
     algorithm_entries,
@@ -24,10 +23,12 @@ from starris_torch.experiments.compare import (
 from starris_torch.experiments.comparison import MethodResult
 from starris_torch.experiments.sweeps.cases import Cases
 from starris_torch.experiments.sweeps.means import Mean
+from starris_torch.options import Options
 from starris_torch.rate.base import Rate
 from starris_torch.rate.energy import transmit_power
 from starris_torch.rate.objective import Objective, SumSE
 from starris_torch.rate.outcome import DesignFunction
+from starris_torch.resolver import problem_for
 from starris_torch.solvers.problem import Problem
 from starris_torch.solvers.solver import DEFAULT_STARTS, Solver
 from starris_torch.solving import on_device
@@ -48,6 +49,14 @@ class Method(NamedTuple):
     refine: int = 0
 
 
+class Layers(NamedTuple):
+    """The options of a point, as `problem_for` takes them."""
+
+    given: Options
+    recorded: Options
+    trained: Options
+
+
 class Plan(NamedTuple):
     """What is known of a point before it is solved.
 
@@ -61,16 +70,16 @@ class Plan(NamedTuple):
     searched: Space | None
     objective: Objective
     rate: Rate
+    has_power: bool
 
 
 @dataclass(frozen=True)
 class Point:
-    """One method on some cases. `layers` are those of `problem_for`."""
+    """One method on some cases."""
 
     cases: Cases
-    layers: tuple[names.Keywords, ...]
+    layers: Layers
     method: Method
-    seed: int
     starts: int = DEFAULT_STARTS
     device: torch.device | str | None = None
     quantities: Mapping[str, DesignFunction] = field(default_factory=dict)
@@ -82,24 +91,25 @@ class Point:
             problem = self._problem(slice(0, min(count, 2)))
         except InputError:
             # A user's function may hold data for each case, and so need them all.
-            if not any(callable(self.layers[-1].get(x)) for x in ("objective", "subject_to")):
+            if not any(callable(self.layers.given.get(x)) for x in ("objective", "subject_to")):
                 raise
             problem = self._problem(slice(0, count))
         self.cases.note_if_weak(problem.csi)
-        method: object = (self.method.value, self.method.refine, self.layers, self.seed)
+        method: object = (self.method.value, self.method.refine, self.layers)
         space, searches = problem.space, not isinstance(self.method.value, Design)
         if isinstance(self.method.value, str | nn.Module):
             solver, its_problem = self._solver(self.method.value, problem)
             solver.check(its_problem)
             method, space = solver, its_problem.space
             searches = solver.optimises and not space.has_no_surface
-        solved = (method, problem.rate, problem.objective, space, problem.one_design)
+        solved = (method, problem.seed, problem.rate, problem.objective, space, problem.one_design)
         identity = (self.cases.identity, solved, str(self.device), self.quantities)
         parts = [slice(0, count)]
         if count > 1 and not (problem.one_design or problem.objective.needs_all_cases):
             parts = [*_parts(count, problem.rate.entries_per_case(problem.csi[:1]), searches)]
         searched = space if searches else None
-        return Plan(identity, parts, searched, problem.objective, problem.rate)
+        has_power = problem.space.optimize_power
+        return Plan(identity, parts, searched, problem.objective, problem.rate, has_power)
 
     def for_part(self, part: slice) -> "Point":
         """Return what a job needs to solve this part."""
@@ -111,7 +121,7 @@ class Point:
         csi = problem.csi
         if isinstance(value, Design):
             own = value[part] if value.batch_shape > (1,) else value
-            entry = design_entry(own, problem, self.seed)
+            entry = design_entry(own, problem)
         elif isinstance(value, str | nn.Module):
             entry = self._solver(value, problem)
             if value == "random" and not csi.batch_shape:
@@ -121,9 +131,8 @@ class Point:
             if not (part.start or output.design.batch_shape) and 1 < part.stop < len(self.cases):
                 _note_if_made_for_the_part(name, value, csi, output.design)
             # As in `compare`, the function's limits and power hold unless others are stated.
-            shown = {k: v for k, v in common_keywords([output]).items() if k != "uplink"}
-            problem = self._problem(part, shown, csi)
-            entry = [*algorithm_entries(name, output, problem, refine, self.seed).values()][-1]
+            problem = self._problem(part, limits_of([output]), csi)
+            entry = [*algorithm_entries(name, output, problem, refine).values()][-1]
         with torch.no_grad():
             return problem, row_of(name, [csi], problem, entry)
 
@@ -153,19 +162,18 @@ class Point:
         return len(se), means
 
     def _problem(
-        self, part: slice, shown: names.Keywords | None = None, csi: StatisticalCSI | None = None
+        self, part: slice, shown: Options | None = None, csi: StatisticalCSI | None = None
     ) -> Problem:
-        if csi is None:
-            csi = self.cases[part]
-            csi = csi if self.device is None else on_device(csi, self.device)
-        problem = names.problem_for(csi, shown or {}, *self.layers, seed=self.seed)
+        csi = on_device(self.cases[part], self.device) if csi is None else csi
+        given, recorded, trained = self.layers
+        problem = problem_for(csi, given, recorded=recorded, trained={**trained, **(shown or {})})
         one_design = problem.one_design and bool(csi.batch_shape)
         return replace(problem, one_design=one_design, first_case=part.start)
 
     def _solver(self, method: str | nn.Module, problem: Problem) -> tuple[Solver, Problem]:
         if isinstance(method, str):
-            return entry_for(method, problem, starts=self.starts, seed=self.seed)
-        entry = [*network_entries("", method, problem, self.method.refine, self.seed).values()][-1]
+            return entry_for(method, problem, starts=self.starts)
+        entry = [*network_entries("", method, problem, self.method.refine).values()][-1]
         assert not isinstance(entry, Design)
         return entry
 

@@ -1,70 +1,63 @@
 """What all points of a sweep have in common: the source of their cases, and the methods."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
-from starris_torch import names
 from starris_torch.channel import plausibility, scenarios
 from starris_torch.channel.statistics import StatisticalCSI, check_statistics
-from starris_torch.errors import InputError, check_choice, check_count, note
+from starris_torch.errors import InputError, check_choice, check_count
 from starris_torch.experiments.compare import loaded_method
-from starris_torch.experiments.sweeps.axes import Setting, labelled
+from starris_torch.experiments.sweeps.axes import Axis, Setting, labelled
 from starris_torch.experiments.sweeps.cases import Cases, GivenCases, ScenarioCases
 from starris_torch.experiments.sweeps.fingerprint import fingerprint
-from starris_torch.experiments.sweeps.point import Method, Point
-from starris_torch.files.config import (
-    build_config,
-    explicit_values,
-    flat_values,
-    with_changes,
+from starris_torch.experiments.sweeps.point import Layers, Method, Point
+from starris_torch.files.config import flat_values, read_config, with_changes
+from starris_torch.files.inputs import (
+    call_options,
+    check_changes,
+    check_link_keys,
+    is_statistics_file,
+    load,
 )
-from starris_torch.files.config_keys import Tree, flattened, ignored_key_messages
-from starris_torch.files.inputs import check_link_keys, design_keywords, is_statistics_file, load
+from starris_torch.files.key_effects import Use
 from starris_torch.files.models import model_file
+from starris_torch.networks.interface import trained_for
+from starris_torch.resolver import common_options
 from starris_torch.settings import Config
-from starris_torch.solving import config_and_given
+from starris_torch.solvers.methods import METHODS
+from starris_torch.solving import implied_by
 from starris_torch.surface.design import Design
 
 _DEFAULT_COUNT, _DEFAULT_METHODS = 8, ("auto", "random", "none")
-_NAMED_METHODS = tuple(name for name in names.METHODS if name != "fixed_surface")
+_NAMED_METHODS = tuple(name for name in METHODS if name != "fixed_surface")
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A config with the `fixed` changes of the caller, and its `count` cases or the user's `csi`.
-
-    `stated` holds the values that the config or the caller has set.
-    """
+    """A config with the `fixed` changes of the caller, and `count` cases or the user's `csi`."""
 
     config: Config
-    stated: Tree
     fixed: Setting
     count: int
     csi: StatisticalCSI | None = None
     csi_fingerprint: str = ""
 
     @classmethod
-    def of(
-        cls, source: Any, changes: Mapping[str, Any], keywords: Setting, count: int | None
-    ) -> "Setup":
-        fixed = Setting(flattened(changes), {}).updated(keywords)
+    def of(cls, source: Any, fixed: Setting, count: int | None) -> "Setup":
         if isinstance(source, str | PathLike) and not is_statistics_file(source):
             count = _DEFAULT_COUNT if count is None else count
             check_count("count", count, 0)
-            explicit = explicit_values(source)
-            config = build_config(explicit, fixed.changes, source)
-            stated = Setting(explicit | fixed.changes, {}).for_random_cases(config).changes
-            ranges = {key: stated[key] for key in stated.keys() - {*explicit, *fixed.changes}}
+            config = read_config(source, fixed.changes)
             plausibility.note_bandwidth(config.link.bandwidth_hz)
             scenarios.note_element_area(config)
-            for message in ignored_key_messages(config, fixed.changes):
-                note(message)
-            return cls(with_changes(config, ranges), stated, fixed, int(count))
+            return cls(config, fixed, int(count))
         csi = load(source) if isinstance(source, str | PathLike) else source
         check_statistics(csi)
         if count not in (None, csi.num_cases):
@@ -73,14 +66,27 @@ class Setup:
                 "leave it out"
             )
         check_link_keys(fixed.changes)
-        config, csi = build_config({}, fixed.changes, "paper"), csi.detach()
-        return cls(config, fixed.changes, fixed, csi.num_cases, csi, fingerprint(csi))
+        config, csi = read_config(None, fixed.changes), csi.detach()
+        return cls(config, fixed, csi.num_cases, csi, fingerprint(csi))
 
     @property
     def scope(self) -> str:
         """What a number stands for, in words."""
         mean = f"mean of {self.count} cases, with its standard error"
         return mean if self.count else "nominal case"
+
+    def check_effect(self, axes: Sequence[Axis]) -> None:
+        """Refuse a fixed or a swept key that has no effect at any of the points."""
+        use: Use = "random" if self.count and self.csi is None else "nominal"
+        keys, errors = self.fixed.keys.union(*(axis.keys for axis in axes)), []
+        for settings in itertools.product(*(axis.settings for axis in axes)):
+            at = reduce(Setting.updated, settings, self.fixed)
+            try:
+                config = with_changes(self.config, at.changes)
+                return check_changes(config, keys, at.objects, use)
+            except InputError as error:
+                errors.append(error)
+        raise errors[0]
 
     def described(self) -> dict[str, Any]:
         """Return each setting by the name under which a user would know it."""
@@ -89,22 +95,28 @@ class Setup:
 
     def cases(self, at: Setting) -> Cases:
         """Return the cases, with the values of `at` in place of the config's."""
+        config = with_changes(self.config, at.changes)
         if self.csi is None:
-            config = with_changes(self.config, at.for_random_cases(self.config).changes)
             return ScenarioCases(config, self.count)
         check_link_keys(at.changes)
-        config, changed = with_changes(self.config, at.changes), frozenset(self.stated | at.changes)
+        changed = frozenset(self.fixed.changes | at.changes)
         return GivenCases(self.csi, self.csi_fingerprint, config, changed)
 
-    def point(self, at: Setting, method: Method, **options: Any) -> Point:
+    def layers(self, at: Setting, methods: Sequence[Method]) -> Layers:
+        """Return what the call, the designs and the first network say of all curves' problem."""
+        setting, values = self.fixed.updated(at), [method.value for method in methods]
+        given = call_options(setting.changes, setting.objects)
+        recorded = common_options([x for x in values if isinstance(x, Design)], given)
+        trained = (trained_for(x) for x in values if isinstance(x, nn.Module))
+        return Layers(given, recorded, next(filter(None, trained), implied_by(values)))
+
+    def point(self, at: Setting, layers: Layers, method: Method, **options: Any) -> Point:
         """Return the point of one method on `cases(at)`. `options` are further fields of Point."""
         cases = self.cases(at)
         designs = method.value.batch_shape if isinstance(method.value, Design) else ()
         if designs not in ((), (1,), (len(cases),)):
             raise InputError(f"has {designs[0]} designs for {len(cases)} cases")
-        keywords = design_keywords(cases.config, self.stated | at.changes)
-        layers = config_and_given(keywords, self.fixed.updated(at).objects)
-        return Point(cases, layers, method, cases.config.seed, **options)
+        return Point(cases, layers, method, **options)
 
 
 def methods_of(given: Any, model: Any, refine: int) -> list[Method]:

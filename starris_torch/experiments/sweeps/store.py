@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from starris_torch.experiments.sweeps.means import Mean
-from starris_torch.files import versions
+from starris_torch.files import migrate
 from starris_torch.files.atomic import unwritable
 
 
@@ -57,7 +57,7 @@ class Store:
         """Record the fingerprints of a run's settings, and name those that the last run had not."""
         last = self.last_settings
         if settings != last:
-            self._append({versions.KEY: versions.FIRST, "settings": settings})
+            self._append({migrate.KEY: migrate.VERSION, "settings": settings})
         if last is None:
             return []
         return [name for name in settings | last if settings.get(name) != last.get(name)]

@@ -40,8 +40,9 @@ class Study:
         rows: a plain dict for each method at each combination of the swept values.
         files: what was written into `out`: the figure as CSV, PNG and PDF, and the config.
 
-    A row has the swept keys, `method`, and the keys below. Each mean is over the feasible cases,
-    and has its standard error under its name with `_error`. What cannot be measured is None::
+    A row has the swept keys, `method`, `rate` in words, and the keys below. Each mean is over the
+    feasible cases, and has its standard error under its name with `_error`. What cannot be
+    measured is None::
 
         sum_se, least_se    the sum of the users' SEs, and the least of them, in bit/s/Hz
         objective_value     what was maximised
@@ -101,6 +102,7 @@ class Measured(NamedTuple):
 
     place: tuple[int, ...]
     method: str
+    rate: str
     fingerprint: str
     objective: Objective
     searched: Space | None
@@ -123,7 +125,7 @@ def depends_on(points: Sequence[Measured], axis: int) -> bool:
 
 def row_of_point(point: Measured, axes: Sequence[Axis]) -> dict[str, Any]:
     row = {axis.name: axis.labels[index] for axis, index in zip(axes, point.place, strict=True)}
-    row["method"] = point.method
+    row |= {"method": point.method, "rate": point.rate}
     for column, mean in point.means.items():
         row |= {column: mean.value if mean.cases else None, f"{column}_error": mean.error}
     return row | {"cases": point.cases, "infeasible": point.cases - point.means["sum_se"].cases}

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from starris_torch import names
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, error_prefix, listed, note, suggestion
+from starris_torch.errors import InputError, error_prefix, listed, note
 from starris_torch.experiments.figure import SUFFIXES
 from starris_torch.experiments.sweeps import axes as swept
 from starris_torch.experiments.sweeps import notes
@@ -35,12 +34,17 @@ from starris_torch.experiments.sweeps.study import (
 )
 from starris_torch.files.atomic import check_writable_folder
 from starris_torch.files.config import config_text
+from starris_torch.files.config_keys import flattened
+from starris_torch.files.inputs import call_options
+from starris_torch.files.key_effects import check_direction
 from starris_torch.rate.outcome import DesignFunction
+from starris_torch.resolver import RATES
+from starris_torch.stored import rate_in_words
 
 Values = Iterable[Any] | Mapping[Any, Any]
-_KEYWORDS = ("methods", "count", "jobs", "changes", "starts", "quantity", "quantities")
 _RESERVED = (
     "method",
+    "rate",
     "cases",
     "infeasible",
     "panel",
@@ -61,6 +65,13 @@ class _Planned(NamedTuple):
     plan: Plan
     keys: list[Key]
 
+    @classmethod
+    def of(cls, place: tuple[int, ...], where: str, point: Point) -> "_Planned":
+        with error_prefix(where):
+            plan = point.planned()
+        mark = fingerprint((plan.identity, library_fingerprint()))
+        return cls(place, where, point, plan, [Key(mark, x.start, x.stop) for x in plan.parts])
+
 
 def sweep(
     config: str | PathLike[str] | StatisticalCSI,
@@ -75,12 +86,11 @@ def sweep(
     model: nn.Module | str | PathLike[str] | None = None,
     refine: int = 0,
     starts: int = 5,
-    seed: int = 0,
     device: torch.device | str | None = None,
     quantity: str = "objective",
     quantities: Mapping[str, DesignFunction] | None = None,
     progress: Callable[[int, int], None] | None = None,
-    **goal: Any,
+    **options: Any,
 ) -> Study:
     """Solve the same cases by several methods, for each value of some keys, and return a `Study`.
 
@@ -100,7 +110,8 @@ def sweep(
             what `joblib.parallel_config` says. The results do not depend on it.
         out: a folder for the figure and its CSV. Results are stored there as they come, so the
             same call resumes a sweep that was stopped.
-        changes, starts, seed, device, goal: as for `solve`; `goal` is what to design for.
+        changes, starts, device, options: as for `compare` and `solve`. Here `seed` also draws the
+            cases. If a swept value needs another rate than the default, all points get that one.
         model: adds the method `network`.
         refine: adds a curve for each network and function, with this many L-BFGS steps.
         quantity: what the figure shows; see `Study.plot`.
@@ -119,12 +130,12 @@ def sweep(
     axes, own = [*across, *curves], _checked_quantities(quantities or {}, [*over, *(by or {})])
     quantity = quantity_named(quantity, [*COLUMNS, *own])
     check_jobs(jobs)
-    fixed = Setting.of(_checked_goal(goal) | ({"seed": seed} if seed else {}))
-    setup = Setup.of(config, changes or {}, fixed, count)
+    stated = call_options(changes or {}, options)
+    keywords = Setting.of({key: value for key, value in options.items() if key in stated})
+    setup = Setup.of(config, Setting(flattened(changes or {}), {}).updated(keywords), count)
     chosen = methods_of(methods, model, refine)
-    swept.check_keys(axes, setup.config, setup.count)
-    notes.note_conflicts(axes, setup.fixed, setup.config)
-    notes.note_unused_options(axes, setup.fixed)
+    swept.check_conflicts(axes, setup.fixed)
+    setup.check_effect(axes)
     name = f"sweep-{across[0].name.strip().lower()}"
     figure_name = name if quantity == "objective" else f"{name}-{_file_name(quantity)}"
     folder = None if out is None else _checked_folder(Path(out), figure_name, config)
@@ -134,13 +145,10 @@ def sweep(
     notes.note_own_generator(settings)
     marks = {key: fingerprint(value) for key, value in settings.items()}
     try:
-        options = {"starts": starts, "device": device, "quantities": own}
-        planned = [*_planned(setup, axes, chosen, options)]
-        rates = {each.place: each.plan.rate for each in planned}
-        notes.note_other_rates(axes, rates)
-        doubtful = notes.note_wrong_direction(
-            axes, setup.config, {x.uplink for x in rates.values()}
-        )
+        fields = {"starts": starts, "device": device, "quantities": own}
+        planned = _for_one_problem([*_planned(setup, axes, chosen, fields)])
+        if len(links := {each.plan.rate.uplink for each in planned}) == 1:
+            check_direction(setup.fixed.keys.union(*(axis.keys for axis in axes)), *links)
         store = Store(folder and folder / f"{name}.jsonl")
         _note_changes(store, marks | {"the library": library_fingerprint()}, planned)
         _solve(planned, store, jobs, progress or (lambda done, total: None))
@@ -148,7 +156,7 @@ def sweep(
         random_cases.cache_clear()
 
     points = [_measured(each, store) for each in planned]
-    notes.note_results(points, axes, doubtful)
+    notes.note_results(points, axes)
     figures = {x: figure_of(points, across, curves, x, setup.scope) for x in (*COLUMNS, *own)}
     study = Study([row_of_point(point, axes) for point in points], [], figures, quantity)
     if folder is None:
@@ -158,13 +166,6 @@ def sweep(
 
     text = config_text(setup.config, with_scenario=setup.csi is None)
     return replace(study, files=write_figure(figures[quantity], text, folder, figure_name))
-
-
-def _checked_goal(goal: dict[str, Any]) -> dict[str, Any]:
-    known = sorted(names.all_keywords() | {"subject_to"})
-    for key in goal.keys() - {*known}:
-        raise InputError(f"sweep has no keyword {key}; {suggestion(key, [*known, *_KEYWORDS])}")
-    return goal
 
 
 def _checked_quantities(given: Any, keys: Sequence[str]) -> dict[str, DesignFunction]:
@@ -198,11 +199,31 @@ def _planned(
         words = ", ".join(f"{axis.name} = {axis.labels[index]}" for axis, index in pairs)
         for method in methods:
             with error_prefix(where := f"{method.name} at {words}"):
-                point = setup.point(at, method, **options)
-                plan = point.planned()
-            mark = fingerprint((plan.identity, library_fingerprint()))
-            keys = [Key(mark, part.start, part.stop) for part in plan.parts]
-            yield _Planned(place, where, point, plan, keys)
+                point = setup.point(at, setup.layers(at, methods), method, **options)
+            yield _Planned.of(place, where, point)
+
+
+def _for_one_problem(planned: list[_Planned]) -> list[_Planned]:
+    """Give all points the default that any of them needs, so that the curves compare.
+
+    Phase noise needs a rate with draws, and a floor frees the power, but not at a swept value of 0.
+    """
+    unnamed = [x.plan.rate.name for x in planned if "sinr" not in x.point.layers.given]
+    rate = max(unnamed, key=[*RATES].index, default=None)
+    unstated = [x.plan for x in planned if "optimize_power" not in x.point.layers.given]
+    with_power = {plan.objective.name for plan in unstated if plan.has_power}
+
+    def completed(each: _Planned) -> _Planned:
+        layers, plan = each.point.layers, each.plan
+        needed: dict[str, Any] = {} if plan.rate.name == rate else {"sinr": rate}
+        if plan.objective.name in with_power and not plan.has_power:
+            needed["optimize_power"] = True
+        if needed.keys() <= layers.given.keys():
+            return each
+        layers = layers._replace(given=needed | dict(layers.given))
+        return _Planned.of(each.place, each.where, replace(each.point, layers=layers))
+
+    return [*map(completed, planned)]
 
 
 def _note_changes(store: Store, settings: dict[str, str], planned: list[_Planned]) -> None:
@@ -244,4 +265,5 @@ def _measured(planned: _Planned, store: Store) -> Measured:
     means = {name: reduce(Mean.joined, (part[name] for part in parts)) for name in parts[0]}
     name, objective = planned.point.method.name, planned.plan.objective
     mark, cases = planned.keys[0].point, sum(store.results[key].cases for key in planned.keys)
-    return Measured(planned.place, name, mark, objective, planned.plan.searched, cases, means)
+    rate, searched = rate_in_words(planned.plan.rate), planned.plan.searched
+    return Measured(planned.place, name, rate, mark, objective, searched, cases, means)
