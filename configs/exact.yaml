@@ -10,7 +10,7 @@ network:
   depth: 2
 
 training:
-  steps: 2000
+  steps: 2500
   batch_size: 64
   learning_rate: 0.002
   validation_cases: 48

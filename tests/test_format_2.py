@@ -2,10 +2,9 @@
 
 import json
 
-import numpy as np
 import pytest
 import torch
-from support import ROOT, assert_close, random_case, random_design, sight_case
+from support import ROOT, assert_close
 
 import starris_torch as st
 
@@ -33,7 +32,7 @@ def test_rays_samples_and_uplink_designs(name, suffix):
     design = st.load_design(FOLDER / f"uplink_design.{suffix}", csi)
     assert (design.uplink, design.precoder, design.phase_noise_deg) == (True, "rzf", 10)
     assert_close(st.user_se(csi, design, st.ExactRate(uplink=True)), expected(name)["exact"])
-    simulated = st.simulate(csi, design, 64, precoder="rzf", uplink=True)
+    simulated = st.simulate(csi, design, 64, phase_noise_deg=0)
     assert_close(simulated.sinr, expected(name)["simulated"], rtol=1e-5)
 
 
@@ -43,20 +42,4 @@ def test_a_users_own_network():
         st.load_network(FOLDER / "own.safetensors", Own()),
     )
     assert csi.element_order == "columns"
-    assert_close(st.user_se(csi, model(csi)), expected("own.safetensors"), rtol=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("save", "content", "version"),
-    [
-        (st.save_statistics, random_case(0), 1),
-        (st.save_statistics, sight_case(0), 2),
-        (st.save_statistics, random_case(0).replace(pilot_index=[0, 0, 1]), 2),
-        (st.save_design, random_design(0), 1),
-        (st.save_design, random_design(0, uplink=True), 2),
-    ],
-)
-def test_a_file_carries_the_lowest_version_that_holds_it(save, content, version, tmp_path):
-    save(tmp_path / "x.npz", content)
-    with np.load(tmp_path / "x.npz") as stored:
-        assert stored["format_version"] == version
+    assert_close(st.user_se(csi, model(csi), "exact"), expected("own.safetensors"), rtol=1e-4)

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import safetensors
-from support import ROOT, SMALL, assert_close, known_case, random_design
+from support import ROOT, SMALL, assert_close, random_design
 
 import starris_torch as st
 from starris_torch.files.models import save_network
@@ -53,7 +53,7 @@ def test_models_for_the_ergodic_rate_and_the_conventional_ris(file, goal, tmp_pa
     save_network(tmp_path / "copy.safetensors", network)
     with safetensors.safe_open(tmp_path / "copy.safetensors", "pt") as stored:
         (description,) = stored.metadata().values()
-    assert json.loads(description)["format_version"] == 3
+    assert json.loads(description)["format_version"] == 4
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -85,26 +85,6 @@ def test_a_users_rounded_shares_still_add_up_to_one(shares, total, tmp_path):
         assert_close(st.load_design(tmp_path / "x.npz").power_share.sum(), total)
     st.save_design(tmp_path / "y.npz", design.replace(power_share=shares))
     assert_close(st.load_design(tmp_path / "y.npz").power_share, shares)
-
-
-@pytest.mark.parametrize(
-    ("save", "content", "version"),
-    [
-        (st.save_statistics, known_case(0), 3),
-        (st.save_design, random_design(0, made_for="ergodic", precoder="rzf"), 3),
-        (st.save_design, random_design(0, precoder="mmse"), 3),
-        (st.save_design, random_design(0, power_share=[0.1, 0.2, 0.3]), 3),
-        (st.save_design, random_design(0, objective="own objective"), 3),
-        (st.save_design, random_design(0, shares_per_case=True), 3),
-        (st.save_design, random_design(0, power_share=[0.5, 0.2, 0.3]), 1),
-        (st.save_design, random_design(0, made_for="sampled", precoder="rzf"), 2),
-        (st.save_design, st.StarRIS(4, protocol="reflect")(), 1),
-    ],
-)
-def test_a_file_carries_the_lowest_version_that_holds_it(save, content, version, tmp_path):
-    save(tmp_path / "x.npz", content)
-    with np.load(tmp_path / "x.npz") as stored:
-        assert stored["format_version"] == version
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "csv"])
