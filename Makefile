@@ -1,10 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Training needs only the library, so it does not wait for the developers' tools.
+LIBRARY := .venv/library
 INSTALLED := .venv/installed
 
 .PHONY: train test test-slow lint wheel-check benchmarks docs gallery weights
 
-train: $(INSTALLED)
+train: $(LIBRARY)
 	$(BIN)/starris train $(ARGS)
 
 test: $(INSTALLED)
@@ -35,7 +37,11 @@ gallery: $(INSTALLED)
 weights: $(INSTALLED)
 	$(BIN)/python benchmarks/make_weights.py $(ARGS)
 
-$(INSTALLED): pyproject.toml constraints.txt
+$(LIBRARY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable .
+	touch $@
+
+$(INSTALLED): $(LIBRARY)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,docs]'
 	touch $@

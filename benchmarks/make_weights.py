@@ -17,15 +17,18 @@ from starris_torch.files.config import read_config
 from starris_torch.files.models import PACKAGED, packaged_file, save_network
 
 _FIGURES = ("sum_se", "objective", "gain_share", "gain_share_error")
+# The config exact is the default run, and so is kept short.
+_FLAGS = {"exact": ["--set=training.steps=6000"]}
 
 
 def train_and_package(name: str, runs: Path) -> None:
     folder, began = runs / name, time.perf_counter()
-    command = [sys.executable, "-m", "starris_torch", "train", name, f"--out={folder}"]
+    words = ["train", name, *_FLAGS.get(name, ())]
+    command = [sys.executable, "-m", "starris_torch", *words, f"--out={folder}"]
     subprocess.run(command, check=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
     results = json.loads((folder / "results.json").read_text())
     provenance = {
-        "command": shlex.join(["starris", "train", name]),
+        "command": shlex.join(["starris", *words]),
         "seed": read_config(name).seed,
         "minutes": round((time.perf_counter() - began) / 60, 1),
         "threads": 1,

@@ -28,7 +28,13 @@ _NONE_IS_A_CHOICE = ("phase_bits", "element", "weights", "min_se", "subject_to")
 
 
 def _as_list(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple) and any(isinstance(x, list | tuple) for x in value):
+        raise ValueError(
+            "it should have one number for each user; numbers that differ from case to case need "
+            "subject_to or an objective of your own"
+        )
+    return value
 
 
 def _as_element(value: Any) -> Any:
@@ -184,5 +190,8 @@ def checked_options(given: Options, known: tuple[str, ...] = KEYWORDS) -> dict[s
     try:
         return Keywords(**given).stated if given else {}
     except ValidationError as error:
-        key = str(error.errors()[0]["loc"][0])
+        first = error.errors()[0]
+        if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
+            raise cause from None
+        key = str(first["loc"][0])
         raise InputError(cause_of(error, key, given[key])) from None

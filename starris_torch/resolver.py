@@ -79,8 +79,7 @@ def problem_for(
     options = resolved(csi, given, recorded=recorded, trained=trained)
     rate, objective = rate_from(options), objective_from(options)
     # A user's own rate need not read the power shares.
-    is_free = is_known(csi) and rate.name in RATES
-    is_free = is_free or not isinstance(objective, SumSE)
+    is_free = (is_known(csi) and rate.name in RATES) or not isinstance(objective, SumSE)
     space = space_from({"optimize_power": is_free} | options)
     if objective.needs_power and not space.optimize_power:
         raise InputError(
@@ -115,8 +114,8 @@ def resolved(
     check_statistics(csi)
     carried = content_of(csi).options
     default = {"sinr": ExactRate.name if is_rayleigh(csi) else ErgodicRate.name}
-    recorded = _as_far_as_it_holds(recorded or {}, csi, given)
-    trained = _as_far_as_it_holds(trained or {}, csi, {**carried, **recorded, **given})
+    stated = {**carried, **(recorded or {}), **given}
+    trained, recorded = (_as_far_as_it_holds(x or {}, csi, stated) for x in (trained, recorded))
     options = merged(default, trained, carried, recorded, given)
     if is_known(csi) and options["sinr"] == ErgodicRate.name:
         return {"precoder": "mmse"} | options | {"perfect_csi": True}

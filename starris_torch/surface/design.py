@@ -556,5 +556,5 @@ def check_within_limits(csi: StatisticalCSI, design: Design) -> None:
     if fault:
         raise InputError(
             f"the design is infeasible: {fault}. Design.from_coefficients gives the nearest "
-            "feasible amplitudes and phases"
+            "feasible amplitudes and phases, and a rate such as st.ExactRate() scores any"
         )

@@ -345,3 +345,12 @@ def test_a_default_run_trains_on_exact_and_gives_no_note(starris):
     assert "pgam" in outcome.out
     assert "note" not in outcome.err
     assert any(Path("runs/exact/tensorboard/pgam").iterdir())
+
+
+def test_a_configs_floors_hold_for_a_continued_design_that_had_none():
+    start = st.solve(st.load("exact", SMALL), "random").design
+    found = st.solve(
+        st.load("exact", SMALL | {"design.min_se": 0.01}), "fixed_surface", start=start
+    )
+    assert found.design.objective == "sum with min_se 0.01"
+    assert found.design.power_share is not None

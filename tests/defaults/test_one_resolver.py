@@ -13,6 +13,7 @@ from support import as_flags, assert_close
 import starris_torch as st
 from starris_torch.options import DesignOptions
 from starris_torch.resolver import TABLES, design_options, option_keys
+from starris_torch.solvers.one_shot import FromNetwork
 from starris_torch.solvers.solver import Solver
 from starris_torch.stored import stored_form
 
@@ -79,6 +80,9 @@ def test_every_option_is_tried_and_belongs_to_the_schema():
 @pytest.mark.parametrize("seed", range(80))
 def test_every_way_in_gives_the_same_problem_or_the_same_error(seed, starris, monkeypatch):
     def stop(solver, problem, progress=None):
+        # The command compare may begin with a packaged network, whose row has fixed power.
+        if isinstance(solver, FromNetwork):
+            return solve(solver, problem)
         raise Reached(problem)
 
     def by_command(*arguments):
@@ -87,6 +91,7 @@ def test_every_way_in_gives_the_same_problem_or_the_same_error(seed, starris, mo
     def by_training(source, **keywords):
         raise Reached(task_for(None, source, {}, keywords).problem)
 
+    solve = Solver.__call__
     monkeypatch.setattr(Solver, "__call__", stop)
     base, options = drawn_options(seed)
     keys = {f"design.{key}": value for key, value in options.items()}
