@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from starris_torch import limits
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, TrainingError
-from starris_torch.networks.interface import as_input, set_trained_for
+from starris_torch.networks.interface import as_input
 from starris_torch.tensors import seeded, stream_seed
 
 from .calibration import calibrate, first_batches
@@ -55,7 +55,7 @@ class DesignModule(lightning.LightningModule):
         )
         self.network, self.first_step = network.train(), 0
         self.is_calibrated = False
-        set_trained_for(network, self.task.stored_form())
+        self.task.record_on(network)
 
     def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
         # A resumed run has the calibration of its checkpoint.

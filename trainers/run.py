@@ -19,7 +19,6 @@ from starris_torch.files import migrate
 from starris_torch.files.atomic import check_writable_folder, write_text
 from starris_torch.files.inputs import check_source
 from starris_torch.files.models import MODEL_NAME, save_network, storable_weights
-from starris_torch.networks.interface import set_trained_for
 from starris_torch.rate.autograd import UserRate
 from starris_torch.settings import Training
 from starris_torch.surface.user_element import UserElement
@@ -139,6 +138,7 @@ def prepared(
             else:
                 folder.create(task.config, origin)
             held.enter_context(folder.locked())
+        task.record_on(network)
         steps_done = 0
         if resume and folder.checkpoint.exists():
             steps_done = _restored(network, folder, training, applied)
@@ -146,7 +146,6 @@ def prepared(
             calibrate(network, task.cases.calibration, afresh=True)
         if resume and ranks.rank == 0:
             folder.reopen(task.config, origin)
-        set_trained_for(network, task.stored_form())
         yield Run(task, folder, network, ranks, steps_done, applied)
 
 
