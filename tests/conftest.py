@@ -49,7 +49,7 @@ def trained_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("trained") / "run"
     longer = {"training.steps": 300, "training.batch_size": 32, "training.checkpoint_every": 100}
     longer |= {"training.learning_rate": 0.01, "training.test_cases": 16}
-    assert exit_status("train", "--out", folder, *as_flags(QUICK_TRAINING | longer)) == 0
+    assert exit_status("train", "paper", "--out", folder, *as_flags(QUICK_TRAINING | longer)) == 0
     return folder
 
 

@@ -11,8 +11,8 @@ from scenes import scene
 
 import starris_torch as st
 from starris_torch.resolver import problem_for
-from starris_torch.surface.space import Space
 from starris_torch.solvers.problem import PreparedProblem
+from starris_torch.surface.space import Space
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -28,6 +28,8 @@ QUICK_TRAINING = SMALL | {
     "training.validation_cases": 1,
     "training.test_cases": 1,
 }
+# The keys of the section `network` are refused beside a network that is given.
+QUICK_WITH_NETWORK = {k: v for k, v in QUICK_TRAINING.items() if not k.startswith("network.")}
 STRONG_PILOTS = {"noise_power_w": 1e-12, "pilot_power_w": 1.0, "downlink_power_w": 1.0}
 STRONG_PILOTS |= {"coherence_length": 200}
 

@@ -8,7 +8,7 @@ import torch
 from support import SMALL, assert_close, random_batch, random_case, sight_case
 
 import starris_torch as st
-from starris_torch import resolver as names
+from starris_torch import resolver
 from starris_torch.networks.fixed_size_checks import NetworkSpec
 from starris_torch.rate.objective import Objective, SumSE
 from starris_torch.solvers.multistart import Lbfgs
@@ -106,23 +106,23 @@ def test_a_method_that_cannot_use_an_own_space_says_so(method):
 
 @pytest.mark.parametrize("options", [{}, {"protocol": "ts"}, {"sinr": "exact"}], ids=str)
 def test_an_own_objective_with_autograd_equals_the_built_in_one(options):
-    csi = random_batch(2)
+    csi, options = random_batch(2), {"sinr": "paper", "optimize_power": False} | options
     own = st.solve(csi, "lbfgs", objective=Weighted(3.0), **options)
     built_in = st.solve(csi, "lbfgs", weights=[3, 1, 1], **options)
     assert_close(own.objective, built_in.objective, rtol=1e-6)
-    loss = st.SumSELoss(options.get("sinr"), Weighted(3.0))(csi, own.design)
+    loss = st.SumSELoss(options["sinr"], Weighted(3.0))(csi, own.design)
     assert_close(-loss, own.objective.mean())
 
 
 def test_options_of_another_objective_are_refused():
-    with pytest.raises(st.InputError, match="weights belong to the objective sum"):
+    with pytest.raises(st.InputError, match="weights is an option of the objective sum"):
         st.solve(random_case(0), objective=Weighted(), weights=[1, 2, 3])
 
 
 def test_a_solver_takes_a_problem():
     csi = sight_case(0)
     problem = Problem(csi, st.ExactRate(), Weighted(), EnergySplitting())
-    assert_close(Lbfgs()(problem).objective, st.solve(csi, "lbfgs").sum_se, rtol=1e-6)
+    assert_close(Lbfgs()(problem).objective, st.solve(csi, "lbfgs", sinr="exact").sum_se, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_a_solver_takes_a_problem():
     ids=str,
 )
 def test_objects_and_their_stored_form_give_each_other(keywords):
-    problem = names.problem_for(st.load("paper", SMALL), keywords)
+    problem = resolver.problem_for(st.load("paper", SMALL), keywords)
     objects = (problem.rate, problem.objective, problem.space)
     assert stored_form(*objects).items() >= keywords.items()
-    assert names.objects_of(stored_form(*objects)) == objects
+    assert resolver.objects_of(stored_form(*objects)) == objects

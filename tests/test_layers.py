@@ -3,7 +3,7 @@ import re
 import pytest
 from support import ROOT
 
-LAYERS = ["channel", "surface", "rate", "networks", "solvers", "names", "loss", "files"]
+LAYERS = ["channel", "surface", "rate", "networks", "solvers", "resolver", "scoring", "files"]
 LAYERS += ["solving", "experiments", "cli"]
 
 
@@ -13,5 +13,6 @@ def test_imports_point_down(layer):
     package = ROOT / "starris_torch"
     sources = [*package.glob(f"{layer}/**/*.py"), *package.glob(f"{layer}.py")]
     assert sources
-    upwards = re.compile(rf"from starris_torch(\.| import (\w+, )*)({later})\b")
+    # An import inside a function is deliberate, so only those of the module itself count.
+    upwards = re.compile(rf"^from starris_torch(\.| import (\w+, )*)({later})\b", re.MULTILINE)
     assert [path.name for path in sources if upwards.search(path.read_text())] == []

@@ -109,23 +109,19 @@ def test_direct_paths_become_gains_and_correlations():
         st.statistics_from_paths(**arguments | {"bs_ris_at_bs": st.Paths([1], [0])}, **LINK)
 
 
-def test_paths_take_the_aliases():
-    at_bs, at_surface = st.Paths([1e-6], [20]), st.Paths([1e-6], [-130])
-    common = LINK | {
-        "bs_positions": c.linear_array(4),
-        "surface_positions": c.planar_array(2, 2, 0.5),
-        "users_at_surface": [st.Paths([2e-6], [30])],
-        "side": "t",
-    }
-    expected = st.statistics_from_paths(bs_ris_at_bs=at_bs, bs_ris_at_surface=at_surface, **common)
-    common |= {"bs_ris_at_bs": at_bs, "bs_ris_at_surface": at_surface}
-    csi = st.statistics_from_paths(**common, los_ris_user=torch.ones(1, 4), rician_ris_user=3)
-    assert torch.equal(csi.R_bs, expected.R_bs)
-    assert torch.equal(csi.R_ris, expected.R_ris)
+def test_paths_take_a_line_of_sight():
+    csi = st.statistics_from_paths(
+        bs_positions=c.linear_array(4),
+        surface_positions=c.planar_array(2, 2, 0.5),
+        bs_ris_at_bs=st.Paths([1e-6], [20]),
+        bs_ris_at_surface=st.Paths([1e-6], [-130]),
+        users_at_surface=[st.Paths([2e-6], [30])],
+        side="t",
+        los_ris_user=torch.ones(1, 4),
+        rician_ris_user=3,
+        **LINK,
+    )
     assert csi.rician_ris_user == 3
-    for end in ("bs", "surface"):
-        with pytest.raises(st.InputError, match=f"bs_ris_at_{end} and bs_ris_at_{end}"):
-            st.statistics_from_paths(**common, **{f"bs_ris_at_{end}": at_bs})
 
 
 def test_a_column_of_gains_pairs_with_a_row_of_angles():

@@ -58,7 +58,8 @@ def test_known_channels_have_new_fading_in_each_block(small_blocks):
 def test_the_command_writes_what_save_statistics_would(
     starris, small_blocks, suffix, name, changes
 ):
-    run = starris("sample", name, "--count=37", f"--out=blocks.{suffix}", *as_flags(changes))
+    flags = ["--count=37", "--seed=0", *as_flags(changes)]
+    run = starris("sample", name, f"--out=blocks.{suffix}", *flags)
     assert run.status == 0, run.err
     st.save_statistics(f"whole.{suffix}", st.sample(name, 37, changes, seed=0))
     read = np.load if suffix == "npz" else scipy.io.loadmat

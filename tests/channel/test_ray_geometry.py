@@ -111,7 +111,8 @@ def test_without_a_length_the_near_field_gets_a_note(bs, user, name):
     places = {"bs": bs, "user": user, "direct": 0}
     _, notes = with_notes(build, ONE_ANTENNA, LARGE, **places)
     assert f"near field: {name} (24 wavelengths" in notes
-    found = st.solve(build(ONE_ANTENNA, LARGE, with_length, **places), "lbfgs", starts=1)
+    csi = build(ONE_ANTENNA, LARGE, with_length, **places)
+    found = st.solve(csi, "lbfgs", sinr="exact", starts=1)
     focused = abs(free_space(bs, LARGE) * free_space(user, LARGE)).sum()
     assert_close(
         [found.sum_se, se(true_channel(ONE_ANTENNA, LARGE, found.design, **places))],
@@ -146,7 +147,7 @@ def test_the_traced_point(shift, traced_point, is_centre, words):
 
 
 def test_the_manuals_arrays_deliver_what_is_predicted():
-    found = st.solve(with_notes(build, LINE, GRID, direct=0.02)[0], "lbfgs", objective="sum")
+    found = st.solve(with_notes(build, LINE, GRID, direct=0.02)[0], "lbfgs", sinr="exact")
     delivered = se(true_channel(centred(LINE), centred(GRID), found.design, direct=0.02))
     assert_close(found.sum_se, delivered, 1e-3)
 
@@ -197,7 +198,7 @@ def test_gradients_reach_the_positions_and_the_lengths():
         link = lambda *ends: straight(*ends, length_wavelengths=length)  # noqa: E731
         elements = torch.as_tensor(centred(GRID)) + shift
         csi = build(LINE, elements, link, traced_point="origin", element_area_wavelengths2=0.25)
-        return st.sum_se(csi, random_design(0, 64))
+        return st.sum_se(csi, random_design(0, 64), "exact")
 
     inputs = (torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in ([0.1] * 3, 30.3))
     assert torch.autograd.gradcheck(score, tuple(inputs), atol=1e-6, rtol=1e-4)

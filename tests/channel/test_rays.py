@@ -37,7 +37,7 @@ def test_a_mirror_sends_a_ray_on_at_its_own_angle():
 
 def test_the_closed_form_is_near_the_paths():
     csi = scene(0, rows=6)
-    solution = st.solve(csi, "lbfgs", starts=1)
+    solution = st.solve(csi, "lbfgs", sinr="exact", starts=1)
     assert_close(st.simulate(csi, solution.design, 4000).sum_se, solution.sum_se, rtol=0.07)
 
 
@@ -51,12 +51,12 @@ def test_a_scattered_path_keeps_its_modulus():
 def test_large_surfaces_build_no_full_matrix(suffix, tmp_path, monkeypatch):
     monkeypatch.setattr(FactoredCorrelation, "matrix", property(lambda _: pytest.fail("built")))
     csi = scene(1, rows=80, side="tr", antennas=4)
-    solution = st.solve(csi, "lbfgs", starts=1, max_iterations=5)
+    solution = st.solve(csi, "lbfgs", sinr="exact", starts=1, max_iterations=5)
     st.save_statistics(tmp_path / f"rays.{suffix}", csi)
     again = st.load(tmp_path / f"rays.{suffix}")
     assert_close(st.sum_se(again, solution.design), solution.sum_se)
     assert_close(*(st.simulate(case, solution.design, 50).sinr for case in (again, csi)))
-    assert solution.sum_se > 2 * st.solve(csi, "random").sum_se
+    assert solution.sum_se > 2 * st.solve(csi, "random", sinr="exact").sum_se
 
 
 def test_padding_and_blocked_links_are_left_out():
@@ -65,10 +65,11 @@ def test_padding_and_blocked_links_are_left_out():
     direct = rays(rng, -130)
     padded = st.Rays(*(np.append(column, np.nan) for column in astuple(user)[:6]))
     faint = replace(direct, amplitude=1e-20 * direct.amplitude)
-    expected = st.user_se(from_rays(bs_ris, [user, user], [faint, direct]), design)
+    expected = st.user_se(from_rays(bs_ris, [user, user], [faint, direct]), design, "exact")
     for blocked in (None, st.Rays([], [], [])):
         assert_close(
-            st.user_se(from_rays(bs_ris, [padded, user], [blocked, direct]), design), expected
+            st.user_se(from_rays(bs_ris, [padded, user], [blocked, direct]), design, "exact"),
+            expected,
         )
 
 
@@ -78,21 +79,12 @@ def test_the_aperture_counts_on_both_hops():
     assert_close(ratio, [(np.pi * 0.5) ** 2])
 
 
-def test_feed_is_another_name_for_bs_ris():
+def test_bs_ris_is_rays_or_blocked():
     rng = np.random.default_rng(0)
     link, users = on_one_face(rays(rng, -70), "arrival"), [on_one_face(rays(rng, -70), "departure")]
-    assert torch.equal(
-        from_rays(..., users, bs_ris=link).los_bs_ris, from_rays(link, users).los_bs_ris
-    )
-    for blocked in (from_rays(None, users), from_rays(..., users, bs_ris=None)):
-        assert not blocked.gain_cascade.any()
-    for bs_ris, feed in ((link, link), (None, link), (link, None), (..., ...)):
-        with pytest.raises(st.InputError, match="bs_ris and feed"):
-            from_rays(bs_ris, users, bs_ris=feed)
+    assert not from_rays(None, users).gain_cascade.any()
     with pytest.raises(st.InputError, match=r"^bs_ris: must be Rays"):
         from_rays(1, users)
-    with pytest.raises(st.InputError, match=r"^feed: must be Rays"):
-        from_rays(..., users, bs_ris=1)
     with pytest.raises(st.InputError, match="rician_bs_ris comes from the rays"):
         from_rays(link, users, rician_bs_ris=1)
 

@@ -71,8 +71,8 @@ def test_path_losses(model, carrier_ghz, heights_m, ground_m, loss_db):
 @pytest.mark.parametrize("name", ["street", "indoor"])
 def test_the_packaged_surfaces_are_worth_having(name):
     csi = st.load(name)
-    solution = st.solve(csi, "lbfgs", starts=1)
-    assert solution.sum_se > 1.2 * st.solve(csi, "random").sum_se
+    solution = st.solve(csi, "lbfgs", sinr="exact", starts=1)
+    assert solution.sum_se > 1.2 * st.solve(csi, "random", sinr="exact").sum_se
     measured = st.simulate(csi, solution.design, 3000)
     assert abs(measured.sum_se - solution.sum_se) < 4 * measured.sum_se_error
 
@@ -94,7 +94,7 @@ def test_powers_sides_and_pilots_follow_the_config():
         ({"users.positions_m": [[0, 0, 10]]}, "user 0 and bs.position_m are in one place"),
         ({"bs.position_m": [30, 30, 4]}, "bs.position_m and surface.position_m are one place"),
         ({"cases.regions_m": [[[0, 5], [0, 5], 2]]}, "cases.regions_m has next to no room"),
-        ({"users.positions_m": [[20, 20, 0]]}, "onward.path_loss"),
+        ({"users.positions_m": [[20, 20, 0]]}, "ris_user.path_loss"),
         ({"link.carrier_ghz": 3500}, "link.carrier_ghz"),
         ({"link.snr_db": 60}, "use link.downlink_power_dbm"),
     ],
@@ -174,5 +174,5 @@ def test_the_nominal_case_of_known_channels():
     assert (csi.G.shape, csi.batch_shape) == ((8, 64), ())
     assert torch.equal(csi.G, st.load("known").G)
     assert st.solve("known", "lbfgs").design.precoder == "mmse"
-    with pytest.warns(st.InputWarning, match="no effect on known channels"):
+    with pytest.raises(st.InputError, match=r"no effect under link\.known_channels"):
         st.load("known", {"link.pilot_power_dbm": 0})

@@ -74,7 +74,7 @@ def test_each_case_keeps_its_se(kind):
 def test_the_dense_formula_agrees():
     cases = KINDS["per user"]()
     expected = [dense_sinr(case, DESIGN, "paper") for case in cases]
-    assert_close(st.user_sinr(st.stack(cases), DESIGN), expected)
+    assert_close(st.user_sinr(st.stack(cases), DESIGN, "paper"), expected)
 
 
 @pytest.mark.parametrize("rate", [st.SampledRate("rzf", 32), st.ErgodicRate("rzf", 32)], ids=str)
@@ -123,8 +123,9 @@ def test_a_large_grid_is_not_copied_for_each_case():
     assert_close(st.sum_se(st.stack(cases), design), [st.sum_se(x, design) for x in cases])
 
 
-def test_rays_beside_gaussian_fading_get_a_note():
-    assert "draws all of them as Gaussian" in with_notes(st.stack, [traced(), random_case(0)])[1]
+def test_rays_beside_gaussian_fading_are_refused():
+    with pytest.raises(st.InputError, match="made of rays in some cases and is Gaussian in others"):
+        st.stack([traced(), random_case(0)])
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import torch
 from support import assert_close, random_batch, random_case, random_sight, random_variables
 
 import starris_torch as st
-from starris_torch.channel.fields import ALIASES
 
 
 def test_statistics_are_immutable_and_own_their_values():
@@ -34,27 +33,7 @@ def test_replace_checks_and_keeps_the_precision():
         csi.to(torch.float16)
 
 
-@pytest.mark.parametrize(("alias", "name"), ALIASES.items())
-def test_an_alias_names_the_same_variable(alias, name):
-    variables = random_sight(0)
-    value = variables.pop(name)
-    csi = st.StatisticalCSI(**variables, **{alias: value})
-    assert_close(getattr(csi, name), value)
-    assert_close(getattr(csi, alias), value)
-    assert_close(getattr(csi.replace(**{alias: 1.1 * value}), name), 1.1 * value)
-    assert getattr(random_case(0), alias) is None
-
-
-@pytest.mark.parametrize(("alias", "name"), ALIASES.items())
-def test_both_spellings_of_a_variable_are_refused(alias, name):
-    variables = random_sight(0)
-    with pytest.raises(st.InputError, match=f"{alias} and {name}"):
-        st.StatisticalCSI(**variables, **{alias: variables[name]})
-    with pytest.raises(st.InputError, match=f"{alias} and {name}"):
-        st.StatisticalCSI(**variables).replace(**{alias: variables[name], name: None})
-
-
-def test_replace_treats_an_alias_like_the_name():
+def test_replace_checks_a_line_of_sight():
     csi = st.StatisticalCSI(**random_sight(0))
     assert csi.replace(los_bs_ris=None, rician_bs_ris=None).los_bs_ris is None
     with pytest.warns(st.InputWarning, match="mean square"):
@@ -63,7 +42,7 @@ def test_replace_treats_an_alias_like_the_name():
         csi.replace(los_bsris=1)
 
 
-def test_samples_refuse_an_alias_of_what_they_determine():
+def test_samples_refuse_what_they_determine():
     G, q = torch.ones(8, 2, 3), torch.ones(8, 1, 3)
     with pytest.raises(st.InputError, match="rician_bs_ris comes from the samples"):
         st.statistics_from_samples(G=G, q=q, side="t", rician_bs_ris=1)

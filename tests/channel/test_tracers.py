@@ -83,7 +83,8 @@ def test_a_straight_path_through_walls_keeps_its_phase(read, user):
 def test_the_prediction_is_what_channels_traced_element_by_element_deliver(scene):
     csi, converted = statistics(sionna, scene), statistics(deepmimo, scene)
     rate = st.ErgodicRate(draws=64)
-    found = st.solve(csi, "lbfgs", sinr=rate, objective="proportional", starts=1, max_iterations=20)
+    goal = {"objective": "proportional", "optimize_power": False}
+    found = st.solve(csi, "lbfgs", sinr=rate, starts=1, max_iterations=20, **goal)
     names = ["bs_ris", *(f"{kind}{user}" for kind in ("user", "direct") for user in range(3))]
     links = {name: stored(scene, name) for name in names}
     delivered = delivered_se(links, found.design.coefficients.numpy(), LINK, 4000)

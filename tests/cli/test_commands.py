@@ -15,7 +15,7 @@ FLAGS = as_flags(SMALL)
 @pytest.mark.parametrize("flags", [[], ["--protocol=ts", "--optimize-power", "--phase-bits=2"]])
 def test_sample_solve_evaluate_export(starris, suffix, flags):
     cases, design = f"cases{suffix}", f"new/design{suffix}"
-    assert starris("sample", "paper", "--count=3", "--out", cases, *FLAGS).status == 0
+    assert starris("sample", "paper", "--count=3", "--seed=0", "--out", cases, *FLAGS).status == 0
     solved = starris("solve", cases, "--out", design, "--json", *flags).json["results"]
     scored = starris("evaluate", cases, design, "--json", "--monte-carlo=4000").json["results"]
     assert len(solved) == len(scored) == 3
@@ -30,20 +30,13 @@ def test_sample_solve_evaluate_export(starris, suffix, flags):
     assert len(Path("x.csv").read_text().splitlines()) == 1 + 3 * 2 * 9
 
 
-def test_the_caution_appears_when_the_forms_part_ways(starris):
+def test_the_exact_form_is_shown_beside_the_papers(starris):
     at_70 = ["paper", "--set=link.snr_db=70"]
-    _, out, err = starris("solve", *at_70, "--out=d.npz")
-    assert "11.7702" in out
-    assert "9.0890" in out
-    assert len(err.splitlines()) == 1
-    assert "--sinr exact" in err
-    assert "no surface" in starris("solve", "paper").err
-    assert "--sinr exact" in starris("evaluate", *at_70, "d.npz").err
-    assert starris("solve", *at_70, "--sinr=exact", "--method=pgam", "--out=d.npz").err == ""
-    assert starris("evaluate", *at_70, "d.npz").err == ""
-    assert (
-        starris("solve", "paper", "--set=link.snr_db=59", "--set=link.direct_loss_db=18").err == ""
-    )
+    for arguments in (["solve", *at_70, "--out=d.npz"], ["evaluate", *at_70, "d.npz"]):
+        status, out, err = starris(*arguments)
+        assert (status, err) == (0, "")
+        assert "11.7702" in out
+        assert "9.0890" in out
 
 
 def test_flags_win_over_the_configs_design_section(starris):
@@ -86,7 +79,7 @@ def test_compare_lists_every_method_that_applies(starris, trained_run):
         (["solve", "directional", "--method=global", "--sinr=paper"], "per-user correlations"),
         (["solve", "paper", "--out=design.txt"], ".npz or .mat"),
         (["solve", "paper", "--out=taken/design.npz"], "taken is a file"),
-        (["evaluate", "paper", "d.npz", "--precoder=zf"], "--monte-carlo"),
+        (["solve", "paper", "--sinr=exact", "--precoder=zf"], "precoder is an option of"),
         (["sample", "paper", "--count=0", "--out=x.npz"], "--count"),
         (["sample", "paper", "--count=1000000000", "--out=x.npz"], "past the limit"),
         (["reproduce", "element"], "did you mean elements"),
@@ -129,7 +122,10 @@ def test_heavy_libraries_load_only_when_needed():
     )
 
 
-def test_a_flag_cannot_relabel_what_a_model_was_trained_for(starris, trained_run):
-    _, out, err = starris("solve", "paper", *FLAGS, "--model", trained_run, "--sinr=exact")
-    assert "Designed for paper" in out
-    assert "trained for sinr paper" in err
+def test_a_model_for_another_rate_is_refined_and_says_so(starris, trained_run):
+    arguments = ["solve", "paper", *FLAGS, "--model", trained_run, "--sinr=exact"]
+    refined, raw = starris(*arguments).out, starris(*arguments, "--refine=0").out
+    assert "Designed for exact" in refined
+    assert "refined by lbfgs, since the model was trained for another" in refined
+    assert "refined" not in raw
+    assert "Designed for paper" in raw

@@ -5,10 +5,11 @@ import re
 import pytest
 from typer.main import get_command
 
-from starris_torch import resolver as names
+from starris_torch import resolver
 from starris_torch.cli.app import app
 from starris_torch.experiments.reproduce import FIGURES
 from starris_torch.rate.precoding import PRECODERS
+from starris_torch.solvers.methods import METHODS
 
 ROOT = get_command(app)
 COMMANDS = ROOT.commands
@@ -84,11 +85,11 @@ def test_the_help_states_each_default(name):
 @pytest.mark.parametrize(
     ("command", "parameter", "choices"),
     [
-        ("solve", "method", names.METHODS),
-        ("solve", "sinr", names.RATES),
+        ("solve", "method", METHODS),
+        ("solve", "sinr", resolver.RATES),
         ("solve", "precoder", PRECODERS),
-        ("solve", "objective", names.OBJECTIVES),
-        ("solve", "protocol", names.TABLES["protocol"]),
+        ("solve", "objective", resolver.OBJECTIVES),
+        ("solve", "protocol", resolver.TABLES["protocol"]),
         ("reproduce", "figures", FIGURES),
     ],
 )

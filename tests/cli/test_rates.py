@@ -9,6 +9,7 @@ from support import (
     effective_channels,
     fading_samples,
     known_case,
+    random_case,
     sight_case,
 )
 
@@ -34,7 +35,7 @@ def test_solve_stores_the_beams_of_known_channels(starris, known, precoder):
     flags = [f"--precoder={precoder}"] if precoder else []
     results = starris("solve", "known.mat", *QUICK, *flags, "--out=d.mat", "--json").json["results"]
     stored, design = scipy.io.loadmat("d.mat"), st.load_design("d.mat", known)
-    assert (stored["format_version"], design.precoder) == (3, precoder or "mmse")
+    assert (stored["format_version"], design.precoder) == (4, precoder or "mmse")
     for index, result in enumerate(results):
         h = effective_channels(known[index], design[index])
         assert_close(
@@ -72,7 +73,7 @@ def test_solve_and_evaluate_report_the_ergodic_rate(starris, fading, flags, link
 
 
 def test_evaluate_shows_the_ergodic_rate_beside_the_bound(starris, fading):
-    assert starris("solve", "fading.npz", *QUICK, "--out=d.npz").status == 0
+    assert starris("solve", "fading.npz", "--sinr=exact", *QUICK, "--out=d.npz").status == 0
     (plain,) = starris("evaluate", "fading.npz", "d.npz", "--json").json["results"]
     assert plain["sum_se"].keys() == {"exact", "ergodic"}
     (result,) = starris("evaluate", "fading.npz", "d.npz", "--monte-carlo=500", "--json").json[
@@ -84,9 +85,11 @@ def test_evaluate_shows_the_ergodic_rate_beside_the_bound(starris, fading):
     assert "SE ergodic" in starris("evaluate", "fading.npz", "d.npz").out
 
 
-def test_a_precoder_alone_still_means_the_sampled_bound(starris, fading):
-    (result,) = starris("solve", "fading.npz", "--precoder=rzf", *QUICK, "--json").json["results"]
-    assert "sampled" in result["sum_se"]
+def test_a_precoder_alone_turns_a_closed_form_into_the_sampled_bound(starris, fading):
+    st.save_statistics("rayleigh.npz", random_case(0))
+    for source, rate in (("rayleigh.npz", "sampled"), ("fading.npz", "ergodic")):
+        (result,) = starris("solve", source, "--precoder=rzf", *QUICK, "--json").json["results"]
+        assert list(result["sum_se"]) == [rate]
 
 
 @pytest.mark.parametrize(
@@ -94,7 +97,7 @@ def test_a_precoder_alone_still_means_the_sampled_bound(starris, fading):
     [
         (["fading.npz", "--sinr=ergodic", "--precoder=mmse"], "rzf"),
         (["fading.npz", "--precoder=mmse"], "rzf"),
-        (["fading.npz", "--perfect-csi"], "--sinr ergodic"),
+        (["fading.npz", "--sinr=exact", "--perfect-csi"], "sinr ergodic"),
         (["known.mat", "--sinr=paper"], "known channels"),
         (["known.mat", "--draws=1"], "draws"),
     ],
@@ -132,13 +135,15 @@ def test_on_the_shop_front_a_star_ris_beats_the_other_surfaces(starris):
 def test_evaluate_leaves_out_what_a_surface_is_too_large_for(starris):
     large = "--set=surface.elements=2500"
     assert starris("solve", "paper", large, "--out=d.npz").status == 0
-    (result,) = starris("evaluate", "paper", "d.npz", large, "--sinr=exact", "--json").json[
-        "results"
-    ]
+    (result,) = starris("evaluate", "paper", "d.npz", large, "--json").json["results"]
     assert result["sum_se"].keys() == {"paper"}
+    assert "past the limit" in starris("evaluate", "paper", "d.npz", large, "--sinr=exact").err
 
 
-def test_evaluate_checks_a_closed_form_against_the_samples(starris):
-    st.save_statistics("samples.npz", fading_samples(is_keyhole=True))
+def test_evaluate_scores_samples_by_what_they_deliver(starris):
+    st.save_statistics("samples.npz", csi := fading_samples(is_keyhole=True))
     st.save_design("d.npz", st.StarRIS(16)())
-    assert "the samples deliver" in starris("evaluate", "samples.npz", "d.npz").err
+    (result,) = starris("evaluate", "samples.npz", "d.npz", "--json").json["results"]
+    delivered = st.simulate(csi, st.load_design("d.npz"), 4000, precoder="rzf").ergodic.sum_se
+    assert "exact" not in result["sum_se"]
+    assert_close(result["sum_se"]["ergodic"], delivered, 0.02)

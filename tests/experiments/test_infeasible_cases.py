@@ -1,13 +1,22 @@
 """Tables, commands, sweeps and training runs under constraints."""
 
 import csv
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from starris_torch.trainers import validation
-from support import QUICK_TRAINING, SMALL, as_flags, assert_close, known_arrays, random_design
+from support import (
+    QUICK_TRAINING,
+    QUICK_WITH_NETWORK,
+    SMALL,
+    as_flags,
+    assert_close,
+    known_arrays,
+    random_design,
+)
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import starris_torch as st
@@ -65,14 +74,14 @@ def test_solve_prints_how_many_are_infeasible(cases, starris):
     out = starris(*command, "--min-se=0.5").out
     assert "Infeasible: 1 of 3 cases" in out
     assert "mean of 2" in out
-    first, second, _ = starris(*command, "--min-se=0.5,0,1", "--out=x.npz", "--json").json[
-        "results"
-    ]
+    solved = starris(*command, "--min-se=0.5,0,1", "--out=x.npz", "--json")
+    first, second, _ = json.loads(solved.out)["results"]
     assert_close(first["user_se"]["ergodic"], [0.5, 0, 1], atol=1e-3)
     assert second["stop_reason"] == "infeasible"
     assert_close(st.load_design("x.npz").power_share[0], first["power_share"])
-    scored = starris("evaluate", "cases.npz", "x.npz", "--json").json["results"]
-    assert_close(scored[0]["transmit_power_w"], -first["objective"])
+    scored = starris("evaluate", "cases.npz", "x.npz", "--json")
+    assert_close(json.loads(scored.out)["results"][0]["transmit_power_w"], -first["objective"])
+    assert (solved.status, scored.status) == (3, 3)
 
 
 def test_flags_and_config_keys_give_the_power_model(starris):
@@ -80,8 +89,8 @@ def test_flags_and_config_keys_give_the_power_model(starris):
     flags = ("--element-power-w=0", "--amplifier-efficiency=0.25", *QUICK, "--json")
     (result,) = starris("solve", "mine.yaml", *flags).json["results"]
     sent = sum(result["power_share"]) * float(st.load("paper").downlink_power_w)
-    assert_close(result["objective"], result["sum_se"]["paper"] / (4 * sent + 1e-10))
-    assert "belongs to the objective energy" in starris("solve", "paper", *flags).err
+    assert_close(result["objective"], result["sum_se"]["exact"] / (4 * sent + 1e-10))
+    assert "is an option of the objective energy" in starris("solve", "paper", *flags).err
     assert "use `starris sweep`" in starris("reproduce", "--set=design.min_se=1").err
 
 
@@ -116,14 +125,14 @@ def test_a_sweep_counts_them_at_each_point(starris):
 @pytest.mark.slow
 def test_a_trained_network_reports_its_unmet_floors(kind, starris):
     flags = ("--objective=power", "--min-se=40", "--protocol=ts", f"--set=network.kind={kind}")
-    run = starris("train", "--out=run", *flags, *as_flags(QUICK_TRAINING), "--json").json
+    run = starris("train", "paper", "--out=run", *flags, *as_flags(QUICK_TRAINING), "--json").json
     assert {row["infeasible"] for row in run["methods"]} == {1}
     log = EventAccumulator("run/tensorboard/network").Reload()
     assert log.Scalars("validation/infeasible_share")[-1].value == 1
     csi, network = st.load("paper", SMALL), st.load_network("run")
-    with pytest.warns(st.InputWarning, match="trained for objective power with min_se 40.0, not"):
-        met = st.solve(csi, model=network, min_se=1e-9)
-    found, output = st.solve(csi, model=network), network(csi)
+    assert "another min_se" in st.solve(csi, model=network, min_se=1e-9).refined
+    met = st.solve(csi, model=network, min_se=1e-9, refine=0)
+    found, output = st.solve(csi, model=network, refine=0), network(csi)
     assert (found.stop_reason, met.stop_reason) == ("infeasible", "no search")
     for name in ("power_share", "time_share"):
         assert_close(getattr(met.design, name), getattr(output, name), rtol=1e-6)
@@ -144,7 +153,7 @@ def test_training_for_functions_of_ones_own(tmp_path):
         "objective": lambda csi, design, se: design.amplitude[..., 0, :].mean(-1),
         "subject_to": lambda csi, design, se: 0.9 - design.amplitude[..., 0, :],
     }
-    changes = QUICK_TRAINING | {"training.steps": 100, "training.learning_rate": 0.03}
+    changes = QUICK_WITH_NETWORK | {"training.steps": 100, "training.learning_rate": 0.03}
     model, run = Surface(), {"out": tmp_path / "run", "changes": changes}
     table = st.train(model, "paper", **run, **functions)
     assert_close(table["lbfgs"]["objective"], 0.9, rtol=1e-3)

@@ -95,11 +95,11 @@ def test_the_command_draws_a_stored_design(starris, kind):
 def test_the_command_draws_the_cdf_of_each_method(starris):
     st.save_design("kept.npz", DESIGN)
     flags = ["--method=random", "--count=3", "--out=cdf.png", *as_flags(SMALL)]
-    assert starris("plot", "cdf", "street", "kept.npz", *flags).status == 0
+    assert starris("plot", "cdf", "street", "kept.npz", "--sinr=exact", *flags).status == 0
     cases = st.sample("street", 3, SMALL, seed=0)
     expected = {
-        "kept": st.user_se(cases, DESIGN),
-        "random phases": st.solve(cases, "random").user_se,
+        "kept": st.user_se(cases, DESIGN, "exact"),
+        "random phases": st.solve(cases, "random", sinr="exact").user_se,
     }
     for name, se in expected.items():
         found = [float(row["se"]) for row in read_csv("cdf.csv") if row["curve"] == name]

@@ -133,7 +133,21 @@ def test_a_design_for_known_channels_gets_a_note():
         st.coverage("known", random_design(0, N=64), [[25, 20, 1.5]])
 
 
-@pytest.mark.parametrize("record", [{"phase_noise_deg": 20}, {"uplink": True}])
-def test_what_the_map_leaves_out_gets_a_note(record):
-    with pytest.warns(st.InputWarning, match=r"phase noise|uplink"):
-        st.coverage("street", random_design(0, N=24, **record), [[25, 20, 1.5]], SMALL)
+def test_the_map_counts_the_designs_phase_noise():
+    changes = SMALL | {"link.direct": False}
+    csi = st.load("street", changes)
+    design = st.solve(csi, "lbfgs", sinr="exact", starts=1).design
+    noisy = design.replace(made_for="sampled", phase_noise_deg=60)
+    clean, found = (
+        st.coverage("street", x, csi.user_positions_m, changes) for x in (design, noisy)
+    )
+    assert_close(found, simulated_db(csi, noisy, 8000), atol=0.2)
+    assert (clean - found).max() > 2
+
+
+def test_the_map_of_an_uplink_design_has_a_users_power():
+    down, up = (
+        st.coverage("street", random_design(0, N=24, uplink=uplink), [[25, 20, 1.5]], SMALL)
+        for uplink in (False, True)
+    )
+    assert_close(down - up, [30 - 23])

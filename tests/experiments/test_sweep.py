@@ -1,4 +1,4 @@
-"""`sweep` against `solve` on the cases of `sample`, and its notes."""
+"""`sweep` against `solve` on the cases of `sample`, its notes and its refusals."""
 
 import csv
 import json
@@ -21,7 +21,8 @@ POWERS = {"link.downlink_power_dbm": [20, 30]}
 
 
 def tiny_sweep(config="street", over=POWERS, by=None, methods=("random",), **keywords):
-    return st.sweep(config, over, by, methods, **{"changes": TINY, "count": 3} | keywords)
+    rate = {"sinr": "exact"} if config == "street" and "sinr" not in over else {}
+    return st.sweep(config, over, by, methods, **{"changes": TINY, "count": 3} | rate | keywords)
 
 
 @pytest.fixture
@@ -38,10 +39,8 @@ def test_parts_give_the_means_of_solve_on_all_cases(small_parts, config):
     jain = {"jain": lambda csi, design, se: se.sum(-1).square() / (4 * se.square().sum(-1))}
     row = tiny_sweep(config, count=5, quantities=jain).rows[0]
     changes = TINY | {"link.downlink_power_dbm": 20}
-    cases, goal = st.sample(config, 5, changes, seed=0), {}
-    if config == "shopfront":
-        goal = {"sinr": "ergodic", "objective": "proportional", "optimize_power": True}
-    found = st.solve(cases, "random", **goal)
+    cases = st.sample(config, 5, changes, seed=0)
+    found = st.solve(cases, "random", sinr="exact" if config == "street" else None)
     expected = {"sum_se": found.sum_se, "least_se": found.user_se.amin(-1)}
     expected |= {"objective_value": found.objective, "jain": jain["jain"](0, 0, found.user_se)}
     for name, values in expected.items():
@@ -101,7 +100,7 @@ def test_own_objects_are_swept_as_ours_are(key, values, names):
     rows = tiny_sweep(over={key: values}, count=2).rows
     assert [row[key] for row in rows] == names
     values = values.values() if isinstance(values, dict) else values
-    goals = [{key.removeprefix("design."): value} for value in values]
+    goals = [{"sinr": "exact", key.removeprefix("design."): value} for value in values]
     expected = [
         st.solve(st.sample("street", 2, TINY, seed=0), "random", **x).objective for x in goals
     ]
@@ -112,15 +111,16 @@ def test_networks_functions_and_designs_are_methods(small_parts):
     def with_power(csi):
         return random_design(0, N=4, power_share=[0.7, 0.1, 0.1, 0.1])
 
-    each = st.solve(st.sample("street", 3, TINY, seed=0), "random", seed=4).design
+    each = st.solve(st.sample("street", 3, TINY, seed=0), "random", sinr="exact", seed=4).design
     methods = {"net": "los", "mine": with_power, "kept": each}
     rows = tiny_sweep(methods=methods, refine=2).rows
     found = {row["method"]: row["sum_se"] for row in rows if row["link.downlink_power_dbm"] == 20}
     assert [*found] == ["net", "net + 2 steps", "mine", "mine + 2 steps", "kept"]
     cases = st.sample("street", 3, TINY | {"link.downlink_power_dbm": 20}, seed=0)
-    designs = {"net": st.solve(cases, model="los").design, "mine": with_power(0), "kept": each}
+    net = st.solve(cases, model="los", refine=0).design
+    designs = {"net": net, "mine": with_power(0), "kept": each}
     for name, design in designs.items():
-        assert_close(found[name], st.sum_se(cases, design).mean(), rtol=1e-5)
+        assert_close(found[name], st.sum_se(cases, design, "exact").mean(), rtol=1e-5)
     assert found["mine + 2 steps"] > found["mine"]
 
 
@@ -130,7 +130,7 @@ def test_cases_that_belong_together_are_not_split(small_parts):
     goals = [{"objective": lambda csi, design, se: weights * se.sum(-1)}, {"one_design": True}]
     for goal in goals:
         (row,) = tiny_sweep(over=over, methods="lbfgs", starts=1, **goal).rows
-        expected = st.solve(cases, "lbfgs", starts=1, **goal).objective
+        expected = st.solve(cases, "lbfgs", sinr="exact", starts=1, **goal).objective
         assert_close(row["objective_value"], expected.mean())
 
 
@@ -163,29 +163,38 @@ def test_the_command_writes_the_curves_of_by_and_another_quantity(starris):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        (["--protocol=ts", "--over=design.protocol=es,ms"], "design.protocol is also given one"),
-        (
-            ["--seed=3", "--over=bs.antennas=2,4", "--by=seed=1,2"],
-            "conflicts with the sweep of seed",
-        ),
-        (["--set=cases.snr_db=50", "--over=link.snr_db=40,60"], "cases.snr_db is also given one"),
-        (["--over=link.snr_db=40,60", "--by=cases.snr_db=50,70"], "also set by link.snr_db"),
-        (["--over=phase_noise_deg=0,5", *as_flags(TINY)], "from paper to sampled"),
-        (["--uplink", "--over=link.snr_db=40,60,80"], "sweep link.pilot_power_dbm"),
-        (["--over=bs.coefficient=0.1,0.9"], "bs.coefficient changes nothing"),
-        (["--over=link.snr_db=40,60", "--by=surface.height_m=0,9"], "height_m changes nothing"),
+        (["--protocol=ts", "--over=design.protocol=es,ms"], "also given one fixed value"),
+        (["--seed=3", "--over=bs.antennas=2,4", "--by=seed=1,2"], "also given one fixed value"),
+        (["--set=cases.snr_db=50", "--over=link.snr_db=40,60"], "snr_db is swept by link.snr_db"),
+        (["--over=link.snr_db=40,60", "--by=cases.snr_db=50,70"], "also swept by link.snr_db"),
+        (["--uplink", "--over=link.snr_db=40,60,80"], "send with link.pilot_power_dbm"),
+        (["--over=bs.coefficient=0.1,0.9"], "bs.coefficient has no effect unless"),
     ],
 )
-def test_a_key_that_is_dropped_or_changes_nothing_gets_a_note(starris, flags, words):
+def test_a_key_that_would_be_dropped_is_refused(starris, flags, words):
     run = starris("sweep", "paper", *flags, "--method=random", "--count=2")
-    assert (run.status, words in run.err) == (0, True), run.err
-    assert run.err.count("changes nothing") <= 1
+    assert (run.status, words in run.err) == (2, True), run.err
+
+
+def test_a_key_that_changes_nothing_gets_one_note(starris):
+    flags = ["--over=link.snr_db=40,60", "--by=surface.height_m=0,9"]
+    run = starris("sweep", "paper", *flags, "--method=random", "--count=2")
+    assert (run.status, "height_m changes nothing" in run.err) == (0, True), run.err
+    assert run.err.count("changes nothing") == 1
+
+
+def test_all_points_get_the_rate_that_one_of_them_needs():
+    without, with_noise = tiny_sweep("paper", {"phase_noise_deg": [0, 5]}, count=2).rows
+    assert without["rate"].startswith("sampled")
+    assert with_noise["rate"].startswith("sampled")
 
 
 def test_the_power_of_the_other_direction_is_named():
-    assert "sweep link.uplink_power_dbm" in notes_of(tiny_sweep, uplink=True)
+    with pytest.raises(st.InputError, match=r"send with link\.uplink_power_dbm"):
+        tiny_sweep(uplink=True)
     uplink = {"link.uplink_power_dbm": [0, 10]}
-    assert "add --uplink" in notes_of(tiny_sweep, over=uplink)
+    with pytest.raises(st.InputError, match="ask for the uplink"):
+        tiny_sweep(over=uplink)
     assert notes_of(tiny_sweep, over=uplink, uplink=True) == ""
     assert notes_of(tiny_sweep, by={"uplink": [False, True]}) == ""
 
@@ -215,7 +224,7 @@ def test_points_without_a_feasible_case_are_shown():
 
 def test_functions_that_would_depend_on_the_parts_get_a_note(small_parts):
     def shared(csi):
-        return st.solve(csi, "lbfgs", one_design=True, starts=1, max_iterations=3)
+        return st.solve(csi, "lbfgs", sinr="exact", one_design=True, starts=1, max_iterations=3)
 
     assert "only a part" in notes_of(tiny_sweep, methods=[shared])
     assert "only a part" not in notes_of(tiny_sweep, methods=[shared], one_design=True)
@@ -225,13 +234,15 @@ def test_functions_that_would_depend_on_the_parts_get_a_note(small_parts):
     assert "holds a random generator" in text
 
 
-def test_an_option_beside_an_own_rate_gets_a_note():
-    assert "design.precoder has no effect where" in notes_of(tiny_sweep, sinr=halved, precoder="zf")
+def test_an_option_beside_an_own_rate_is_refused():
+    with pytest.raises(st.InputError, match=r"precoder is an option of .*, not of own rate"):
+        tiny_sweep(sinr=halved, precoder="zf")
 
 
 def test_every_baseline_gets_the_power(starris):
     flags = ["--over=design.optimize_power=false,true", "--method=random,none", "--count=2"]
-    table = starris("sweep", "street", *flags, *as_flags(TINY), "--json").json["files"][0]
+    flags += ["--sinr=exact", *as_flags(TINY)]
+    table = starris("sweep", "street", *flags, "--json").json["files"][0]
     y = [float(row["y"]) for row in csv.DictReader(Path(table).read_text().splitlines())]
     assert (y[1] > 1.01 * y[0], y[3] > 1.01 * y[2]) == (True, True)
 
@@ -244,8 +255,11 @@ def test_every_baseline_gets_the_power(starris):
         ({"over": {"protocol": "es"}}, "list of values"),
         ({"over": {"bs.antennas": [4, 4]}}, "repeated"),
         ({"by": {"method": ["pgam"]}}, "list them as methods"),
-        ({"over": {"protocol": ["es"]}, "by": {"design.protocol": ["ms"]}}, "swept twice"),
-        ({"over": {"surface.elements": [4]}, "by": {"surface.rows": [1]}}, "rows is swept twice"),
+        ({"over": {"protocol": ["es"]}, "by": {"design.protocol": ["ms"]}}, "also swept by"),
+        (
+            {"over": {"surface.elements": [4]}, "by": {"surface.rows": [1]}, "changes": {}},
+            "rows is swept by .* also swept by",
+        ),
         ({"method": ["lbfgs"]}, "did you mean methods"),
         ({"methods": ["lbfg"]}, "did you mean lbfgs"),
         ({"methods": ["global"]}, "global at link.downlink_power_dbm = 20"),
@@ -268,7 +282,7 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path, keywords, mes
 
 def test_every_key_has_words_and_its_unit():
     assert [key for key in KEYS if {"_", "."} & {*labels.axis_label(key)}] == []
-    assert labels.axis_label("onward.rician_db") == "surface–user Rician factor (dB)"
+    assert labels.axis_label("ris_user.rician_db") == "surface–user Rician factor (dB)"
     assert labels.value_label("link.carrier_ghz", 3.5) == "carrier frequency = 3.5 GHz"
     assert labels.value_label("design.element", "loss_db=2.5") == "loss = 2.5 dB"
 

@@ -10,12 +10,12 @@ import starris_torch as st
 
 def test_a_sweep_averages_the_cases_that_sample_gives(starris):
     flags = ["--over=surface.elements=4,9", "--count=3", "--method=lbfgs,none", "--starts=1"]
-    files = starris("sweep", "street", *flags, "--out=out", "--json").json["files"]
+    files = starris("sweep", "street", *flags, "--sinr=exact", "--out=out", "--json").json["files"]
     assert {Path(name).suffix for name in files if Path(name).stat().st_size} >= {".png", ".pdf"}
     rows = list(csv.DictReader(Path("out/sweep-surface.elements.csv").read_text().splitlines()))
     (point,) = [row for row in rows if (row["curve"], float(row["x"])) == ("lbfgs", 9)]
     scores = st.solve(
-        st.sample("street", 3, {"surface.elements": 9}, seed=0), "lbfgs", starts=1
+        st.sample("street", 3, {"surface.elements": 9}, seed=0), "lbfgs", sinr="exact", starts=1
     ).sum_se
     assert_close(
         [float(point["y"]), float(point["standard_error"])], [scores.mean(), scores.std() / 3**0.5]
@@ -35,7 +35,7 @@ def test_a_sweep_of_the_papers_snr_moves_its_random_cases(starris):
     ("over", "message"),
     [
         ("surface.element=4,9", "unknown key"),
-        ("training.steps=1,2", "flat"),
+        ("training.steps=1,2", "no effect outside training"),
         ("bs.antennas=4,x", "bs.antennas"),
     ],
 )
@@ -57,7 +57,8 @@ def test_the_budget_is_what_the_draws_receive(starris):
 
 
 def test_the_budget_follows_one_design(starris):
-    st.save_statistics("cases.npz", st.sample("indoor", 2, {"surface.elements": 4}, seed=0))
+    changes = {"surface.elements": 4, "design.sinr": "exact"}
+    st.save_statistics("cases.npz", st.sample("indoor", 2, changes, seed=0))
     one = "--set=design.one_design=true"
     assert starris("solve", "cases.npz", one, "--out=design.npz").status == 0
     solved, given = (

@@ -26,7 +26,7 @@ POWERS = {"link.downlink_power_dbm": [20, 30]}
 
 def tiny_sweep(**keywords):
     defaults = {"over": POWERS, "methods": ["random", "none"], "changes": TINY, "count": 5}
-    return st.sweep("street", **defaults | keywords)
+    return st.sweep("street", **defaults | {"sinr": "exact"} | keywords)
 
 
 @pytest.fixture(autouse=True)

@@ -1,10 +1,7 @@
-"""Reading and writing configs: encodings, bases, changes, spellings and error messages."""
-
-from pathlib import Path
+"""Reading and writing configs: encodings, bases, changes, old names and error messages."""
 
 import pytest
 import yaml
-from support import ROOT
 
 import starris_torch as st
 from starris_torch.files.config import config_text, packaged_names, parse_changes, read_config
@@ -35,7 +32,11 @@ def test_configs_as_people_save_them(data, tmp_path):
         "bs.antennas": 16,
         "training.steps": 1000,
     }
-    assert read_config(tmp_path / "mine.yaml") == read_config("paper", changes)
+    (tmp_path / "plain.yaml").write_text(yaml.safe_dump(changes))
+    found = read_config(tmp_path / "mine.yaml")
+    assert found == read_config(tmp_path / "plain.yaml")
+    assert (found.link.snr_db, found.link.bandwidth_hz) == (0.001, 3.5e9)
+    assert (found.bs.antennas, found.training.steps) == (16, 1000)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +60,7 @@ def test_configs_as_people_save_them(data, tmp_path):
         ("seed: !!python/name:os.getcwd", "not valid YAML"),
         ("- 1", "mapping"),
         ("base: mine.yaml", "leads back"),
-        ("format_version: 2", "upgrade"),
+        ("format_version: 99", "upgrade"),
     ],
 )
 def test_mistakes_are_named(text, message, tmp_path):
@@ -86,59 +87,43 @@ def test_changes_win_over_the_file_and_the_file_over_its_base(tmp_path):
     )
 
 
-SPELLINGS = [
-    ("bs_ris.rician_db", "feed.rician_db"),
-    ("ris_user.blockage_db", "onward.blockage_db"),
-    ("cases.los_probability", "cases.sight_probability"),
-]
-either_spelling = pytest.mark.parametrize(
-    ("one", "other"), [*SPELLINGS, *(pair[::-1] for pair in SPELLINGS)]
+old_keys = pytest.mark.parametrize(
+    ("key", "old"),
+    [
+        ("bs_ris.rician_db", "feed.rician_db"),
+        ("ris_user.blockage_db", "onward.blockage_db"),
+        ("cases.los_probability", "cases.sight_probability"),
+    ],
 )
 
 
-@either_spelling
-def test_two_spellings_override_each_other_as_one_key(one, other, tmp_path):
-    section, name = other.split(".")
+@old_keys
+def test_a_files_old_key_overrides_and_is_overridden_as_the_new_one(key, old, tmp_path):
+    expected = {value: read_config("street", {key: value}) for value in (0.2, 0.3)}
     first, second = tmp_path / "first.yaml", tmp_path / "second.yaml"
-    first.write_text(f"base: street\n{one}: 0.1")
-    second.write_text(f"base: first.yaml\n{section}: {{{name}: 0.2}}")
-    expected = {value: read_config("street", {one: value}) for value in (0.2, 0.3)}
-    assert read_config(second) == expected[0.2] != expected[0.3]
-    assert read_config(second, {one: 0.3}) == expected[0.3]
-    assert read_config(first, parse_changes([f"{one}=1", f"{other}=0.3"])) == expected[0.3]
+    for one, other in ((key, old), (old, key)):
+        section, name = other.split(".")
+        first.write_text(f"base: street\n{one}: 0.1")
+        second.write_text(f"base: first.yaml\n{section}: {{{name}: 0.2}}")
+        assert read_config(second) == expected[0.2] != expected[0.3]
+        assert read_config(second, {key: 0.3}) == expected[0.3]
 
 
-@either_spelling
-def test_messages_name_the_spelling_that_was_typed(one, other):
-    for config, changes in (("street", {one: "x"}), ("paper", {one: 1})):
-        with pytest.raises(st.InputError, match=one):
+@old_keys
+def test_messages_name_the_key(key, old):
+    for config, changes in (("street", {key: "x"}), ("paper", {key: 1})):
+        with pytest.raises(st.InputError, match=key):
             read_config(config, changes)
-    with pytest.raises(st.InputError, match=f"{one}.* is repeated"):
-        read_config("street", {one: 1, other: 1})
+    with pytest.raises(st.InputError, match=old.split(".")[0]):
+        read_config("street", {old: 1})
 
 
-def test_a_section_in_both_spellings_is_repeated(tmp_path):
+def test_a_section_under_both_its_names_is_repeated(tmp_path):
     (tmp_path / "x.yaml").write_text("base: street\nFeed: {rician_db: 3}\nbs_ris: {spread_deg: 4}")
-    with pytest.raises(st.InputError, match=r"bs_ris \(or feed\) is repeated"):
+    with pytest.raises(st.InputError, match="bs_ris is repeated under its earlier name"):
         read_config(tmp_path / "x.yaml")
 
 
-def test_a_sweep_takes_either_spelling(starris):
-    flags = ["--set=surface.elements=4", "--set=onward.rician_db=3", "--method=random", "--count=0"]
-    tables = []
-    for key in ("ris_user.rician_db", "onward.rician_db"):
-        assert starris("sweep", "street", f"--over={key}=0,20", "--out=.", *flags).status == 0
-        tables.append(Path(f"sweep-{key}.csv").read_text().replace(key, "key"))
-    assert tables[0] == tables[1]
-
-
-def test_written_configs_keep_the_released_spellings():
-    written = yaml.safe_load(config_text(read_config("los")))
-    released = yaml.safe_load((ROOT / "tests/released/2/configs/sight.yaml").read_text())
-    assert written.keys() - {"format_version"} == released.keys()
-    assert written["cases"].keys() == released["cases"].keys()
-
-
-def test_sight_is_another_name_of_los(tmp_path):
+def test_a_file_may_have_the_base_sight(tmp_path):
     (tmp_path / "x.yaml").write_text("base: sight")
-    assert read_config("los") == read_config("sight") == read_config(tmp_path / "x.yaml")
+    assert read_config(tmp_path / "x.yaml") == read_config("los")

@@ -24,7 +24,7 @@ every_version = pytest.mark.parametrize("version", WRITERS)
 
 
 def scores(csi):
-    return st.user_se(csi, random_design(0, csi.num_elements))
+    return st.user_se(csi, random_design(0, csi.num_elements), "exact")
 
 
 def batch_of(cases):

@@ -55,7 +55,7 @@ def test_the_table_lists_states_row_by_row(tmp_path):
     for line in csv.DictReader((tmp_path / "x.csv").read_text().splitlines()):
         element = int(line["row"]) + 2 * int(line["column"])
         assert int(line["state"]) == design.state[int(line["case"]), element]
-        assert line["format_version"] == "3"
+        assert line["format_version"] == "4"
     assert np.genfromtxt(tmp_path / "x.csv", delimiter=",", names=True).shape == (36,)
 
 
@@ -132,7 +132,7 @@ def test_variables_of_a_users_own_file_are_not_taken_for_an_element(tmp_path):
     design = random_design(0)
     others = {"state": np.array([{}]), "ideal_phase": 1, "element_loss_db": 3}
     np.savez(tmp_path / "x.npz", amplitude=design.amplitude, phase=design.phase, **others)
-    with pytest.warns(st.InputWarning, match="element_loss_db in .* was not read"):
+    with pytest.warns(st.InputWarning, match="element.* was not read"):
         assert st.load_design(tmp_path / "x.npz").element is None
 
 
@@ -159,7 +159,7 @@ def test_commands_put_an_ideal_design_on_real_elements(starris):
             outcome.json["results"][0]["sum_se"]["paper"],
             st.sum_se(csi, ideal.with_element(element)),
         )
-        assert "was put on that element" in outcome.err
+        assert f"was put on {element}" in outcome.err
     assert starris("export", "paper", "ideal.npz", "--element", CELL, "--out=x.csv").status == 0
     assert torch.equal(st.load_design("x.csv").state, ideal.with_element(element).state)
 
@@ -197,6 +197,6 @@ def test_a_config_finds_its_table_and_a_written_one_holds_it(tmp_path):
     (tmp_path / "mine.csv").unlink()
     assert st.solve(tmp_path / "b.yaml", "random").design.element == st.Element.from_csv(CELL)
     assert st.solve(tmp_path / "b.yaml", "random", element=None).design.element is None
-    assert not {"element:", "gain_dbi:"} & {*config_text(read_config("street")).split()}
+    assert "element:" not in config_text(read_config("street")).split()
     with pytest.raises(st.InputError, match="cannot hold a function"):
         read_config("paper", {"design.element": ELEMENTS["function"]})

@@ -100,7 +100,7 @@ def test_one_value_stands_for_all_users(name):
     one, each = (
         st.StatisticalCSI(**CASE | {name: x}) for x in (CASE[name][0], [CASE[name][0]] * 3)
     )
-    assert_close(st.user_se(one, random_design(0)), st.user_se(each, random_design(0)))
+    assert_close(*(st.user_se(csi, random_design(0), "exact") for csi in (one, each)))
 
 
 def from_paths(angle=lambda x: x, elevation=lambda x: x, spacing=0.5, **changes):
@@ -138,7 +138,7 @@ def test_angles_and_positions_in_other_units(mistake, pattern):
 def test_padded_paths_and_blocked_links():
     padded = st.Paths([2e-6, np.nan, 3e-7], [60, np.nan, 110], [-20, np.nan, -35])
     found, design = from_paths(users_at_surface=[padded], users_at_bs=[None]), random_design(0, 16)
-    assert_close(st.sum_se(found, design), st.sum_se(from_paths(), design))
+    assert_close(st.sum_se(found, design, "exact"), st.sum_se(from_paths(), design, "exact"))
 
 
 def test_matlabs_element_order_reaches_the_table(starris):
@@ -151,12 +151,14 @@ def test_matlabs_element_order_reaches_the_table(starris):
     }
     moved |= {name: CASE[name][:, order] for name in ("los_bs_ris", "los_ris_user")}
     scipy.io.savemat("case.mat", CASE | moved)
-    solved = starris("solve", "case.mat", "--method=lbfgs", "--export=table.csv", "--json").json
+    flags = ["--sinr=exact", "--method=lbfgs", "--export=table.csv", "--json"]
+    solved = starris("solve", "case.mat", *flags).json
     setting = torch.zeros(2, 2, 6, dtype=torch.float64)
     for line in csv.DictReader(Path("table.csv").read_text().splitlines()):
         place = "tr".index(line["side"]), 3 * int(line["row"]) + int(line["column"])
         setting[0][place], setting[1][place] = float(line["amplitude"]), float(line["phase"])
-    assert_close(st.sum_se(row_wise, st.Design(*setting)), solved["results"][0]["sum_se"]["exact"])
+    found = st.sum_se(row_wise, st.Design(*setting), "exact")
+    assert_close(found, solved["results"][0]["sum_se"]["exact"])
 
 
 def test_changes_are_applied_or_refused(starris):
@@ -264,14 +266,16 @@ def test_every_matlab_reader_reports_a_misspelt_variable(version, tmp_path):
 def test_likely_mistakes_in_a_physical_scenario():
     one_note("for megahertz, write 40e6", lambda: st.load("street", {"link.bandwidth_hz": 40}))
     with_positions = {"users.positions_m": [[30, 20, 1.5]], "users.transmit": 5}
-    one_note("users.transmit has no effect", lambda: st.load("street", with_positions))
+    with pytest.raises(st.InputError, match=r"users\.transmit has no effect"):
+        st.load("street", with_positions)
 
 
-def test_sample_notes_only_the_keys_that_random_cases_ignore(starris):
-    sample = ("--count=2", "--out=cases.npz", "--set=link.pilot_power_dbm=15")
-    assert starris("sample", "street", *sample[:2]).err == ""
+def test_sample_applies_a_key_of_the_link_to_the_random_cases(starris):
+    sample = ("--count=2", "--seed=0", "--out=cases.npz", "--set=link.pilot_power_dbm=15")
+    assert starris("sample", "street", *sample[:3]).err == ""
     assert starris("sample", "street", *sample).err == ""
     assert_close(
         st.load("cases.npz").pilot_power_w / st.sample("street", 2, seed=0).pilot_power_w, 10**-0.8
     )
-    assert "sets only the nominal case" in starris("sample", "exact", *sample).err
+    assert starris("sample", "exact", *sample).err == ""
+    assert_close(st.load("cases.npz").pilot_power_w, 10**-1.5)

@@ -14,7 +14,7 @@ from support import (
 )
 
 import starris_torch as st
-from starris_torch.channel.fields import ALIASES
+from starris_torch.files.migrate import OLD_VARIABLES
 
 CLEAN = random_variables(0, ris_users=True, bs_users=True)
 MATRICES = ("R_bs", "R_ris", "R_ris_users", "R_bs_users")
@@ -165,39 +165,38 @@ def test_a_file_takes_link_changes_and_refuses_geometry(tmp_path):
         st.load(tmp_path / "x.npz", {"bs.antennas": 4})
 
 
-def with_aliases(variables):
-    alias_of = {name: alias for alias, name in ALIASES.items()}
-    return {alias_of.get(name, name): value for name, value in variables.items()}
+def with_old_names(variables):
+    old_name = {new: old for old, new in OLD_VARIABLES.items()}
+    return {old_name.get(name, name): value for name, value in variables.items()}
 
 
 def scores(csi):
-    return st.user_se(csi, random_design(0))
+    return st.user_se(csi, random_design(0), "exact")
 
 
 @pytest.mark.parametrize("version", [*WRITERS, "npz"])
-def test_aliases_are_read_and_the_released_names_are_written(version, tmp_path):
+def test_old_names_are_read_and_the_new_ones_are_written(version, tmp_path):
     case = random_sight(0) | {"side": "trt"}
     path = tmp_path / ("x.npz" if version == "npz" else "x.mat")
-    aliased = with_aliases(case)
-    np.savez(path, **aliased) if version == "npz" else WRITERS[version](path, aliased)
+    stored = with_old_names(case)
+    np.savez(path, **stored) if version == "npz" else WRITERS[version](path, stored)
     assert_close(scores(st.load(path)), scores(st.StatisticalCSI(**case)))
     st.save_statistics(tmp_path / "written.npz", st.load(path))
     with np.load(tmp_path / "written.npz") as written:
-        assert set(written) & {*ALIASES, *ALIASES.values()} == set(ALIASES.values())
+        assert set(written) & {*OLD_VARIABLES, *OLD_VARIABLES.values()} == {*OLD_VARIABLES.values()}
 
 
-def test_aliases_in_a_struct_array(tmp_path):
+def test_old_names_in_a_struct_array(tmp_path):
     # Three cases of one κ each must not be taken for the κ of each of the three users.
     cases = [
         random_sight(0) | {"side": "trt", "rician_ris_user": kappa} for kappa in (1.0, 2.0, 5.0)
     ]
-    scipy.io.savemat(tmp_path / "x.mat", {"S": struct_array([with_aliases(x) for x in cases])})
+    scipy.io.savemat(tmp_path / "x.mat", {"S": struct_array([with_old_names(x) for x in cases])})
     for found, case in zip(scores(st.load(tmp_path / "x.mat")), cases, strict=True):
         assert_close(found, scores(st.StatisticalCSI(**case)))
 
 
-def test_the_released_name_is_taken_before_its_alias(tmp_path):
-    case = random_sight(0)
-    np.savez(tmp_path / "x.npz", **case, rician_bs_ris=99.0)
-    with pytest.warns(st.InputWarning, match="rician_bs_ris.*rician_bs_ris was taken"):
-        assert_close(st.load(tmp_path / "x.npz").rician_bs_ris, case["rician_bs_ris"])
+def test_a_variable_under_both_its_names_is_refused(tmp_path):
+    np.savez(tmp_path / "x.npz", **random_sight(0), rician_feed=99.0)
+    with pytest.raises(st.InputError, match="rician_feed and rician_bs_ris name one variable"):
+        st.load(tmp_path / "x.npz")

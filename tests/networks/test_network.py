@@ -3,8 +3,8 @@ import torch
 from support import SMALL, assert_close, random_batch
 
 import starris_torch as st
-from starris_torch.resolver import objects_of
 from starris_torch.networks.fixed_size_checks import NetworkSpec
+from starris_torch.resolver import objects_of
 
 
 def untrained(per_user=False, **keywords):

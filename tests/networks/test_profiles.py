@@ -56,7 +56,7 @@ def test_a_profile_is_optimal_for_one_antenna_and_one_user():
 def test_the_snr_of_a_beam_is_what_the_user_receives():
     pure = {"bs_ris.rician_db": torch.inf, "ris_user.rician_db": torch.inf, "link.direct": False}
     csi = st.load("street", pure | {"link.wavefront": "plane", "surface.elements": 16})
-    design = st.solve(csi, "random").design
+    design = st.solve(csi, "random", sinr="exact").design
     beams, snr = st.cascaded_beams(csi, 2, torch.float64)
     amount = (beams[:, 0].conj() * design.coefficients[[0, 0, 1, 1]]).mean(-1)
     received = st.draw_channels(csi, design, 1).channel[0].norm(dim=-1) ** 2

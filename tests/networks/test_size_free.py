@@ -31,7 +31,7 @@ def variables(seed=0):
 
 def test_the_order_of_users_does_not_matter(network):
     given, order = variables(), [2, 0, 3, 1]
-    moved = {k: v[order] for k, v in given.items() if "users" in k or "direct" in k or "gain" in k}
+    moved = {k: v[order] for k, v in given.items() if "user" in k or "direct" in k or "gain" in k}
     other = st.StatisticalCSI(**given | moved | {"side": [given["side"][k] for k in order]})
     assert_close(
         network(other).coefficients, network(st.StatisticalCSI(**given)).coefficients, atol=1e-6
@@ -67,7 +67,9 @@ def test_any_statistics_get_a_feasible_design(csi, refine):
 
 def test_it_is_near_the_solver_on_scenes_of_another_kind():
     cases = scenes(6, rows=9)
-    random, best = (st.solve(cases, method).sum_se.mean() for method in ("random", "lbfgs"))
+    random, best = (
+        st.solve(cases, method, sinr="exact").sum_se.mean() for method in ("random", "lbfgs")
+    )
     alone, refined = (st.solve(cases, model="los", refine=n).sum_se.mean() for n in (0, 20))
     assert alone - random > 0.8 * (best - random)
     assert refined - random > 0.95 * (best - random)
@@ -98,7 +100,8 @@ def test_packaged_weights_are_small_and_say_what_made_them():
     assert sum(packaged_file(name).stat().st_size for name in PACKAGED) < 6e6
     for name in PACKAGED:
         provenance = st.load_network(name).provenance
-        assert (provenance["command"], provenance["seed"]) == (f"starris train {name}", 0)
+        config = "sight" if name == "los" else name  # its name when the weights were trained
+        assert (provenance["command"], provenance["seed"]) == (f"starris train {config}", 0)
         assert provenance["figures"]["network"]["gain_share"] > 0.8
 
 
@@ -112,7 +115,7 @@ def test_compare_shows_the_packaged_network_that_fits(starris):
     flags = ["--starts=1", "--json"]
     for source, changes, expected in (
         ("paper", [], ["network paper"]),
-        ("indoor", ["--set=surface.elements=4"], ["network sight"]),
+        ("indoor", ["--set=surface.elements=4", "--sinr=exact"], ["network los"]),
         ("paper", ["--set=surface.elements=4"], []),
     ):
         rows = starris("compare", source, *changes, *flags).json["methods"]

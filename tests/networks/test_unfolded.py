@@ -199,10 +199,11 @@ def test_it_learns_for_other_problems(design, expected):
     assert {key: getattr(found, key) for key in expected} == expected
 
 
-def test_fine_tuning_for_another_problem_gets_a_note():
-    DesignModule(st.load_network("multiuser"), "shopfront", QUICK)
-    with pytest.warns(st.InputWarning, match="built for another objective than"):
-        DesignModule(st.load_network("multiuser"), "shopfront", QUICK, objective="sum")
+def test_fine_tuning_records_the_runs_problem():
+    changes = {key: value for key, value in QUICK.items() if not key.startswith("network.")}
+    for options, expected in (({}, "proportional"), ({"objective": "sum"}, "sum")):
+        DesignModule(network := st.load_network("multiuser"), "shopfront", changes, **options)
+        assert network.spec.objective.name == expected
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from support import (
 import starris_torch as st
 
 EXPECTED = json.loads((REFERENCE / "sight.json").read_text())
-LINKS = ("feed", "users", "direct")
+LINKS = ("bs_ris", "ris_user", "direct")
 
 
 def factors(value):
@@ -71,7 +71,7 @@ def test_simulation_agrees_within_its_standard_error(uplink):
     scores = []
     for seed, name in enumerate(EXTREMES):
         csi, design = extreme(name, seed)
-        measured = st.simulate(csi, design, 20_000, uplink=uplink, seed=seed)
+        measured = st.simulate(csi, design, 20_000, precoder="mr", uplink=uplink, seed=seed)
         departure = measured.sinr - st.user_sinr(csi, design, st.ExactRate(uplink))
         scores.append(departure / (measured.sinr_error + 1e-9 * measured.sinr))
         assert scores[-1].abs().max() < 4, name
@@ -135,10 +135,13 @@ def test_uplink_powers_match_a_grid_search():
     assert solution.objective >= st.user_se(csi, tried, rate).amin(-1).max() * (1 - 1e-3)
 
 
-@pytest.mark.parametrize("csi", [sight_case(0), random_case(0).replace(pilot_index=[0, 0, 1])])
-def test_the_papers_form_is_refused_and_left_out(csi, starris):
+@pytest.mark.parametrize(
+    ("csi", "default"),
+    [(sight_case(0), "ergodic"), (random_case(0).replace(pilot_index=[0, 0, 1]), "exact")],
+)
+def test_the_papers_form_is_refused_and_left_out(csi, default, starris):
     design = random_design(0)
-    assert st.sum_se(csi, design) == st.sum_se(csi, design, "exact")
+    assert st.sum_se(csi, design) == st.sum_se(csi, design, default)
     with pytest.raises(st.InputError, match="Rayleigh fading with orthogonal pilots"):
         st.sum_se(csi, design, "paper")
     with pytest.raises(st.InputError, match="global does not apply"):
@@ -147,7 +150,7 @@ def test_the_papers_form_is_refused_and_left_out(csi, starris):
         st.solve(csi, model="paper")
     st.save_statistics("case.mat", csi)
     (result,) = starris("solve", "case.mat", "--json", "--method=lbfgs", "--uplink").json["results"]
-    assert list(result["sum_se"]) == ["exact"]
+    assert list(result["sum_se"]) == [default]
     assert result["stop_reason"] != "optimal"
 
 
@@ -170,9 +173,10 @@ def test_bad_input_is_named(changes, message):
 @pytest.mark.parametrize("seed", range(2))
 def test_the_default_solve_finds_the_peak_of_many_random_starts(seed):
     csi = scene(seed, rows=6, antennas=8)
-    starts = [st.solve(csi, "random", seed=start).design for start in range(24)]
+    starts = [st.solve(csi, "random", sinr="exact", seed=start).design for start in range(24)]
     starts = st.Design(
         *(torch.stack([getattr(d, x) for d in starts]) for x in ("amplitude", "phase"))
     )
     repeated = csi.replace(pilot_length=[4] * len(starts))
-    assert st.solve(csi).sum_se >= 0.999 * st.solve(repeated, "lbfgs", start=starts).sum_se.max()
+    peak = st.solve(repeated, "lbfgs", sinr="exact", start=starts).sum_se.max()
+    assert st.solve(csi, sinr="exact").sum_se >= 0.999 * peak

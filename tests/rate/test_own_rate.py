@@ -106,7 +106,7 @@ def test_a_label_leaves_the_gradient_alone():
     csi, gradients = random_case(0), []
     for relabel in (lambda design: design, lambda design: design.replace(made_for="paper")):
         surface = st.StarRIS(6, "ms")
-        st.sum_se(csi, relabel(surface())).backward()
+        st.sum_se(csi, relabel(surface()), "paper").backward()
         gradients.append(torch.cat([surface.amplitude.grad, surface.phase.grad]))
     assert_close(*gradients)
 
@@ -127,8 +127,8 @@ def test_inference_mode_and_func_leave_statistics_usable():
     assert_close(st.sum_se(pickle.loads(pickle.dumps(fresh)), design, "exact"), expected[0])
 
 
-def test_an_infeasible_design_gets_a_note():
-    with pytest.warns(st.InputWarning, match="infeasible"):
+def test_an_infeasible_design_is_refused():
+    with pytest.raises(st.InputError, match="infeasible"):
         st.sum_se(random_case(0), st.Design(torch.full((2, 6), 5.0), torch.zeros(2, 6)))
 
 
@@ -159,9 +159,10 @@ def test_misused_containers_say_the_way():
     assert_close(scores, st.sum_se(batch, random_design(0)))
 
 
-def test_pgam_notes_a_tolerance_as_large_as_the_se():
-    with pytest.warns(st.InputWarning, match="tolerance"):
-        st.solve(random_case(0).replace(downlink_power_w=1e-5), "pgam")
+def test_pgam_does_not_stop_early_at_a_tiny_se():
+    csi = random_case(0).replace(downlink_power_w=1e-5)
+    found, best = (st.solve(csi, method, sinr="paper").sum_se for method in ("pgam", "lbfgs"))
+    assert found > 0.99 * best
 
 
 def test_a_rate_that_ignores_time_switching_gets_a_note():

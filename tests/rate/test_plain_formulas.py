@@ -105,7 +105,7 @@ def assert_derivative(score):
 
 RAYLEIGH = ["R_bs", "R_ris", "R_bs_users", "R_ris_users", "gain_direct", "gain_cascade"]
 RAYLEIGH += ["noise_power_w", "pilot_power_w", "downlink_power_w"]
-LOS = [f"{kind}_{link}" for kind in ("los", "rician") for link in ("feed", "users", "direct")]
+LOS = [f"{kind}_{link}" for kind in ("los", "rician") for link in ("bs_ris", "ris_user", "direct")]
 
 
 @pytest.mark.parametrize("at_unit_scale", [False, True])

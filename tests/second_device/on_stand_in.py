@@ -15,6 +15,7 @@ from scenes import scenes
 from starris_torch.trainers import DesignModule
 from support import (
     QUICK_TRAINING,
+    QUICK_WITH_NETWORK,
     SMALL,
     assert_close,
     fading_samples,
@@ -26,7 +27,7 @@ from support import (
 )
 
 import starris_torch as st
-from starris_torch import resolver as names
+from starris_torch.solvers.methods import METHODS
 
 sys.path.append(str(Path(__file__).parent))
 from stand_in import DEVICE
@@ -135,7 +136,8 @@ def test_rates(kind, rate):
 )
 def test_spaces_and_solvers(kind, space, method):
     steps = {} if method == "random" else FEW_STEPS
-    on_both(solved(CASES[kind](), method, **SPACES[space], **steps), rtol=1e-4)
+    rate = {"shared": "paper", "line of sight": "exact"}.get(kind)
+    on_both(solved(CASES[kind](), method, sinr=rate, **SPACES[space], **steps), rtol=1e-4)
 
 
 @pytest.mark.parametrize("space", SPACES)
@@ -145,7 +147,7 @@ def test_the_surface_as_a_module(space):
     def compute(device):
         surface = st.StarRIS(6, side=csi.side, optimize_time="ts" in space.split(","), **options)
         surface = surface.double().to(device)
-        st.SumSELoss()(csi.to(device), surface()).backward()
+        st.SumSELoss("exact")(csi.to(device), surface()).backward()
         surface.project_()
         surface().check(csi.to(device))
         return [x for weight in surface.parameters() for x in (weight, weight.grad)]
@@ -156,10 +158,11 @@ def test_the_surface_as_a_module(space):
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize(("kind", "method"), [("known", "auto"), ("shared", "pgam")])
 def test_objectives(kind, objective, method):
-    on_both(solved(CASES[kind](), method, **OBJECTIVES[objective], **FEW_STEPS), rtol=1e-3)
+    goal = OBJECTIVES[objective] | {"sinr": "paper" if kind == "shared" else None}
+    on_both(solved(CASES[kind](), method, **goal, **FEW_STEPS), rtol=1e-3)
 
 
-@pytest.mark.parametrize("method", sorted({*names.METHODS} - {"network"}))
+@pytest.mark.parametrize("method", sorted({*METHODS} - {"network"}))
 def test_every_method(method):
     options = {"start": random_design(0), "optimize_power": True} if "fixed" in method else {}
     on_both(solved(random_batch(2), method, **options))
@@ -233,7 +236,7 @@ def test_batches_follow_a_network_of_complex_weights():
     def compute(device):
         network = ComplexOnly()
         trainer = lightning.Trainer(strategy=strategy_for(device), max_steps=3, barebones=True)
-        trainer.fit(DesignModule(network, "paper", QUICK_TRAINING))
+        trainer.fit(DesignModule(network, "paper", QUICK_WITH_NETWORK))
         return [st.solve(st.load("paper", SMALL).to(device), model=network.to(device)).sum_se]
 
     on_both(compute, rtol=1e-4)

@@ -33,7 +33,7 @@ def test_auto_is_never_worse_than_lbfgs_for_a_bounded_work(seed, monkeypatch):
 
 
 def test_the_second_search_finds_a_better_choice_of_users():
-    lbfgs, auto = (st.solve(scene(6), method).sum_se for method in ("lbfgs", "auto"))
+    lbfgs, auto = (st.solve(scene(6), method, sinr="exact").sum_se for method in ("lbfgs", "auto"))
     assert auto > 1.02 * lbfgs
 
 
@@ -71,6 +71,6 @@ def test_a_search_logs_its_steps(caplog):
 
 def test_a_command_shows_progress_inside_a_case(starris, monkeypatch):
     monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
-    outcome = starris("solve", "indoor", "--starts=1", "--max-iterations=2")
+    outcome = starris("solve", "indoor", "--sinr=exact", "--starts=1", "--max-iterations=2")
     assert "solving: 0/1, " in outcome.err
     assert "search 2 of 2, iteration 1" in outcome.err

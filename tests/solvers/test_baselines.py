@@ -20,7 +20,8 @@ def rounded(design, bits):
 
 @both_surfaces
 def test_phase_bits_are_never_worse_than_rounding(method):
-    csi, quick = st.load("street", {"surface.elements": 64}), {"starts": 2, "max_iterations": 20}
+    csi = st.load("street", {"surface.elements": 64})
+    quick = {"sinr": "exact", "starts": 2, "max_iterations": 20}
     continuous = st.solve(csi, method, **quick)
     for bits in (1, 3):
         solution = st.solve(csi, method, phase_bits=bits, **quick)
@@ -38,8 +39,9 @@ def test_one_bit_finds_the_enumerated_optimum(method, seed):
     phase = np.pi * torch.tensor(list(itertools.product((0.0, 1.0), repeat=elements))).double()
     phase = phase[:, None].expand(-1, 2, -1)
     every = st.Design(torch.stack((transmits, 1 - transmits)).expand_as(phase), phase)
-    solution = st.solve(csi, method, phase_bits=1, elements=3 if method == "split" else None)
-    assert_close(solution.sum_se, st.sum_se(csi, every).max())
+    transmitting = 3 if method == "split" else None
+    solution = st.solve(csi, method, sinr="exact", phase_bits=1, elements=transmitting)
+    assert_close(solution.sum_se, st.sum_se(csi, every, "exact").max())
 
 
 def test_the_nearest_split_surface_has_the_best_block_size():
@@ -55,8 +57,8 @@ def test_the_nearest_split_surface_has_the_best_block_size():
 @both_surfaces
 def test_a_stop_reason_says_what_happened(method):
     csi = sight_case(0)
-    assert st.solve(csi, method).stop_reason == "converged"
-    assert st.solve(csi, method, max_iterations=1).stop_reason == "iteration limit"
+    assert st.solve(csi, method, sinr="exact").stop_reason == "converged"
+    assert st.solve(csi, method, sinr="exact", max_iterations=1).stop_reason == "iteration limit"
 
 
 def test_no_surface_is_searched_only_for_its_power():

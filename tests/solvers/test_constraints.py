@@ -231,7 +231,7 @@ def test_the_time_goes_to_the_side_that_counts():
 @pytest.mark.parametrize("objective", ["sum", lambda csi, design, se: se.sqrt().sum(-1)])
 def test_no_other_time_shares_are_better(objective):
     cases = random_batch(4)
-    found = st.solve(cases, protocol="ts", objective=objective, **QUICK)
+    found = st.solve(cases, protocol="ts", objective=objective, optimize_power=False, **QUICK)
     loss = st.SumSELoss(objective=objective, reduction="none")
     rivals = [-loss(cases, found.design.replace(time_share=[t, 1 - t])) for t in np.r_[0:1:401j]]
     assert_close(found.objective, torch.stack(rivals).amax(0), rtol=1e-5)
@@ -303,12 +303,12 @@ def test_shares_may_add_up_to_less_than_one_but_not_to_more():
         ({"objective": "power"}, "needs min_se above 0, or subject_to"),
         ({"objective": "power", "min_se": [0, 0, 0]}, "needs min_se above 0"),
         ({"min_se": [1, 1]}, "min_se has 2 entries, but there are 3 users"),
-        ({"min_se": -1}, "none negative"),
+        ({"min_se": -1}, "min_se cannot be -1: .* greater than or equal to 0"),
         ({"min_se": [[1, 1, 1]] * 2}, "from case to case need subject_to"),
-        ({"min_se": float("nan")}, "min_se contains NaN"),
+        ({"min_se": float("nan")}, "min_se cannot be nan"),
         ({"min_se": 1, "method": "global"}, "it takes no constraints"),
         ({"objective": st.EnergyEfficiency}, r"write EnergyEfficiency\(\)"),
-        ({"objective": "power", "weights": [1, 1, 1]}, "weights belong to the objective sum"),
+        ({"objective": "power", "weights": [1, 1, 1]}, "weights is an option of the objective sum"),
     ],
 )
 def test_bad_keywords_are_refused(keywords, message):
@@ -324,8 +324,8 @@ def test_a_power_model_that_makes_no_sense_is_refused(options):
         st.EnergyEfficiency(**options)
 
 
-def test_fixed_power_with_an_objective_that_counts_it_gets_a_note():
-    with pytest.warns(st.InputWarning, match="implies optimize_power"):
+def test_fixed_power_with_an_objective_that_counts_it_is_refused():
+    with pytest.raises(st.InputError, match="needs optimize_power, which is turned off"):
         st.solve(known_case(0), objective="energy_efficiency", optimize_power=False, **QUICK)
 
 

@@ -71,7 +71,7 @@ def test_climbs_never_go_downhill(method, form):
 
 
 def test_lemma_2_equals_autograd_in_the_papers_variables():
-    problem, space = prepared(random_case(0)), _PhasesAndAmplitudes()
+    problem, space = prepared(random_case(0), sinr="paper"), _PhasesAndAmplitudes()
     start = random_starts(problem, 2, 0)[1]
     variables = space.variables(problem, start).requires_grad_()
     (expected,) = torch.autograd.grad(problem.value(space.point(problem, variables)), variables)
@@ -82,8 +82,8 @@ def test_lemma_2_equals_autograd_in_the_papers_variables():
 @pytest.mark.parametrize("method", ["pgam", "lbfgs", "global", "split"])
 def test_a_case_is_solved_alike_alone_and_in_a_batch(method):
     batch = random_batch(3)
-    together = st.solve(batch, method)
-    alone = [st.solve(batch[index], method) for index in range(3)]
+    together = st.solve(batch, method, sinr="paper")
+    alone = [st.solve(batch[index], method, sinr="paper") for index in range(3)]
     assert_close(together.sum_se, [solution.sum_se for solution in alone], rtol=1e-6)
     assert together.design.amplitude.shape == (3, 2, 6)
     assert len(together.stop_reason) == 3
@@ -97,7 +97,7 @@ def test_rows_that_have_converged_are_not_evaluated_again():
             evaluated.append(len(point))
             return super().value_and_gradient(point)
 
-    problem = Counting(problem_for(unequal_cases(20, 0)))
+    problem = Counting(problem_for(unequal_cases(20, 0), {"sinr": "paper"}))
     result = lbfgs(problem, random_starts(problem, 1, 0)[0])
     assert sum(evaluated) == (result.iterations + 1).sum() < 20 * len(evaluated)
 
@@ -122,7 +122,7 @@ def test_no_solver_beats_the_bound_on_a_thousand_cases():
         ({"method": "global", "protocol": "ms"}, "energy splitting"),
         ({"method": "global", "optimize_power": True}, "power shares"),
         ({"coupled": True, "phase_bits": 1}, "one phase bit cannot be coupled"),
-        ({"objective": "min", "weights": [1, 1, 1]}, "weights belong"),
+        ({"objective": "min", "weights": [1, 1, 1]}, "weights is an option of"),
         ({"weights": [1, 1]}, "2 entries"),
         ({"method": "network"}, "needs a model"),
         ({"refine": 5}, "refine belongs"),

@@ -100,7 +100,7 @@ def test_min_with_free_power_equalises_the_rates():
 @pytest.mark.parametrize("objective", ["min", "proportional"])
 def test_time_shares_are_optimal_under_the_fair_objectives(objective):
     csi, loss = random_case(0), st.SumSELoss(objective=objective)
-    solution = st.solve(csi, protocol="ts", objective=objective, **QUICK)
+    solution = st.solve(csi, protocol="ts", objective=objective, optimize_power=False, **QUICK)
     shares = np.linspace(0.01, 0.99, 99)
     rivals = [-loss(csi, solution.design.replace(time_share=[t, 1 - t])) for t in shares]
     assert max(rivals) <= solution.objective * (1 + 1e-12) < max(rivals) * 1.05

@@ -61,10 +61,9 @@ def test_each_case_has_its_own_power_and_new_cases_get_theirs(tmp_path):
     assert_close(found.case_designs.coefficients, found.design.coefficients.expand(4, 2, 6))
     st.save_design(tmp_path / "surface.mat", found.design)
     design = st.load_design(tmp_path / "surface.mat")
-    with pytest.warns(st.InputWarning, match="scored with the default shares"):
-        assert (st.user_se(cases, design).amin(-1) < found.objective).all()
-    with pytest.warns(st.InputWarning, match="kept with the default powers"):
-        st.solve(cases, "fixed_surface", start=design, optimize_power=False)
+    assert_close(st.user_se(cases, design).amin(-1), found.objective, rtol=1e-3)
+    equal = st.solve(cases, "fixed_surface", start=design, optimize_power=False)
+    assert (equal.user_se.amin(-1) < found.objective).all()
     kept = st.solve(cases[1:], "fixed_surface", start=design, **fair)
     assert_close(kept.objective, found.objective[1:], rtol=1e-3)
     assert_close(kept.design.coefficients[0], design.coefficients)
@@ -92,7 +91,7 @@ def test_it_may_serve_only_one_case():
     "keywords",
     [
         {"protocol": "ms", "phase_bits": 2},
-        {"protocol": "ts", "min_se": 0.02, "starts": 2},
+        {"protocol": "ts", "min_se": 0.02, "optimize_power": False, "starts": 2},
         {"sinr": st.ErgodicRate(draws=256), "optimize_power": True},
         {"method": "pgam", "coupled": True},
         {"method": "split"},
@@ -114,7 +113,10 @@ def test_it_beats_one_random_surface(keywords):
         ({"method": "global", "one_design": True}, "each case a design of its own"),
         ({"model": "paper", "one_design": True}, "cannot take one_design"),
         ({"method": "fixed_surface"}, "give it as start"),
-        ({"method": "fixed_surface", "start": st.StarRIS(64, "ts")()}, "for the protocol ts"),
+        (
+            {"method": "fixed_surface", "start": st.StarRIS(64, "ts")(), "protocol": "es"},
+            "for the protocol ts",
+        ),
         ({"method": "fixed_surface", "start": st.StarRIS(64)(), "phase_bits": 1}, "does not obey"),
     ],
 )

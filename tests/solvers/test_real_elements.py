@@ -65,8 +65,8 @@ def test_phase_dependent_elements_reach_the_optimum_of_one_link():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_loss_is_a_weaker_cascade_and_keeps_the_upper_bound(method, seed):
     csi = random_case(seed)
-    lossy = st.solve(csi, method, element=st.Element(loss_db=10))
-    weaker = st.solve(csi.replace(gain_cascade=csi.gain_cascade / 10), method)
+    lossy = st.solve(csi, method, sinr="paper", element=st.Element(loss_db=10))
+    weaker = st.solve(csi.replace(gain_cascade=csi.gain_cascade / 10), method, sinr="paper")
     assert_close([lossy.sum_se, lossy.upper_bound], [weaker.sum_se, weaker.upper_bound], rtol=1e-6)
 
 
@@ -156,8 +156,9 @@ def test_one_design_and_a_fixed_surface(element):
     ideal = random_design(0, N=34)
     put = st.solve(csi[0], "fixed_surface", element=element, start=ideal)
     assert_close(put.design.coefficients, ideal.with_element(element).coefficients, atol=1e-9)
-    with pytest.raises(st.InputError, match="give that element again"):
-        st.solve(csi, "fixed_surface", start=shared.design)
+    again = st.solve(csi, "fixed_surface", start=shared.design)
+    assert again.design.element == element
+    assert_close(again.sum_se, kept.sum_se)
 
 
 def test_baselines_have_the_same_elements():
@@ -169,9 +170,9 @@ def test_baselines_have_the_same_elements():
     assert (offset.amplitude.sum(0) > 0).tolist() == [True] * 2 + [False] * 4
     table = st.compare(csi, {"mine": st.solve(csi, element=TABLE)}, element=TABLE)
     assert table["no surface"]["sum_se"] == st.compare(csi)["no surface"]["sum_se"]
-    assert table["mine"]["sum_se"]["paper"] >= table["lbfgs"]["sum_se"]["paper"] - 1e-9
-    with pytest.warns(st.InputWarning, match="with_element"):
-        st.compare(csi, {"ideal": random_design(0)}, element=lossy)
+    assert table["mine"]["sum_se"]["exact"] >= table["lbfgs"]["sum_se"]["exact"] - 1e-9
+    row = st.compare(csi, {"ideal": random_design(0)}, element=lossy)["ideal"]
+    assert_close(row["sum_se"]["exact"], st.sum_se(csi, random_design(0).with_element(lossy)))
 
 
 def test_random_states_are_equally_likely():

@@ -21,7 +21,8 @@ def total(csi, design, se):
     ids=str,
 )
 def test_a_function_reaches_what_the_built_in_objective_does(keywords):
-    cases, keywords = random_batch(2), {"sinr": "exact", "method": "lbfgs"} | keywords
+    cases = random_batch(2)
+    keywords = {"sinr": "exact", "method": "lbfgs", "optimize_power": False} | keywords
     own, built_in = (st.solve(cases, objective=x, **keywords) for x in (total, "sum"))
     assert_close(own.objective, built_in.objective, rtol=2e-3)
     assert_close(own.objective, st.sum_se(cases, own.design, "exact"))
@@ -43,7 +44,9 @@ def test_least_power_as_two_functions_in_any_units(unit):
 
 def test_a_constraint_on_each_element():
     csi = random_case(0, side="t")
-    found = st.solve(csi, subject_to=lambda csi, design, se: 0.6 - design.amplitude[..., 0, :])
+    found = st.solve(
+        csi, sinr="paper", subject_to=lambda csi, design, se: 0.6 - design.amplitude[..., 0, :]
+    )
     assert_close(found.design.amplitude[0], [0.6] * 6, rtol=1e-3)
     assert found.design.amplitude[0].max() <= 0.6
 
@@ -101,7 +104,7 @@ def test_a_function_may_hold_data_for_each_case(keywords):
 )
 def test_a_faulty_function_is_named(csi, keyword, function, message):
     with pytest.raises(st.InputError, match=message):
-        st.solve(csi, **{keyword: function}, **QUICK)
+        st.solve(csi, **{keyword: function}, optimize_power=False, **QUICK)
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])

@@ -78,12 +78,12 @@ def test_batches_precisions_and_pickles_keep_the_element(element):
 
 
 @every_element
-def test_coefficients_that_the_element_cannot_give_are_not_scored_silently(element):
+def test_coefficients_that_the_element_cannot_give_are_not_scored(element):
     ideal = random_design(0)
     wrong = ideal.with_element(element).replace(amplitude=ideal.amplitude)
     with pytest.raises(st.InputError, match="infeasible"):
         wrong.check()
-    with pytest.warns(st.InputWarning, match="infeasible"):
+    with pytest.raises(st.InputError, match="infeasible"):
         st.sum_se(random_case(0), wrong)
     with pytest.raises(st.InputError, match="with_element"):
         ideal.replace(element=element)

@@ -58,7 +58,8 @@ def test_time_shares_are_learned_under_min():
     csi = st.load("paper", SMALL | {"users.reflect": 1})
     surface = st.StarRIS(9, "ts", optimize_time=True, side=csi.side)
     value = optimise(surface, csi, st.SumSELoss(objective="min"))
-    assert value > 0.95 * st.solve(csi, protocol="ts", objective="min").objective
+    best = st.solve(csi, protocol="ts", objective="min", optimize_power=False)
+    assert value > 0.95 * best.objective
 
 
 def test_the_hook_projects_until_it_is_removed():

@@ -3,7 +3,16 @@
 import pytest
 import torch
 from starris_torch.trainers.task import build_network, task_for
-from support import QUICK_TRAINING, ROOT, SMALL, as_flags, assert_close, leaky, real_elements
+from support import (
+    QUICK_TRAINING,
+    QUICK_WITH_NETWORK,
+    ROOT,
+    SMALL,
+    as_flags,
+    assert_close,
+    leaky,
+    real_elements,
+)
 
 import starris_torch as st
 
@@ -31,7 +40,7 @@ def test_our_networks_train_for_an_element_and_remember_it(starris, config, text
     assert starris("train", "--out=run", "--resume", "--set=training.steps=6").status == 0
     csi, network = st.sample(config, 2, SMALL, seed=0), st.load_network("run")
     element = st.Element.from_csv(CELL) if text == CELL else ELEMENTS[text]
-    design, solution = network(csi), st.solve(csi, model=network)
+    design, solution = network(csi), st.solve(csi, model=network, refine=0)
     refined = st.solve(csi, model=network, refine=5)
     assert design.element == solution.design.element == refined.design.element == element
     assert_close(solution.design.coefficients, design.coefficients, atol=1e-5)
@@ -48,19 +57,21 @@ def test_our_networks_train_for_an_element_and_remember_it(starris, config, text
 def test_a_users_network_is_trained_on_its_own_element_or_the_runs(tmp_path, inside):
     element = ELEMENTS["states"]
     network, keywords = (Constant(element), {}) if inside else (Constant(), {"element": element})
-    st.train(network, "paper", out=tmp_path, changes=QUICK_TRAINING, **keywords)
+    st.train(network, "paper", out=tmp_path, changes=QUICK_WITH_NETWORK, **keywords)
     loaded = st.load_network(tmp_path, Constant(element if inside else None))
     assert st.solve(st.load("paper", SMALL), model=loaded).design.element == element
 
 
 def test_two_elements_for_one_run_are_refused(tmp_path):
     with pytest.raises(st.InputError, match="leave out one of the two"):
-        st.train(Constant(leaky), out=tmp_path, changes=QUICK_TRAINING, element=ELEMENTS["loss"])
+        st.train(
+            Constant(leaky), out=tmp_path, changes=QUICK_WITH_NETWORK, element=ELEMENTS["loss"]
+        )
 
 
 def test_a_model_does_not_hold_a_function_and_says_so(tmp_path):
     network = build_network(task_for(None, "paper", QUICK_TRAINING, {"element": leaky}))
-    st.train(network, "paper", out=tmp_path, changes=QUICK_TRAINING)
+    st.train(network, "paper", out=tmp_path, changes=QUICK_WITH_NETWORK)
     csi, loaded = st.load("paper", SMALL), st.load_network(tmp_path)
     with pytest.raises(st.InputError, match="give that function again"):
         st.solve(csi, model=loaded)
@@ -71,6 +82,6 @@ def test_a_model_does_not_hold_a_function_and_says_so(tmp_path):
 
 
 def test_a_run_for_a_function_resumes_only_with_one(tmp_path):
-    st.train(Constant(), "paper", out=tmp_path, changes=QUICK_TRAINING, element=leaky)
+    st.train(Constant(), "paper", out=tmp_path, changes=QUICK_WITH_NETWORK, element=leaky)
     with pytest.raises(st.InputError, match="the element that it began with"):
         st.train(Constant(), out=tmp_path, resume=True)

@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch.plugins import MixedPrecision
 from starris_torch.trainers import DesignModule
 from starris_torch.trainers.task import build_network, task_for
-from support import QUICK_TRAINING, SMALL, assert_close, with_notes
+from support import QUICK_TRAINING, QUICK_WITH_NETWORK, SMALL, assert_close, with_notes
 
 import starris_torch as st
 from starris_torch.errors import TrainingError
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:.*LeafSpec",
     "ignore:.*torch.jit.script.*:DeprecationWarning",
 )
-QUICK = QUICK_TRAINING | {"training.steps": 2}
+QUICK = QUICK_WITH_NETWORK | {"training.steps": 2}
 CASES = st.sample("paper", 4, SMALL, seed=3)
 
 
@@ -36,7 +36,7 @@ def fitted(network, config="paper", precision="32-true", steps=3, scale=2.0**16,
     trainer = lightning.Trainer(
         accelerator="cpu", max_steps=steps, barebones=True, limit_val_batches=0, **how
     )
-    trainer.fit(DesignModule(network, config, QUICK_TRAINING), loader)
+    trainer.fit(DesignModule(network, config, QUICK_WITH_NETWORK), loader)
     return trainer
 
 

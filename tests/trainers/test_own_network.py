@@ -18,14 +18,21 @@ from starris_torch.trainers import DesignModule
 from starris_torch.trainers.data import FileCases
 from starris_torch.trainers.folder import RunFolder
 from starris_torch.trainers.processes import ranks_of
-from support import QUICK_TRAINING, ROOT, SMALL, as_flags, assert_close, code_blocks, model_bytes
+from support import (
+    QUICK_TRAINING,
+    QUICK_WITH_NETWORK,
+    ROOT,
+    SMALL,
+    as_flags,
+    assert_close,
+    code_blocks,
+    model_bytes,
+)
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.utils.tensorboard import SummaryWriter
 
 import starris_torch as st
 from starris_torch.files.config import read_config
 
-QUICK = {key: value for key, value in QUICK_TRAINING.items() if not key.startswith("network")}
 FLAGS, ONE_THREAD = as_flags(QUICK_TRAINING), os.environ | {"OMP_NUM_THREADS": "1"}
 SLURM = {"SLURM_JOB_NAME": "job", "SLURM_JOB_ID": "1", "SLURM_NODELIST": "127.0.0.1"}
 SLURM |= {"SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0"}
@@ -86,7 +93,8 @@ starris_torch.train = lambda model, config, **_: train(
 def test_the_command_line_trains_loads_and_compares_it(starris):
     Path("mine.py").write_text(SOURCE)
     own, small = "--network=mine.py:Tiny", as_flags(SMALL)
-    rows = starris("train", own, "--out=run", *as_flags(QUICK), "--json").json["methods"]
+    flags = as_flags(QUICK_WITH_NETWORK)
+    rows = starris("train", "paper", own, "--out=run", *flags, "--json").json["methods"]
     assert all("gain_share" in row for row in rows)
     status, _, err = starris("solve", "paper", *small, "--model=run")
     assert (status, "--network FILE.py:CLASS" in err) == (2, True)
@@ -108,7 +116,10 @@ def test_the_command_line_trains_loads_and_compares_it(starris):
 )
 @pytest.mark.slow
 def test_it_learns_under_any_rate(options, form, tmp_path):
-    model, changes = tiny(), QUICK | {"cases.users_per_side": 1} | options.get("changes", {})
+    model, changes = (
+        tiny(),
+        QUICK_WITH_NETWORK | {"cases.users_per_side": 1} | options.get("changes", {}),
+    )
     before = model.layers[1].weight.detach().clone()
     table = st.train(model, "paper", out=tmp_path / "run", **options | {"changes": changes})
     assert (table.sinr, torch.equal(before, model.layers[1].weight)) == (form, False)
@@ -147,7 +158,7 @@ def test_a_faulty_output_is_named_before_the_first_step(output, message, tmp_pat
     model = tiny()
     model.register_forward_hook(lambda module, inputs, design: output(design))
     with pytest.raises(st.InputError, match=message):
-        st.train(model, "paper", out=tmp_path / "run", changes=QUICK)
+        st.train(model, "paper", out=tmp_path / "run", changes=QUICK_WITH_NETWORK)
     assert not (tmp_path / "run").exists()
 
 
@@ -195,16 +206,13 @@ def test_one_chart_holds_the_network_and_its_baselines(trained_run):
     assert events.PluginTagToContent("hparams")
 
 
-def test_a_run_of_an_earlier_release_goes_on_in_its_own_chart(starris):
+def test_a_run_of_an_earlier_release_goes_on_in_the_chart(starris):
     shutil.copytree(ROOT / "tests/released/2/run", "run")
-    done, tag = torch.load("run/last.ckpt")["global_step"], "am_I_beating_PGAM/sum_SE"
-    with SummaryWriter("run/tensorboard") as writer:
-        writer.add_scalar(tag, 1.0, done)
+    done = torch.load("run/last.ckpt")["global_step"]
     assert starris("train", "--out=run", "--resume", f"--set=training.steps={done + 1}").status == 0
-    for folder in (".", "pgam"):
-        found = EventAccumulator(f"run/tensorboard/{folder}").Reload().Scalars(tag)
-        assert found[0].step < found[-1].step == done + 1
-    assert not Path("run/tensorboard/network").exists()
+    for folder in ("network", "pgam"):
+        events = EventAccumulator(f"run/tensorboard/{folder}").Reload()
+        assert events.Scalars("comparison/sum_SE")[-1].step == done + 1
 
 
 @pytest.mark.slow
@@ -310,5 +318,5 @@ def test_a_faulty_hook_is_named_before_the_first_step(tmp_path):
     model = tiny()
     model.training_loss = lambda csi, loss, progress: loss(csi, model(csi)).mean()
     with pytest.raises(st.InputError, match="two scalar tensors"):
-        st.train(model, "paper", out=tmp_path / "run", changes=QUICK)
+        st.train(model, "paper", out=tmp_path / "run", changes=QUICK_WITH_NETWORK)
     assert not (tmp_path / "run").exists()

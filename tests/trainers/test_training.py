@@ -64,12 +64,12 @@ def test_the_seed_decides_the_result_and_torch_is_left_alone(starris):
     before = state()
     for seed in (1, 1, 2):
         assert "no surface" in starris("train", *FLAGS, "--seed", seed).out
-    csi = st.sample("paper", 2, SMALL, seed=0)
-    st.simulate(csi, st.solve(csi, model="runs/paper").design, 10)
+    csi = st.sample("exact", 2, SMALL, seed=0)
+    st.simulate(csi, st.solve(csi, model="runs/exact").design, 10)
     st.solve(csi, "random")
     st.StarRIS(4)
     assert state() == before
-    assert model_bytes("runs/paper") == model_bytes("runs/paper-2") != model_bytes("runs/paper-3")
+    assert model_bytes("runs/exact") == model_bytes("runs/exact-2") != model_bytes("runs/exact-3")
 
 
 def test_another_run_is_never_overwritten(starris, trained_run):
@@ -184,7 +184,7 @@ def test_training_on_a_file_holds_cases_out(starris):
 )
 @pytest.mark.slow
 def test_a_model_remembers_what_it_was_trained_for(starris, flags):
-    assert starris("train", "--out=run", *FLAGS, *flags).status == 0
+    assert starris("train", "paper", "--out=run", *FLAGS, *flags).status == 0
     assert starris("solve", "paper", *as_flags(SMALL), "--model=run", "--out=d.npz").status == 0
     assert f"--protocol={st.load_design('d.npz').protocol}" in flags
 
@@ -230,13 +230,13 @@ def test_two_processes_see_different_cases_and_end_with_equal_weights(tmp_path):
         timeout=200,
     )
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout)["run"] == "runs/paper"
+    assert json.loads(done.stdout)["run"] == "runs/exact"
     (first, weights), (second, others) = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     assert len(set(first + second)) == 2 * 12 * 8
     assert all(torch.equal(weights[name], others[name]) for name in weights)
-    assert [path.name for path in (tmp_path / "runs").iterdir()] == ["paper"]
-    assert len(list((tmp_path / "runs/paper/tensorboard/network").glob("events*"))) == 1
-    saved = st.load_network(tmp_path / "runs/paper").state_dict()
+    assert [path.name for path in (tmp_path / "runs").iterdir()] == ["exact"]
+    assert len(list((tmp_path / "runs/exact/tensorboard/network").glob("events*"))) == 1
+    saved = st.load_network(tmp_path / "runs/exact").state_dict()
     assert all(torch.equal(saved[name], others[f"network.{name}"]) for name in saved)
 
 
@@ -261,5 +261,5 @@ def test_training_on_known_channels(starris):
 def test_a_run_for_the_ergodic_rate_resumes_and_remembers_it(starris, flags, precoder, protocol):
     assert starris("train", "--out=run", "--sinr=ergodic", *FLAGS, *flags).status == 0
     assert starris("train", "--out=run", "--resume", "--set=training.steps=13").status == 0
-    design = st.solve(st.load("paper", SMALL), model="run").design
+    design = st.solve(st.load("paper", SMALL | {"design.sinr": None}), model="run").design
     assert (design.made_for, design.precoder, design.protocol) == ("ergodic", precoder, protocol)
