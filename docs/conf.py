@@ -31,7 +31,7 @@ LISTINGS = {
     for target in re.findall(r"\]\(([^):#]+\.(?:py|yaml))\)", page.read_text(encoding="utf-8"))
 }
 source_suffix = dict.fromkeys((".md", ".py", ".yaml"), "markdown")
-include_patterns = ["README.md", "docs/*.md", *sorted(LISTINGS)]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", *sorted(LISTINGS)]
 exclude_patterns = [".*", "build", "runs"]
 
 myst_enable_extensions = ["dollarmath", "html_image"]

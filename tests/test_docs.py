@@ -1,15 +1,17 @@
 import re
-import shutil
 
 import pytest
+import yaml
 from support import ROOT, code_blocks
 
 import starris_torch as st
 from starris_torch.files.config import read_config
+from starris_torch.options import DesignOptions
 
 # What we show runs without any note, also those that other tests ignore.
 pytestmark = pytest.mark.filterwarnings("error")
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *MANUAL]
 
 
 @pytest.mark.parametrize(
@@ -18,7 +20,6 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.slow
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "tests/released/1/run", "runs/paper")
     names = {}
     for block in code_blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
@@ -40,4 +41,16 @@ def test_links_lead_somewhere(page):
 def test_the_index_lists_every_page():
     """Sphinx checks the side bar. This checks the list that a reader of the Markdown sees."""
     listed = re.findall(r"^- \[.*?\]\((.*?)\)", (ROOT / "docs/index.md").read_text(), re.MULTILINE)
-    assert sorted([*listed, "index.md"]) == sorted(page.name for page in PAGES[1:])
+    assert sorted([*listed, "index.md"]) == ["../CHANGELOG.md", *(page.name for page in MANUAL)]
+
+
+def test_the_config_page_lists_every_option():
+    section = (ROOT / "docs/config.md").read_text().partition("## What is designed for")[2]
+    rows = re.findall(r"^\|.*", section.partition("\n## ")[0], re.MULTILINE)
+    assert sorted(re.findall(r"`(\w+)`", "".join(rows))) == sorted(DesignOptions.model_fields)
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    headings = re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
+    assert headings[0] == citation["version"] == st.__version__
