@@ -99,9 +99,9 @@ def rician_factor() -> Figure:
     for factor_db in factors_db:
         csi = st.load("street", {"bs_ris.rician_db": factor_db, "ris_user.rician_db": factor_db})
         designs = (
-            st.solve(csi),
+            st.solve(csi, sinr="exact"),
             st.solve(_as_rayleigh(csi), sinr="exact"),
-            st.solve(csi, "random"),
+            st.solve(csi, "random", sinr="exact"),
         )
         for label, solution in zip(curves, designs, strict=True):
             design = solution.design
@@ -135,7 +135,7 @@ def phase_noise() -> Figure:
     csi = st.load(
         "indoor", {"surface.elements": 256, "link.downlink_power_dbm": 34, "direct.blockage_db": 40}
     )
-    ideal, chance = st.solve(csi).design, st.solve(csi, "random").design
+    ideal, chance = (st.solve(csi, method, sinr="exact").design for method in ("auto", "random"))
     for label, colour, design_for in (
         (
             "knows the phase noise",
