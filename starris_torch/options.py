@@ -90,8 +90,8 @@ class DesignOptions(Section):
     )
     perfect_csi: bool | None = _option(
         None,
-        "Compute the precoder from the true channels. This needs the rate ergodic. By default it "
-        "is computed from the channel estimates.",
+        "Compute the precoder from the true channels. In place of a closed form, this selects "
+        "the rate ergodic. By default it is computed from the channel estimates.",
     )
     uplink: bool | None = _option(None, "Work on the uplink. The default is the downlink.")
     protocol: Choice = _option(

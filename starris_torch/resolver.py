@@ -89,6 +89,8 @@ def problem_for(
     is_stated = "draws" in options.keys() & {*given, *content_of(csi).options}
     if is_stated and not rate.report_draws(csi):
         raise InputError("draws has no effect on known channels without phase_noise_deg")
+    if is_known(csi) and given.get("perfect_csi") is False:
+        raise InputError("perfect_csi cannot be turned off on known channels")
     if space.element is not None:
         space.element.check(csi.num_elements, csi.noise_power_w)
     if not is_built_in(space):
@@ -127,6 +129,8 @@ def _as_far_as_it_holds(record: Options, csi: StatisticalCSI, stated: Options) -
     kept = dict(record)
     if kept.get("sinr") == PaperRate.name and beyond_the_paper(csi):
         del kept["sinr"]
+    if kept.get("precoder") == "mmse" and not (is_known(csi) or kept.get("perfect_csi")):
+        del kept["precoder"]
     is_new_goal = any(stated[key] != kept.get(key) for key in _GOAL if key in stated)
     if is_new_goal and not kept.get("optimize_power"):
         kept.pop("optimize_power", None)
@@ -137,8 +141,8 @@ def merged(*layers: Options) -> dict[str, Any]:
     """Merge layers of options, of which the later ones win.
 
     A layer that chooses another class drops the earlier options that this class lacks, except for
-    the direction. A layer that sets an option which an earlier closed form lacks gets the same
-    bound from the next rate that has it.
+    the direction. A layer that sets an option which an earlier closed form lacks gets the next
+    rate that has it.
     """
     options: dict[str, Any] = {}
     for layer in filter(None, layers):
@@ -146,7 +150,9 @@ def merged(*layers: Options) -> dict[str, Any]:
             if layer.get(key) is not None and layer[key] != options.get(key):
                 options = {k: v for k, v in options.items() if _survives(k, v, key, layer[key])}
         if "sinr" not in layer and options.get("sinr") in (PaperRate.name, ExactRate.name):
-            if _is_on("precoder", layer) or _is_on("phase_noise_deg", layer):
+            if _is_on("perfect_csi", layer) or layer.get("precoder") == "mmse":
+                options["sinr"] = ErgodicRate.name
+            elif _is_on("precoder", layer) or _is_on("phase_noise_deg", layer):
                 options["sinr"] = SampledRate.name
             elif _is_on("uplink", layer):
                 options["sinr"] = ExactRate.name

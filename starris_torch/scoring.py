@@ -25,6 +25,7 @@ from starris_torch.resolver import (
     resolved,
 )
 from starris_torch.solvers.one_shot import FixedSurface
+from starris_torch.stored import OWN_FUNCTIONS
 from starris_torch.surface.design import (
     Design,
     check_sizes,
@@ -46,6 +47,7 @@ def user_sinr(
     statistics and a design to SINRs. `options` are `precoder`, `uplink`, `phase_noise_deg`,
     `perfect_csi`, `draws` and `seed`, as for `solve`. What is left out is what the design was made
     for; failing that, what the config of the cases says; and else the default for these channels.
+    A design for ideal elements is put on any element that the config names.
 
     A rate with draws is measured on those on which `solve` reports it. It takes its own, fewer
     draws if it is given as an object, or while gradients are tracked. A design that needs more than
@@ -94,14 +96,20 @@ def _rate_options(sinr: RateChoice, options: Options) -> dict[str, Any]:
 
 
 def rate_and_design(csi: StatisticalCSI, design: Design, given: Options) -> tuple[Rate, Design]:
-    """Return the rate to score a design by, and the design with the shares of these cases."""
+    """Return the rate to score a design by, and the design with its element and its shares."""
     check_sizes(csi, design)
     check_within_limits(csi, design)
     recorded = design_options(design)
-    if design.shares_per_case and design.power_share is None and design.time_share is None:
+    options = resolved(csi, given, recorded=recorded)
+    if options.get("element") and not design._is_trial:
+        design = design.with_element(options["element"])
+    lacks_shares = design.power_share is None and design.time_share is None
+    # The shares for a user's own objective take `solve`, which gets that function.
+    has_goal = all(options.get(key) != OWN_FUNCTIONS[key] for key in ("objective", "subject_to"))
+    if design.shares_per_case and lacks_shares and has_goal:
         problem = problem_for(csi, {**given, "one_design": False}, recorded=recorded)
         design = FixedSurface(start=design, seed=problem.seed)(problem).design
-    return rate_from(resolved(csi, given, recorded=recorded)), design
+    return rate_from(options), design
 
 
 @as_written
@@ -112,7 +120,7 @@ def _scored(csi: StatisticalCSI, design: Design, given: Options) -> tuple[Design
     if draws is None or is_being_optimised(design) or not _may_simulate(csi, design):
         return design, rate(csi, design)
     rate.check_applies(csi)
-    measured = rate.simulated(csi, design, draws, rate.option_values()["seed"])
+    measured = rate.simulated(csi, design, given.get("draws", draws), rate.option_values()["seed"])
     return design, to_device(measured.sinr, csi.device, csi.dtype)
 
 

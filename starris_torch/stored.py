@@ -65,11 +65,11 @@ def design_labels(rate: Named, **more: Any) -> dict[str, Any]:
 
 def recorded_options(design: Any) -> dict[str, Any]:
     """Return the options that a design records, apart from its hardware. Undo `design_labels`."""
-    options = {key: getattr(design, key) for key in _DESIGN_FIELDS} | design._made_with
+    options = {key: getattr(design, key) for key in _DESIGN_FIELDS}
     if not (design.uplink or design.made_for or design.power_share is not None):
         # Such a design suits either direction.
         del options["uplink"]
-    return {key: value for key, value in options.items() if value is not None}
+    return {key: value for key, value in options.items() if value is not None} | design._made_with
 
 
 def rate_in_words(rate: Named) -> str:

@@ -106,9 +106,10 @@ def task_for(
     """
     changes = flattened(changes)
     given = call_options(changes, options)
-    # The config decides the seed of the cases, and whether weights or floors fix their users.
+    # The cases take their seed and element from the config, and weights or floors fix their users.
     changes |= {"seed": given["seed"]} if "seed" in given else {}
-    changes |= {f"design.{key}": given[key] for key in ("weights", "min_se") if key in given}
+    listed = (x for x in ("weights", "min_se", "element") if x in given)
+    changes |= {f"design.{x}": given[x] for x in listed if not _is_function(x, given[x])}
     config, data, cases_for = _read_source(source, changes, resumed)
     check_changes(config, changes, given, "training")
     for key in (key for key in changes if network is not None and key.startswith("network.")):

@@ -26,7 +26,6 @@ from starris_torch.channel.statistics import (
     from_content,
     has_samples,
     is_known,
-    without_paper_form,
 )
 from starris_torch.errors import InputError, error_prefix
 from starris_torch.tensors import outside_inference_mode
@@ -38,7 +37,8 @@ def stack(cases: Iterable[StatisticalCSI]) -> StatisticalCSI:
     They must have the same antennas, elements, sides and pilots. Only some of them need have a line
     of sight, a direct link, correlations for each user, or samples. `stack([csi])` makes a batch of
     one case. The device is that of the first case, and the precision is the highest of any.
-    Their configs' sections `design` are joined, and must not contradict each other.
+    Their configs' sections `design` must agree. If only some name a rate, the batch gets the
+    default for its kind of channel.
 
     >>> cases = st.stack([st.load("paper", {"link.snr_db": snr}) for snr in (50, 60, 70)])
     >>> cases.batch_shape
@@ -119,18 +119,17 @@ def as_batch(csi: StatisticalCSI) -> StatisticalCSI:
 
 
 def _joined_options(cases: Sequence[StatisticalCSI]) -> dict[str, Any]:
-    """Return the options that any case states. Only the paper form needs all to state it."""
+    """Return the options that all cases state. If only some name a rate, the default holds."""
     each = [content_of(case).options for case in cases]
-    if any(options.get("sinr") != "paper" for options in each):
-        each = [*map(without_paper_form, each)]
-    joined: dict[str, Any] = {}
-    for index, options in enumerate(each):
-        for key, value in options.items():
-            if joined.setdefault(key, value) != value and key != "seed":
-                raise InputError(
-                    f"design.{key} is {value} in the config of case {index}, but {joined[key]} in "
-                    "an earlier one, and a batch has only one; load the cases with the same value"
-                )
+    joined = {k: v for k, v in each[0].items() if all(other.get(k) == v for other in each)}
+    for key in sorted({key for options in each for key in options} - {*joined, "seed"}):
+        values = [options.get(key) or None for options in each]
+        named = [x for x in values if key != "sinr" or x not in (None, "paper")]
+        for other in (value for value in named if value != named[0]):
+            raise InputError(
+                f"design.{key} is {named[0]} for one case and {other} for another, but a batch has "
+                "only one; load the cases with the same value"
+            )
     # A part of the batch, which may have no samples, must get the same default rate as the whole.
     return {"sinr": "ergodic"} | joined if len({*map(has_samples, cases)}) > 1 else joined
 

@@ -10,6 +10,7 @@ from starris_torch.cli.progress import progress_bars
 from starris_torch.errors import InputError
 from starris_torch.experiments.budget import COLUMNS, element_gain_db, layout_figure, link_budget
 from starris_torch.files.atomic import check_writable
+from starris_torch.files.designs import with_its_seed
 from starris_torch.files.inputs import is_statistics_file
 from starris_torch.files.key_effects import check_direction
 from starris_torch.files.pictures import save_figure
@@ -20,7 +21,7 @@ def run_budget(
     source: str, path: Path | None, out: Path | None, changes: dict[str, Any], as_json: bool
 ) -> None:
     """Print the link budget under the design at `path`, or else under the best one."""
-    request = read_request(source, changes)
+    request = read_request(source, with_its_seed(changes, path))
     csi = request.csi
     if out is not None:
         if is_statistics_file(source):

@@ -13,6 +13,7 @@ from starris_torch.cli.inputs import read_design, read_request
 from starris_torch.cli.progress import progress_bars
 from starris_torch.cli.results import Record, case_results, exit_if_infeasible, print_results
 from starris_torch.errors import InputError, error_prefix
+from starris_torch.files.designs import with_its_seed
 from starris_torch.rate.averaging import Average, Ergodic, UseAndForget
 from starris_torch.rate.base import REPORT_DRAWS, Rate
 from starris_torch.rate.ergodic import ErgodicRate
@@ -41,7 +42,7 @@ def run_evaluate(
     as_json: bool,
 ) -> None:
     """Score the design at `path`. With `draws`, simulate that many coherence blocks."""
-    request = read_request(source, changes, device)
+    request = read_request(source, with_its_seed(changes, path), device)
     csi, design = request.csi, read_design(path, request)
     recorded = design_options(design)
     # No file holds a user's objective or constraints, so only the floors are checked.

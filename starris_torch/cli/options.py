@@ -145,8 +145,8 @@ _SET = Annotated[
 _SEED = Annotated[
     int | None,
     flag(
-        "Seed all random draws with this whole number. The default is the config's seed, which "
-        "is 0 unless the config sets another.",
+        "Set the config's seed, which decides its users' places, their paths and all other random "
+        "draws. The default is the one that a given design was made with, or else the config's.",
         "N",
     ),
 ]

@@ -22,6 +22,7 @@ from starris_torch.experiments.compare import ROW_NAMES
 from starris_torch.experiments.sweeps.axes import Setting
 from starris_torch.experiments.sweeps.setup import Setup, methods_of
 from starris_torch.files.atomic import check_is_not
+from starris_torch.files.designs import with_its_seed
 from starris_torch.files.inputs import call_options, is_statistics_file
 from starris_torch.files.key_effects import check_direction
 from starris_torch.solving import Request
@@ -58,6 +59,7 @@ def run_plot(
     table = plots.output_paths(out)[1]
     check_is_not(table, design_path, "the design")
     check_is_not(table, changes.get("design.element"), "the element's table")
+    changes = with_its_seed(changes, design_path)
     names, figure = method_names(methods), Figure()
     if kind == "cdf":
         curves, rate = _users_se(source, design_path, names, model, flags["count"], changes)

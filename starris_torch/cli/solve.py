@@ -11,7 +11,7 @@ from starris_torch.cli.progress import progress_bars
 from starris_torch.cli.results import case_results, exit_if_infeasible, print_results
 from starris_torch.files import arrays
 from starris_torch.files.atomic import check_is_not, check_writable
-from starris_torch.files.designs import load_design, write_design
+from starris_torch.files.designs import BEAMS, CONFIG_SEED, load_design, with_its_seed, write_design
 from starris_torch.files.exports import check_export, export_design
 from starris_torch.scoring import precoders
 from starris_torch.solvers.one_design import with_one_surface
@@ -35,6 +35,7 @@ def run_solve(
     `options` are keywords of `st.solve`. `out` is the design file, and `exports` are pictures or
     tables for a controller.
     """
+    changes = with_its_seed(changes, options["start"])
     request = read_request(source, changes, device)
     csi, start = request.csi, options["start"]
     options["start"] = start and load_design(start, csi)
@@ -55,7 +56,8 @@ def run_solve(
     surface = with_one_surface(solution).design if problem.one_design else design
     if out is not None:
         has_beams = is_known(csi) and not (problem.one_design or problem.rate.phase_noise_deg)
-        write_design(out, surface, precoders(csi, design) if has_beams else None)
+        beams = precoders(csi, design).cpu() if has_beams else None
+        write_design(out, surface, {BEAMS: beams, CONFIG_SEED: changes.get("seed")})
     for path in exports:
         export_design(path, surface, csi.surface_shape, csi.element_order)
     measured = {} if simulation is None else {problem.rate.name: simulation}

@@ -33,8 +33,10 @@ from starris_torch.solvers.solution import Solution
 from starris_torch.solvers.solver import Solver
 from starris_torch.solvers.starts import forms_beams
 from starris_torch.solving import Request, implied_by
-from starris_torch.surface.design import Design, setting_of, space_of
+from starris_torch.surface.coefficients import from_polar
+from starris_torch.surface.design import Design, setting_of, space_of, with_setting
 from starris_torch.surface.protocols import EnergySplitting, ModeSwitching
+from starris_torch.surface.space import TOLERANCE
 
 # The designs of a row come from a solver and the problem that it is given, or they are given.
 Entry = tuple[Solver, Problem] | Design
@@ -76,9 +78,8 @@ def compare(
         refine: adds a row for each network and function, whose designs get this many L-BFGS steps.
         starts: the number of the solvers' starting points.
 
-    The designs of networks and functions are projected onto the hardware limits. Each of them
-    also gets a row for `lbfgs` stopped at its time. A `Design` is scored as it is, but on the
-    table's element.
+    Every design is projected onto the hardware limits, and put on the element if there is one. Each
+    network and function also gets a row for `lbfgs` stopped at its time.
 
     >>> cases = st.sample("paper", 4)
     >>> table = st.compare(cases, {"packaged": "paper", "best": "auto"})
@@ -107,7 +108,7 @@ def compare(
         elif isinstance(value, Output):
             entries |= algorithm_entries(name, value, problem, refine)
         elif isinstance(value, Design):
-            entries[name] = design_entry(value, problem)
+            entries[name] = design_entry(name, value, problem)
         else:
             entries[name] = entry_for(value, problem, starts=starts)
     for name, entry in standard_entries(problem, starts=starts).items():
@@ -138,10 +139,14 @@ def loaded_method(name: str, value: Any) -> nn.Module | Algorithm | Design | str
     )
 
 
-def design_entry(design: Design, problem: Problem) -> Entry:
-    """A design is put on the problem's element, and gets shares if it leaves them to each case."""
-    if problem.space.element is not None:
-        design = design.with_element(problem.space.element)
+def design_entry(name: str, design: Design, problem: Problem) -> Entry:
+    """A design is put on the problem's hardware, and gets shares if it leaves them to each case."""
+    design = checked_design(name, design, problem.csi)
+    limits, setting = problem.space, setting_of(design)
+    if limits.in_turns == space_of(design).in_turns and limits.excess(*setting, TOLERANCE):
+        design = with_setting(design, limits, *limits.polar(limits.project(from_polar(*setting))))
+    if limits.element is not None:
+        design = design.with_element(limits.element)
     if not design.shares_per_case:
         return design
     space = replace(space_of(design), optimize_power=problem.space.optimize_power)
@@ -184,7 +189,7 @@ def algorithm_entries(name: str, output: Output, problem: Problem, refine: int) 
             raise InputError(f"{name}: one surface for all cases has no batch axis, and no refine")
         if fault := space.violation(*setting_of(design.with_element(space.element))):
             raise InputError(f"{name}: one surface for all cases must obey the limits: {fault}")
-        return {name: design_entry(design, problem)}
+        return {name: design_entry(name, design, problem)}
     if space_of(design).in_turns != space.in_turns:
         raise InputError(
             f"{name} gives {design.protocol} designs, but the table is for {space.name}; ask for "
@@ -261,7 +266,7 @@ def row_of(
     least_draws = REPORT_DRAWS if problem.objective.is_constrained else least_draws
     for csi in groups:
         if isinstance(entry, Design):
-            design = checked_design(name, entry, csi)
+            design = entry
             draws = rate.report_draws(csi, least_draws)
             seed = problem.seed
             streams = problem.random_streams(csi.num_cases)

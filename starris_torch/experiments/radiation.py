@@ -94,7 +94,8 @@ def pattern(
     """
     scene = scene_of(config, changes)
     angles = numbers_of_one_shape(azimuth_deg=azimuth_deg, elevation_deg=elevation_deg)
-    v, link = coefficients_of(design, scene), link_of(scene, design, changes)
+    link = link_of(scene, design, changes)
+    v = coefficients_of(design, scene, link)
     return array_factor_db(scene, v, direction(*angles).detach(), link)
 
 
@@ -134,8 +135,10 @@ def one_design(design: object) -> Design:
     return (design[0] if design.batch_shape else design).detach().to("cpu", torch.float64)
 
 
-def coefficients_of(design: Design | Solution | None, config: PhysicalConfig) -> Tensor:
-    """Return the complex v `[2, N]` of a design for this surface; zeros for None."""
+def coefficients_of(
+    design: Design | Solution | None, config: PhysicalConfig, link: Options
+) -> Tensor:
+    """Return the complex v `[2, N]` of a design on the element of `link`; zeros for None."""
     elements = config.surface.rows * config.surface.columns
     if design is None:
         return torch.zeros(2, elements, dtype=torch.complex128)
@@ -144,13 +147,13 @@ def coefficients_of(design: Design | Solution | None, config: PhysicalConfig) ->
             f"the design has {design.num_elements} elements, but the config's surface has "
             f"{elements}; give the config and the changes that it was made for"
         )
-    return design.coefficients
+    return design.with_element(link.get("element")).coefficients
 
 
 def link_of(
     config: PhysicalConfig, design: Design | Solution | None, changes: Mapping[str, Any] | None
 ) -> Options:
-    """Return the options of the design's rate, of which the direction and the phase noise count."""
+    """Return the options that hold, of which the direction, phase noise and element count."""
     recorded = {} if design is None else design_options(one_design(design))
     return merged(config.options, recorded, call_options(changes or {}, {}))
 
@@ -160,7 +163,7 @@ def mean_snr_db(
 ) -> Tensor:
     """Do the work of `coverage`, for a config that has been read."""
     design = None if design is None else one_design(design)
-    v = coefficients_of(design, config)
+    v = coefficients_of(design, config, link)
     if design is not None and config.link.known_channels:
         note(
             "coverage is the mean over the fading, so a design for one draw of known channels "

@@ -147,7 +147,8 @@ def pattern(
     ['azimuth_deg', 'curve', 'elevation_deg', 'gain_db', 'side']
     """
     scene = radiation.scene_of(config, changes)
-    v, panel = radiation.coefficients_of(design, scene), placement.surface(scene)
+    link, panel = radiation.link_of(scene, design, changes), placement.surface(scene)
+    v = radiation.coefficients_of(design, scene, link)
     # A beam is about 70° over the aperture wide.
     steps = max(180, math.ceil(3.6 * radiation.aperture_wavelengths(scene)))
     azimuth = torch.linspace(-180, 180, 4 * steps + 1, dtype=torch.float64)
@@ -157,7 +158,7 @@ def pattern(
     if elevations.abs().max() > 90:
         raise InputError(f"elevation_deg must be from −90 to 90, not {elevation_deg}")
     directions = direction(*torch.meshgrid(azimuth, elevations, indexing="ij"))
-    link, in_front = radiation.link_of(scene, design, changes), directions @ panel.normal > 0
+    in_front = directions @ panel.normal > 0
     gains = radiation.array_factor_db(scene, v, directions, link)
     # Straight up and down, the azimuth means nothing.
     is_defined = (elevations.abs() < 90) | (len(elevations) == 1)

@@ -54,8 +54,8 @@ _VARIABLES = (
     *_WHOLE_NUMBERS,
     *SHARES,
 )
-# The beams follow from the design and the channels, so they are written but not read back.
-_BEAMS = "precoders"
+# `starris solve` adds the beams of known channels, and any seed that it has given the config.
+BEAMS, CONFIG_SEED = "precoders", "config_seed"
 _SPACE_OPTIONS = resolver.option_keys("protocol")
 
 
@@ -64,21 +64,23 @@ def save_design(path: str | PathLike[str], design: Design) -> None:
 
     >>> st.save_design("design.mat", st.solve(st.load("paper")).design)
     """
-    write_design(Path(path), design, None)
+    write_design(Path(path), design, {})
 
 
-def write_design(path: Path, design: Design, precoders: torch.Tensor | None) -> None:
-    """Do the work of `save_design`, and add the beams for known channels if there are any."""
+def write_design(path: Path, design: Design, more: dict[str, Any]) -> None:
+    """Do the work of `save_design`, and add those of the variables `more` that are not None."""
     design = checked_cpu_copy(design)
     if not is_built_in(space := space_of(design)):
         raise InputError(
             f"a design file cannot hold your own space, {space}; pickle the design, or if it "
             'also obeys energy splitting, save design.replace(protocol="es")'
         )
-    arrays.write_arrays(path, design_variables(design, precoders))
+    arrays.write_arrays(
+        path, design_variables(design) | {k: v for k, v in more.items() if v is not None}
+    )
 
 
-def design_variables(design: Design, precoders: torch.Tensor | None = None) -> dict[str, Any]:
+def design_variables(design: Design) -> dict[str, Any]:
     """Return the variables of a design's file."""
     space = space_of(design)
     values: dict[str, Any] = {
@@ -98,7 +100,6 @@ def design_variables(design: Design, precoders: torch.Tensor | None = None) -> d
     values |= {name: getattr(design, name) for name in SHARES} | _element_variables(design)
     values |= {key: value for key, value in space.option_values().items() if key in _SPACE_OPTIONS}
     values[_MADE_WITH] = arrays.options_text(design._made_with) if design._made_with else None
-    values[_BEAMS] = None if precoders is None else precoders.detach().cpu()
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -138,7 +139,7 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
     'paper'
     """
     with error_prefix(path):
-        wanted = (*_VARIABLES, _BEAMS, *_SPACE_OPTIONS, *migrate.OLD_DESIGN_VARIABLES)
+        wanted = (*_VARIABLES, BEAMS, *_SPACE_OPTIONS, *migrate.OLD_DESIGN_VARIABLES)
         if Path(path).suffix.lower() == ".csv":
             stored = read_controller_table(Path(path), csi)
         else:
@@ -164,6 +165,15 @@ def load_design(path: str | PathLike[str], csi: StatisticalCSI | None = None) ->
             design = _without_rounding(design, csi, may_save)
             design.check(csi)
         return design
+
+
+def with_its_seed(changes: dict[str, Any], path: Path | None) -> dict[str, Any]:
+    """Return a command's changes, with the seed of the cases that a design file was made for."""
+    if path is None or "seed" in changes or path.suffix.lower() not in arrays.SUFFIXES:
+        return changes
+    with error_prefix(path):
+        stored = arrays.read_arrays(path, [CONFIG_SEED])
+    return changes | ({"seed": stored[CONFIG_SEED].item()} if CONFIG_SEED in stored else {})
 
 
 def _on_its_element(design: Design, stored: arrays.Arrays, csi: StatisticalCSI | None) -> Design:

@@ -122,6 +122,8 @@ def random_blocks(
     check_source(source)
     config, changes = read_config(source, changes), flattened(changes)
     check_changes(config, changes, {}, "random")
+    if "seed" in changes and seed not in (None, config.seed):
+        raise InputError("seed is given as a keyword and as a change, and they differ; keep one")
     if seed is None:
         seed = config.seed if "seed" in config.model_fields_set else new_seed()
     random = generator(seed)

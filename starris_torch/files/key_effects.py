@@ -77,6 +77,10 @@ def _overridden(config: Config, changed: Collection[str], use: Use) -> dict[str,
         for name, array in (("bs", config.bs), ("surface", config.surface)):
             if array.correlation != "exponential":
                 void[f"unless {name}.correlation is exponential"] = (f"{name}.coefficient",)
+        if config.users.surface_spread_deg is None:
+            void["without users.surface_spread_deg"] = ("surface.height_m",)
+        if config.bs.correlation != "finite_angles" and config.users.bs_spread_deg is None:
+            void[f"while bs.correlation is {config.bs.correlation}"] = ("bs.spacing_wavelengths",)
     elif config.users.positions_m:
         users = (*_SIZES["cases.users_per_side"], "cases.users_per_side", "cases.regions_m")
         void["while users.positions_m places the users"] = users

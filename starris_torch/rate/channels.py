@@ -10,7 +10,13 @@ from starris_torch import limits
 from starris_torch.channel.drawing import ChannelDraws, sampler_for
 from starris_torch.channel.estimation import Pilots, model_moments, nmse_of
 from starris_torch.channel.scaling import link_gains, normalized_gains
-from starris_torch.channel.statistics import StatisticalCSI, los_links, side_index, with_variables
+from starris_torch.channel.statistics import (
+    StatisticalCSI,
+    content_of,
+    los_links,
+    side_index,
+    with_variables,
+)
 from starris_torch.channel.subspace import subspace_of
 from starris_torch.errors import check_count
 from starris_torch.rate.fast.surface_terms import surface_kernel_of
@@ -45,7 +51,7 @@ def draw_channels(
     Each draw is one coherence block, with one G for all users. Both results are
     `[..., draws, K, M]`, complex128 and in SI units. For one seed, the links and the pilot noise
     are the same under every design, and the result is differentiable in the design. Without
-    `phase_noise_deg`, the phase noise is the one that the design was made for.
+    `phase_noise_deg`, the phase noise is that of the design's rate, or else of the cases' config.
 
     >>> csi = st.load("paper")
     >>> channel, estimate = st.draw_channels(csi, st.StarRIS(64)(), draws=10)
@@ -55,10 +61,10 @@ def draw_channels(
     check_count("draws", draws, 1)
     shape = (*check_sizes(csi, design), draws, csi.num_users, csi.num_antennas)
     limits.check_array(f"{draws:,} draws", math.prod(shape))
-    phase_noise_deg = design.phase_noise_deg if phase_noise_deg is None else phase_noise_deg
+    phase_noise_deg = _phase_noise_of(csi, design) if phase_noise_deg is None else phase_noise_deg
     pieces = []
     for index, (case, its_design) in enumerate(paired_cases(csi, design)):
-        sampler, random = sampler_for(case, phase_noise_deg or 0), generator(seed, index)
+        sampler, random = sampler_for(case, phase_noise_deg), generator(seed, index)
         design_terms = sampler.design_terms(its_design.coefficients[None])
         to_si = normalized_gains(case).reference.sqrt()
         for part in chunks(draws, sampler.entries):
@@ -66,6 +72,11 @@ def draw_channels(
                 [to_si * x[0] for x in sampler.combine(sampler.draw(part, random), design_terms)]
             )
     return ChannelDraws(*(torch.cat(column).view(shape) for column in zip(*pieces, strict=True)))
+
+
+def _phase_noise_of(csi: StatisticalCSI, design: Design) -> float:
+    carried = 0 if design.made_for else content_of(csi).options.get("phase_noise_deg", 0)
+    return design.phase_noise_deg or carried
 
 
 @torch.no_grad()
@@ -76,8 +87,8 @@ def nmse(csi: StatisticalCSI, design: Design) -> Tensor:
 
         NMSE_k = E‖h_k − ĥ_k‖² / E‖h_k‖²
 
-    The result has no gradient. It is 0 for a user with no channel. It counts any phase noise that
-    the design was made for.
+    The result has no gradient. It is 0 for a user with no channel. It counts any phase noise, as
+    `draw_channels` does.
 
     >>> csi = st.load("paper", {"link.pilot_power_dbm": -60})
     >>> bool((st.nmse(csi, st.solve(csi).design) > 0.01).all())
@@ -85,7 +96,7 @@ def nmse(csi: StatisticalCSI, design: Design) -> Tensor:
     """
     values = []
     for case, its_design in paired_cases(csi, design):
-        sampler = sampler_for(case, design.phase_noise_deg or 0, reduced=True)
+        sampler = sampler_for(case, _phase_noise_of(csi, design), reduced=True)
         estimator = sampler.design_terms(its_design.coefficients[None]).estimator
         assert estimator is not None
         values.append(nmse_of(estimator, sampler.pilots))

@@ -147,7 +147,8 @@ def _check_group(
     if at_mean_power and fades and _rank(draws.flatten(0, 1)) == count:
         raise InputError(
             f"precoder zf has {count} users in channels of rank {count} at the base station"
-            f"{where}. With no dimension to spare, fading makes its mean power infinite; use rzf"
+            f"{where}. With no dimension to spare, fading makes its mean power infinite; use rzf, "
+            "or score by the rate ergodic alone"
         )
 
 

@@ -8,12 +8,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from starris_torch import limits
+from starris_torch.channel.statistics import content_of, is_known
 from starris_torch.errors import InputError, check_count, note
 from starris_torch.rate.base import REPORT_DRAWS
 from starris_torch.rate.efficiency import se_of_design
@@ -25,7 +26,7 @@ from starris_torch.solvers.local_search import LbfgsSearch, evaluated, from_each
 from starris_torch.solvers.problem import PreparedProblem, Problem
 from starris_torch.solvers.result import Result, concatenated_results
 from starris_torch.solvers.solution import STOP_REASONS, Solution, StopReason
-from starris_torch.stored import design_labels, objective_options
+from starris_torch.stored import design_labels, objective_options, stored_form
 from starris_torch.surface.design import (
     Design,
     check_numbers,
@@ -37,6 +38,8 @@ from starris_torch.tensors import to_device
 from starris_torch.torch_modes import as_written
 
 DEFAULT_STARTS = 5
+_NO_LIMIT: dict[str, Any] = {"protocol": "es", "coupled": False}
+_NO_LIMIT |= dict.fromkeys(("phase_bits", "element", "weights", "min_se"))
 # A design has overfitted if it does better on its own draws by this share of its SE, and also by
 # this many standard errors of those draws.
 _OVERFIT_SHARE, _OVERFIT_ERRORS = 0.1, 3
@@ -138,13 +141,11 @@ class Solver(ABC):
             fresh = problem.rate.simulated(csi, solution.design, draws, self.seed, streams)
             self._note_overfitting(problem, solution, fresh, draws)
             solution = _scored_on(problem, solution, fresh)
-        made_with = objective_options(problem.objective)
-        made_with |= {"optimize_power": problem.space.optimize_power, "seed": self.seed}
         words = problem.objective.record
         if missed := solution.num_infeasible:
             where = f" in {missed} of {csi.num_cases} cases" * bool(csi.batch_shape)
             words = f"{words} (not met{where})"
-        labels = design_labels(problem.rate, **made_with)
+        labels = design_labels(problem.rate, seed=self.seed, **_made_with(problem))
         return replace(solution, design=solution.design.replace(objective=words, **labels)), fresh
 
     def _note_overfitting(
@@ -158,6 +159,19 @@ class Solver(ABC):
                 f"the design scores {own:.3f} bit/s/Hz on its own draws, but {unseen:.3f} on "
                 "others; raise --draws (the rate's draws), or with samples of your own, give more"
             )
+
+
+def _made_with(problem: Problem) -> dict[str, Any]:
+    """Return the options that a design records beside those of its rate and its hardware."""
+    options = objective_options(problem.objective)
+    options["optimize_power"] = problem.space.optimize_power
+    if is_known(problem.csi) and "perfect_csi" in problem.rate.option_defaults():
+        # Nobody chose that, so it must not hold when the design meets statistics.
+        options["perfect_csi"] = False
+    # A design names only the limits that it has, and those of its config that were lifted for it.
+    used = stored_form(problem.rate, problem.objective, problem.space)
+    lifted = (key for key in content_of(problem.csi).options if key in _NO_LIMIT)
+    return options | {key: used.get(key) for key in lifted if used.get(key) == _NO_LIMIT[key]}
 
 
 def _scored_on(problem: Problem, solution: Solution, fresh: Simulation) -> Solution:

@@ -75,6 +75,11 @@ class ReflectOnly(_Baseline):
         mask[1, :, : self.elements] = True
         return self.nearest_phasors(re_im) * mask
 
+    def excess(self, amplitude: Tensor, phase: Tensor, tolerance: float) -> str | None:
+        if amplitude[..., 0, :].abs().max() > tolerance:
+            return "under reflect, an element transmits"
+        return super().excess(amplitude, phase, tolerance)
+
 
 @final
 class ReflectOrAbsent(BinaryAmplitudes):

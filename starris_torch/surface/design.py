@@ -187,10 +187,10 @@ class Design:
         >>> bool(st.sum_se(csi, unaware) < st.sum_se(csi, aware))
         True
         """
-        check_numbers(self)
         element, space = element_for(element), space_of(self)
         if element == space.element:
             return self
+        check_numbers(self)
         # A table's states replace the phase grid and the protocol, unless the sides take turns.
         if element is not None and element.has_states and not space.in_turns:
             space = space_for("es")
@@ -479,8 +479,8 @@ def power_share_of(design: Design, uplink: bool) -> Tensor | None:
     """Return the design's power shares. If they are for the other link, warn and return None."""
     if design.shares_per_case and design.power_share is None and design.time_share is None:
         raise InputError(
-            "this surface leaves the shares of power and time to each case; score it with sum_se "
-            "or user_se, or choose them with the method fixed_surface and this design as start"
+            "this surface leaves the shares of power and time to each case; choose them with the "
+            "method fixed_surface, which takes this design as start"
         )
     if design.power_share is None or design.uplink == uplink:
         return design.power_share

@@ -74,12 +74,13 @@ def test_every_case_of_a_mixed_batch_has_the_same_rate():
 
 
 def test_a_batch_has_one_section_design_and_the_highest_precision():
-    ms, ts = (st.load("exact", SMALL | {"design.protocol": name}) for name in ("ms", "ts"))
-    with pytest.raises(st.InputError, match=r"design\.protocol is ts in the config of case 1"):
-        st.stack([ms, ts])
-    batch = st.stack([st.load("paper", SMALL).to(torch.float32), ms])
-    design = st.solve(batch, "random").design
-    assert (batch.dtype, design.protocol, design.made_for) == (torch.float64, "ms", "exact")
+    ms, exact = (st.load("exact", SMALL | x) for x in ({"design.protocol": "ms"}, {}))
+    with pytest.raises(st.InputError, match=r"design\.protocol is ms for one case and None for"):
+        st.stack([ms, exact])
+    batch = st.stack([st.load("paper", SMALL).to(torch.float32), exact])
+    assert (batch.dtype, st.solve(batch, "random").design.made_for) == (torch.float64, "exact")
+    mixed = st.stack([exact, st.load("street", SMALL)])
+    assert st.solve(mixed, "random").design.made_for == "ergodic"
 
 
 @pytest.mark.parametrize("objective", ["min", "proportional"])
@@ -354,3 +355,47 @@ def test_a_configs_floors_hold_for_a_continued_design_that_had_none():
     )
     assert found.design.objective == "sum with min_se 0.01"
     assert found.design.power_share is not None
+
+
+def test_a_design_in_a_table_obeys_its_limits():
+    csi, design = random_case(0), random_design(0)
+    for limits in ({"phase_bits": 1}, {"protocol": "ms"}, {"protocol": "reflect"}):
+        table = st.compare(csi, {"mine": design}, starts=1, **limits)
+        nearest = st.Design.from_coefficients(design.coefficients, **limits)
+        assert_close(table["mine"]["sum_se"]["exact"], st.sum_se(csi, nearest))
+
+
+def test_a_configs_element_and_phase_noise_hold_wherever_a_design_is_scored():
+    design, lossy = st.StarRIS(16)().detach(), STREET | {"design.element": "loss_db=10"}
+    real, csi = design.with_element(st.Element(loss_db=10)), st.load("street", STREET)
+    assert st.sum_se(st.load("street", lossy), design) == st.sum_se(csi, real)
+    point = [30, 20, 1.5]
+    snr_db = st.coverage("street", real, point, STREET)
+    assert_close(st.coverage("street", design, point, lossy), snr_db, rtol=1e-6)
+    noisy = st.load("street", STREET | {"design.phase_noise_deg": 90})
+    drawn = st.draw_channels(csi, design, 2, phase_noise_deg=90)
+    assert torch.equal(st.draw_channels(noisy, design, 2).channel, drawn.channel)
+
+
+def test_a_limit_that_was_lifted_for_a_design_stays_lifted():
+    csi = st.load("exact", SMALL | {"design.element": "loss_db=10", "design.protocol": "ms"})
+    found = st.solve(csi, "lbfgs", element=None, protocol="es", **FEW)
+    assert_close(st.sum_se(csi, found.design), found.sum_se)
+    assert st.solve(csi, "lbfgs", start=found.design, max_iterations=1).design.protocol == "es"
+
+
+def test_a_design_for_known_channels_gets_no_perfect_csi_on_statistics():
+    csi = st.load("street", STREET | {"link.pilot_power_dbm": -10})
+    design = st.solve(st.draw_cases(csi, 1, seed=0)[0], "lbfgs", **FEW).design
+    assert st.sum_se(csi, design) == st.sum_se(csi, design, precoder="rzf", perfect_csi=False)
+
+
+def test_a_design_is_evaluated_on_the_scene_of_its_seed(starris):
+    flags = ["--set=surface.elements=4", "--json"]
+    solved = starris("solve", "known", "--seed=3", "--method=random", "--out=x.mat", *flags).json
+    same, other = (
+        starris("evaluate", "known", "x.mat", *flags, *x).json for x in ([], ["--seed=0"])
+    )
+    reported = solved["results"][0]["sum_se"]["ergodic"]
+    assert same["results"][0]["sum_se"]["ergodic"] == pytest.approx(reported)
+    assert other["results"][0]["sum_se"]["ergodic"] != pytest.approx(reported)

@@ -121,7 +121,7 @@ class Point:
         csi = problem.csi
         if isinstance(value, Design):
             own = value[part] if value.batch_shape > (1,) else value
-            entry = design_entry(own, problem)
+            entry = design_entry(name, own, problem)
         elif isinstance(value, str | nn.Module):
             entry = self._solver(value, problem)
             if value == "random" and not csi.batch_shape:

@@ -144,6 +144,8 @@ def figure_of(
         data.x_names = [_as_text(across, index) for index in range(len(numbers))]
         data.x_ticks = [_in_words(across, index, False) for index in range(len(numbers))]
     curves, objectives = _curves(points, axes, len(over)), dict[str, list[Objective]]()
+    rates = {f"rate: {point.rate}" for point in points}
+    one_rate = rates if len(rates) == 1 else ()
     methods, drawn = [*dict.fromkeys(point.method for point in points)], set()
     for point in sorted(points, key=lambda point: methods.index(point.method)):
         in_panel = [*zip(over, point.place, strict=False)][1:]
@@ -152,7 +154,7 @@ def figure_of(
         if (panel, curve, point.place[0]) in drawn:
             continue
         drawn.add((panel, curve, point.place[0]))
-        data.titles[panel] = ", ".join(_in_words(axis, index) for axis, index in in_panel)
+        data.titles[panel] = ", ".join([*(_in_words(*each) for each in in_panel), *one_rate])
         mean, error = point.means[column].value, point.means[column].error
         objective = {"objective": point.objective, "power": LeastPower()}.get(quantity)
         if objective is None:
