@@ -64,7 +64,7 @@ def run_plot(
     if kind == "cdf":
         curves, rate = _users_se(source, design_path, names, model, flags["count"], changes)
         axes = plot.cdf(curves, ax=figure)
-        axes.set_title(f"rate: {rate}")
+        axes.set_title(f"rate: {rate}", fontsize=axes.xaxis.label.get_fontsize())
     elif kind == "surface":
         csi, design = _one_design(source, design_path, names, model, changes)
         axes = plot.surface(design, csi.surface_shape, csi.element_order, ax=figure)
