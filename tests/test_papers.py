@@ -119,7 +119,8 @@ def test_active_surface(run):
         assert rises(results, [f"{link}, {x}" for x in ("no surface", "passive", "active")])
 
     cases, found, noise_w, total_w = names["cases"], names["found"], 1e-13, 1e-2
-    beams = st.precoders(names["with_amplified_noise"](cases, found.design), found.design)
+    weakened = names["with_amplified_noise"](cases, found.design)
+    beams = st.precoders(weakened, found.design, precoder="mmse")
     left_w = names["surface_power_left"](cases, found.design, found.user_se)
     assert not found.design.amplitude[:, 0].any()
     for case, given in enumerate((x.G, x.q, x.d) for x in cases):

@@ -198,7 +198,7 @@ def test_transforms_through_every_space(space):
 
     def score(amplitude, phase):
         design = st.Design.from_coefficients(torch.polar(amplitude, phase), **space)
-        return st.sum_se(csi, design)
+        return st.sum_se(csi, design, "exact")
 
     assert_as_a_loop(score, *settings())
 
@@ -214,7 +214,7 @@ def test_transforms_through_every_space(space):
     ],
 )
 def test_transforms_under_every_objective(objective):
-    csi, loss = sight_case(0), st.SumSELoss(**objective)
+    csi, loss = sight_case(0), st.SumSELoss("exact", **objective)
     assert_as_a_loop(lambda *x: loss(csi, st.Design(*x, power_share=[0.2, 0.4, 0.3])), *settings())
 
 

@@ -128,4 +128,3 @@ def test_a_model_for_another_rate_is_refined_and_says_so(starris, trained_run):
     assert "Designed for exact" in refined
     assert "refined by lbfgs, since the model was trained for another" in refined
     assert "refined" not in raw
-    assert "Designed for paper" in raw

@@ -169,6 +169,7 @@ def test_the_command_writes_the_curves_of_by_and_another_quantity(starris):
         (["--over=link.snr_db=40,60", "--by=cases.snr_db=50,70"], "also swept by link.snr_db"),
         (["--uplink", "--over=link.snr_db=40,60,80"], "send with link.pilot_power_dbm"),
         (["--over=bs.coefficient=0.1,0.9"], "bs.coefficient has no effect unless"),
+        (["--over=link.snr_db=40,60", "--by=surface.height_m=0,9"], "height_m has no effect"),
     ],
 )
 def test_a_key_that_would_be_dropped_is_refused(starris, flags, words):
@@ -177,9 +178,9 @@ def test_a_key_that_would_be_dropped_is_refused(starris, flags, words):
 
 
 def test_a_key_that_changes_nothing_gets_one_note(starris):
-    flags = ["--over=link.snr_db=40,60", "--by=surface.height_m=0,9"]
-    run = starris("sweep", "paper", *flags, "--method=random", "--count=2")
-    assert (run.status, "height_m changes nothing" in run.err) == (0, True), run.err
+    flags = ["--over=link.snr_db=40,60", "--by=design.protocol=es,ms"]
+    run = starris("sweep", "paper", *flags, "--method=none", "--count=2")
+    assert (run.status, "protocol changes nothing" in run.err) == (0, True), run.err
     assert run.err.count("changes nothing") == 1
 
 
@@ -207,7 +208,8 @@ def test_one_optimum_under_two_protocols_gets_no_note():
 
 
 def test_methods_that_a_key_does_not_affect_are_drawn_once():
-    methods = {"random": "random", "none": "none", "kept": random_design(0, N=4)}
+    kept = st.Design.from_coefficients(random_design(0, N=4).coefficients, phase_bits=1)
+    methods = {"random": "random", "none": "none", "kept": kept}
     ax = tiny_sweep(by={"phase_bits": [1, None]}, methods=methods).plot()
     assert [line.get_label() for line in ax.lines] == [
         *("random phases, phase bits = 1", "random phases, continuous phases"),

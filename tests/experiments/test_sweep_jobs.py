@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -48,7 +49,11 @@ def unseeded(csi):
 
 
 def mixed_sweep(**keywords):
-    methods = {"lbfgs": "lbfgs", "mine": unseeded, "net": st.load_network("multiuser")}
+    def with_a_note(csi):
+        warnings.warn("a note of my own", st.InputWarning, stacklevel=1)
+        return unseeded(csi)
+
+    methods = {"lbfgs": "lbfgs", "mine": with_a_note, "net": st.load_network("multiuser")}
     return notes_and_rows(
         methods=methods, starts=1, objective=lambda c, d, se: se[..., 0], **keywords
     )
@@ -65,7 +70,7 @@ def test_processes_and_a_dask_cluster_give_the_rows_and_notes_of_one_job():
     from distributed import Client, LocalCluster
 
     expected = mixed_sweep()
-    assert "the model was trained for" in expected[0][0]
+    assert "a note of my own" in expected[0][0]
     assert mixed_sweep(jobs=2) == expected
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:

@@ -198,5 +198,5 @@ def test_a_config_finds_its_table_and_a_written_one_holds_it(tmp_path):
     assert st.solve(tmp_path / "b.yaml", "random").design.element == st.Element.from_csv(CELL)
     assert st.solve(tmp_path / "b.yaml", "random", element=None).design.element is None
     assert "element:" not in config_text(read_config("street")).split()
-    with pytest.raises(st.InputError, match="cannot hold a function"):
+    with pytest.raises(st.InputError, match="cannot hold the function leaky"):
         read_config("paper", {"design.element": ELEMENTS["function"]})

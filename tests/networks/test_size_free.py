@@ -87,6 +87,7 @@ def test_it_is_near_the_solver_on_scenes_of_another_kind():
 def test_it_trains_under_limits_and_objectives(starris, flags):
     quick = {k: v for k, v in QUICK_TRAINING.items() if k != "cases.users_per_side"}
     quick |= {"cases.users_per_side": 1, "training.steps": 3, "surface.rows": 2}
+    quick |= {"design.sinr": "exact"}
     assert starris("train", "indoor", "--out=run", *as_flags(quick), *flags).status == 0
     csi = st.load("street", {"surface.elements": 12})
     design = st.solve(csi, model="run").design
@@ -100,8 +101,8 @@ def test_packaged_weights_are_small_and_say_what_made_them():
     assert sum(packaged_file(name).stat().st_size for name in PACKAGED) < 6e6
     for name in PACKAGED:
         provenance = st.load_network(name).provenance
-        config = "sight" if name == "los" else name  # its name when the weights were trained
-        assert (provenance["command"], provenance["seed"]) == (f"starris train {config}", 0)
+        longer = " --set=training.steps=6000" if name == "exact" else ""
+        assert (provenance["command"], provenance["seed"]) == (f"starris train {name}{longer}", 0)
         assert provenance["figures"]["network"]["gain_share"] > 0.8
 
 

@@ -254,7 +254,9 @@ def test_batches_follow_a_network_of_complex_weights():
 def test_a_training_run(flags, starris, monkeypatch):
     """The run has its board, its checkpoints, its model file and its final table."""
     changes = QUICK_TRAINING | {"training.steps": 4, "training.validate_every": 2}
-    changes |= {"cases.elements": 9, "cases.antennas": 8} if "street" in flags else {}
+    if "street" in flags:
+        changes = {key: value for key, value in changes.items() if key not in SMALL}
+        changes |= {"cases.elements": 9, "cases.antennas": 8}
     arguments = [*flags, *(f"--set={key}={value}" for key, value in changes.items())]
     assert starris("train", "--out=cpu", *arguments).status == 0
     seen, trainer = set(), lightning.Trainer

@@ -156,8 +156,8 @@ def test_floors_just_below_the_max_min_value_are_met():
 @pytest.mark.parametrize(
     ("csi", "keywords"),
     [
-        (random_case(0), {}),
-        (random_case(0).to(torch.float32), {"coupled": True}),
+        (random_case(0), {"sinr": "paper"}),
+        (random_case(0).to(torch.float32), {"sinr": "paper", "coupled": True}),
         (random_case(1), {"sinr": "exact", "protocol": "ms"}),
         (random_case(1), {"sinr": lambda *x: st.ExactRate()(*x), "protocol": "reflect"}),
         (sight_case(0), {"sinr": st.ExactRate(uplink=True), "protocol": "ts"}),

@@ -36,6 +36,7 @@ class Constant(torch.nn.Module):
 )
 def test_our_networks_train_for_an_element_and_remember_it(starris, config, text):
     flags = as_flags(QUICK_TRAINING | {"training.steps": 4})
+    flags += ["--sinr=exact"] if config == "indoor" else []
     assert starris("train", config, "--out=run", "--element", text, *flags).status == 0
     assert starris("train", "--out=run", "--resume", "--set=training.steps=6").status == 0
     csi, network = st.sample(config, 2, SMALL, seed=0), st.load_network("run")
