@@ -33,25 +33,26 @@ class Work:
     is_known: bool = False
 
     def solve(self, cases: st.StatisticalCSI, **options: Any) -> st.Design:
-        return st.solve(cases, "lbfgs", sinr=self.rate, objective="sum", **options).design
+        problem = {"sinr": self.rate, "objective": "sum", "optimize_power": self.is_known}
+        return st.solve(cases, "lbfgs", **problem, **options).design
 
     def mean_se(self, cases: st.StatisticalCSI, design: st.Design) -> float:
         return float(st.sum_se(cases, design, self.rate.with_draws(_SCORING_DRAWS, seed=1)).mean())
 
 
 _MMSE = st.ErgodicRate("mmse", perfect_csi=True)
-_PAPER = partial(st.sample, "paper", 16, AT_70_DB)
+_PAPER = partial(st.sample, "paper", 16, AT_70_DB, seed=0)
 WORKS = [
     Work(
         "known channels of a street, 64 cases",
-        partial(st.sample, "known", 64),
+        partial(st.sample, "known", 64, seed=0),
         KnownLoss,
         _MMSE,
         True,
     ),
     Work(
         "known channels of a street, 256 cases",
-        partial(st.sample, "known", 256),
+        partial(st.sample, "known", 256, seed=0),
         KnownLoss,
         _MMSE,
         True,
@@ -71,7 +72,7 @@ WORKS = [
     ),
     Work(
         "ergodic rzf in a street, 256 draws, 8 cases",
-        partial(st.sample, "street", 8),
+        partial(st.sample, "street", 8, seed=0),
         partial(LibraryLoss, rate=st.ErgodicRate()),
         st.ErgodicRate(),
     ),

@@ -38,7 +38,7 @@ def main() -> None:
     scores: dict[str, torch.Tensor] = {}
     for flags, options in ROWS.items():
         began = time.perf_counter()
-        solution = st.solve(csi, sinr="exact", **options)
+        solution = st.solve(csi, sinr="exact", **{"optimize_power": False} | options)
         seconds, scores[flags] = time.perf_counter() - began, solution.sum_se
         weakest = st.user_se(csi, solution.design, "exact").min()
         change = solution.sum_se / scores["(none)"] - 1

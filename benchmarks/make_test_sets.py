@@ -34,13 +34,11 @@ _FURTHER_STARTS, _MORE_DRAWS = (1, 2, 3, 5) * 3, 2048
 def record_for(name: str) -> dict[str, object]:
     record = {"format_version": 1, "config": name, "seed": _SEED} | _SETS[name]
     cases = cases_of_set(record)
-    keywords = {"sinr": record["sinr"]} | record.get("design", {})
 
     def solved(method: str, draws: int | None = None, **options: Any) -> st.Solution:
         """Every design is scored on the draws that `score` uses."""
-        solver, problem = method_for(
-            method, problem_for(cases, keywords | {"draws": draws}), **options
-        )
+        problem = problem_for(cases, {"draws": draws} if draws else {})
+        solver, problem = method_for(method, problem, **options)
         return replace(solver, seed=0).reported(problem, solver(problem))[0]
 
     found = [solved("auto", starts=_STARTS)]

@@ -26,7 +26,7 @@ Cases = Callable[[int], st.StatisticalCSI]
 def drawn(config: str, elements: int, changes: dict[str, Any] | None = None) -> Cases:
     changes = {"surface.elements": elements, "cases.shared_pilots_probability": 0} | (changes or {})
     return lambda count: with_records(
-        st.sample(config, count, changes, seed=_SEED + elements), config_design=None
+        st.sample(config, count, changes, seed=_SEED + elements), options={}
     )
 
 
@@ -87,7 +87,7 @@ def speed_of(fresh: Callable[[], st.StatisticalCSI]) -> tuple[float, float | Non
 
     with torch.no_grad():
         passes = [timed(partial(network, fresh()))[0] for _ in range(7)]
-    target = st.solve(fresh(), model=network).objective.mean()
+    target = st.solve(fresh(), model=network, refine=0).objective.mean()
     reached = (seconds for seconds, objective in map(lbfgs, _STOPS) if objective >= target)
     seconds, per_case = next(reached, None), 1000 / fresh().num_cases
     return per_case * statistics.median(passes), seconds and per_case * seconds

@@ -40,7 +40,8 @@ def small_case(seed, most_designs):
     if kind == 0:
         return st.sample("directional", 1, shape, seed)[0], {"sinr": "exact"}, table
     if kind == 1:
-        return st.sample("indoor", 1, shape | {"link.downlink_power_dbm": 50}, seed)[0], {}, table
+        strong = shape | {"link.downlink_power_dbm": 50}
+        return st.sample("indoor", 1, strong, seed)[0], {"sinr": "exact"}, table
     links = {"G": gauss(rng, 4, elements), "q": gauss(rng, 3, elements), "d": gauss(rng, 3, 4) / 3}
     csi = st.known_channels(**links, side="trt", noise_power_w=0.1, downlink_power_w=1.0)
     return csi, {"optimize_power": False} | ({"objective": "min"} if kind == 3 else {}), table

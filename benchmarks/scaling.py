@@ -27,7 +27,7 @@ def _paper(count: int, rows: int = 8, columns: int = 8, **options: Any) -> Work:
 
 def _rays(count: int, rows: int, side: str = "ttrr", draws: int = 0, **options: Any) -> Work:
     def work() -> object:
-        rate = st.SampledRate("rzf", draws) if draws else None
+        rate = st.SampledRate("rzf", draws) if draws else "exact"
         return st.solve(scenes(count, rows, side), sinr=rate, **options)
 
     return work
@@ -55,13 +55,10 @@ POINTS = {
     "rays, 20 steps, 16 cases of 40 users": _rays(16, 16, "tr" * 20, **_LBFGS_STEPS),
     "rays, rzf, 20 steps, 5,120 draws": _rays(1, 8, draws=5120, **_LBFGS_STEPS),
     "rays, rzf, 20 steps, 51,200 draws": _rays(1, 8, draws=51200, **_LBFGS_STEPS),
+    "known channels, 64 cases of 64 elements": _known(64, 64),
+    "known channels, 64 cases of 640 elements": _known(64, 640),
+    "known channels, 640 cases of 64 elements": _known(640, 64),
 }
-if hasattr(st, "known_channels"):  # since_release.py runs this with a release that has none.
-    POINTS |= {
-        "known channels, 64 cases of 64 elements": _known(64, 64),
-        "known channels, 64 cases of 640 elements": _known(64, 640),
-        "known channels, 640 cases of 64 elements": _known(640, 64),
-    }
 
 
 def measure(label: str) -> dict[str, float]:

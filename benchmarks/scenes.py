@@ -13,11 +13,6 @@ import starris_torch as st
 AT_70_DB = {"cases.snr_db": 70, "cases.direct_loss_db": 15, "cases.pilot_power_dbm": 20}
 LINK = {"noise_power_w": 4e-14, "pilot_power_w": 0.2, "downlink_power_w": 1.0}
 
-# The release that since_release.py runs assumes these, and has no arguments for them.
-_IS_RELEASE = not hasattr(st.Rays, "length_wavelengths")
-_PLANE_WAVES = {} if _IS_RELEASE else {"length_wavelengths": np.inf}
-_FROM_ORIGIN = {} if _IS_RELEASE else {"traced_point": "origin"}
-
 
 def rays(random: np.random.Generator, gain_db: float, paths: int = 10) -> st.Rays:
     levels_db = gain_db - np.append(0, random.uniform(12, 24, paths - 1))
@@ -26,7 +21,7 @@ def rays(random: np.random.Generator, gain_db: float, paths: int = 10) -> st.Ray
         random.uniform(*bounds) + np.append(0, random.normal(0, spread, paths - 1))
         for bounds, spread in (((20, 160), 50), ((-35, 5), 15)) * 2
     ]
-    return st.Rays(amplitude, *ends, line_of_sight=np.arange(paths) == 0, **_PLANE_WAVES)
+    return st.Rays(amplitude, *ends, line_of_sight=np.arange(paths) == 0, length_wavelengths=np.inf)
 
 
 def on_one_face(link: st.Rays, end: str, side: str = "r") -> st.Rays:
@@ -43,7 +38,6 @@ def scene(
     return st.statistics_from_rays(
         bs_positions=st.correlation.linear_array(antennas),
         surface_positions=st.correlation.planar_array(rows, columns, 0.5),
-        # since_release.py needs this spelling of bs_ris.
         bs_ris=on_one_face(rays(random, -82), "arrival"),
         users=[on_one_face(rays(random, random.uniform(-86, -78)), "departure", s) for s in side],
         direct=[rays(random, random.uniform(-140, -132)) for _ in side],
@@ -51,13 +45,13 @@ def scene(
         pilot_length=len(side),
         coherence_length=200,
         surface_shape=(rows, columns),
-        **LINK | _FROM_ORIGIN,
+        traced_point="origin",
+        **LINK,
     )
 
 
 def scenes(count: int, rows: int = 8, side: str = "ttrr", seed: int = 0) -> st.StatisticalCSI:
     cases = [scene(seed * count + index, rows, side=side) for index in range(count)]
-    # since_release.py runs this with a release that has no st.stack.
     return torch.utils.data.default_collate(cases)
 
 

@@ -40,8 +40,8 @@ def _works(model: str) -> dict[str, scaling.Work]:
         "paper, 256 cases, lbfgs": lambda: lbfgs(batch),
         "exact, 64 cases, lbfgs": lambda: lbfgs(some, sinr="exact"),
         "network, 256 cases": lambda: network(batch),
-        "lines of sight, 64 cases of 64 elements": lambda: lbfgs(scenes(64, 8)),
-        "lines of sight, 16 cases of 1,024 elements": lambda: lbfgs(scenes(16, 32)),
+        "lines of sight, 64 cases of 64 elements": lambda: lbfgs(scenes(64, 8), sinr="exact"),
+        "lines of sight, 16 cases of 1,024 elements": lambda: lbfgs(scenes(16, 32), sinr="exact"),
         "rzf, 512 draws, 16 cases": lambda: lbfgs(
             st.sample("paper", 16, AT_70_DB, seed=0), sinr=rzf
         ),

@@ -46,7 +46,9 @@ def against_time(
     with torch.no_grad():
         passes = [timed(partial(network, fresh()))[0] for _ in range(7)]
     return {
-        "network": [(1000 * statistics.median(passes) / len(best), point(model=network)[1])],
+        "network": [
+            (1000 * statistics.median(passes) / len(best), point(model=network, refine=0)[1])
+        ],
         "network, refined": [point(model=network, refine=steps) for steps in (2, 5, 10, 20)],
         "lbfgs": [point(method="lbfgs", max_iterations=stop) for stop in _STOPS],
         "lbfgs, one start": [

@@ -70,7 +70,7 @@ def measure(work: Work) -> list[dict[str, Any]]:
     cases = [csi[i] for i in range(csi.num_cases)] if csi.batch_shape else [csi]
     losses = [EigenLoss(case, work.form) for case in cases]
     # Everyone starts where our lbfgs does.
-    start = random_starts(PreparedProblem(problem_for(cases[0])), 1, 0).view(4, -1).numpy()
+    start = random_starts(PreparedProblem(problem_for(cases[0], {})), 1, 0).view(4, -1).numpy()
     _check_same_loss(cases[0], losses[0], start, work.form)
 
     def run_peer(peer: Peer, indices: Any) -> list[float]:

@@ -19,6 +19,7 @@ SWEEPS = {
         "config": "street",
         "over": {"surface.elements": [16, 64, 256]},
         "count": 16,
+        "sinr": "exact",
     },
     "`shopfront`, three powers, `lbfgs`, 50 cases": {
         "config": "shopfront",
@@ -28,7 +29,7 @@ SWEEPS = {
     },
 }
 COMMANDS = (
-    "sweep street --over surface.elements=16,64 --method random,none",
+    "sweep street --over surface.elements=16,64 --method random,none --sinr exact",
     "sweep paper --over link.snr_db=50,60",
     "sample street --set surface.elements=64 --out cases.npz",
     "sample street --set surface.elements=64 --out cases.mat",
@@ -100,7 +101,8 @@ def coverage() -> None:
         for seed in range(1 if elements > 1024 else 5):
             changes = {"surface.elements": elements, "seed": seed}
             csi = st.load(name, changes)
-            design = st.solve(name, "lbfgs", changes=changes, starts=1).design
+            sinr = "ergodic" if name == "shopfront" else "exact"
+            design = st.solve(name, "lbfgs", changes=changes, sinr=sinr, starts=1).design
             gain = st.draw_channels(csi, design, 4000).channel.abs().square().sum(-1).mean(0)
             simulated = 10 * (gain * csi.downlink_power_w / csi.noise_power_w).log10()
             for gaps, shift in ((at_users, 0.0), (beside, 0.002)):

@@ -123,7 +123,7 @@ def compare(rows, antennas, refraction):
                 element_area_wavelengths2=0.25,
                 **LINK,
             )
-            found = st.solve(csi, sinr="ergodic", objective="proportional")
+            found = st.solve(csi, sinr="ergodic", objective="proportional", optimize_power=False)
         delivered = delivered_se(links, found.design.coefficients.numpy(), LINK)
         print(
             f"  {name}: predicted {found.sum_se:.2f} {found.user_se.numpy().round(2)}, delivered "

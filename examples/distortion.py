@@ -22,7 +22,7 @@ def on_fresh_draws(csi, design):
 
 
 csi = st.load("street", {"surface.elements": 100})
-ideal = st.solve(csi, "lbfgs", objective="sum")
+ideal = st.solve(csi, "lbfgs", sinr="exact", objective="sum")
 aware = st.solve(csi, "lbfgs", sinr=with_distortion, objective="sum", starts=3, tolerance=1e-4)
 delivered = [st.sum_se(csi, solution.design, on_fresh_draws) for solution in (ideal, aware)]
 print(f"ideal transceivers: {ideal.sum_se:.3f} bit/s/Hz")

@@ -37,7 +37,7 @@ csi = st.statistics_from_rays(
     coherence_length=200,
 )
 # A sum of so few paths is far from Gaussian, so the rate draws them, in place of a closed form.
-solution = st.solve(csi, sinr="ergodic", objective="proportional")
+solution = st.solve(csi, sinr="ergodic", objective="proportional", optimize_power=False)
 no_surface = st.solve(csi, "none", sinr="ergodic")
 for side, se, without in zip(csi.side, solution.user_se, no_surface.user_se, strict=True):
     print(f"side {side}: {se:.1f} bit/s/Hz with the surface, and {without:.1f} without")

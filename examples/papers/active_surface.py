@@ -36,12 +36,14 @@ def active_sinr(csi, design):
 
 
 def surface_power_left(csi, design, se):
-    beams = st.precoders(with_amplified_noise(csi, design), design)
+    beams = st.precoders(with_amplified_noise(csi, design), design, precoder="mmse")
     incident_w = noise_w + (beams @ csi.G.conj()).abs().square().sum(-2)
     return 0.01 * power_w - (design.amplitude[..., 1, :] ** 2 * incident_w).sum(-1, keepdim=True)
 
 
-active, sum_se = {"element": amplifier, "sinr": active_sinr, "subject_to": surface_power_left}, {}
+active = {"element": amplifier, "sinr": active_sinr, "subject_to": surface_power_left}
+active |= {"optimize_power": False}
+sum_se = {}
 for link, gain_d in direct_gains.items():
     d = rician(gain_d, 1, phasors(count, K, M), (count, K, M))
     for name, share, options in (
