@@ -66,7 +66,7 @@ class DesignOptions(Section):
 
     sinr: Choice = _option(
         "paper|exact|sampled|ergodic",
-        "Choose the rate. 'exact' is the use-and-then-forget bound under maximum ratio, and "
+        "Choose the rate to use. 'exact' is the use-and-then-forget bound under maximum ratio, and "
         "'paper' is the paper's approximation of it. 'sampled' estimates the bound from channel "
         "draws, for other precoders too. 'ergodic' is the mean of log2(1 + SINR). The default is "
         "exact for Rayleigh statistics, and ergodic for all other channels.",

@@ -12,7 +12,7 @@ The options `sinr`, `protocol` and `objective` each choose a class from a table.
 dataclass fields of those classes. The code below this module works with the objects alone.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any, NoReturn
@@ -65,6 +65,7 @@ TABLES: dict[str, Mapping[str, type[Named]]] = {
 _OFF = {"precoder": "mr", "phase_noise_deg": 0, "uplink": False, "perfect_csi": False}
 # These apply whatever the classes are.
 _COMMON = ("coupled", "phase_bits", "optimize_power", "element", "seed")
+LIMITS = ("protocol", "coupled", "phase_bits", "element", "optimize_power")
 _GOAL = ("objective", "min_se", "subject_to")
 
 
@@ -199,13 +200,14 @@ def _rate_named_by(design: Design) -> Options:
     return {"sinr": made_for} if made_for in (*RATES, OWN_FUNCTIONS["sinr"]) else {}
 
 
-def common_options(designs: Iterable[Design], given: Options) -> dict[str, Any]:
-    """Return what the designs of one table say of its problem.
+def common_options(rows: Collection[object], given: Options) -> dict[str, Any]:
+    """Return what the designs among the `rows` of one table say of its problem.
 
     That is the rate of any that records one, the other options that all agree on, and optimised
-    power if any has that. Unless `given` settles it, two different rates are refused.
+    power if any has that. Unless `given` settles it, two different rates are refused. A design's
+    limits do not bind rows of other kinds, since it may be the baseline that they are to beat.
     """
-    each = [design_options(design) for design in designs]
+    each = [design_options(row) for row in rows if isinstance(row, Design)]
     common = {k: v for k, v in (each or [{}])[0].items() if all(x.get(k) == v for x in each)}
     for key in ("sinr", *_OFF):
         values = [*dict.fromkeys(options[key] for options in each if key in options)]
@@ -218,6 +220,8 @@ def common_options(designs: Iterable[Design], given: Options) -> dict[str, Any]:
             )
     for key in TABLES.keys() - common.keys():
         common = {k: v for k, v in common.items() if k not in option_keys(key) - {"uplink"}}
+    if len(each) < len(rows):
+        common = {key: value for key, value in common.items() if key not in LIMITS}
     has_power = any(options.get("optimize_power") for options in each)
     return common | ({"optimize_power": True} if has_power else {})
 
@@ -280,7 +284,8 @@ def _made(key: str, choice: Any, base: type[Named], options: Options) -> Any:
         if option not in own and _is_on(option, options):
             owners = " or ".join(name for name in table if option in table[name].option_defaults())
             name = choice.name if is_object else choice
-            raise InputError(f"{option} is an option of the {key} {owners}, not of {name}")
+            kind = "rate" if key == "sinr" else key
+            raise InputError(f"{option} is an option of the {kind} {owners}, not of {name}")
         if is_object and options[option] not in (None, own.get(option, options[option])):
             raise InputError(
                 f"{option} is {options[option]}, but the object given as {key} has "

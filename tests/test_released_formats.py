@@ -43,7 +43,12 @@ def test_configs_and_models(release):
 
 
 @pytest.mark.parametrize(
-    "run", sorted(RELEASED.glob("**/run*/")), ids=lambda path: str(path.relative_to(RELEASED))
+    "run",
+    [
+        *sorted(RELEASED.glob("*/run")),
+        *(pytest.param(run, marks=pytest.mark.slow) for run in sorted(LAST.glob("run_*"))),
+    ],
+    ids=lambda path: str(path.relative_to(RELEASED)),
 )
 def test_runs_resume_for_what_they_were_made_for(run, starris):
     shutil.copytree(run, "run")
@@ -57,6 +62,7 @@ def test_runs_resume_for_what_they_were_made_for(run, starris):
         assert_close(after[name], before[name], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_rate_when_its_config_now_has_another(starris):
     shutil.copytree(LAST / "run_street", "run")
     sizes = {"surface.elements": 4, "bs.antennas": 4, "cases.users_per_side": 1}

@@ -117,6 +117,9 @@ def task_for(
     cases = cases_for(config)
     first, stored = cases.fewest_and_most_users()[0], resumed.stored()[0] if resumed else None
     trained = stored.design.stated if stored else None if network is None else trained_for(network)
+    if trained and isinstance(network, OurNetwork):
+        # It may hold a user's function as its element, which its record cannot.
+        trained = {**trained, "element": network.spec.space.element}
     problem = resolver.problem_for(first, given, trained=trained)
     stated = resolver.resolved(first, given, trained=trained)
     check_direction(changes, problem.rate.uplink)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from starris_torch.channel.statistics import StatisticalCSI
 from starris_torch.errors import InputError, error_prefix
 from starris_torch.networks.interface import required_design
-from starris_torch.resolver import common_options
+from starris_torch.resolver import LIMITS, common_options
 from starris_torch.solvers.solution import Solution
 from starris_torch.surface.design import (
     SHARES,
@@ -59,8 +59,7 @@ def checked_design(name: str, design: Design, csi: StatisticalCSI) -> Design:
 def limits_of(outputs: Iterable[Output]) -> dict[str, Any]:
     """Return the hardware limits that all these designs obey, and power if any has shares."""
     common = common_options([output.design for output in outputs], {"sinr": None})
-    limits = ("protocol", "coupled", "phase_bits", "element", "optimize_power")
-    return {key: common[key] for key in limits if common.get(key)}
+    return {key: common[key] for key in LIMITS if common.get(key)}
 
 
 def _design_of(result: object) -> Design:

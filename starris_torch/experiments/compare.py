@@ -96,11 +96,10 @@ def compare(
     outputs = [value.design for value in given.values() if isinstance(value, Output)]
     if refine and network is None and not outputs:
         raise InputError("refine improves a network's design, but methods holds no network")
-    designs = [value for value in given.values() if isinstance(value, Design)]
     shown = common_options(outputs, {"sinr": None})
     trained = dict(network_options(network, csi) or {**implied_by(given.values()), **shown})
     trained |= {"optimize_power": True} if shown.get("optimize_power") else {}
-    problem = request.problem(common_options(designs, request.given), trained)
+    problem = request.problem(common_options(given.values(), request.given), trained)
     entries: dict[str, Entry] = {}
     for name, value in given.items():
         if isinstance(value, nn.Module):

@@ -99,9 +99,9 @@ def design(stored: "Arrays") -> None:
     if stored.get(KEY, 0) < 3:
         # Such a file is read as a user's own, in which these names may mean anything.
         unread = [name for name in stored if name.startswith(("element_", "ideal_"))]
-        if any(name.startswith("element_") for name in unread):
+        if parameters := [name for name in unread if name.startswith("element_")]:
             note(
-                f"the element of this design was not read, since its file has no {KEY} of 3 or "
+                f"{parameters[0]} was not read, since the design's file has no {KEY} of 3 or "
                 "more; to put the design on real elements, use with_element or --element"
             )
         for name in (*unread, KEY):

@@ -27,6 +27,8 @@ from starris_torch.tensors import generator
 _FEW_ELEMENTS, _DISCRETE_STARTS_TIMES_ELEMENTS = 32, 384
 # Measured states lie on no grid, so they have more local optima, and get this many times as many.
 _MORE_FOR_STATES = 4
+# Under a rate with draws, more than this many of those starts cost much time and gain nothing.
+_MOST_IF_COSTLY = 16
 # At most this many states are tried as the state of all elements.
 _COMMON_STATES = 32
 
@@ -164,6 +166,8 @@ def _random_discrete_starts(problem: PreparedProblem, seed: int) -> Tensor:
     space, elements = problem.space, problem.num_elements
     count = _DISCRETE_STARTS_TIMES_ELEMENTS // max(6, elements)
     count *= _MORE_FOR_STATES if space.has_states else 1
+    if problem.rate.is_costly(problem.statistics()):
+        count = min(count, _MOST_IF_COSTLY)
     points = random_starts(problem.with_space(space.relaxed), count, seed)
     re_im = problem.re_im(points)
     if space.has_states:

@@ -172,6 +172,9 @@ class Design:
         if re_im.ndim > 4:
             shape = tuple(re_im[..., 0, :].shape)
             raise InputError(f"v has shape {shape}, but must have (2, N) or (B, 2, N)")
+        # With a gradient, NaN is passed on, so that a training run knows that it has diverged.
+        if not tracks_gradient(re_im):
+            check_finite("v", cf.as_complex(re_im))
         space = with_elements(space, element_for(element) or space.element)
         return nearest_design(re_im, space, **options)
 
@@ -445,9 +448,7 @@ def nearest_design(re_im: Tensor, space: Space, hardness: float = 1.0, **options
     result_space = space if hardness == 1 else space.relaxed
     design = design_in(result_space, *space.nearest_polar(re_im, hardness), **options)
     if has_values(re_im) and not re_im.isfinite().all():
-        if not tracks_gradient(re_im):
-            check_finite("v", cf.as_complex(re_im))
-        # The projection would hide the NaN, by which a training run knows that it has diverged.
+        # The projection would turn NaN into a feasible element, which would then be scored.
         return design.replace(amplitude=design.amplitude + 0 * re_im.sum(cf.RE_IM_AXIS))
     return design
 
@@ -536,18 +537,20 @@ def check_within_limits(csi: StatisticalCSI, design: Design) -> None:
 
     So does one that is being optimised, since a gradient method may step outside the limits.
     """
-    if is_being_optimised(design) or not all(map(has_values, _tensors(design).values())):
+    if not all(map(has_values, _tensors(design).values())):
         return
-    check_numbers(design)
-    space, fault = space_of(design), _mismatch(design, _NOTABLE_EXCESS)
-    if design._setting is not None or space.response is None:
-        fault = fault or space.excess(*setting_of(design), _NOTABLE_EXCESS)
     is_unknown = design._setting is not None and design.element and not design.element.is_known
     if is_unknown and torch.equal(re_im_of(design), cf.from_polar(*setting_of(design))):
         raise InputError(
             "this design is the ideal setting for a function of your own as element, which a model "
             "file does not hold; design.with_element(function) gives the real coefficients"
         )
+    if is_being_optimised(design):
+        return
+    check_numbers(design)
+    space, fault = space_of(design), _mismatch(design, _NOTABLE_EXCESS)
+    if design._setting is not None or space.response is None:
+        fault = fault or space.excess(*setting_of(design), _NOTABLE_EXCESS)
     for name in SHARES:
         shares = getattr(design, name)
         share_set = None if shares is None else share_set_of(design, name, shares, csi)

@@ -97,7 +97,7 @@ def test_a_precoder_alone_turns_a_closed_form_into_the_sampled_bound(starris, fa
     [
         (["fading.npz", "--sinr=ergodic", "--precoder=mmse"], "rzf"),
         (["fading.npz", "--precoder=mmse"], "rzf"),
-        (["fading.npz", "--sinr=exact", "--perfect-csi"], "sinr ergodic"),
+        (["fading.npz", "--sinr=exact", "--perfect-csi"], "rate ergodic"),
         (["known.mat", "--sinr=paper"], "known channels"),
         (["known.mat", "--draws=1"], "draws"),
     ],

@@ -179,7 +179,7 @@ def test_the_paper_form_runs_only_where_it_is_named(tmp_path):
     ],
 )
 def test_exact_with_rzf_is_refused(ways):
-    with pytest.raises(st.InputError, match="precoder is an option of the sinr sampled or ergodic"):
+    with pytest.raises(st.InputError, match="precoder is an option of the rate sampled or ergodic"):
         st.solve("paper", **ways)
 
 

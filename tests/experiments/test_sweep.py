@@ -163,10 +163,13 @@ def test_the_command_writes_the_curves_of_by_and_another_quantity(starris):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        (["--protocol=ts", "--over=design.protocol=es,ms"], "also given one fixed value"),
-        (["--seed=3", "--over=bs.antennas=2,4", "--by=seed=1,2"], "also given one fixed value"),
-        (["--set=cases.snr_db=50", "--over=link.snr_db=40,60"], "snr_db is swept by link.snr_db"),
-        (["--over=link.snr_db=40,60", "--by=cases.snr_db=50,70"], "also swept by link.snr_db"),
+        (["--protocol=ts", "--over=design.protocol=es,ms"], "also by one fixed value"),
+        (["--seed=3", "--over=bs.antennas=2,4", "--by=seed=1,2"], "also by one fixed value"),
+        (
+            ["--set=cases.snr_db=50", "--over=link.snr_db=40,60"],
+            "snr_db is set by the sweep of link.snr_db",
+        ),
+        (["--over=link.snr_db=40,60", "--by=cases.snr_db=50,70"], "also by that of link.snr_db"),
         (["--uplink", "--over=link.snr_db=40,60,80"], "send with link.pilot_power_dbm"),
         (["--over=bs.coefficient=0.1,0.9"], "bs.coefficient has no effect unless"),
         (["--over=link.snr_db=40,60", "--by=surface.height_m=0,9"], "height_m has no effect"),
@@ -257,10 +260,10 @@ def test_every_baseline_gets_the_power(starris):
         ({"over": {"protocol": "es"}}, "list of values"),
         ({"over": {"bs.antennas": [4, 4]}}, "repeated"),
         ({"by": {"method": ["pgam"]}}, "list them as methods"),
-        ({"over": {"protocol": ["es"]}, "by": {"design.protocol": ["ms"]}}, "also swept by"),
+        ({"over": {"protocol": ["es"]}, "by": {"design.protocol": ["ms"]}}, "also by that of"),
         (
             {"over": {"surface.elements": [4]}, "by": {"surface.rows": [1]}, "changes": {}},
-            "rows is swept by .* also swept by",
+            "rows is set by the sweep of .* also by that of",
         ),
         ({"method": ["lbfgs"]}, "did you mean methods"),
         ({"methods": ["lbfg"]}, "did you mean lbfgs"),

@@ -78,7 +78,7 @@ def test_a_model_does_not_hold_a_function_and_says_so(tmp_path):
         st.solve(csi, model=loaded)
     solution = st.solve(csi, model=loaded, element=leaky)
     assert_close(solution.sum_se, st.sum_se(csi, network(csi)), rtol=1e-5)
-    with pytest.warns(st.InputWarning, match="ideal setting"):
+    with pytest.raises(st.InputError, match="ideal setting"):
         st.sum_se(csi, loaded(csi))
 
 

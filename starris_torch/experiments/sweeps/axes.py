@@ -150,13 +150,11 @@ def parse_axes(flag: str, texts: Iterable[str]) -> dict[str, list[Any]]:
 
 def check_conflicts(axes: Sequence[Axis], fixed: Setting) -> None:
     """Refuse a key that is swept twice, or that is swept and also given one value."""
-    taken = dict.fromkeys(_with_ranges(fixed.keys), "is also given one fixed value")
+    taken = dict.fromkeys(_with_ranges(fixed.keys), "one fixed value")
     for axis in axes:
         for key in sorted(_with_ranges(axis.keys) & taken.keys(), reverse=True):
-            raise InputError(
-                f"{key} is swept by {axis.name}, but {taken[key]}; keep one of the two"
-            )
-        taken |= dict.fromkeys(_with_ranges(axis.keys), f"is also swept by {axis.name}")
+            raise InputError(f"{key} is set by the sweep of {axis.name}, and also by {taken[key]}")
+        taken |= dict.fromkeys(_with_ranges(axis.keys), f"that of {axis.name}")
 
 
 def _with_ranges(keys: set[str]) -> set[str]:

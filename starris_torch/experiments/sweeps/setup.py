@@ -106,7 +106,7 @@ class Setup:
         """Return what the call, the designs and the first network say of all curves' problem."""
         setting, values = self.fixed.updated(at), [method.value for method in methods]
         given = call_options(setting.changes, setting.objects)
-        recorded = common_options([x for x in values if isinstance(x, Design)], given)
+        recorded = common_options(values, given)
         trained = (trained_for(x) for x in values if isinstance(x, nn.Module))
         return Layers(given, recorded, next(filter(None, trained), implied_by(values)))
 

@@ -1,5 +1,6 @@
 """`sweep`: lists the points of a study, has them solved, and writes its figure."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ import torch
 from torch import nn
 
 from starris_torch.channel.statistics import StatisticalCSI
-from starris_torch.errors import InputError, error_prefix, listed, note
+from starris_torch.errors import InputError, error_prefix, listed, note, suggestion
 from starris_torch.experiments.figure import SUFFIXES
 from starris_torch.experiments.sweeps import axes as swept
 from starris_torch.experiments.sweeps import notes
@@ -37,6 +38,7 @@ from starris_torch.files.config import config_text
 from starris_torch.files.config_keys import flattened
 from starris_torch.files.inputs import call_options
 from starris_torch.files.key_effects import check_direction
+from starris_torch.options import KEYWORDS
 from starris_torch.rate.outcome import DesignFunction
 from starris_torch.resolver import RATES
 from starris_torch.stored import rate_in_words
@@ -130,6 +132,9 @@ def sweep(
     axes, own = [*across, *curves], _checked_quantities(quantities or {}, [*over, *(by or {})])
     quantity = quantity_named(quantity, [*COLUMNS, *own])
     check_jobs(jobs)
+    for key in options.keys() - {*KEYWORDS}:
+        hint = suggestion(key, [*KEYWORDS, *inspect.signature(sweep).parameters])
+        raise InputError(f"sweep has no keyword {key}; {hint}")
     stated = call_options(changes or {}, options)
     keywords = Setting.of({key: value for key, value in options.items() if key in stated})
     setup = Setup.of(config, Setting(flattened(changes or {}), {}).updated(keywords), count)
