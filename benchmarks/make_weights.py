@@ -18,7 +18,7 @@ from starris_torch.files.models import PACKAGED, packaged_file, save_network
 
 _FIGURES = ("sum_se", "objective", "gain_share", "gain_share_error")
 # The config exact is the default run, and so is kept short.
-_FLAGS = {"exact": ["--set=training.steps=6000"]}
+_FLAGS = {"exact": ["--set=training.steps=6000", "--set=training.batch_size=64"]}
 
 
 def train_and_package(name: str, runs: Path) -> None:

@@ -10,8 +10,8 @@ network:
   depth: 2
 
 training:
-  steps: 2500
-  batch_size: 64
+  steps: 3000
+  batch_size: 48
   learning_rate: 0.002
   validation_cases: 48
   test_cases: 96
