@@ -101,7 +101,9 @@ def test_packaged_weights_are_small_and_say_what_made_them():
     assert sum(packaged_file(name).stat().st_size for name in PACKAGED) < 6e6
     for name in PACKAGED:
         provenance = st.load_network(name).provenance
-        longer = " --set=training.steps=6000" if name == "exact" else ""
+        longer = (
+            " --set=training.steps=6000 --set=training.batch_size=64" if name == "exact" else ""
+        )
         assert (provenance["command"], provenance["seed"]) == (f"starris train {name}{longer}", 0)
         assert provenance["figures"]["network"]["gain_share"] > 0.8
 
